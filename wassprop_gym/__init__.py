@@ -1,0 +1,1 @@
+"""Sound Wasserstein safety bounds, certificates and shields for Gymnasium environments."""

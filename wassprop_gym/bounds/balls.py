@@ -1,0 +1,65 @@
+"""Ambiguity balls as kernels see them: numbered slots in preallocated arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._checks import Array
+from wassprop_gym._compile import kernel
+
+HEAD = np.dtype([("count", "i8"), ("radius", "f8"), ("escaped", "f8")], align=True)
+
+
+class Balls(NamedTuple):
+    """Each slot has `count` components, and three bounds on the error under one coupling.
+
+    They are the Euclidean `radius`, a radius per coordinate (`spreads`) and, for order 2 only, a
+    matrix Q with `E[e' Q^-1 e] <= 1` (`shapes`).
+    """
+
+    heads: NDArray[Any]
+    weights: Array
+    means: Array
+    covariances: Array
+    shapes: Array
+    spreads: Array
+    order: int
+
+
+def empty_balls(slots: int, components: int, dim: int, order: int) -> Balls:
+    return Balls(
+        np.zeros(slots, dtype=HEAD),
+        np.zeros((slots, components)),
+        np.zeros((slots, components, dim)),
+        np.zeros((slots, components, dim, dim)),
+        np.zeros((slots, dim, dim)),
+        np.zeros((slots, dim)),
+        order,
+    )
+
+
+@kernel
+def copy_ball(source: Balls, origin: int, target: Balls, slot: int) -> None:
+    dim = source.means.shape[2]
+    head, copy = source.heads[origin], target.heads[slot]
+    copy["count"], copy["radius"], copy["escaped"] = head["count"], head["radius"], head["escaped"]
+    for c in range(head["count"]):
+        target.weights[slot, c] = source.weights[origin, c]
+        for i in range(dim):
+            target.means[slot, c, i] = source.means[origin, c, i]
+            for j in range(dim):
+                target.covariances[slot, c, i, j] = source.covariances[origin, c, i, j]
+    for i in range(dim):
+        target.spreads[slot, i] = source.spreads[origin, i]
+        for j in range(dim):
+            target.shapes[slot, i, j] = source.shapes[origin, i, j]
+
+
+@kernel
+def center_mean(balls: Balls, slot: int, mean: Array) -> None:
+    for i in range(len(mean)):
+        total = 0.0
+        for c in range(balls.heads[slot]["count"]):
+            total += balls.weights[slot, c] * balls.means[slot, c, i]
+        mean[i] = total
