@@ -1,0 +1,1 @@
+"""Mean and probability bounds of a ball, as kernels over plain arrays."""

@@ -1,0 +1,1 @@
+"""Tracing, the graph, enclosures, gain bounds and `System`."""

@@ -1,0 +1,1 @@
+"""One step of each propagation method, and the tube that they build."""

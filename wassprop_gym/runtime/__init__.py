@@ -1,0 +1,1 @@
+"""The monitor, the shield and the assumption test, without Gymnasium."""

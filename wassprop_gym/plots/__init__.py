@@ -1,0 +1,1 @@
+"""Pictures. Nothing here opens a window."""
