@@ -1,0 +1,90 @@
+"""Say where the proof of a specification falls short."""
+
+import numpy as np
+
+from wassprop_gym.bounds.means import mean_clearance
+from wassprop_gym.bounds.probability import max_hazard_probability
+from wassprop_gym.certificates.certificate import Certificate, Failure
+from wassprop_gym.distributions import AmbiguityBall, pack_ball
+from wassprop_gym.regions import Region
+
+
+def _hazards(certificate: Certificate) -> dict[str, dict[str, tuple[Region, ...]]]:
+    """Name each hazard, and give it as the keywords that the bounds take."""
+    spec = certificate.spec
+    hazards: dict[str, dict[str, tuple[Region, ...]]] = {
+        f"avoid[{index}]": {"avoid": (region,)} for index, region in enumerate(spec.avoid)
+    }
+    for name, limit in (("stay_in", spec.stay_in), ("domain", certificate.system.domain)):
+        if limit is not None:
+            hazards[name] = {"stay_in": (limit,)}
+    return hazards
+
+
+def _worst_hazard(certificate: Certificate, step: int) -> str:
+    """Name the hazard that is likeliest at `step`.
+
+    A ball that has grown wide gives all hazards the probability 1, and the grid does not use the
+    balls. There a ball with the radii that the user declared tells the hazards apart.
+    """
+    ball = certificate.tube[step]
+    declared = certificate.initial.radius + certificate.system.noise.radius
+    narrow = pack_ball(AmbiguityBall(ball.center, declared, order=ball.order))
+    judges = [narrow] if certificate.method == "grid" else [pack_ball(ball), narrow]
+    scores = {
+        name: (
+            *(max_hazard_probability(judge, **hazard) for judge in judges),
+            -mean_clearance(narrow, **hazard),
+        )
+        for name, hazard in _hazards(certificate).items()
+    }
+    return max(scores, key=scores.__getitem__, default="domain")
+
+
+def _best_target(certificate: Certificate) -> tuple[int, int]:
+    """Return the step and the target at which the centre's mean is nearest, or deepest inside."""
+    centers = (pack_ball(AmbiguityBall(ball.center, 0.0)) for ball in certificate.tube)
+    targets = certificate.spec.reach
+    depths = np.array(
+        [[mean_clearance(center, stay_in=(goal,)) for goal in targets] for center in centers]
+    )
+    depths = np.fmax(depths, -np.inf)
+    reach = certificate.reach_probabilities
+    step = int(np.argmax(reach if reach[-1] > 0 else depths.max(axis=1)))
+    return step, int(np.argmax(depths[step]))
+
+
+def _locate(certificate: Certificate) -> tuple[int, str, str]:
+    """Return the step, the region, and what goes wrong there."""
+    risks, max_risk = certificate.risks, certificate.max_risk
+    if certificate.spec.reach:
+        step, target = _best_target(certificate)
+        if risks[step] <= max_risk:
+            problem = (
+                f"reach_probability {certificate.reach_probability:.4g} is below "
+                f"{1 - max_risk:.6g}; the best chance is reach[{target}] at step {step}"
+            )
+            return step, f"reach[{target}]", problem
+    step = int(np.argmax(risks > max_risk))
+    region = _worst_hazard(certificate, step)
+    event = "entering" if region.startswith("avoid") else "leaving"
+    problem = (
+        f"the risk bound {risks[step]:.3g} exceeds max_risk {max_risk:g} at step {step}, "
+        f"chiefly from {event} {region}"
+    )
+    return step, region, problem
+
+
+def explain(certificate: Certificate) -> Failure:
+    """Find the step and the region at fault in a certificate that does not hold."""
+    step, region, reason = _locate(certificate)
+    tube = certificate.tube
+    sources = {} if tube.sources is None else dict(tube.sources[step])
+    ranked = sorted(sources.items(), key=lambda item: -item[1])
+    shares = ", ".join(f"{name} {share:.3g}" for name, share in ranked if share)
+    reason += f"; the ball's radius there is {tube[step].radius:.3g}"
+    if shares:
+        reason += f" ({shares})"
+    if certificate.cells is not None:
+        reason += f"; the grid had {certificate.cells} cells per axis"
+    return Failure(step, region, tube[step].radius, sources, reason)
