@@ -1,0 +1,51 @@
+"""How far a map can stretch a difference of states, in the form that kernels read."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym._compile import kernel
+
+
+class Gains(NamedTuple):
+    """Bounds for `f(x, u) - f(y, u) = S (x - y)` over a domain and a box of actions.
+
+    For a map that jumps they speak of the branches, and leave the jumps out.
+    """
+
+    slopes: Array  # (2, n, n): the least and the greatest S, entry by entry
+    gain: float  # a bound on |f(x, u) - f(y, u)| / |x - y|
+    table: Array  # the same for y in one cell of a grid and any x, in C order; empty if none
+    grid: Array  # (3, n): the grid's lower corner, cell widths and cell counts
+
+
+def without_table(slopes: Array, gain: float) -> Gains:
+    return Gains(np.ascontiguousarray(slopes), float(gain), np.empty(0), np.empty((3, 0)))
+
+
+@kernel
+def _cell(grid: Array, axis: int, position: float) -> int:
+    return int(min(max((position - grid[0, axis]) / grid[1, axis], 0.0), grid[2, axis] - 1))
+
+
+@kernel
+def anchored_gain(gains: Gains, anchor: Array) -> float:
+    """Bound the gain for `y` in a box of the domain, given as rows `(low, high)`, and any `x`."""
+    if len(gains.table) == 0:
+        return gains.gain
+    grid, cells, largest = gains.grid, 1, 0.0
+    for axis in range(grid.shape[1]):
+        if not anchor[axis, 0] <= anchor[axis, 1]:
+            return math.inf
+        cells *= _cell(grid, axis, anchor[axis, 1]) - _cell(grid, axis, anchor[axis, 0]) + 1
+    for number in range(cells):
+        rest, place = number, 0
+        for axis in range(grid.shape[1]):
+            first = _cell(grid, axis, anchor[axis, 0])
+            count = _cell(grid, axis, anchor[axis, 1]) - first + 1
+            place = place * int(grid[2, axis]) + first + rest % count
+            rest //= count
+        largest = max(largest, gains.table[place])
+    return min(largest, gains.gain)
