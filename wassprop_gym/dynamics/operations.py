@@ -149,7 +149,9 @@ def _power_bend(a: float, w: float, p: float) -> float:
 
 
 @kernel
-def _wave_over(low: float, high: float, left: float, right: float, top: float) -> tuple[float, float]:
+def _wave_over(
+    low: float, high: float, left: float, right: float, top: float
+) -> tuple[float, float]:
     """Enclose a sinusoid that peaks at `top`, given its values at the interval's ends."""
     least = -1.0 if _meets(low, high, top + math.pi, math.tau) else min(left, right)
     return least, (1.0 if _meets(low, high, top, math.tau) else max(left, right))

@@ -106,7 +106,10 @@ class System:
         return graph
 
     def close_loop(
-        self, policy: Callable[..., Any] | Graph, low: Array | None = None, high: Array | None = None
+        self,
+        policy: Callable[..., Any] | Graph,
+        low: Array | None = None,
+        high: Array | None = None,
     ) -> "System":
         """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`."""
         graph = compose(self.graph, self.trace_policy(policy), low, high)

@@ -1,0 +1,108 @@
+"""Small dense matrices inside kernels, where LAPACK's call would cost more than the work."""
+
+import math
+
+from wassprop_gym._checks import Array
+from wassprop_gym._compile import kernel
+
+
+@kernel
+def multiply_transposed(left: Array, right: Array, out: Array) -> None:
+    """Write `left @ right.T`."""
+    size = len(out)
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for k in range(size):
+                total += left[i, k] * right[j, k]
+            out[i, j] = total
+
+
+@kernel
+def transform(matrix: Array, symmetric: Array, out: Array, scratch: Array) -> None:
+    """Write `matrix @ symmetric @ matrix.T`, exactly symmetric. `out` may be `symmetric`."""
+    multiply_transposed(matrix, symmetric, scratch)
+    for i in range(len(out)):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(len(out)):
+                total += scratch[i, k] * matrix[j, k]
+            out[i, j] = out[j, i] = abs(total) if i == j else total
+
+
+@kernel
+def largest_eigenvalue(symmetric: Array, squarings: int, power: Array, scratch: Array) -> float:
+    """Bound a semidefinite matrix's largest eigenvalue from above. `power` may be `symmetric`.
+
+    It is at most `|M^k|_F^(1/k)` for every `k`, which tends to it as `M` is squared repeatedly.
+    """
+    size = len(symmetric)
+    if size <= 2:
+        a, b, c = symmetric[0, 0], symmetric[size - 1, size - 1], symmetric[0, size - 1]
+        return float(a if size == 1 else (a + b) / 2 + math.hypot((a - b) / 2, c))
+    bound, exponent, source = 1.0, 1.0, symmetric
+    for squaring in range(squarings + 1):
+        norm = trace = 0.0
+        for i in range(size):
+            trace += source[i, i]
+        if not 0 < trace < math.inf:
+            return 0.0 if trace == 0 else math.inf
+        for i in range(size):
+            for j in range(size):
+                power[i, j] = source[i, j] / trace
+                norm += power[i, j] ** 2
+        root = trace
+        for _ in range(squaring):
+            root = math.sqrt(root)
+        bound *= root
+        if squaring == squarings or (1 - norm) * exponent < 1e-3 * 0.5**squarings:
+            break
+        multiply_transposed(power, power, scratch)
+        exponent, source = exponent / 2, scratch
+    return bound * math.pow(norm, exponent / 2)
+
+
+@kernel
+def spectral_norm(matrix: Array, power: Array, scratch: Array) -> float:
+    """Bound a matrix's spectral norm from above."""
+    multiply_transposed(matrix, matrix, power)
+    return math.sqrt(largest_eigenvalue(power, 8, power, scratch)) * (1 + 1e-14)
+
+
+@kernel
+def _rotate(matrix: Array, i: int, j: int, cos: float, sin: float) -> None:
+    for k in range(len(matrix)):
+        left, right = matrix[i, k], matrix[j, k]
+        matrix[i, k], matrix[j, k] = cos * left - sin * right, sin * left + cos * right
+
+
+@kernel
+def take_root(matrix: Array, axes: Array, scratch: Array) -> None:
+    """Replace a semidefinite matrix by its symmetric square root, using Jacobi rotations."""
+    size = len(matrix)
+    for i in range(size):
+        for j in range(size):
+            scratch[i, j], axes[i, j] = matrix[i, j], 1.0 if i == j else 0.0
+    for _ in range(40):
+        rotated = False
+        for i in range(size):
+            for j in range(i):
+                a, b, c = scratch[i, i], scratch[j, j], scratch[i, j]
+                if c * c > 1e-32 * abs(a * b):
+                    rotated, ratio = True, (b - a) / (2 * c)
+                    tan = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
+                    cos = 1 / math.sqrt(1 + tan * tan)
+                    _rotate(scratch, i, j, cos, tan * cos)
+                    _rotate(axes, i, j, cos, tan * cos)
+                    for k in range(size):
+                        scratch[k, i], scratch[k, j] = scratch[i, k], scratch[j, k]
+                    scratch[i, i], scratch[j, j] = a - tan * c, b + tan * c
+                    scratch[i, j] = scratch[j, i] = 0.0
+        if not rotated:
+            break
+    matrix[:] = 0.0
+    for k in range(size):
+        root = math.sqrt(abs(scratch[k, k]))
+        for i in range(size):
+            for j in range(size):
+                matrix[i, j] += root * axes[k, i] * axes[k, j]

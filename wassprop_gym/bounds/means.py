@@ -1,0 +1,71 @@
+"""Where the mean can be: the paper's certificate.
+
+The true mean differs from the centre's by `E e`, and by Jensen's inequality every bound on the
+error along a direction bounds that difference too.
+"""
+
+import math
+from collections.abc import Sequence
+
+from wassprop_gym._compile import entry, kernel
+from wassprop_gym.bounds.balls import Balls, center_mean
+from wassprop_gym.bounds.geometry import (
+    AVOID,
+    TARGET,
+    Geometry,
+    depth,
+    pack_regions,
+    separate,
+    slack,
+)
+from wassprop_gym.bounds.terms import Terms, empty_terms, error_scales
+from wassprop_gym.regions import Region
+
+
+@kernel
+def _clearance(balls: Balls, slot: int, geometry: Geometry, index: int, terms: Terms) -> float:
+    """Bound from below the distance from any mean to an obstacle, or to a region's outside."""
+    head, mean, dim = geometry.heads[index], terms.mean, len(terms.mean)
+    if head["role"] == AVOID:
+        margin = separate(geometry, index, mean, terms.shares, terms.pulls)
+        return margin - min(error_scales(balls, slot, terms.shares, False))
+    if head["radius"] >= 0:
+        mask = geometry.rows[head["start"] + 1, :dim]
+        return depth(geometry, index, mean) - min(error_scales(balls, slot, mask, True))
+    least = math.inf
+    for row in range(head["start"], head["stop"]):
+        error = min(error_scales(balls, slot, geometry.rows[row, :dim], False))
+        least = min(least, slack(geometry, row, mean) - error)
+    return least
+
+
+@kernel
+def locate_means(balls: Balls, slot: int, geometry: Geometry, terms: Terms) -> tuple[float, bool]:
+    """Return the least clearance of the hazards, and whether one target holds every mean.
+
+    The centre's mean is left in `terms.mean`.
+    """
+    center_mean(balls, slot, terms.mean)
+    least, reached = math.inf, False
+    for index in range(len(geometry.heads)):
+        clearance = -math.inf
+        if balls.heads[slot]["radius"] < math.inf:
+            clearance = _clearance(balls, slot, geometry, index, terms)
+        if geometry.heads[index]["role"] == TARGET:
+            reached = reached or clearance >= 0
+        else:
+            least = -math.inf if math.isnan(clearance) else min(least, clearance)
+    return least, reached
+
+
+@entry
+def _mean_clearance(balls: Balls, geometry: Geometry, terms: Terms) -> float:
+    return locate_means(balls, 0, geometry, terms)[0]
+
+
+def mean_clearance(
+    balls: Balls, avoid: Sequence[Region] = (), stay_in: Sequence[Region | None] = ()
+) -> float:
+    """Bound from below the distance from the first slot's set of means to every hazard."""
+    geometry = pack_regions(balls.means.shape[2], avoid, stay_in)
+    return _mean_clearance(balls, geometry, empty_terms(geometry, 0))

@@ -1,0 +1,80 @@
+"""Worst-case probabilities of regions, for the mass that has not escaped the domain before."""
+
+import math
+from collections.abc import Sequence
+
+from wassprop_gym._compile import entry, kernel
+from wassprop_gym.bounds.balls import Balls
+from wassprop_gym.bounds.geometry import AVOID, STAY_IN, TARGET, Geometry, depth, pack_regions
+from wassprop_gym.bounds.terms import Terms, add_inside, add_outside, bound_terms, empty_terms
+from wassprop_gym.regions import Region
+
+
+@kernel
+def _deepest_target(balls: Balls, slot: int, c: int, geometry: Geometry) -> tuple[int, float]:
+    chosen, deepest = -1, -math.inf
+    for index in range(len(geometry.heads)):
+        if geometry.heads[index]["role"] == TARGET:
+            inside = depth(geometry, index, balls.means[slot, c])
+            if chosen < 0 or inside > deepest:
+                chosen, deepest = index, inside
+    return chosen, deepest
+
+
+@kernel
+def near_target(balls: Balls, slot: int, geometry: Geometry) -> bool:
+    """Tell whether some component's mean is in a target."""
+    for c in range(balls.heads[slot]["count"]):
+        if _deepest_target(balls, slot, c, geometry)[1] >= 0:
+            return True
+    return False
+
+
+@kernel
+def failure_probability(
+    balls: Balls, slot: int, geometry: Geometry, terms: Terms, missing: bool, thorough: bool
+) -> float:
+    """Bound the chance of a violation or, if `missing`, of being in no target.
+
+    The coupling extends to the centre's component, so each component may have its own half-spaces.
+    A state in no target is outside the one chosen for its component.
+    """
+    count = 0
+    for c in range(balls.heads[slot]["count"]):
+        if balls.weights[slot, c] == 0:
+            continue
+        target = _deepest_target(balls, slot, c, geometry)[0] if missing else -1
+        if missing and target < 0:
+            return 1.0
+        for index in range(len(geometry.heads)):
+            role = geometry.heads[index]["role"]
+            if index == target or (role == STAY_IN and not missing):
+                count = add_outside(balls, slot, c, geometry, index, terms, count)
+            elif role == AVOID and not missing:
+                count = add_inside(balls, slot, c, geometry, index, terms, count)
+    return bound_terms(balls, slot, terms, count, thorough)
+
+
+@entry
+def _failure_probability(balls: Balls, geometry: Geometry, terms: Terms, missing: bool) -> float:
+    return failure_probability(balls, 0, geometry, terms, missing, True)
+
+
+def bound_failure(balls: Balls, geometry: Geometry, *, missing: bool = False) -> float:
+    """Run `failure_probability` on the first slot."""
+    terms = empty_terms(geometry, balls.weights.shape[1])
+    return _failure_probability(balls, geometry, terms, missing)
+
+
+def max_hazard_probability(
+    balls: Balls, avoid: Sequence[Region] = (), stay_in: Sequence[Region | None] = ()
+) -> float:
+    """Bound the chance of being in some `avoid`, or outside some `stay_in`, and not escaped."""
+    return bound_failure(balls, pack_regions(balls.means.shape[2], avoid, stay_in))
+
+
+def min_target_probability(balls: Balls, targets: Sequence[Region]) -> float:
+    """Return 1 less a bound on the chance of being in no target, and not escaped."""
+    choices = [targets, *([target] for target in targets if len(targets) > 1)]
+    packed = (pack_regions(balls.means.shape[2], targets=choice) for choice in choices)
+    return 1.0 - min(bound_failure(balls, geometry, missing=True) for geometry in packed)
