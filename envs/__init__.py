@@ -1,0 +1,70 @@
+"""Benchmark systems, the navigation task, and ready models of Gymnasium's own environments.
+
+`monitor(env)` and `shield(env)` wrap any of these environments, single or vector, with the `Model`
+that `model_of(env)` returns. `ProcessNoise` makes the classic ones stochastic.
+
+`quadruple_tank`, `double_spiral`, `nn_pendulum` and `switched` take `initial_radius` and
+`noise_radius`, and return a `Benchmark` with `.system`, `.initial`, `.spec`, `.steps` and
+`.max_risk`.
+
+Importing the package registers `wassprop/Navigation-v0`, `wassprop/QuadrupleTank-v0`,
+`wassprop/DoubleSpiral-v0`, `wassprop/NNPendulum-v0` and `wassprop/Switched-v0`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+if TYPE_CHECKING:
+    from .classic_wrappers import ProcessNoise, StartUpright
+    from .model import Model
+    from .navigation import NavigationEnv, straight_to_goal
+    from .paper import Benchmark, double_spiral, nn_pendulum, quadruple_tank, switched
+    from .ready import model_of, monitor, shield
+
+__all__ = [
+    "Benchmark",
+    "Model",
+    "NavigationEnv",
+    "ProcessNoise",
+    "StartUpright",
+    "double_spiral",
+    "model_of",
+    "monitor",
+    "nn_pendulum",
+    "quadruple_tank",
+    "shield",
+    "straight_to_goal",
+    "switched",
+]
+
+_MODULES = {
+    "classic_wrappers": ("ProcessNoise", "StartUpright"),
+    "model": ("Model",),
+    "navigation": ("NavigationEnv", "straight_to_goal"),
+    "paper": ("Benchmark", "double_spiral", "nn_pendulum", "quadruple_tank", "switched"),
+    "ready": ("model_of", "monitor", "shield"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _register(name: str, entry_point: str, steps: int) -> None:
+    gym.register(f"wassprop/{name}-v0", f"{__name__}.{entry_point}", max_episode_steps=steps)
+
+
+_register("Navigation", "navigation:NavigationEnv", 300)
+_register("QuadrupleTank", "paper_envs:QuadrupleTankEnv", 20)
+_register("DoubleSpiral", "paper_envs:DoubleSpiralEnv", 20)
+_register("NNPendulum", "paper_envs:NNPendulumEnv", 20)
+_register("Switched", "paper_envs:SwitchedEnv", 12)

@@ -1,0 +1,142 @@
+"""Wrappers that turn Gymnasium's classic-control environments into stochastic safety tasks."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import wrappers
+from gymnasium.utils import RecordConstructorArgs
+
+from wassprop_gym._checks import Array, as_number
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+
+from .classic import CartPole, ClassicMap, MountainCar, Pendulum, classic_map
+from .model import as_noise
+from .sampling import NoiseStream
+
+Step = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+
+# Keeps the noise apart from every stream that Gymnasium derives from the same seed.
+_STREAM_KEY = 0x77617373
+
+
+def _require_map(env: Any, wrapper: str, kinds: tuple[type, ...], names: str) -> ClassicMap:
+    dynamics = classic_map(env.unwrapped) if isinstance(env, gym.Env) else None
+    if dynamics is None or not isinstance(dynamics, kinds):
+        raise TypeError(
+            f"env must be a single {names}, got {env!s:.120}; for many at once, write "
+            f'gym.make_vec(id, n, vectorization_mode="sync", wrappers=[{wrapper}])'
+        )
+    return dynamics
+
+
+class StartUpright(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Start `Pendulum-v1` within `angle` of upright and at most at `speed`, after autoresets too.
+
+    Options that are passed to `reset` take precedence. There is no vector version.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], angle: float = 0.1, speed: float = 0.1) -> None:
+        _require_map(env, "StartUpright", (Pendulum,), "Pendulum-v1")
+        self._options = {"x_init": as_number(angle, "angle"), "y_init": as_number(speed, "speed")}
+        RecordConstructorArgs.__init__(self, angle=angle, speed=speed)
+        gym.Wrapper.__init__(self, env)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        return self.env.reset(seed=seed, options=self._options | (options or {}))
+
+
+_BLIND_WRAPPERS = (
+    wrappers.TimeLimit,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+    StartUpright,
+)
+
+
+def _require_bare(env: gym.Env[Any, Any]) -> None:
+    while isinstance(env, gym.Wrapper):
+        if not isinstance(env, _BLIND_WRAPPERS):
+            name = type(env).__name__
+            raise ValueError(
+                f"env is wrapped in {name}, which would see each step before the noise is added; "
+                f"put ProcessNoise first: {name}(ProcessNoise(gym.make(...)))"
+            )
+        env = env.env
+
+
+def _widened_space(space: Any, law: GaussianMixture) -> gym.spaces.Box:
+    """Lift the limits of noisy coordinates. Pendulum's cosine and sine keep theirs."""
+    noisy = (law.means != 0).any(axis=0) | (np.diagonal(law.covariance) > 0)
+    if len(noisy) < len(space.low):
+        noisy = np.array([False, False, noisy[1]])
+    low, high = np.where(noisy, -np.inf, space.low), np.where(noisy, np.inf, space.high)
+    return gym.spaces.Box(low.astype(space.dtype), high.astype(space.dtype), dtype=space.dtype)
+
+
+class ProcessNoise(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Add noise to the state of `Pendulum-v1`, `CartPole-v1` or `MountainCarContinuous-v0`.
+
+    After each step of the environment, a draw from the centre of `noise` is added to its state.
+    The observation, the reward and the termination are those of the new state. Nothing is clipped,
+    so the observation space has no limits where there is noise. The draws come from a stream of
+    their own, which `reset(seed=...)` seeds, so episodes start where they do without the wrapper.
+
+    `noise` is an `AmbiguityBall`, or a `GaussianMixture` for a ball of radius 0. It is kept as
+    `process_noise`, where `monitor` and `shield` find it. There is no vector version: pass
+    `wrappers=[ProcessNoise]` to `gym.make_vec`, with `vectorization_mode` "sync" or "async".
+
+    >>> env = ProcessNoise(gym.make("CartPole-v1"))
+    >>> np.sqrt(env.process_noise.center.covariance.diagonal()).tolist()
+    [0.0, 0.005, 0.0, 0.005]
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], noise: AmbiguityBall | GaussianMixture | None = None
+    ) -> None:
+        names = "Pendulum-v1, CartPole-v1 or MountainCarContinuous-v0"
+        self._map = _require_map(env, "ProcessNoise", (ClassicMap,), names)
+        _require_bare(env)
+        self.process_noise = as_noise(noise, self._map.default_noise)
+        RecordConstructorArgs.__init__(self, noise=noise)
+        gym.Wrapper.__init__(self, env)
+        self.observation_space = _widened_space(env.observation_space, self.process_noise.center)
+        self._base: Any = env.unwrapped
+        self._stream = NoiseStream(self.process_noise.center, np.random.default_rng())
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        result = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            seeds = np.random.SeedSequence(seed, spawn_key=(_STREAM_KEY,))
+            self._stream = NoiseStream(self.process_noise.center, np.random.default_rng(seeds))
+        return result
+
+    def step(self, action: Any) -> Step:
+        base = self._base
+        late_steps = getattr(base, "steps_beyond_terminated", None)
+        _, reward, terminated, truncated, info = self.env.step(action)
+        base.state = state = base.state + self._stream.draw()
+        if isinstance(self._map, Pendulum):
+            return base._get_obs(), reward, terminated, truncated, info
+        if isinstance(self._map, MountainCar):
+            arrived = bool(state[0] >= base.goal_position and state[1] >= base.goal_velocity)
+            reward, terminated = float(reward) + 100.0 * (arrived - terminated), arrived
+        if isinstance(self._map, CartPole):
+            reward, terminated = self._judge_cart_pole(state, late_steps)
+        return state.astype(np.float32), reward, terminated, truncated, info
+
+    def _judge_cart_pole(self, state: Array, late_steps: int | None) -> tuple[float, bool]:
+        """Return the reward and the termination, and count the steps since the pole fell."""
+        base, (position, _, angle, _) = self._base, state.tolist()
+        fallen = bool(abs(position) > base.x_threshold or abs(angle) > base.theta_threshold_radians)
+        counted = 0 if late_steps is None else late_steps + 1
+        base.steps_beyond_terminated = counted if fallen else late_steps
+        if base._sutton_barto_reward:
+            return (-1.0 if fallen else 0.0), fallen
+        return float(not fallen or late_steps is None), fallen

@@ -1,0 +1,60 @@
+"""What a monitor needs to know about an environment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from wassprop_gym._checks import require_type
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.regions import Box, ReachAvoid
+
+
+@dataclass(frozen=True)
+class Model:
+    """An environment's dynamics and defaults, under the names that `SafetyMonitor` gives them.
+
+    `state` maps an observation to a state; None means that the observation is the state.
+    """
+
+    system: System
+    spec: ReachAvoid
+    state: Callable[[Any], Any] | None = None
+    backup: Callable[[Any], Any] | None = None
+    horizon: int = 10
+
+
+def no_noise(dim: int) -> AmbiguityBall:
+    """Return the ball that holds only the point mass at zero."""
+    return AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0), 0)
+
+
+def as_noise(
+    noise: AmbiguityBall | GaussianMixture | None, default: AmbiguityBall
+) -> AmbiguityBall:
+    """Read a ball, or a mixture as a ball of radius 0, with the dimension of `default`."""
+    if noise is None:
+        return default
+    ball = AmbiguityBall(noise, 0) if isinstance(noise, GaussianMixture) else noise
+    require_type(ball, AmbiguityBall, "noise", "AmbiguityBall(GaussianMixture.normal(...), radius)")
+    if ball.center.dim != default.center.dim:
+        raise ValueError(
+            f"noise has dimension {ball.center.dim} but the state has dimension "
+            f"{default.center.dim}; give the variance 0 to coordinates without noise"
+        )
+    return ball
+
+
+@lru_cache(maxsize=32)
+def _traced(f: Callable[..., Any], dim: int, action_dim: int, domain: Box | None) -> System:
+    return System(f, no_noise(dim), action_dim=action_dim, domain=domain)
+
+
+def shared_system(
+    f: Callable[..., Any], noise: AmbiguityBall, action_dim: int = 0, domain: Box | None = None
+) -> System:
+    """Return a system that shares its trace and its analysis with all others of an equal `f`."""
+    return _traced(f, noise.center.dim, action_dim, domain).with_noise(noise)

@@ -1,0 +1,135 @@
+"""The four benchmark systems of the paper, with their initial balls and specifications."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors.numpy import load_file
+
+from wassprop_gym._checks import Array, as_number
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.regions import Box, ReachAvoid
+
+from .model import shared_system
+
+NETWORK_WEIGHTS = Path(__file__).with_name("nn_pendulum.safetensors")
+
+_TANK = np.array([[0.721, 0, 0.041, 0], [0, 0.718, 0, 0.033], [0, 0, 0.724, 0], [0, 0, 0, 0.737]])
+
+_COSINE, _SINE = np.cos(np.pi / 8), np.sin(np.pi / 8)
+_TURN_LEFT = 0.8 * np.array([[_COSINE, -_SINE], [_SINE, _COSINE]])
+
+_M1 = np.array([[0.79, 0.035], [0, 0.825]])
+_M2 = np.array([[0.79, 0.175], [0, 0.825]])
+_M4 = np.array([[1, 0.2], [-0.2, 1]])
+_M5 = np.array([[1, -0.2], [0.2, 1]])
+# The range of x[0], the range of x[1] and the matrix. The first box that holds the state wins.
+_STRATEGY = (
+    ((0.8, 2), (0.25, 1), _M2),
+    ((0.8, 2), (-1, 0.25), _M5),
+    ((0, 2), (-2, -1.8), _M1),
+    ((0, 2), (-1.8, -1), _M4),
+    ((0.3, 1), (0.8, 2), _M1),
+    ((-0.6, 0), (-2, -0.8), _M2),
+    ((-1, -0.6), (-2, -0.8), _M1),
+    ((-1.8, 0.3), (1, 1.8), _M4),
+    ((-2, 0.3), (1.8, 2), _M2),
+    ((-2, -1.8), (0, 1.8), _M1),
+    ((-1.8, -0.8), (0, 1), _M5),
+    ((-2, -0.8), (-1, 0), _M2),
+)
+_SWITCHED_STARTS = {"upper": [-1.8, 1.9], "lower": [1.6, -1.9]}
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A system without actions, where it starts, and what to show about it within `steps`."""
+
+    system: System
+    initial: AmbiguityBall
+    spec: ReachAvoid
+    steps: int = 20
+    max_risk: float = 0.01
+
+
+def _tank_map(x: Array) -> Array:
+    return _TANK @ x
+
+
+def _spiral_map(x: Array) -> Array:
+    return np.where(x[0] <= 0, _TURN_LEFT @ x, _TURN_LEFT.T @ x)
+
+
+@cache
+def _network_weights() -> dict[str, Array]:
+    return dict(load_file(NETWORK_WEIGHTS))
+
+
+def _network_map(x: Array) -> Array:
+    weights = _network_weights()
+    for layer in "02":
+        x = 0.5 + 0.5 * np.tanh(0.5 * (weights[f"{layer}.weight"] @ x + weights[f"{layer}.bias"]))
+    return weights["4.weight"] @ x + weights["4.bias"]
+
+
+def _switched_map(x: Array) -> Array:
+    result = x = np.clip(x, -2, 2)
+    for (left, right), (bottom, top), matrix in reversed(_STRATEGY):
+        inside = (x[0] >= left) & (x[0] <= right) & (x[1] >= bottom) & (x[1] <= top)
+        result = np.where(inside, matrix @ x, result)
+    return result
+
+
+def _system(
+    f: Callable[[Array], Array], noise: GaussianMixture, radius: float, limit: float | None = None
+) -> System:
+    domain = None if limit is None else Box([-limit] * noise.dim, [limit] * noise.dim)
+    return shared_system(f, AmbiguityBall(noise, as_number(radius, "noise_radius")), 0, domain)
+
+
+def _initial(mean: Any, variances: Any, radius: float) -> AmbiguityBall:
+    center = GaussianMixture.normal(mean, variances)
+    return AmbiguityBall(center, as_number(radius, "initial_radius"))
+
+
+def quadruple_tank(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
+    """Return the quadruple tank: a linear contraction in four dimensions, with bimodal noise."""
+    covariance = np.diag([0.01, 0.01, 0.0002, 0.001])
+    noise = GaussianMixture([0.5, 0.5], [[0.01] * 4, [-0.01] * 4], [covariance, covariance])
+    initial = _initial([1.5, 2.5, 0.5, 1.0], [0.001, 0.02, 0.4, 0.01], initial_radius)
+    return Benchmark(_system(_tank_map, noise, noise_radius), initial, ReachAvoid())
+
+
+def double_spiral(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
+    """Return the double spiral: two contracting rotations, with a jump at `x[0] = 0`."""
+    system = _system(_spiral_map, GaussianMixture.normal([0, 0], 0.0001), noise_radius)
+    return Benchmark(system, _initial([0.1, -0.5], 0.001, initial_radius), ReachAvoid())
+
+
+def nn_pendulum(initial_radius: float = 0.001, noise_radius: float = 0.001) -> Benchmark:
+    """Return a damped pendulum learned by a 2-64-64-2 sigmoid network, on the domain [-4, 4]^2.
+
+    The weights are ours, from `train_nn_pendulum`; the paper's figures are for another network.
+    """
+    variances = [0.0001, 0.0005]
+    system = _system(_network_map, GaussianMixture.normal([0, 0], variances), noise_radius, 4.0)
+    return Benchmark(system, _initial([-2, 0.8], variances, initial_radius), ReachAvoid())
+
+
+def switched(
+    start: str = "upper", initial_radius: float = 0.01, noise_radius: float = 0.0001
+) -> Benchmark:
+    """Return the switched linear system of Gracia et al., from its "upper" or "lower" start."""
+    if start not in list(_SWITCHED_STARTS):
+        raise ValueError(f'start must be "upper" or "lower", got {start!r}')
+    system = _system(_switched_map, GaussianMixture.normal([0, 0], 0.0009), noise_radius, 2.5)
+    spec = ReachAvoid(
+        avoid=[Box([x, y], [x + 1, y + 1]) for x, y in [(-2, -2), (-1, 0), (0, -1), (1, 1)]],
+        reach=[Box([-1, -1], [0, 0]), Box([0, 0], [1, 1])],
+    )
+    initial = _initial(_SWITCHED_STARTS[start], 0.0005, initial_radius)
+    return Benchmark(system, initial, spec, steps=12, max_risk=0.02)
