@@ -1,0 +1,102 @@
+"""A constructor for piecewise affine maps."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wassprop_gym._checks import Array, as_array, as_vector, require_type
+from wassprop_gym.regions import Box, Circle, Polytope
+
+Affine = tuple[Array, Array]  # matrix and offset
+
+
+def _contains(region: Box | Circle | Polytope, x: Any) -> Any:
+    """Test membership with operations that can be traced."""
+    dim = x.shape[-1]
+    if isinstance(region, Circle):
+        offsets = x[..., region.coordinates(dim)] - region.center
+        return np.sum(offsets**2, axis=-1) <= region.radius**2
+    if isinstance(region, Box):
+        low, high = region.limits(dim)
+        return np.all((x >= low) & (x <= high), axis=-1)
+    return np.all(x @ region.normals.T <= region.offsets, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseAffine:
+    """The function that `piecewise_affine` returns. It also takes batches of states."""
+
+    pieces: tuple[tuple[Box | Circle | Polytope, Affine], ...]
+    default: Affine
+    limits: tuple[Array, Array]
+
+    def __call__(self, x: Any, u: Any = None) -> Any:
+        x = np.clip(np.asanyarray(x), *self.limits)
+        inputs = x if u is None else np.concatenate([x, np.asanyarray(u)], axis=-1)
+        if inputs.shape[-1] != self.default[0].shape[1]:
+            raise ValueError(
+                f"the matrices have {self.default[0].shape[1]} columns, but the state and the "
+                f"action have {inputs.shape[-1]} entries together"
+            )
+        result = inputs @ self.default[0].T + self.default[1]
+        for region, (matrix, offset) in reversed(self.pieces):
+            inside = np.expand_dims(_contains(region, x), -1)
+            result = np.where(inside, inputs @ matrix.T + offset, result)
+        return result
+
+
+def _as_affine(name: str, shape: tuple[int, ...], matrix: Any, offset: Any = None) -> Affine:
+    matrix = as_array(matrix, f"the matrix of {name}")
+    if matrix.shape != shape or matrix.ndim != 2 or not 0 < shape[0] <= shape[1]:
+        raise ValueError(
+            f"the matrix of {name} has shape {matrix.shape}; all matrices must have one shape, "
+            "(n, n), or (n, n + action_dim) for a map with an action"
+        )
+    offset = np.zeros(shape[0]) if offset is None else offset
+    return matrix, as_vector(offset, f"the offset of {name}", shape[0])
+
+
+def piecewise_affine(
+    pieces: Iterable[Sequence[Any]],
+    default: Any = None,
+    *,
+    default_offset: Any = None,
+    clip: Box | None = None,
+) -> PiecewiseAffine:
+    """Build `f(x) = matrix @ x + offset`, from the first piece whose region holds `x`.
+
+    Each piece is `(region, matrix)` or `(region, matrix, offset)`. Where no region holds `x`, the
+    matrix is `default` (the identity if omitted) and the offset `default_offset`. With `clip`, `x`
+    is first clipped to that box. Matrices of shape `(n, n + m)` act on `[x, u]`.
+
+    >>> from wassprop_gym.regions import HalfSpace
+    >>> f = piecewise_affine([(HalfSpace([1.0], 0.0), [[0.5]], [1.0])], default=[[2.0]])
+    >>> f([-1.0]), f([1.0])
+    (array([0.5]), array([2.]))
+    """
+    listed = list(pieces)
+    if not listed:
+        raise ValueError("pieces is empty; give at least one (region, matrix)")
+    for index, piece in enumerate(listed):
+        is_piece = isinstance(piece, list | tuple) and len(piece) in (2, 3)
+        if not is_piece or not isinstance(piece[0], Box | Circle | Polytope):
+            raise TypeError(
+                f"pieces[{index}] must be (region, matrix) or (region, matrix, offset), with a "
+                f"Box, Circle, HalfSpace or Polytope as the region, got {piece!r:.80}"
+            )
+    shape = as_array(listed[0][1], "the matrix of pieces[0]").shape
+    parsed = tuple(
+        (region, _as_affine(f"pieces[{index}]", shape, *affine))
+        for index, (region, *affine) in enumerate(listed)
+    )
+    for region, _ in parsed:
+        region.contains(np.zeros(shape[0]))  # refuses a region of another dimension
+    fallback = np.eye(*shape) if default is None else default
+    if clip is None:
+        clip = Box(np.full(shape[0], -np.inf), np.full(shape[0], np.inf))
+    require_type(clip, Box, "clip", "wp.Box([-2, -2], [2, 2])")
+    return PiecewiseAffine(
+        parsed, _as_affine("default", shape, fallback, default_offset), clip.limits(shape[0])
+    )

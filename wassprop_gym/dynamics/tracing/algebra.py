@@ -1,0 +1,197 @@
+"""Arithmetic on traced numbers, in the shapes whose enclosures are the tightest."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym.dynamics import graph
+from wassprop_gym.dynamics.tracing.errors import TracingError
+from wassprop_gym.dynamics.tracing.tape import Form, Number
+
+ROUNDING = 4 * np.finfo(np.float64).eps
+_ON_CONSTANTS: dict[int, Callable[[float], Any]] = {
+    graph.SIN: np.sin,
+    graph.COS: np.cos,
+    graph.TAN: np.tan,
+    graph.ATAN: np.arctan,
+    graph.EXP: np.exp,
+    graph.LOG: np.log,
+    graph.TANH: np.tanh,
+    graph.SIGMOID: lambda a: 1 / (1 + np.exp(-a)),
+    graph.SOFTPLUS: lambda a: np.logaddexp(0, a),
+}
+
+
+def combine(weights: Iterable[float], numbers: Iterable[Number], constant: float = 0.0) -> Number:
+    """Return `constant + sum of weight * number`."""
+    tape, terms = None, dict[int, float]()
+    for weight, number in zip(weights, numbers, strict=True):
+        if isinstance(number, Form):
+            tape = number.tape
+            for node, own in number.terms.items():
+                terms[node] = terms.get(node, 0.0) + weight * own
+        constant += weight * constant_of(number)
+    terms = {node: weight for node, weight in terms.items() if weight != 0}
+    return Form(tape, terms, constant) if tape and terms else constant
+
+
+def transform(matrix: Array, numbers: Sequence[Number]) -> list[Number]:
+    """Return `matrix @ numbers`: `combine` for each row, by one dense product."""
+    forms = [(row, number) for row, number in enumerate(numbers) if isinstance(number, Form)]
+    nodes = sorted({node for _, form in forms for node in form.terms})
+    column = {node: index for index, node in enumerate(nodes)}
+    dense = np.zeros((len(numbers), len(nodes)))
+    for row, form in forms:
+        dense[row, [column[node] for node in form.terms]] = list(form.terms.values())
+    constants = matrix @ np.array([constant_of(number) for number in numbers])
+    results: list[Number] = []
+    for weights, constant in zip((matrix @ dense).tolist(), constants.tolist(), strict=True):
+        terms = {node: weight for node, weight in zip(nodes, weights, strict=True) if weight != 0}
+        results.append(Form(forms[0][1].tape, terms, constant) if terms else constant)
+    return results
+
+
+def constant_of(a: Number) -> float:
+    """Return the constant term."""
+    return a.constant if isinstance(a, Form) else a
+
+
+def add(a: Number, b: Number) -> Number:
+    return combine((1.0, 1.0), (a, b))
+
+
+def subtract(a: Number, b: Number) -> Number:
+    return combine((1.0, -1.0), (a, b))
+
+
+def scale(weight: float, a: Number) -> Number:
+    return combine((weight,), (a,))
+
+
+def linear_ratio(a: Number, b: Number) -> float | None:
+    """Return `k` if `a - k * b` is constant up to rounding, and neither is constant itself."""
+    if not (isinstance(a, Form) and isinstance(b, Form)) or a.terms.keys() != b.terms.keys():
+        return None
+    first, *others = (weight / b.terms[node] for node, weight in a.terms.items())
+    return first if all(math.isclose(first, k, rel_tol=ROUNDING) for k in others) else None
+
+
+def ratio(a: Number, b: Number) -> float | None:
+    """Return `k` if `a = k * b` up to rounding, and neither is constant."""
+    k = linear_ratio(a, b)
+    if k is None or not math.isclose(constant_of(a), k * constant_of(b), rel_tol=ROUNDING):
+        return None
+    return k
+
+
+def _factor(a: Form) -> tuple[float, Number, float]:
+    """Write `a` as `weight * base ** exponent`, with a positive integer exponent."""
+    if len(a.terms) > 1 or a.constant != 0:
+        return 1.0, a, 1.0
+    [(index, weight)] = a.terms.items()
+    node = a.tape.nodes[index]
+    if node.op == graph.POWER and node.p > 0 and node.p.is_integer():
+        return weight, a.tape.read(node.arguments[0]), node.p
+    return weight, a.tape.read(index), 1.0
+
+
+def multiply(a: Number, b: Number) -> Number:
+    """Multiply; two powers of one base become one power, which knows its sign."""
+    if not isinstance(a, Form):
+        return scale(a, b)
+    if not isinstance(b, Form):
+        return scale(b, a)
+    (weight_a, base_a, power_a), (weight_b, base_b, power_b) = _factor(a), _factor(b)
+    if (k := ratio(base_a, base_b)) is not None:
+        return scale(weight_a * weight_b * k**power_a, power(base_b, power_a + power_b))
+    factors = sorted([power(base_a, power_a), power(base_b, power_b)], key=a.tape.index)
+    return scale(weight_a * weight_b, a.tape.record(graph.MUL, *factors))
+
+
+def divide(a: Number, b: Number) -> Number:
+    if not isinstance(a, Form) and not isinstance(b, Form):
+        return float(np.divide(a, b))
+    return multiply(a, power(b, -1.0))
+
+
+def power(a: Number, b: Number) -> Number:
+    if isinstance(b, Form):
+        if not isinstance(a, Form) and a <= 0:
+            raise TracingError(f"a power with a traced exponent needs a positive base, got {a:g}")
+        return apply(graph.EXP, multiply(b, apply(graph.LOG, a)))
+    if not isinstance(a, Form):
+        return float(np.power(a, b))
+    if b in (0, 1):
+        return a if b else 1.0
+    weight, base, exponent = _factor(a)
+    if b == 0.5 and exponent == 2 and weight > 0:
+        return scale(math.sqrt(weight), hinge(base, -1.0))
+    return a.tape.record(graph.POWER, a, p=b)
+
+
+def apply(op: int, a: Number) -> Number:
+    """Apply a smooth function of one argument."""
+    return a.tape.record(op, a) if isinstance(a, Form) else float(_ON_CONSTANTS[op](a))
+
+
+def hinge(a: Number, slope: float) -> Number:
+    """Return `a` where it is positive, else `slope * a`."""
+    if not isinstance(a, Form):
+        return a if a > 0 else slope * a
+    return a if slope == 1 else a.tape.record(graph.HINGE, a, p=slope)
+
+
+def clip(a: Number, low: float, high: float) -> Number:
+    """Return `min(max(a, low), high)`. A clip of a clip is one clip."""
+    if math.isnan(low) or math.isnan(high):
+        return math.nan
+    if not isinstance(a, Form):
+        return min(max(a, low), high)
+    if low >= high:
+        return high
+    if low == -math.inf and high == math.inf:
+        return a
+    inner = a.sole_node()
+    if inner is not None and inner.op == graph.CLIP:
+        low, high = (min(max(limit, low), high) for limit in (inner.p, inner.q))
+        return clip(a.tape.read(inner.arguments[0]), low, high)
+    return a.tape.record(graph.CLIP, a, p=low, q=high)
+
+
+def _extreme(op: int, a: Number, b: Number) -> Number:
+    larger = op == graph.MAX
+    if not isinstance(b, Form):
+        return clip(a, b, math.inf) if larger else clip(a, -math.inf, b)
+    if not isinstance(a, Form):
+        return _extreme(op, b, a)
+    if not isinstance(gap := subtract(a, b), Form):
+        return a if (gap > 0) == larger else b
+    if (k := ratio(b, a)) is not None:
+        return hinge(a, k) if (k < 1) == larger else scale(k, hinge(a, 1 / k))
+    return a.tape.record(op, a, b)
+
+
+def maximum(a: Number, b: Number) -> Number:
+    return _extreme(graph.MAX, a, b)
+
+
+def minimum(a: Number, b: Number) -> Number:
+    return _extreme(graph.MIN, a, b)
+
+
+def compare(margin: Number, side: float) -> Number:
+    """Return the condition `margin > 0` if `side < 0`, else `margin >= 0`, as a signed number."""
+    if isinstance(margin, Form) and math.isfinite(margin.constant):
+        return margin.tape.record(graph.TEST, margin, p=side)
+    constant = constant_of(margin)
+    return 1.0 if constant > 0 or (constant == 0 and side > 0) else -1.0
+
+
+def switch(condition: Number, a: Number, b: Number) -> Number:
+    """Return `a` where `condition` is positive, else `b`."""
+    if not isinstance(condition, Form):
+        return a if condition > 0 else b
+    return condition.tape.record(graph.WHERE, condition, a, b)

@@ -1,0 +1,64 @@
+"""Say which operation could not be traced, on which of the user's lines, and how to mend it."""
+
+import traceback
+from pathlib import Path
+
+_OURS = Path(__file__).parent
+_LIBRARIES = ("numpy", "scipy", "torch")
+_SUPPORTED = (
+    "write it with + - * / ** @, indexing, stacking, sums, sin, cos, tan, arctan, exp, log, sqrt, "
+    "tanh, sigmoid, softplus, relu, leaky_relu, abs, minimum, maximum, clip, sign, where and "
+    "comparisons"
+)
+_WRAPPING = "leave an angle unwrapped (sin and cos need no wrapping), or wrap it once with where"
+_MENDS = {
+    "remainder": _WRAPPING,
+    "fmod": _WRAPPING,
+    "arctan2": "use arctan(y / x), with where to pick the quadrant",
+    "arcsin": "use arctan(x / sqrt(1 - x**2))",
+    "arccos": "use pi / 2 - arctan(x / sqrt(1 - x**2))",
+}
+BRANCHING = (
+    "a Python `if`, `while`, `and`, `or`, `not`, `max` or `min` on a traced value cannot be "
+    "traced; use np.where(condition, a, b), & | ~, np.maximum, np.minimum or np.clip, or their "
+    "torch namesakes"
+)
+CONVERSION = (
+    "a traced value is turned into a plain number, by float(), int(), .item(), a math function "
+    "such as math.sin, or storing it in an existing array; use np.sin or torch.sin and the like, "
+    "and build results with np.array([...]) or torch.stack([...])"
+)
+RANDOMNESS = (
+    "it is random, or keeps a state between calls; leave random terms out and declare them as "
+    "the system's noise, and call .eval() on a network with dropout or batch normalisation"
+)
+
+
+class TracingError(ValueError):
+    """A function cannot be turned into a graph."""
+
+
+class UnsupportedError(TracingError):
+    """An operation has no counterpart in the graph."""
+
+
+def unsupported(library: str, operation: str) -> UnsupportedError:
+    """Build the error for an operation that the graph lacks."""
+    shown = f"{library}.{operation}" + (" (the % operator)" if operation == "remainder" else "")
+    mend = _MENDS.get(operation, _SUPPORTED)
+    return UnsupportedError(f"{shown} of a traced value is not supported; {mend}")
+
+
+def is_library(module: str) -> bool:
+    """Tell whether a module belongs to an array library, and not to the user."""
+    return module.partition(".")[0] in _LIBRARIES
+
+
+def users_line(error: BaseException) -> str:
+    """Describe the innermost line of the user's code that `error` passed through, if any."""
+    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+        path = frame.f_code.co_filename
+        if Path(path).parent != _OURS and not is_library(frame.f_globals.get("__name__", "")):
+            source = traceback.FrameSummary(path, number, "").line
+            return f" at {path}:{number} (line {number}" + (f": `{source}`)" if source else ")")
+    return ""

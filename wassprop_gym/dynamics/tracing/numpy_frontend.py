@@ -1,0 +1,58 @@
+"""Call a NumPy function on plain numbers, and on traced ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import wassprop_gym.dynamics.tracing.functions  # noqa: F401 (fills the table of functions)
+from wassprop_gym._checks import Array
+from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.tracing.arrays import lift, lower
+from wassprop_gym.dynamics.tracing.constructors import ALLOCATORS, READERS, replaced
+from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
+from wassprop_gym.dynamics.tracing.logic import as_number
+from wassprop_gym.dynamics.tracing.tape import Tape
+
+
+def flatten_result(result: Any) -> list[Any]:
+    """List the entries of a scalar, a vector, or a list or tuple of those."""
+    if result is None:
+        raise TracingError("it returned None; return the result")
+    if isinstance(result, list | tuple):
+        return [entry for part in result for entry in flatten_result(part)]
+    values = lower(result)
+    if values.squeeze().ndim > 1 or values.size == 0:
+        raise TracingError(f"it must return a vector, got shape {values.shape}")
+    return [as_number(value) for value in values.flat]
+
+
+class NumpyFunction:
+    """A function of NumPy arrays."""
+
+    def __init__(self, function: Callable[..., Any], state_dim: int, action_dim: int) -> None:
+        self.function, self.state_dim, self.action_dim = function, state_dim, action_dim
+
+    def _run(self, inputs: Any) -> list[Any]:
+        state, action = inputs[: self.state_dim].copy(), inputs[self.state_dim :].copy()
+        result = self.function(state, action) if self.action_dim else self.function(state)
+        return flatten_result(result)
+
+    def __call__(self, point: Array) -> Array:
+        return np.array(self._run(point), dtype=np.float64)
+
+    def _record(self, names: Sequence[str]) -> Graph:
+        tape = Tape(self.state_dim, self.action_dim)
+        with replaced(names, self.function):
+            return tape.finish(self._run(lift(np.array(tape.inputs, dtype=object))))
+
+    def record(self) -> Graph:
+        """Trace the function, with as few of NumPy's constructors replaced as it allows."""
+        for names in ((), READERS):
+            try:
+                return self._record(names)
+            except UnsupportedError:
+                raise
+            except Exception:
+                continue
+        return self._record(READERS + ALLOCATORS)

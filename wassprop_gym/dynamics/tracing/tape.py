@@ -1,0 +1,90 @@
+"""The record of a trace. Affine work stays symbolic, and becomes a node only when it is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wassprop_gym.dynamics.graph import AFFINE, CLIP, INPUT, Graph, Node, build_graph
+from wassprop_gym.dynamics.tracing.errors import TracingError
+
+
+@dataclass(slots=True, eq=False)
+class Form:
+    """`constant + sum of weight * node`, with at least one term, none of them affine or zero."""
+
+    tape: "Tape"
+    terms: dict[int, float]
+    constant: float = 0.0
+
+    def sole_node(self) -> Node | None:
+        """Return the node that this form equals, if it equals one."""
+        if self.constant == 0 and list(self.terms.values()) == [1.0]:
+            return self.tape.nodes[next(iter(self.terms))]
+        return None
+
+
+Number = Form | float
+
+
+class Tape:
+    """The nodes recorded so far. Equal nodes are recorded once."""
+
+    def __init__(self, state_dim: int, action_dim: int) -> None:
+        self.state_dim, self.action_dim = state_dim, action_dim
+        self.nodes = [Node(INPUT)] * (state_dim + action_dim)
+        self.inputs = [Form(self, {index: 1.0}) for index in range(len(self.nodes))]
+        self._known: dict[Node, int] = {}
+
+    def _add(self, node: Node) -> int:
+        index = self._known.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(node)
+        return index
+
+    def index(self, number: Number) -> int:
+        """Return the node that holds `number`."""
+        if not isinstance(number, Form):
+            return self._add(Node(AFFINE, (), (), float(number)))
+        if number.tape is not self:
+            raise TracingError("it keeps a traced value between calls; make it a pure function")
+        if number.sole_node() is not None:
+            return next(iter(number.terms))
+        arguments, weights = zip(*sorted(number.terms.items()), strict=True)
+        return self._add(Node(AFFINE, arguments, weights, number.constant))
+
+    def read(self, index: int) -> Number:
+        """Return the number that a node holds."""
+        node = self.nodes[index]
+        if node.op != AFFINE:
+            return Form(self, {index: 1.0})
+        terms = dict(zip(node.arguments, node.weights, strict=True))
+        return Form(self, terms, node.p) if terms else node.p
+
+    def record(self, op: int, *arguments: Number, p: float = 0.0, q: float = 0.0) -> Form:
+        """Record one non-linear operation."""
+        indices = tuple(self.index(argument) for argument in arguments)
+        return Form(self, {self._add(Node(op, indices, (), float(p), float(q))): 1.0})
+
+    def ancestors(self, indices: Sequence[int]) -> list[int]:
+        """List these nodes and all that they read, in the order of evaluation."""
+        found, pending = set(indices), list(indices)
+        while pending:
+            new = set(self.nodes[pending.pop()].arguments) - found
+            found |= new
+            pending.extend(new)
+        return sorted(found)
+
+    def finish(self, results: Sequence[Number]) -> Graph:
+        """Build the graph of `results`, without the nodes that they do not need."""
+        outputs = [self.index(result) for result in results]
+        kept = self.ancestors([*range(len(self.inputs)), *outputs])
+        moved = {old: new for new, old in enumerate(kept)}
+        nodes = [self.nodes[old] for old in kept]
+        if not all(np.isfinite([n.p, *n.weights]).all() for n in nodes if n.op != CLIP):
+            raise TracingError(
+                "it computes with a constant that is NaN or infinite; check its parameters, and "
+                "look for a division by zero"
+            )
+        nodes = [n._replace(arguments=[moved[old] for old in n.arguments]) for n in nodes]
+        return build_graph(nodes, [moved[old] for old in outputs], self.state_dim, self.action_dim)

@@ -1,0 +1,166 @@
+"""Follow PyTorch's primitive operations on real tensors.
+
+The memory of each tensor that depends on the inputs has a shadow: a traced array with one entry per
+element. A tensor reads its shadow with its own strides, so views and in-place operations need no
+rules, and the user's code meets only ordinary tensors.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced
+from wassprop_gym.dynamics.tracing.errors import (
+    BRANCHING,
+    CONVERSION,
+    RANDOMNESS,
+    TracingError,
+    unsupported,
+)
+from wassprop_gym.dynamics.tracing.torch_operations import MOVES, OPERATIONS, SHAPE_ONLY
+
+
+def as_numpy(tensor: torch.Tensor) -> Any:
+    """Return a tensor's numbers."""
+    tensor = tensor.detach().cpu()
+    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+
+
+class Shadows(TorchDispatchMode):
+    """Repeat each operation on the shadows of its arguments."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Holding the storage keeps its address from being used again.
+        self._memory: dict[int, tuple[torch.UntypedStorage, Any]] = {}
+        # Further results that no rule computes, such as the position of a maximum.
+        self._untraced: dict[int, tuple[torch.Tensor, str]] = {}
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # guarding against the compiler would import it, which takes seconds
+
+    def _view(self, tensor: torch.Tensor) -> Any:
+        entries = self._memory[tensor.untyped_storage().data_ptr()][1]
+        strides = [stride * entries.itemsize for stride in tensor.stride()]
+        offset = int(tensor.storage_offset()) * entries.itemsize
+        return as_traced(np.ndarray(tuple(tensor.shape), object, entries, offset, strides))
+
+    def _has_shadow(self, tensor: Any) -> bool:
+        if not isinstance(tensor, torch.Tensor) or tensor.numel() == 0:
+            return False
+        address = tensor.untyped_storage().data_ptr()
+        if address in self._untraced:
+            raise unsupported("torch", f"{self._untraced[address][1]}(...)[1]")
+        return address in self._memory
+
+    def follows(self, data: Any) -> bool:
+        """Tell whether a tensor in `data` depends on the inputs."""
+        return any(self._has_shadow(x) and is_traced(self._view(x)) for x in tree_leaves(data))
+
+    def read(self, tensor: torch.Tensor) -> Any:
+        """Return a tensor's shadow, or its numbers if it has none."""
+        return self._view(tensor) if self._has_shadow(tensor) else as_numpy(tensor)
+
+    def write(self, tensor: torch.Tensor, entries: Any) -> None:
+        """Set a tensor's shadow."""
+        if tensor.numel() == 0:
+            return
+        if not self._has_shadow(tensor):
+            storage = tensor.untyped_storage()
+            whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
+            self._memory[storage.data_ptr()] = storage, as_numpy(whole).astype(object)
+        kind = float if tensor.is_floating_point() else bool if tensor.dtype == torch.bool else int
+        entries = as_traced(entries).astype(kind)
+        fits = entries.size == tensor.numel()
+        self._view(tensor)[...] = entries.reshape(tuple(tensor.shape)) if fits else entries
+
+    def _move(self, operation: Any, arguments: Any, options: Any) -> Any:
+        """Run an operation that only moves entries on their serial numbers."""
+        entries: list[Any] = [0.0]
+
+        def number(tensor: torch.Tensor) -> torch.Tensor:
+            if not tensor.is_floating_point() and not self.follows(tensor):
+                return tensor
+            entries.extend(np.asarray(self.read(tensor)).flat)
+            serials = torch.arange(len(entries) - tensor.numel(), len(entries), dtype=torch.float64)
+            return serials.reshape(tensor.shape).to(tensor.device)
+
+        arguments, options = tree_map_only(torch.Tensor, number, (arguments, options))
+        return np.array(entries, dtype=object)[
+            as_numpy(operation(*arguments, **options)).astype(int)
+        ]
+
+    def _record(self, name: str, operation: Any, arguments: Any, options: Any) -> Any:
+        if name == "_local_scalar_dense":
+            raise TracingError(BRANCHING if arguments[0].dtype == torch.bool else CONVERSION)
+        if name in ("index", "index_select", "gather") and self.follows(arguments[1:]):
+            raise TracingError("indexing by a traced value cannot be traced; use torch.where")
+        if name in MOVES:
+            return self._move(operation, arguments, options)
+        if name not in OPERATIONS:
+            raise unsupported("torch", name)
+        arguments, options = tree_map_only(torch.Tensor, self.read, (arguments, options))
+        options.pop("out", None)
+        return OPERATIONS[name](*arguments, **options)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, options = func.overloadpacket.__name__.removesuffix("_"), kwargs or {}
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise TracingError(f"it calls torch.{name}, so {RANDOMNESS}")
+        if name not in OPERATIONS and name not in MOVES:
+            with self:
+                if (parts := func.decompose(*args, **options)) is not NotImplemented:
+                    return parts
+        is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        if is_view or name in SHAPE_ONLY:
+            return func(*args, **options)
+        if not self.follows((args, options)):
+            result = func(*args, **options)
+            if self._has_shadow(result):
+                self.write(result, as_numpy(result))
+            return result
+        entries = self._record(name, func, args, options)
+        result = func(*args, **options)
+        first, *others = tree_leaves(result)
+        self.write(first, entries)
+        for other in others:
+            self._untraced[other.untyped_storage().data_ptr()] = other, name
+        return result
+
+
+class Exits(TorchFunctionMode):
+    """Catch the calls that read a tensor's numbers without a primitive operation."""
+
+    def __init__(self, shadows: Shadows) -> None:
+        super().__init__()
+        self._shadows = shadows
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, options = getattr(func, "__name__", ""), kwargs or {}
+        if name in ("numpy", "__array__", "tolist") and self._shadows.follows(args):
+            raise TracingError(
+                f"a traced tensor leaves PyTorch through .{name}() or a NumPy function; use "
+                "torch operations throughout, and return the tensor"
+            )
+        if name == "__bool__" and self._shadows.follows(args):
+            raise TracingError(BRANCHING)
+        if name in ("__float__", "__int__", "__index__", "item") and self._shadows.follows(args):
+            raise TracingError(CONVERSION)
+        if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
+            data = args[-1]
+            if isinstance(data, list | tuple) and self._shadows.follows(data):
+                like = next(leaf for leaf in tree_leaves(data) if isinstance(leaf, torch.Tensor))
+                return _stack(data, like).to(func(*args, **options))
+        return func(*args, **options)
+
+
+def _stack(data: Any, like: torch.Tensor) -> torch.Tensor:
+    """Do what `torch.tensor` does with nested lists, by primitive operations."""
+    if isinstance(data, list | tuple):
+        return torch.stack([_stack(part, like) for part in data])
+    return torch.as_tensor(data, dtype=torch.float64, device=like.device).reshape(())

@@ -1,0 +1,129 @@
+"""Find out how a function wants to be called, trace it, and check the trace."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wassprop_gym._checks import Array, as_count, as_vector
+from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.tracing.comparison import probe_points, require_match
+from wassprop_gym.dynamics.tracing.errors import TracingError, users_line
+from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction
+
+
+class Frontend(Protocol):
+    """One way of calling the user's function."""
+
+    def __call__(self, point: Array) -> Array:
+        """Evaluate it at a row `[x, u]`."""
+
+    def record(self) -> Graph:
+        """Trace it."""
+
+
+def _frontends(f: Callable[..., Any], state_dim: int, action_dim: int) -> Iterator[Frontend]:
+    """Offer NumPy, then PyTorch, but only if the user's code has imported it."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(f, torch.nn.Module):
+        yield NumpyFunction(f, state_dim, action_dim)
+    if "torch" in sys.modules:
+        from wassprop_gym.dynamics.tracing.torch_frontend import torch_functions
+
+        yield from torch_functions(f, state_dim, action_dim)
+
+
+def _call_error(frontend: Frontend, points: Array) -> Exception | None:
+    """Return what the function raises on plain numbers, unless it accepts one of these points."""
+    errors = []
+    for point in points:
+        try:
+            frontend(point)
+        except Exception as error:
+            errors.append(error)
+        else:
+            return None
+    return errors[0]
+
+
+def _cause(error: BaseException) -> BaseException:
+    """Return our own error where a library wrapped it in another."""
+    return (
+        error.__cause__
+        if isinstance(error.__cause__, TracingError) and not isinstance(error, TracingError)
+        else error
+    )
+
+
+def _untraceable(name: str, error: Exception) -> TracingError:
+    cause = _cause(error)
+    reason = str(cause)
+    if not isinstance(cause, TracingError):
+        reason = (
+            f"it runs on numbers, but on traced values it raised {type(cause).__name__}: {cause}. "
+            "Write it with NumPy operations only, or with PyTorch operations only"
+        )
+    return TracingError(f"cannot trace {name}{users_line(error)}: {reason}")
+
+
+def _uncallable(name: str, errors: list[Exception], state_dim: int, action_dim: int) -> Exception:
+    """Report the failure of the way of calling that came closest to working."""
+    error = min(errors, key=_distance)
+    if isinstance(error, TracingError):
+        return _untraceable(name, error)
+    call = f"{name}(x, u) with u of shape ({action_dim},) and" if action_dim else f"{name}(x) with"
+    failure = TracingError(
+        f"{call} x of shape ({state_dim},) failed{users_line(error)} with {type(error).__name__}: "
+        f"{error}. The state's dimension is the noise's dimension, and a system's function takes "
+        "an action only if action_dim is above 0; check that both fit it"
+    )
+    failure.__cause__ = error
+    return failure
+
+
+def _distance(error: Exception) -> int:
+    """Rank last the errors that only show that the library or the precision was the wrong one."""
+    text = str(error)
+    return 2 * any(word in text for word in ("numpy.", "Tensor")) + ("dtype" in text)
+
+
+def trace(
+    f: Callable[..., Any],
+    state_dim: int,
+    action_dim: int = 0,
+    *,
+    name: str = "f",
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
+) -> Graph:
+    """Trace `f(x)`, or `f(x, u)` if `action_dim` is positive, for one state.
+
+    The graph is compared with `f` at states between `low` and `high`. Errors call it `name`.
+    """
+    if not callable(f):
+        raise TypeError(f"{name} must be a function or a torch.nn.Module, got {f!r:.80}")
+    state_dim, action_dim = as_count(state_dim, "state_dim"), as_count(action_dim, "action_dim", 0)
+    infinite = np.full(state_dim, np.inf)
+    low = as_vector(-infinite if low is None else low, "low", state_dim, infinite=True)
+    high = as_vector(infinite if high is None else high, "high", state_dim, infinite=True)
+    call_errors, trace_errors = [], []
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        points = probe_points(low, high, action_dim)
+        for frontend in _frontends(f, state_dim, action_dim):
+            if (call_error := _call_error(frontend, points)) is not None:
+                call_errors.append(call_error)
+                continue
+            try:
+                graph = frontend.record()
+                require_match(graph, frontend, points)
+            except Exception as error:
+                trace_errors.append(error)
+            else:
+                return graph
+    if not trace_errors:
+        raise _uncallable(name, call_errors, state_dim, action_dim)
+    clearest = min(trace_errors, key=lambda error: not isinstance(_cause(error), TracingError))
+    raise _untraceable(name, clearest) from clearest
