@@ -1,0 +1,1 @@
+"""Fit a noise ball to residuals."""
