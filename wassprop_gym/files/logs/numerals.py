@@ -1,0 +1,78 @@
+"""Numbers as people's tools spell them: decimal commas, grouped digits, typographic signs."""
+
+import math
+import re
+import unicodedata
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+
+MARK_NAMES = {".": "point", ",": "comma"}
+_OTHER = {".": ",", ",": "."}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*", re.ASCII)
+_PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark} ]*") for mark in MARK_NAMES}
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None})
+
+
+def tidy(cell: str) -> str:
+    """Drop padding, and replace typographic signs and spaces by plain ones."""
+    if cell.isascii():
+        return cell.strip(" \t\r\n\x1a")
+    # Only spaces are normalised: a superscript digit is not a digit.
+    letters = (" " if unicodedata.category(letter) == "Zs" else letter for letter in cell)
+    return "".join(letters).translate(_TYPOGRAPHY).strip()
+
+
+def _value(text: str, mark: str, *, grouping: bool) -> float | None:
+    """Read `text` with the decimal `mark`. Without `grouping`, 1,234 is not read as 1234."""
+    whole, found, fraction = text.partition(mark)
+    groups = _GROUPED.fullmatch(whole)
+    if groups and (grouping or found or groups[1] in "' " or whole.count(groups[1]) > 1):
+        whole = whole.replace(groups[1], "")
+    if _OTHER[mark] in whole + fraction:
+        return None
+    plain = f"{whole}.{fraction}" if found else whole
+    return float(plain) if _NUMBER.fullmatch(plain) else None
+
+
+def possible_marks(cell: str) -> list[str]:
+    """Return the decimal marks under which a cell is a number; none if the mark does not matter."""
+    text = tidy(cell)
+    if "." not in text and "," not in text:
+        return []
+    return [mark for mark in MARK_NAMES if _value(text, mark, grouping=True) is not None]
+
+
+def read_cell(cell: str, mark: str, *, grouping: bool, missing: str | None) -> float:
+    """Read one cell. An empty one is NaN."""
+    text = tidy(cell)
+    if not text or (missing is not None and text.casefold() == missing.casefold()):
+        return math.nan
+    value = _value(text, mark, grouping=grouping)
+    if value is not None and math.isfinite(value):
+        return value
+    if value is None and _value(text, _OTHER[mark], grouping=True) is not None:
+        raise ValueError(
+            f"{text!r:.40} has a {MARK_NAMES[_OTHER[mark]]}, but the file's decimal mark is a "
+            f"{MARK_NAMES[mark]}; use one mark throughout, or if the {MARK_NAMES[_OTHER[mark]]} "
+            f"separates thousands pass --decimal '{mark}'"
+        )
+    raise ValueError(
+        f"{text!r:.40} is not a finite number; correct it, or if it marks a missed measurement "
+        "leave the cell empty or name the text with --missing"
+    )
+
+
+def read_plain(cells: list[str], mark: str) -> Array | None:
+    """Read many cells quickly, or return `None` if one of them needs `read_cell`."""
+    if not _PLAIN[mark].fullmatch("".join(cells)):
+        return None
+    if mark == ",":
+        cells = [cell.replace(",", ".") for cell in cells]
+    try:
+        values = np.array([float(cell) if cell else math.nan for cell in cells])
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values

@@ -1,0 +1,71 @@
+"""Infer from a log's values how they were rounded when it was written."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._checks import Array
+
+FULL_DIGITS = 13  # a number with this many significant digits counts as exact
+_FLOAT32_ERROR = 2.0**-24  # relative
+
+
+class Digits:
+    """The most significant digits, and the finest decimal place, that each column uses.
+
+    A column was printed with a fixed number of decimals or of significant digits. The finest place
+    reveals the first format, and the most digits the second. Each format errs by at most half a
+    unit of its last digit, so the larger of the two errors covers both. Only values are looked at,
+    so trailing zeros do not matter, and an NPZ file is treated like the same numbers in text.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self.count = np.zeros(columns, dtype=np.int64)
+        self.digits = np.zeros(columns)
+        self.place = np.full(columns, np.inf)
+        self.low, self.high = np.full(columns, np.inf), np.full(columns, -np.inf)
+        self.float32 = np.ones(columns, dtype=bool)
+
+    def add(self, values: Array) -> None:
+        """Take a block of rows into account; NaN is an empty cell."""
+        self.count += (~np.isnan(values)).sum(axis=0)
+        self.low = np.fmin(self.low, np.fmin.reduce(values))
+        self.high = np.fmax(self.high, np.fmax.reduce(values))
+        with np.errstate(over="ignore"):
+            inexact = np.abs(values - values.astype(np.float32)) > 1e-12 * np.abs(values)
+        self.float32 &= ~inexact.any(axis=0)
+        for column in np.flatnonzero(self.digits < FULL_DIGITS):
+            sizes = np.abs(values[:, column])
+            sizes = sizes[sizes > 1e-290]
+            digits = _significant_digits(sizes)
+            self.digits[column] = digits.max(initial=self.digits[column])
+            self.place[column] = (_leading(sizes) + 1 - digits).min(initial=self.place[column])
+
+    def rounded(self, least_digits: int) -> NDArray[np.bool_]:
+        """Tell which columns vary, and have `least_digits` or more but not all their digits."""
+        return (self.low < self.high) & (self.digits >= least_digits) & (self.digits < FULL_DIGITS)
+
+    def errors(self, values: Array, rounded: NDArray[np.bool_]) -> Array:
+        """Bound the error of each cell.
+
+        A rounded number may have been a float32 before, and then been printed with just the digits
+        that tell it from the next float32. Each of these steps errs by up to half their spacing.
+        """
+        sizes = np.abs(values)
+        last = np.fmax(_leading(np.maximum(sizes, 1e-290)) + 1 - self.digits, self.place)
+        printed = np.where(rounded, 0.5 * 10.0 ** np.where(rounded, last, 0), 0.0)
+        steps = np.where(rounded, 2, self.float32)
+        return np.asarray(printed + steps * _FLOAT32_ERROR * (sizes + printed))
+
+
+def _leading(sizes: Array) -> Array:
+    """Return the power of ten of each number's first digit."""
+    return np.floor(np.log10(sizes) + 1e-14)
+
+
+def _significant_digits(sizes: Array) -> Array:
+    mantissas = sizes / 10.0 ** _leading(sizes)
+    digits = np.full(len(sizes), float(FULL_DIGITS))
+    for count in range(FULL_DIGITS - 1, 0, -1):
+        shifted = mantissas * 10.0 ** (count - 1)
+        digits[np.abs(shifted - np.rint(shifted)) <= 1e-15 * shifted] = count
+    return digits
