@@ -65,6 +65,8 @@ FUNCTIONS = {
     "smooth": lambda x: np.tan(x / 9) + np.arctan(x) * np.tanh(x) + np.exp(-x) * np.cos(x),
     "derived": lambda x: np.sinh(x) + np.cosh(x) + np.log1p(x**2) + np.expm1(x) + np.deg2rad(x),
     "soft": lambda x: np.logaddexp(0, x) + np.logaddexp(x, x[0]) + scipy.special.expit(x),
+    "spelt out": lambda x: 3 / (2 + 5 * np.exp(x)) + np.log(2 + 3 * np.exp(x)) / (np.exp(x) - 99),
+    "logistic": lambda x: 2 * np.exp(x) / (1 + np.exp(x)) + (np.exp(x) + 1) / (1 + np.exp(x)),
     "norms": lambda x: [np.linalg.norm(x, order) for order in (None, 1, 3, np.inf)],
     "reductions": lambda x: [x.sum(), x.mean(), np.mean(x), x.max(), np.min(x), np.prod(x)],
     "axes": lambda x: np.mean(np.outer(x, x), axis=0) + np.max(A * x, axis=1) + np.cumsum(x),
@@ -147,6 +149,9 @@ def test_only_a_continuous_where_becomes_a_kink(name):
     [
         (lambda x: x[0] - x[0], [ops.AFFINE]),
         (lambda x: A @ (A @ x + 1), [ops.AFFINE] * 3),
+        (lambda x: 1 / (1 + np.exp(-x[0])), [ops.SIGMOID]),
+        (lambda x: np.exp(x[0]) / (1 + np.exp(x[0])), [ops.SIGMOID]),
+        (lambda x: np.log(1 + np.exp(x[0])), [ops.SOFTPLUS]),
         (lambda x: x[0] * x[0] * x[0], [ops.POWER]),
         (lambda x: np.minimum(np.maximum(x[0], -1), 1), [ops.CLIP]),
         (lambda x: [np.sin(x[0]), np.sin(x[0]), np.cos(x)[1]], [ops.SIN, ops.COS]),

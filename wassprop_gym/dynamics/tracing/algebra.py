@@ -1,4 +1,8 @@
-"""Arithmetic on traced numbers, in the shapes whose enclosures are the tightest."""
+"""Arithmetic on traced numbers, in the shapes whose enclosures are the tightest.
+
+A sigmoid or softplus that is spelt out with `exp` is recognised, because the slope of that spelling
+has no finite enclosure over all of space.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -98,6 +102,22 @@ def _factor(a: Form) -> tuple[float, Number, float]:
     return weight, a.tape.read(index), 1.0
 
 
+def _sole_argument(a: Number, op: int) -> Number | None:
+    """Return `z` if `a` is a constant plus a multiple of `op(z)`."""
+    if not isinstance(a, Form) or len(a.terms) > 1:
+        return None
+    node = a.tape.nodes[next(iter(a.terms))]
+    return a.tape.read(node.arguments[0]) if node.op == op else None
+
+
+def _logit(a: Form) -> Number | None:
+    """Return `z` if `a = c * (1 + exp(z))`, where `c` is the constant term."""
+    exponent, weight = _sole_argument(a, graph.EXP), next(iter(a.terms.values()))
+    if exponent is None or not weight * a.constant > 0:
+        return None
+    return add(exponent, math.log(weight / a.constant))
+
+
 def multiply(a: Number, b: Number) -> Number:
     """Multiply; two powers of one base become one power, which knows its sign."""
     if not isinstance(a, Form):
@@ -107,6 +127,11 @@ def multiply(a: Number, b: Number) -> Number:
     (weight_a, base_a, power_a), (weight_b, base_b, power_b) = _factor(a), _factor(b)
     if (k := ratio(base_a, base_b)) is not None:
         return scale(weight_a * weight_b * k**power_a, power(base_b, power_a + power_b))
+    for growing, fading in ((base_a, base_b), (base_b, base_a)):
+        z, minus_z = _sole_argument(growing, graph.EXP), _sole_argument(fading, graph.SIGMOID)
+        plain = power_a == power_b == 1 and constant_of(base_a) == constant_of(base_b) == 0
+        if plain and z is not None and minus_z is not None and add(z, minus_z) == 0:
+            return scale(weight_a * weight_b, apply(graph.SIGMOID, z))
     factors = sorted([power(base_a, power_a), power(base_b, power_b)], key=a.tape.index)
     return scale(weight_a * weight_b, a.tape.record(graph.MUL, *factors))
 
@@ -126,6 +151,8 @@ def power(a: Number, b: Number) -> Number:
         return float(np.power(a, b))
     if b in (0, 1):
         return a if b else 1.0
+    if b == -1 and (z := _logit(a)) is not None:
+        return scale(1 / a.constant, apply(graph.SIGMOID, scale(-1.0, z)))
     weight, base, exponent = _factor(a)
     if b == 0.5 and exponent == 2 and weight > 0:
         return scale(math.sqrt(weight), hinge(base, -1.0))
@@ -134,7 +161,11 @@ def power(a: Number, b: Number) -> Number:
 
 def apply(op: int, a: Number) -> Number:
     """Apply a smooth function of one argument."""
-    return a.tape.record(op, a) if isinstance(a, Form) else float(_ON_CONSTANTS[op](a))
+    if not isinstance(a, Form):
+        return float(_ON_CONSTANTS[op](a))
+    if op == graph.LOG and a.constant > 0 and (z := _logit(a)) is not None:
+        return add(apply(graph.SOFTPLUS, z), math.log(a.constant))
+    return a.tape.record(op, a)
 
 
 def hinge(a: Number, slope: float) -> Number:

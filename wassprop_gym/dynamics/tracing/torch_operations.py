@@ -16,7 +16,7 @@ from wassprop_gym.dynamics.tracing.functions import vector_norm
 MOVES = {"index", "index_select", "gather", "flip", "roll", "repeat", "diag_embed", "tril", "triu"}
 SHAPE_ONLY = {
     "zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_empty",
-    "new_full",
+    "new_full", "_linalg_check_errors",
 }
 _SAME_NAME = (
     "sin", "cos", "tan", "tanh", "sinh", "cosh", "exp", "exp2", "expm1", "log", "log2", "log10",
@@ -123,7 +123,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
     "linalg_cross": lambda a, b, dim=-1: np.cross(as_traced(a), as_traced(b), axis=dim),
     "linalg_inv_ex": lambda a, check_errors=False: np.linalg.inv(a),
-    "linalg_solve": np.linalg.solve,
+    "_linalg_solve_ex": lambda a, b: np.linalg.solve(as_traced(a), b),
     "linalg_vector_norm": lambda a, ord=2, dim=None, keepdim=False, dtype=None: vector_norm(
         a, ord, _axes(dim), keepdim
     ),

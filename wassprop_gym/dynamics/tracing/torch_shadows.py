@@ -74,8 +74,7 @@ class Shadows(TorchDispatchMode):
             storage = tensor.untyped_storage()
             whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
             self._memory[storage.data_ptr()] = storage, as_numpy(whole).astype(object)
-        kind = float if tensor.is_floating_point() else bool if tensor.dtype == torch.bool else int
-        entries = as_traced(entries).astype(kind)
+        entries = as_traced(entries).astype(bool if tensor.dtype == torch.bool else float)
         fits = entries.size == tensor.numel()
         self._view(tensor)[...] = entries.reshape(tuple(tensor.shape)) if fits else entries
 
@@ -127,6 +126,10 @@ class Shadows(TorchDispatchMode):
         entries = self._record(name, func, args, options)
         result = func(*args, **options)
         first, *others = tree_leaves(result)
+        if not first.is_floating_point() and first.dtype != torch.bool:
+            sources = [x for x in tree_leaves(args) if self.follows(x)]
+            if any(source.is_floating_point() for source in sources):
+                raise unsupported("torch", f"to({first.dtype})")
         self.write(first, entries)
         for other in others:
             self._untraced[other.untyped_storage().data_ptr()] = other, name
