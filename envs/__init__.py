@@ -17,11 +17,13 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 if TYPE_CHECKING:
+    from .classic import pendulum_state
     from .classic_wrappers import ProcessNoise, StartUpright
     from .model import Model
     from .navigation import NavigationEnv, straight_to_goal
     from .paper import Benchmark, double_spiral, nn_pendulum, quadruple_tank, switched
     from .ready import model_of, monitor, shield
+    from .residuals import collect_residuals
 
 __all__ = [
     "Benchmark",
@@ -29,10 +31,12 @@ __all__ = [
     "NavigationEnv",
     "ProcessNoise",
     "StartUpright",
+    "collect_residuals",
     "double_spiral",
     "model_of",
     "monitor",
     "nn_pendulum",
+    "pendulum_state",
     "quadruple_tank",
     "shield",
     "straight_to_goal",
@@ -40,11 +44,13 @@ __all__ = [
 ]
 
 _MODULES = {
+    "classic": ("pendulum_state",),
     "classic_wrappers": ("ProcessNoise", "StartUpright"),
     "model": ("Model",),
     "navigation": ("NavigationEnv", "straight_to_goal"),
     "paper": ("Benchmark", "double_spiral", "nn_pendulum", "quadruple_tank", "switched"),
     "ready": ("model_of", "monitor", "shield"),
+    "residuals": ("collect_residuals",),
 }
 
 
