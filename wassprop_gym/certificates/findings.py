@@ -30,7 +30,7 @@ class Chances(NamedTuple):
     reach_probabilities: Array
 
 
-def limits(spec: ReachAvoid, domain: Box | None) -> tuple[Region, ...]:
+def _limits(spec: ReachAvoid, domain: Box | None) -> tuple[Region, ...]:
     """Return the regions that the state must not leave."""
     return tuple(region for region in (spec.stay_in, domain) if region is not None)
 
@@ -43,7 +43,7 @@ def ball_chances(tube: Tube, spec: ReachAvoid, domain: Box | None) -> Chances:
     mass, and leaving counts once. A trajectory that fails to reach either has a violation up to
     `k`, or survives and is in no target at `k`; this holds for every `k`.
     """
-    stay_in = limits(spec, domain)
+    stay_in = _limits(spec, domain)
     step_risks, arrivals = np.zeros(len(tube)), np.zeros(len(tube))
     for step, ball in enumerate(tube):
         packed = pack_ball(ball)
@@ -57,11 +57,11 @@ def ball_chances(tube: Tube, spec: ReachAvoid, domain: Box | None) -> Chances:
 
 def ball_means(tube: Tube, spec: ReachAvoid, domain: Box | None) -> Means:
     """Compare each ball's set of means with the regions."""
-    stay_in = limits(spec, domain)
+    stay_in = _limits(spec, domain)
     safe, arrived = np.zeros(len(tube), dtype=bool), np.zeros(len(tube), dtype=bool)
     for step, ball in enumerate(tube):
         packed = pack_ball(ball)
         safe[step] = mean_clearance(packed, avoid=spec.avoid, stay_in=stay_in) > 0
-        arrived[step] = any(mean_clearance(packed, stay_in=(goal,)) > 0 for goal in spec.reach)
+        arrived[step] = any(mean_clearance(packed, stay_in=(goal,)) >= 0 for goal in spec.reach)
     low, high = np.stack([ball.mean_bounds() for ball in tube], axis=1)
     return Means(np.fmax(low, -np.inf), np.fmin(high, np.inf), safe, arrived)

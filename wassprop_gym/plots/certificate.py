@@ -1,0 +1,254 @@
+"""A picture of a certificate: the states over time, then the radius and the risk by step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from wassprop_gym._checks import Array, as_count, require_type
+from wassprop_gym.certificates.certificate import Certificate
+from wassprop_gym.certificates.simulation import nominal_states
+from wassprop_gym.files.atomic import StrPath
+from wassprop_gym.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    draw_regions,
+    new_figure,
+    picture_format,
+    plain,
+    save_figure,
+)
+from wassprop_gym.propagation.tube import read_control
+from wassprop_gym.regions import Box, Circle, Polytope, ReachAvoid
+
+_SAMPLES = 150
+_MOST_STEPS_DRAWN = 40
+_FARTHEST = 1e100  # Matplotlib overflows on numbers near the end of float64.
+
+
+def _read_coordinates(coordinates: Sequence[int] | None, dim: int) -> list[int]:
+    if coordinates is None:
+        return list(range(min(dim, 2)))
+    chosen = [as_count(index, "each of coordinates", 0) for index in coordinates]
+    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen) or max(chosen) >= dim:
+        raise ValueError(
+            f"coordinates must be one or two different numbers from 0 to {dim - 1}, got {chosen}"
+        )
+    return chosen
+
+
+def _drawn_steps(certificate: Certificate) -> list[int]:
+    """Return all steps, or an even choice from a long horizon."""
+    count = min(certificate.steps, _MOST_STEPS_DRAWN) + 1
+    return [round(step) for step in np.linspace(0, certificate.steps, count)]
+
+
+def _samples(certificate: Certificate) -> Array:
+    """Return rows `[state, step]` of trajectories under the centres' laws."""
+    control = certificate.options["actions"], certificate.options["policy"]
+    system, actions = read_control(certificate.system, certificate.steps, *control)
+    wanted = set(_drawn_steps(certificate))
+    clouds = nominal_states(system, certificate.initial.center, actions, _SAMPLES)
+    rows = np.vstack(
+        [
+            np.insert(cloud, cloud.shape[1], k, axis=1)
+            for k, cloud in enumerate(clouds)
+            if k in wanted
+        ]
+    )
+    return np.asarray(rows[np.abs(rows).max(axis=1) < _FARTHEST])
+
+
+def _view(samples: Array, low: Array, high: Array, marks: Sequence[float]) -> tuple[float, float]:
+    """Return limits around one coordinate's samples, and the bounds and marks that lie near."""
+    least, most = (samples.min(), samples.max()) if len(samples) else (0.0, 0.0)
+    extent = (most - least) or max(abs(most), 1.0)
+    others = np.concatenate([low, high, marks])
+    near = others[(others > least - 2 * extent) & (others < most + 2 * extent)]
+    least, most = near.min(initial=least), near.max(initial=most)
+    margin = max(0.06 * ((most - least) or extent), 1e-9 * abs(most))
+    return least - margin, most + margin
+
+
+def _marks(spec: ReachAvoid, axis: int, dim: int) -> list[float]:
+    """Return where regions begin and end along one coordinate."""
+    marks: list[float] = []
+    for region in (*spec.avoid, *spec.reach, spec.stay_in):
+        if isinstance(region, Circle) and axis in region.coordinates(dim):
+            middle = region.center[region.coordinates(dim).index(axis)]
+            marks += [middle - region.radius, middle + region.radius]
+        elif isinstance(region, Box | Polytope):
+            normals, offsets = region.faces(dim)
+            square = np.abs(normals[:, axis]) == 1
+            marks += list(offsets[square] * normals[square, axis])
+    return marks
+
+
+def _limits(certificate: Certificate, samples: Array, axis: int) -> tuple[float, float]:
+    marks = _marks(certificate.spec, axis, certificate.system.state_dim)
+    low, high = certificate.mean_low[:, axis], certificate.mean_high[:, axis]
+    return _view(samples[:, axis], low, high, marks)
+
+
+def _mean_outline(certificate: Certificate, step: int, shown: list[int]) -> Array:
+    """Return the box of the mean's bounds; without a grid, its part within the ball's circle."""
+    low, high = certificate.mean_low[step, shown], certificate.mean_high[step, shown]
+    ball = certificate.tube[step]
+    if certificate.cells is not None or not np.isfinite(ball.radius):
+        return np.array([low, [high[0], low[1]], high, [low[0], high[1]]])
+    angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
+    circle = ball.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    return np.asarray(np.clip(ball.center.mean[shown] + circle, low, high))
+
+
+def _cut_state(certificate: Certificate) -> Array:
+    """Return the state through which regions are cut: the centre's mean where it matters most."""
+    failure = certificate.failure
+    step = int(np.argmax(certificate.step_risks)) if failure is None else failure.step
+    return np.nan_to_num(certificate.tube[step].center.mean).clip(-_FARTHEST, _FARTHEST)
+
+
+def _draw_plane(axes: Axes, certificate: Certificate, samples: Array, shown: list[int]) -> None:
+    view = np.array([_limits(certificate, samples, axis) for axis in shown])
+    axes.set(xlim=view[0], ylim=view[1])
+    width, height = np.diff(view)[:, 0]
+    if 1 / 3 < width / height < 3:
+        axes.set_aspect("equal")
+    draw_regions(axes, certificate.spec, _cut_state(certificate), shown, certificate.system.domain)
+    scale = matplotlib.colors.Normalize(0, max(certificate.steps, 1))
+    colours = matplotlib.colormaps["plasma"].resampled(256)
+    colours = matplotlib.colors.ListedColormap(colours(np.linspace(0, 0.8, 256)))
+    dots = axes.scatter(
+        *samples[:, shown].T, c=samples[:, -1], s=3, lw=0, alpha=0.6, cmap=colours, norm=scale
+    )
+    steps, frame = _drawn_steps(certificate), (view + np.diff(view) * [-1, 1]).T
+    outlines = [_mean_outline(certificate, step, shown).clip(*frame) for step in steps]
+    edges = colours(scale(np.array(steps)))
+    axes.add_collection(
+        PolyCollection(outlines, facecolors="none", edgecolors=edges, lw=1, zorder=3), autolim=False
+    )
+    axes.plot([], [], "o" if certificate.cells is None else "s", mfc="none", c=GREY, label="mean")
+    axes.plot([], [], ".", ms=3, c=GREY, label="nominal samples")
+    bar = axes.inset_axes((1.02, 0.0, 0.03, 1.0))
+    axes.figure.colorbar(dots, cax=bar, label="step", ticks=MaxNLocator(integer=True))
+
+
+def _with_time(region: Any, dim: int) -> Any:
+    """Extend a region to one more coordinate, which it ignores."""
+    if isinstance(region, Circle):
+        return Circle(region.center, region.radius, region.coordinates(dim))
+    if isinstance(region, Box):
+        return Box(*region.limits(dim), dims=range(dim))
+    return region and Polytope(np.pad(region.normals, ((0, 0), (0, 1))), region.offsets)
+
+
+def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: int) -> None:
+    spec, dim, steps = certificate.spec, certificate.system.state_dim, certificate.steps
+    bottom, top = _limits(certificate, samples, axis)
+    axes.set(xlim=(-0.5, steps + 0.5), ylim=(bottom, top), xlabel="step")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    timed = ReachAvoid(
+        [_with_time(region, dim) for region in spec.avoid],
+        [_with_time(region, dim) for region in spec.reach],
+        _with_time(spec.stay_in, dim),
+    )
+    through, domain = np.append(_cut_state(certificate), 0), certificate.system.domain
+    draw_regions(axes, timed, through, (dim, axis), _with_time(domain, dim))
+    axes.scatter(*samples[:, [-1, axis]].T, s=4, lw=0, c=GREY, alpha=0.5, label="nominal samples")
+    band = np.clip([certificate.mean_low, certificate.mean_high], bottom, top)[:, :, axis]
+    axes.fill_between(range(steps + 1), *band, fc=(BLUE, 0.3), ec=BLUE, label="mean", zorder=3)
+
+
+def _draw_radius(axes: Axes, certificate: Certificate, marker: str) -> None:
+    radii = np.array([ball.radius for ball in certificate.tube])
+    curves = [(radii, BLUE, "ball")]
+    if certificate.cells is not None:
+        halves = 0.5 * (certificate.mean_high - certificate.mean_low).max(axis=1)
+        curves.append((halves, GREY, "half-width of the mean's bounds"))
+    for values, colour, label in curves:
+        axes.plot(np.where(values < _FARTHEST, values, np.nan), marker, c=colour, label=label)
+    axes.set(ylabel="radius", ylim=(0, None))
+    axes.tick_params(labelbottom=False)
+
+
+def _draw_risk(axes: Axes, certificate: Certificate, marker: str) -> None:
+    curves = [(certificate.risks, RED, "violation so far")]
+    if certificate.spec.reach:
+        curves.append((1 - certificate.reach_probabilities, GREEN, "no safe arrival yet"))
+    values = np.concatenate([curve for curve, _, _ in curves] + [[certificate.max_risk, 1.0]])
+    floor = max(1e-12, 0.3 * values[values > 0].min())
+    for curve, colour, label in curves:
+        axes.plot(np.maximum(curve, floor), marker, c=colour, label=label, clip_on=False)
+    axes.axhline(max(certificate.max_risk, floor), c="black", ls="--", lw=1, label="max_risk")
+    axes.set(yscale="log", ylim=(floor, 2), xlabel="step", ylabel="probability, at most")
+    axes.set_xlim(-0.5, certificate.steps + 0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _verdict(certificate: Certificate) -> str:
+    text = f"risk at most {certificate.risk:.3g}"
+    if certificate.spec.reach:
+        text += (
+            f", reach probability at least {np.floor(1e4 * certificate.reach_probability) / 1e4}"
+        )
+    if certificate.failure is None:
+        return f"Holds: {text}"
+    return f"Not proved ({certificate.failure.region}, step {certificate.failure.step}): {text}"
+
+
+def plot_certificate(
+    certificate: Certificate,
+    path: StrPath | None = None,
+    *,
+    coordinates: Sequence[int] | None = None,
+    title: str | None = None,
+    names: Sequence[str] | None = None,
+) -> Figure:
+    """Draw a certificate, write it to `path` (.png or .svg) if given, and return the figure.
+
+    Args:
+        coordinates: Two coordinates to draw against each other (default: the first two), or one
+            to draw against time. Regions are cut at fixed values of the others.
+        title: A heading, shown as it is.
+        names: A label for each coordinate of the state.
+    """
+    require_type(certificate, Certificate, "certificate", "certify(system, initial, spec, steps)")
+    dim = certificate.system.state_dim
+    shown = _read_coordinates(coordinates, dim)
+    labels = [f"x[{axis}]" for axis in range(dim)] if names is None else list(map(plain, names))
+    if len(labels) != dim:
+        raise ValueError(f"names must have one entry for each of {dim} coordinates, got {names}")
+    if path is not None:
+        picture_format(path)
+    figure = new_figure(11.0, 6.0)
+    panels = figure.subplot_mosaic("sr;sp", width_ratios=(3, 2))
+    states, samples = panels["s"], _samples(certificate)
+    if len(shown) == 2:
+        _draw_plane(states, certificate, samples, shown)
+        states.set_xlabel(labels[shown[0]])
+    else:
+        _draw_history(states, certificate, samples, shown[0])
+    states.set_ylabel(labels[shown[-1]])
+    if len(shown) < dim:
+        states.set_title("regions are cut through the mean at the riskiest step", fontsize="small")
+    states.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=6, frameon=False, fontsize=9
+    )
+    marker = ".-" if certificate.steps <= _MOST_STEPS_DRAWN else "-"
+    panels["r"].sharex(panels["p"])
+    _draw_radius(panels["r"], certificate, marker)
+    _draw_risk(panels["p"], certificate, marker)
+    for key in "rp":
+        panels[key].legend(fontsize="small")
+        panels[key].grid(alpha=0.3)
+    figure.suptitle(("" if title is None else plain(title) + "\n") + _verdict(certificate))
+    if path is not None:
+        save_figure(figure, path)
+    return figure
