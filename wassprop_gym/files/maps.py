@@ -1,0 +1,254 @@
+"""Dynamics and policies as a scenario spells them: linear, piecewise affine, network or Python."""
+
+from abc import abstractmethod
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator, PlainValidator
+
+from wassprop_gym._checks import Array, as_vector
+from wassprop_gym.dynamics import graph as ops
+from wassprop_gym.dynamics.graph import Graph, Node, build_graph, list_nodes
+from wassprop_gym.dynamics.piecewise import piecewise_affine
+from wassprop_gym.dynamics.tracing import trace
+from wassprop_gym.files import limits
+from wassprop_gym.files.imports import imported
+from wassprop_gym.files.tables import (
+    Items,
+    Numbers,
+    Table,
+    Whole,
+    length_within,
+    located,
+    suggest,
+    within,
+)
+from wassprop_gym.files.value_tables import MISPLACED, RegionTable, build_regions
+from wassprop_gym.files.weights import read_layers
+from wassprop_gym.regions import Box
+
+_ACTIVATIONS = {
+    "relu": Node(ops.HINGE),
+    "leaky_relu": Node(ops.HINGE, p=0.01),
+    "tanh": Node(ops.TANH),
+    "sigmoid": Node(ops.SIGMOID),
+    "softplus": Node(ops.SOFTPLUS),
+    "identity": None,
+}
+Activation = Literal["relu", "leaky_relu", "tanh", "sigmoid", "softplus", "identity"]
+
+
+class Setting(NamedTuple):
+    """What a map needs to know of its scenario."""
+
+    dim: int
+    domain: Box | None
+    folder: Path
+    allow_python: bool
+
+
+def _append(nodes: list[Node], new: list[Node]) -> list[int]:
+    """Add nodes, and return their indices."""
+    nodes.extend(new)
+    return list(range(len(nodes) - len(new), len(nodes)))
+
+
+def _affine(inputs: list[int], matrix: Array, offset: Array) -> list[Node]:
+    sources = np.array(inputs)
+    return [
+        Node(ops.AFFINE, sources[row != 0].tolist(), row[row != 0].tolist(), constant)
+        for row, constant in zip(matrix, offset.tolist(), strict=True)
+    ]
+
+
+def _clip(nodes: list[Node], indices: list[int], table: RegionTable | None) -> list[int]:
+    """Add nodes that clip those at `indices` to a box, and return the indices of the results."""
+    if table is None:
+        return indices
+    low, high = table.build_box(len(indices)).limits(len(indices))
+    return [
+        _append(nodes, [Node(ops.CLIP, [index], p=p, q=q)])[0]
+        if np.isfinite([p, q]).any()
+        else index
+        for index, p, q in zip(indices, low.tolist(), high.tolist(), strict=True)
+    ]
+
+
+class _Map(Table):
+    """A function of the state and the action. Its inputs and its output can be clipped to boxes."""
+
+    hints: ClassVar[dict[str, str]] = MISPLACED
+
+    kind: str
+    clip_state: RegionTable | None = None
+    clip_action: RegionTable | None = None
+    clip_output: RegionTable | None = None
+
+    @abstractmethod
+    def _unclipped(self, setting: Setting) -> Graph: ...
+
+    def build(self, setting: Setting) -> Graph:
+        """Return the function's graph."""
+        inner = self._unclipped(setting)
+        dim, inputs = inner.state_dim, inner.state_dim + inner.action_dim
+        limits.DIMENSION.check(max(inner.action_dim, len(inner.outputs)))
+        nodes = [Node(ops.INPUT)] * inputs
+        with located("clip_state"):
+            places = _clip(nodes, list(range(dim)), self.clip_state)
+        with located("clip_action"):
+            places += _clip(nodes, list(range(dim, inputs)), self.clip_action)
+        for node in list_nodes(inner)[inputs:]:
+            places += _append(nodes, [node._replace(arguments=[places[a] for a in node.arguments])])
+        with located("clip_output"):
+            outputs = _clip(nodes, [places[index] for index in inner.outputs], self.clip_output)
+        return build_graph(nodes, outputs, dim, inner.action_dim)
+
+
+class _Affine(Table):
+    """`A x + B u + offset`."""
+
+    hints: ClassVar[dict[str, str]] = MISPLACED
+
+    A: Numbers
+    B: Numbers | None = None
+    offset: Numbers | None = None
+
+    def matrices(self, dim: int) -> tuple[Array, Array, Array]:
+        """Return `A`, `B` and `offset`, with shapes that fit."""
+        if self.A.ndim != 2 or self.A.shape[1] != dim:
+            raise ValueError(
+                f"A must be a list of rows of {dim} numbers, one for each coordinate of the state, "
+                f"got shape {self.A.shape}"
+            )
+        rows = len(self.A)
+        gain = np.zeros((rows, 0)) if self.B is None else self.B
+        if gain.ndim != 2 or len(gain) != rows:
+            raise ValueError(f"B must be a list of {rows} rows, like A, got shape {gain.shape}")
+        limits.DIMENSION.check(max(gain.shape))
+        offset = np.zeros(rows) if self.offset is None else as_vector(self.offset, "offset", rows)
+        return self.A, gain, offset
+
+
+class _Linear(_Map, _Affine):
+    def _unclipped(self, setting: Setting) -> Graph:
+        drift, gain, offset = self.matrices(setting.dim)
+        nodes: list[Node] = []
+        inputs = _append(nodes, [Node(ops.INPUT)] * (setting.dim + gain.shape[1]))
+        outputs = _append(nodes, _affine(inputs, np.hstack([drift, gain]), offset))
+        return build_graph(nodes, outputs, setting.dim, gain.shape[1])
+
+
+class _Piece(_Affine):
+    region: RegionTable | None = None
+
+
+class _Piecewise(_Map):
+    """The first piece whose region holds the state applies. The last piece has no region."""
+
+    pieces: Annotated[Items[_Piece], length_within(limits.REGIONS)]
+
+    def _unclipped(self, setting: Setting) -> Graph:
+        tables = [piece.region for piece in self.pieces if piece.region]
+        if not 0 < len(tables) == len(self.pieces) - 1 or self.pieces[-1].region:
+            raise ValueError(
+                "give two or more pieces, each with a region except the last, which says what "
+                "happens everywhere else"
+            )
+        regions = build_regions(tables, setting.dim, "the region of pieces")
+        maps = []
+        for index, piece in enumerate(self.pieces):
+            with located(f"pieces[{index}]"):
+                maps.append(piece.matrices(setting.dim))
+                if maps[-1][1].shape != maps[0][1].shape:
+                    raise ValueError("A and B must have the same shapes in every piece")
+        size = sum(3 * table.count_faces(setting.dim) + 2 * len(maps[0][0]) for table in tables)
+        limits.check_graph_size(size, 0, setting.dim)
+        *cases, (default, offset) = [(np.hstack([A, B]), offset) for A, B, offset in maps]
+        pieces = [(region, *case) for region, case in zip(regions, cases, strict=True)]
+        function = piecewise_affine(pieces, default, default_offset=offset)
+        return trace(function, setting.dim, default.shape[1] - setting.dim)
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class _Network(_Map):
+    """A multilayer perceptron of `[x, u]`. With `residual`, its output is added to the state."""
+
+    weights: str
+    activation: Annotated[Items[Activation], BeforeValidator(_as_list)]
+    output_activation: Activation = "identity"
+    layers: Annotated[Items[str], length_within(limits.NODES)] | None = None
+    residual: bool = False
+
+    def _activations(self, layers: int) -> list[Activation]:
+        hidden = self.activation * (layers - 1) if len(self.activation) == 1 else self.activation
+        if len(hidden) != layers - 1:
+            raise ValueError(
+                f"activation must be one name, or a list with one for each of the {layers - 1} "
+                f"hidden layers, got {len(hidden)}"
+            )
+        return [*hidden, self.output_activation]
+
+    def _unclipped(self, setting: Setting) -> Graph:
+        with located(self.weights):
+            layers = read_layers(setting.folder / self.weights, self.layers)
+        inputs, outputs = layers[0][0].shape[1], len(layers[-1][0])
+        if inputs < setting.dim or (self.residual and outputs != setting.dim):
+            raise ValueError(
+                f"the network has {inputs} inputs and {outputs} outputs, which does not fit a "
+                f"state of dimension {setting.dim}; its inputs are the state and then the action"
+            )
+        limits.DIMENSION.check(inputs - setting.dim)
+        nodes: list[Node] = []
+        values = _append(nodes, [Node(ops.INPUT)] * inputs)
+        for (weight, bias), name in zip(layers, self._activations(len(layers)), strict=True):
+            values = _append(nodes, _affine(values, weight, bias))
+            if unit := _ACTIVATIONS[name]:
+                values = _append(nodes, [unit._replace(arguments=[value]) for value in values])
+        if self.residual:
+            values = _append(nodes, [Node(ops.AFFINE, pair, [1, 1]) for pair in enumerate(values)])
+        return build_graph(nodes, values, setting.dim, inputs - setting.dim)
+
+
+class _Python(_Map):
+    """A function in a file or a module. Importing it runs code, so the caller must allow that."""
+
+    function: str
+    action_dim: Annotated[Whole, within(limits.DIMENSION)] = 0
+
+    def _unclipped(self, setting: Setting) -> Graph:
+        if not setting.allow_python:
+            raise ValueError(
+                f"importing {self.function[:200]!r} would run its code; if you trust it, pass "
+                "--allow-python (allow_python=True)"
+            )
+        low, high = setting.domain.limits(setting.dim) if setting.domain else (None, None)
+        with imported(self.function, setting.folder) as function:
+            return trace(function, setting.dim, self.action_dim, low=low, high=high)
+
+
+_KINDS: dict[str, type[_Map]] = {
+    "linear": _Linear,
+    "piecewise": _Piecewise,
+    "network": _Network,
+    "python": _Python,
+}
+
+
+def _read_map(data: Any) -> _Map:
+    if not isinstance(data, dict):
+        raise ValueError(f"must be a table, got {data!r:.60}")
+    if "kind" not in data:
+        keys = {key for kind in _KINDS.values() for key in kind.model_fields}
+        for key in sorted(data.keys() - keys):
+            raise ValueError(f"unknown key {key[:60]!r}; {suggest(key, sorted(keys))}")
+        raise ValueError(f"the key 'kind' is missing; choose from {', '.join(_KINDS)}")
+    if (kind := str(data["kind"])) not in _KINDS:
+        raise ValueError(f"unknown kind {kind[:60]!r}; {suggest(kind, _KINDS)}")
+    return _KINDS[kind].model_validate(data)
+
+
+MapTable = Annotated[_Map, PlainValidator(_read_map)]

@@ -1,0 +1,276 @@
+"""Scenario files: a system, a specification and how to certify it, in TOML."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from wassprop_gym._checks import Array, as_count
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.files import limits
+from wassprop_gym.files.atomic import StrPath
+from wassprop_gym.files.builtin import builtin_scenarios, builtin_weights_folder
+from wassprop_gym.files.maps import MapTable, Setting
+from wassprop_gym.files.problem import DEFAULTS, MethodTable, Problem, check_size, default_names
+from wassprop_gym.files.syntax import parse_toml
+from wassprop_gym.files.tables import (
+    Count,
+    Items,
+    Name,
+    Numbers,
+    Probability,
+    Table,
+    Whole,
+    length_within,
+    located,
+    suggest,
+    validate,
+    within,
+)
+from wassprop_gym.files.text import decode
+from wassprop_gym.files.value_tables import MISPLACED, BallTable, SpecTable
+from wassprop_gym.regions import Box, ReachAvoid
+
+ESTIMATE_NOTE = "The noise radius is an estimate from data, so these bounds are estimates too."
+
+_Names = Annotated[Items[Name], length_within(limits.DIMENSION)]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A scenario file's content. `initial` and `steps` are None in one that only reads logs."""
+
+    name: str
+    description: str
+    system: System
+    spec: ReachAvoid
+    initial: AmbiguityBall | None
+    steps: int | None
+    max_risk: float
+    actions: Array | None
+    policy: Graph | None
+    method_options: Mapping[str, Any]
+    noise_estimated: bool
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]
+    horizon: int
+    action_limits: Box | None
+    action_values: tuple[float, ...] | None
+
+    @property
+    def components(self) -> int | None:
+        return self.method_options["components"]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords for `certify` and `sweep`."""
+        return self._options(self.steps or 0)
+
+    def _options(self, steps: int) -> dict[str, Any]:
+        actions = self.actions
+        if actions is not None and actions.ndim == 1:
+            actions = np.broadcast_to(actions, (steps, len(actions)))
+        stated = {"max_risk": self.max_risk, "actions": actions, "policy": self.policy}
+        return {**stated, **self.method_options}
+
+    def problem(self, *, steps: int | None = None, **changes: Any) -> Problem:
+        """Return what to certify, with `changes` as in `Problem.changed`."""
+        steps = self.steps if steps is None else steps
+        if self.initial is None or steps is None:
+            missing = "an [initial] table" if self.initial is None else "steps = ... at its top"
+            raise ValueError(f"to be certified, the scenario needs {missing}")
+        if self.system.action_dim and self.actions is None and self.policy is None:
+            raise ValueError(
+                "the dynamics take actions, so to be certified the scenario needs "
+                "actions = [...] at its top, or a [policy] table"
+            )
+        limits.STEPS.check(steps := as_count(steps, "steps", 0))
+        limits.VALUES.check(steps * self.system.action_dim)
+        stated = Problem.of(self.system, self.initial, self.spec, steps, **self._options(steps))
+        problem = stated.changed(**changes)
+        check_size(problem)
+        return problem
+
+
+class _Noise(BallTable):
+    estimated: bool = False
+
+
+class _Monitor(Table):
+    """How far to look ahead in a log, and the actions that can occur there."""
+
+    hints = MISPLACED
+
+    horizon: Annotated[Count, within(limits.HORIZON)] = 10
+    action_low: Numbers | None = None
+    action_high: Numbers | None = None
+    action_values: Annotated[Items[float], length_within(limits.REGIONS)] | None = None
+
+    def action_limits(self, action_dim: int) -> Box | None:
+        given = self.given("action_low", "action_high", "action_values")
+        if given == {"action_low", "action_high"}:
+            low, high = np.asarray(self.action_low), np.asarray(self.action_high)
+            if low.size == action_dim:
+                return Box(low, high)
+        elif not given or (given == {"action_values"} and action_dim == 1 and self.action_values):
+            return None
+        raise ValueError(
+            f"give action_low and action_high with {action_dim} entries each, as the dynamics "
+            "take, or action_values for a single discrete action"
+        )
+
+
+def _origin(dim: int) -> AmbiguityBall:
+    return AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0), 0)
+
+
+def _read_names(names: list[str] | None, key: str, letter: str, count: int) -> tuple[str, ...]:
+    if names is not None and len(names) != count:
+        raise ValueError(f"{key} must list {count} names, as the dynamics take, got {len(names)}")
+    return default_names(letter, count) if names is None else tuple(map(str.strip, names))
+
+
+class _ScenarioTable(SpecTable):
+    hints = {  # noqa: RUF012 (a class variable of Table)
+        "horizon": "write 'steps' for a certificate, or put it under [monitor] for logs",
+        **dict.fromkeys(["locations", "components", "cells"], "put it under [method]"),
+        **dict.fromkeys(["obstacle", "obstacles"], "did you mean 'avoid'?"),
+        **dict.fromkeys(["target", "targets", "goal"], "did you mean 'reach'?"),
+    }
+
+    name: Name | None = None
+    description: str = ""
+    steps: Annotated[Whole, within(limits.STEPS)] | None = None
+    max_risk: Probability = DEFAULTS["max_risk"]
+    state_names: _Names | None = None
+    action_names: _Names | None = None
+    actions: Numbers | None = None
+    dynamics: MapTable
+    policy: MapTable | None = None
+    noise: _Noise | None = None
+    initial: BallTable | None = None
+    method: MethodTable = Field(default_factory=MethodTable)
+    monitor: _Monitor = Field(default_factory=_Monitor)
+
+    def _noise(self, required: bool) -> AmbiguityBall:
+        if self.noise is not None:
+            with located("noise"):
+                return self.noise.build()
+        if required:
+            raise ValueError("the table [noise] is missing; `wassprop fit-noise` fits one to a log")
+        with located("initial"):
+            dim = self.initial.build().center.dim if self.initial else len(self.state_names or ())
+        if not dim:
+            raise ValueError("without [noise], give state_names, to tell the state's dimension")
+        return _origin(dim)
+
+    def _system(self, noise: AmbiguityBall, setting: Setting) -> System:
+        with located("dynamics"):
+            graph = self.dynamics.build(setting)
+            if len(graph.outputs) != setting.dim:
+                raise ValueError(
+                    f"has {len(graph.outputs)} outputs, but the noise has dimension {setting.dim}"
+                )
+            return System(graph, noise, action_dim=graph.action_dim, domain=setting.domain)
+
+    def _actions(self, action_dim: int) -> Array | None:
+        actions = self.actions
+        if actions is not None and (actions.ndim > 2 or actions.shape[-1:] != (action_dim,)):
+            raise ValueError(
+                f"actions must be one action of {action_dim} numbers, as the dynamics take, or a "
+                f"list of those with one for each step; got shape {actions.shape}"
+            )
+        return actions
+
+    def _policy(self, setting: Setting, action_dim: int) -> Graph | None:
+        if self.policy is None:
+            return None
+        if self.actions is not None:
+            raise ValueError("give either actions or a [policy], not both")
+        with located("policy"):
+            graph = self.policy.build(setting)
+            if graph.action_dim or len(graph.outputs) != action_dim:
+                raise ValueError(
+                    f"must map the state alone to the {action_dim} actions of the dynamics, but "
+                    f"has {setting.dim + graph.action_dim} inputs and {len(graph.outputs)} outputs"
+                )
+        return graph
+
+    def _names(self, system: System) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        states = _read_names(self.state_names, "state_names", "x", system.state_dim)
+        actions = _read_names(self.action_names, "action_names", "u", system.action_dim)
+        if len({name.casefold() for name in states + actions if name}) < len(states + actions):
+            raise ValueError("state_names and action_names must all differ, in more than case")
+        return states, actions
+
+    def build(self, path: Path, folder: Path, allow_python: bool, require_noise: bool) -> Scenario:
+        noise = self._noise(require_noise)
+        dim = noise.center.dim
+        with located("initial"):
+            initial = self.initial.build(dim) if self.initial else None
+        spec = self.build_spec(dim)
+        setting = Setting(dim, self.build_domain(dim), folder, allow_python)
+        system = self._system(noise, setting)
+        state_names, action_names = self._names(system)
+        with located("monitor"):
+            action_limits = self.monitor.action_limits(system.action_dim)
+        scenario = Scenario(
+            name=self.name or path.stem[:200],
+            description=self.description,
+            system=system,
+            spec=spec,
+            initial=initial,
+            steps=self.steps,
+            max_risk=self.max_risk,
+            actions=self._actions(system.action_dim),
+            policy=self._policy(setting, system.action_dim),
+            method_options=self.method.options(),
+            noise_estimated=bool(self.noise and self.noise.estimated),
+            state_names=state_names,
+            action_names=action_names,
+            horizon=self.monitor.horizon,
+            action_limits=action_limits,
+            action_values=tuple(self.monitor.action_values or ()) or None,
+        )
+        with located("for the monitor's horizon"):
+            components = scenario.components or DEFAULTS["components"]
+            ahead = (system, _origin(dim), spec, scenario.horizon)
+            check_size(Problem.of(*ahead, policy=scenario.policy, components=components))
+        return scenario
+
+
+def find_scenario(name_or_path: StrPath) -> tuple[Path, Path]:
+    """Return a scenario's file, and the folder in which its weights and code are looked up."""
+    path, known = Path(name_or_path), builtin_scenarios()
+    if path.exists() and not path.is_dir():
+        return path, path.parent
+    if (name := os.fspath(name_or_path)) in known:
+        return known[name], builtin_weights_folder()
+    hint = suggest(name, known)
+    if Path(f"{path}.toml").is_file():
+        hint = f"did you mean '{path}.toml'?"
+    raise ValueError(f"{name} is neither a file nor a built-in scenario; {hint}")
+
+
+def load_scenario(
+    name_or_path: StrPath, *, allow_python: bool = False, require_noise: bool = True
+) -> Scenario:
+    """Read a scenario file, or a built-in scenario by its name.
+
+    Args:
+        allow_python: Let the scenario import a Python function, which runs that code.
+        require_noise: If false, a scenario without `[noise]` is read as free of noise.
+    """
+    path, folder = find_scenario(name_or_path)
+    with located(name_or_path):
+        data = limits.read_within(path, limits.SCENARIO_BYTES)
+    text = decode(data, str(name_or_path))
+    with located(name_or_path):
+        table = validate(_ScenarioTable, parse_toml(text))
+        return table.build(path, folder, allow_python, require_noise)
