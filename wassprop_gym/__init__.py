@@ -1,1 +1,102 @@
-"""Sound Wasserstein safety bounds, certificates and shields for Gymnasium environments."""
+"""Sound Wasserstein safety bounds, certificates and shields for Gymnasium environments.
+
+The names below are the public interface. Each is imported when it is first used.
+"""
+
+from contextlib import suppress
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wassprop_gym import vector
+    from wassprop_gym.calibration.fit import FittedBall, fit_noise
+    from wassprop_gym.certificates.certificate import Certificate
+    from wassprop_gym.certificates.certify import certify
+    from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+    from wassprop_gym.dynamics.piecewise import piecewise_affine
+    from wassprop_gym.dynamics.system import System
+    from wassprop_gym.dynamics.tracing import TracingError
+    from wassprop_gym.files.certificate import (
+        load_certificate,
+        save_certificate,
+        verify_certificate,
+    )
+    from wassprop_gym.files.scenario import load_scenario
+    from wassprop_gym.files.sweep import sweep
+    from wassprop_gym.propagation.invariant import invariant_ball
+    from wassprop_gym.propagation.tube import Tube, propagate
+    from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope, ReachAvoid
+    from wassprop_gym.runtime.monitor import Assessment, Monitor
+    from wassprop_gym.runtime.shield import Shield
+    from wassprop_gym.wrappers.overlay import TubeOverlay
+    from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield
+
+__all__ = [
+    "AmbiguityBall",
+    "Assessment",
+    "Box",
+    "Certificate",
+    "Circle",
+    "FittedBall",
+    "GaussianMixture",
+    "HalfSpace",
+    "Monitor",
+    "Polytope",
+    "ReachAvoid",
+    "SafetyMonitor",
+    "SafetyShield",
+    "Shield",
+    "System",
+    "TracingError",
+    "Tube",
+    "TubeOverlay",
+    "certify",
+    "fit_noise",
+    "invariant_ball",
+    "load_certificate",
+    "load_scenario",
+    "piecewise_affine",
+    "propagate",
+    "save_certificate",
+    "sweep",
+    "vector",
+    "verify_certificate",
+]
+
+_HOMES = {
+    "calibration.fit": ("FittedBall", "fit_noise"),
+    "certificates.certificate": ("Certificate",),
+    "certificates.certify": ("certify",),
+    "distributions": ("AmbiguityBall", "GaussianMixture"),
+    "dynamics.piecewise": ("piecewise_affine",),
+    "dynamics.system": ("System",),
+    "dynamics.tracing": ("TracingError",),
+    "files.certificate": ("load_certificate", "save_certificate", "verify_certificate"),
+    "files.scenario": ("load_scenario",),
+    "files.sweep": ("sweep",),
+    "propagation.invariant": ("invariant_ball",),
+    "propagation.tube": ("Tube", "propagate"),
+    "regions": ("Box", "Circle", "HalfSpace", "Polytope", "ReachAvoid"),
+    "runtime.monitor": ("Assessment", "Monitor"),
+    "runtime.shield": ("Shield",),
+    "wrappers.overlay": ("TubeOverlay",),
+    "wrappers.single": ("SafetyMonitor", "SafetyShield"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("envs", "sb3", "vector"):
+        return import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            value = globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+with suppress(ImportError):  # everything but the wrappers works without Gymnasium
+    import_module(f"{__name__}.envs")  # registers the environments
