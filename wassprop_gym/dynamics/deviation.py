@@ -1,0 +1,187 @@
+"""The gain bound: how far apart `f(X)` and `f(Y)` can be, for a discrete `Y` and any `X` near it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym._compile import allocating_entry
+from wassprop_gym.dynamics.evaluation import evaluate
+from wassprop_gym.dynamics.gains import Gains, anchored_gain
+from wassprop_gym.dynamics.graph import has_jumps, is_affine
+from wassprop_gym.dynamics.piece_bounds import (
+    Branches,
+    approach,
+    bound_branches,
+    max_norms,
+    max_piece_excess,
+)
+from wassprop_gym.dynamics.pieces import split_pieces
+from wassprop_gym.dynamics.power_mean import power_means
+from wassprop_gym.dynamics.shells import climb, farthest, max_excess, segments
+from wassprop_gym.dynamics.system import System
+
+_RUNGS = 24
+_ENCLOSURE_WORK = 300_000  # edges times dimensions that one call may spend on a Lipschitz map
+_SEARCH = np.linspace(0, 1, 11)
+
+Excess = Callable[[Array, int], Array]
+
+
+class Deviation(NamedTuple):
+    """`total` bounds the deviation. `smooth` is about what it would be if nothing jumped."""
+
+    total: float
+    smooth: float
+
+
+class Profile(NamedTuple):
+    """For some points `y`, the pairs with `|f(x) - f(y)|^p <= (gain |x - y|)^p + b(y)^p`.
+
+    Each of `bounds` maps gains and `p` to such a `b`, for `x` over the whole domain. No gain below
+    `floor` gives a finite one. `slopes` are gains that are worth trying exactly.
+    """
+
+    bounds: list[Excess]
+    floor: float
+    slopes: list[float]
+
+    def excess(self, gains: Array, order: int) -> Array:
+        return np.asarray(np.minimum.reduce([bound(gains, order) for bound in self.bounds]))
+
+
+@allocating_entry
+def _anchored_gains(gains: Gains, points: Array) -> Array:
+    found, anchor = np.empty(len(points)), np.empty((points.shape[1], 2))
+    for k in range(len(points)):
+        for i in range(points.shape[1]):
+            anchor[i, 0] = anchor[i, 1] = points[k, i]
+        found[k] = anchored_gain(gains, anchor)
+    return found
+
+
+def _floors(cover: Array) -> Array:
+    """For each point, the steepest slope that goes on for ever."""
+    endless = (cover[..., 1] == np.inf) & (cover[..., 0] < np.inf)
+    return np.asarray(np.where(endless, cover[..., 3], 0.0).max(axis=1))
+
+
+def _steepest(cover: Array) -> float:
+    return float(np.where(cover[..., 2] == 0, cover[..., 3], 0.0).max())
+
+
+def least_over_gains(profile: Profile, cost: Callable[[Array], Array], ceiling: float) -> float:
+    """Search for the gain of least `cost`, up to `ceiling`. Every gain gives a sound bound."""
+    best, scale = math.inf, max(*profile.slopes, profile.floor) or ceiling
+    if not profile.floor < ceiling < math.inf:
+        return best
+    low, high = math.log(1e-5 * min(scale, ceiling)), math.log(ceiling)
+    for _ in range(4):
+        places = low + (high - low) * _SEARCH
+        costs = cost(profile.floor + np.exp(places))
+        k = int(costs.argmin())
+        best = min(best, float(costs[k]))
+        low, high = places[max(k - 1, 0)], places[min(k + 1, len(places) - 1)]
+    return best
+
+
+class GainBound:
+    """The gain bound of one system, for actions between `action_low` and `action_high`."""
+
+    def __init__(self, system: System, action_low: Array, action_high: Array) -> None:
+        self._system, self._jumps = system, has_jumps(system.graph)
+        self._affine = is_affine(system.graph)
+        self._pieces = split_pieces(system.graph, system.low, system.high) if self._jumps else None
+        self._last: tuple[bytes, Branches] | None = None
+        self.gains: Gains | None = None
+        if not self._jumps:
+            self.gains = system.gains(action_low, action_high)
+        elif self._pieces is None or math.isinf(
+            bound_branches(self._pieces, action_low, action_high).gains.max()
+        ):
+            system.gains(action_low, action_high)  # asks for a domain if no gain is finite
+
+    def images(self, points: Array, action: Array) -> Array:
+        rows = np.hstack([points, np.broadcast_to(action, (len(points), len(action)))])
+        return evaluate(self._system.graph, rows)
+
+    def _shells(self, points: Array, action: Array, scale: float) -> tuple[Array, Array]:
+        """Return segments that cover the domain, and the distance within which nothing jumps."""
+        system, graph = self._system, self._system.graph
+        count = _RUNGS
+        if not self._jumps:
+            count = min(count, _ENCLOSURE_WORK // (points.size * (len(graph.edges) + 1)))
+        reach = farthest(points, system.low, system.high)
+        top = min(reach.max(), 100 * (scale + np.abs(points).max() + 1)) + scale
+        rungs = np.geomspace(scale / 4, top, count + 1)[:-1]
+        box = np.array([[*system.low, *action], [*system.high, *action]])
+        ladder = climb(graph, box, points, rungs, int(self._jumps))
+        slopes = max_norms(ladder.slopes.low, ladder.slopes.high)
+        if self.gains is not None:
+            slopes = np.minimum(slopes, _anchored_gains(self.gains, points)[:, None])
+        jumps = farthest(np.zeros(1), ladder.slopes.jump_low, ladder.slopes.jump_high)
+        limits = farthest(self.images(points, action)[:, None], ladder.low, ladder.high)
+        far = np.minimum(ladder.radii, reach[:, None])
+        return segments(ladder.near, far, jumps, slopes, limits), ladder.smooth
+
+    def profile(self, points: Array, action: Array, scale: float) -> Profile:
+        """Analyse `f` around points of the domain, most finely at distances near `scale > 0`.
+
+        Shells work for every map. Pieces know each branch and each flat boundary exactly, and need
+        the shells only near a point, and only if a branch or a boundary is curved.
+        """
+        points, pieces = np.ascontiguousarray(points), self._pieces
+        if pieces is None:
+            shells = self._shells(points, action, scale)[0]
+            bounds: list[Excess] = [lambda gains, order: max_excess(shells, gains, order)]
+            return Profile(bounds, float(_floors(shells).max()), [_steepest(shells)])
+        if self._last is None or self._last[0] != action.tobytes():
+            self._last = action.tobytes(), bound_branches(pieces, action, action)
+        branches = self._last[1]
+        flat = pieces.exact and (branches.slack <= 1e-9 * branches.gains).all()
+        shells, smooth = np.zeros((len(points), 1, 4)), np.zeros(len(points))
+        if not flat or math.isinf(branches.gains.max()):
+            flat, (shells, smooth) = False, self._shells(points, action, scale)
+        inner = np.where((shells[..., 0] < smooth[:, None])[..., None], shells, 0.0)
+        seen = approach(pieces, branches, points, self.images(points, action), smooth)
+
+        def by_pieces(gains: Array, order: int) -> Array:
+            outer = max_piece_excess(branches, seen, gains, order, scale)
+            return np.asarray(np.maximum(outer, max_excess(inner, gains, order)))
+
+        bounds, floors = [by_pieces], np.maximum(_floors(seen.segments), _floors(inner))
+        slopes = [max(_steepest(seen.segments), _steepest(inner))]
+        if not flat:
+            bounds.append(lambda gains, order: max_excess(shells, gains, order))
+            floors, slopes = np.minimum(floors, _floors(shells)), [*slopes, _steepest(shells)]
+        return Profile(bounds, float(floors.max()), slopes)
+
+    def max_deviation(
+        self, masses: Array, points: Array, action: Array, distance: float, order: int
+    ) -> Deviation:
+        """Bound `|f(X) - f(Y)|_p` where `Y` has `masses` on `points`, and `|X - Y|_p <= distance`.
+
+        `X` and the points lie in the domain. Take expectations in the inequality of `Profile`:
+
+            |f(X) - f(Y)|_p^p <= (gain distance)^p + sum of mass * b(point)^p
+
+        This is Proposition 3 of Adams, Figueiredo and Laurenti, with `a = gain^p`. It stays true if
+        both norms are restricted to one event, since `b >= 0`.
+        """
+        if not 0 < distance < math.inf:
+            return Deviation(*[0.0 if distance == 0 else math.inf] * 2)
+        if self._affine and self.gains is not None:
+            return Deviation(*[self.gains.gain * distance] * 2)
+        with np.errstate(invalid="ignore", over="ignore"):
+            profile, weights = self.profile(points, action, distance), np.append(masses, 1.0)
+
+            def cost(gains: Array) -> Array:
+                lengths = np.column_stack([profile.excess(gains, order), gains * distance])
+                return power_means(weights, lengths, order)
+
+            steepest = max(*profile.slopes, profile.floor)
+            first = cost(np.array([profile.floor, *profile.slopes, 2 * steepest + 1])).min()
+            total = float(min(first, least_over_gains(profile, cost, first / distance)))
+        return Deviation(total, min(total, steepest * distance) if self._jumps else total)
