@@ -1,0 +1,157 @@
+"""One step of the method `auto`: the smallest ball among the methods that are worth running."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.graph import has_jumps, is_affine
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.propagation.linearized import LinearizedStep
+from wassprop_gym.propagation.moments import MomentCap, spread_before_noise
+from wassprop_gym.propagation.quantized import QuantizedStep, is_tame
+from wassprop_gym.propagation.sources import first_split, next_split
+
+MAX_UNMERGED = 4096
+_FALLEN_BEHIND = 2.0
+
+
+class _Link(NamedTuple):
+    """The latest ball of a chain, and where its radius came from."""
+
+    ball: AmbiguityBall
+    split: dict[str, float]
+
+
+def _extend(step: LinearizedStep | QuantizedStep, link: _Link, action: Array) -> _Link:
+    ball = step(link.ball, action)
+    return _Link(ball, next_split(link.split, step.sources, ball.radius))
+
+
+def _same_ball(first: AmbiguityBall, second: AmbiguityBall) -> bool:
+    return first is second or (
+        (first.radius, first.escaped, first.order) == (second.radius, second.escaped, second.order)
+        and all(map(np.array_equal, vars(first.center).values(), vars(second.center).values()))
+    )
+
+
+def _least_quantization(center: GaussianMixture, noise: GaussianMixture, points: int) -> float:
+    """Estimate from below what `points` points cost for the centre before its noise.
+
+    This is Shannon's bound for one Gaussian with the components' mean covariance.
+    """
+    within, added = (np.tensordot(law.weights, law.covariances, 1) for law in (center, noise))
+    variances = np.maximum(np.linalg.eigvalsh(within - added)[::-1], 1e-300)
+    axes = np.arange(1, center.dim + 1)
+    return math.sqrt(
+        (axes * np.exp((np.log(variances).cumsum() - 2 * math.log(points)) / axes)).max()
+    )
+
+
+class AutoStep:
+    """Run a linearized and a quantized chain side by side, both under the moment cap.
+
+    An affine map needs the linearized chain only. For another Lipschitz map the rest joins in while
+    it stands a chance. Each chain goes on from its own ball, unless that has fallen far behind.
+    Every ball speaks of the same surviving mass, so they may be compared, and share `escaped`.
+
+    The chains go on as long as each call gets the ball that the last call returned, and start
+    afresh from any other. `sources` splits the last radius by origin, since the chains started.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        action_low: Array,
+        action_high: Array,
+        components: int | None,
+        locations: int = 100,
+    ) -> None:
+        self._noise, self._points = system.noise, min(locations, components or locations)
+        self._jumps, self._affine = has_jumps(system.graph), is_affine(system.graph)
+        self._quantized = QuantizedStep(system, action_low, action_high, components, locations)
+        self._cap = MomentCap(system, self._quantized.bound)
+        self._linearized: LinearizedStep | None = None
+        if components is None and len(system.noise.center.weights) > 1:
+            components = min(locations, MAX_UNMERGED)
+        try:
+            self._linearized = LinearizedStep(system, action_low, action_high, components)
+        except ValueError:
+            if not self._jumps:  # else the slopes may be bounded piece by piece only
+                raise
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the chains."""
+        self._best: _Link | None = None
+        self._chains: dict[str, _Link] = {}
+        self._cap.reset()
+        self.sources: dict[str, float] = {}
+
+    def _linearizes_well(self, ball: AmbiguityBall, sources: dict[str, float]) -> bool:
+        """Tell whether neither quantization nor the moment cap could beat a linearized ball."""
+        if self._affine:
+            return True
+        noise = self._noise.center
+        return (
+            not self._jumps
+            and is_tame(ball.center)
+            and ball.radius <= spread_before_noise(ball.center, noise) + self._noise.radius
+            and sources["remainder"] + sources["merge"]
+            <= _least_quantization(ball.center, noise, self._points)
+        )
+
+    def _capped(self, link: _Link) -> _Link:
+        """The cap holds under a coupling of its own, so the shape does not carry over."""
+        ball = link.ball
+        if not is_tame(ball.center):
+            return link
+        radius = self._cap.max_radius(ball.center, ball.order)
+        if not radius < ball.radius:
+            return link
+        split = {"moment cap": radius - self._noise.radius, "noise": self._noise.radius}
+        capped = AmbiguityBall._computed(ball.center, radius, ball.order, escaped=ball.escaped)
+        return _Link(capped, next_split({}, split, radius))
+
+    def __call__(self, ball: AmbiguityBall, action: Array) -> AmbiguityBall:
+        if self._best is None or not _same_ball(ball, self._best.ball):
+            self.reset()
+        best = self._best or _Link(ball, first_split(ball.radius))
+        starts = {
+            name: link
+            for name, link in self._chains.items()
+            if link.ball.radius <= _FALLEN_BEHIND * ball.radius
+        }
+        chains, settled = {}, False
+        if self._linearized is not None and min(ball.order, self._noise.order) <= 2:
+            link = _extend(self._linearized, starts.get("linearized", best), action)
+            chains["linearized"] = link
+            settled = self._linearizes_well(link.ball, self._linearized.sources)
+        candidates = list(chains.values())
+        if settled:
+            self._cap.reset()
+        else:
+            self._cap.advance(ball, action)
+            link = _extend(self._quantized, starts.get("quantized", best), action)
+            chains["quantized"] = self._capped(link)
+            # A linearized ball that has given up may have a centre without the noise in it.
+            candidates = [self._capped(c) for c in candidates if c.ball.radius < math.inf]
+            candidates.append(chains["quantized"])
+        best = min(candidates, key=lambda link: link.ball.radius)
+        escaped = min(link.ball.escaped for link in candidates)
+        self._chains = {name: _with_escaped(link, escaped) for name, link in chains.items()}
+        self._best = _with_escaped(best, escaped)
+        self.sources = self._best.split
+        return self._best.ball
+
+
+def _with_escaped(link: _Link, escaped: float) -> _Link:
+    ball = link.ball
+    if ball.escaped == escaped:
+        return link
+    lowered = AmbiguityBall._computed(
+        ball.center, ball.radius, ball.order, shape=ball.shape, escaped=escaped, spread=ball.spread
+    )
+    return _Link(lowered, link.split)
