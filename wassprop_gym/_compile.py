@@ -19,6 +19,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from wassprop_gym._linking import compile_for_linking
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parent
@@ -73,7 +75,7 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: F) -> F:
     """Compile a function that only other kernels call."""
-    return cast(F, numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(F, compile_for_linking(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def entry(function: F, *, allocates: bool = False) -> F:
