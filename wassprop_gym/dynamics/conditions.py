@@ -21,6 +21,13 @@ class Threshold(NamedTuple):
     start: float
 
 
+class Kink(NamedTuple):
+    """`direction @ x >= edge`, for two branches that meet at the edge: either is right there."""
+
+    direction: tuple[float, ...]
+    edge: float
+
+
 class Opaque(NamedTuple):
     """A test that may come out either way anywhere, but the same way wherever it is repeated."""
 
@@ -38,11 +45,11 @@ class Negation(NamedTuple):
     part: "Formula"
 
 
-Formula = bool | Threshold | Opaque | Junction | Negation
+Formula = bool | Threshold | Kink | Opaque | Junction | Negation
 
 
 def affine_forms(graph: Graph) -> dict[int, Array]:
-    """Return `form` with `node = form @ [x, 1]`, for the nodes that are affine in the state alone."""
+    """Return `form` with `node = form @ [x, 1]`, for the nodes that are affine in the state."""
     dim = graph.state_dim
     forms = dict(enumerate(np.eye(dim, dim + 1)))
     for index, node in enumerate(list_nodes(graph)):
@@ -70,6 +77,16 @@ def _half_space(form: Array, strict: bool) -> Formula:
         stop = math.nextafter(edge, -math.inf)
     above = Threshold(direction, float(stop), float(start))
     return above if lead > 0 else Negation(above)
+
+
+def kink_side(form: Array) -> Formula:
+    """Read `form @ [x, 1] >= 0`, where it does not matter which way 0 goes."""
+    used = np.flatnonzero(form[:-1])
+    if len(used) == 0:
+        return bool(form[-1] >= 0)
+    scaled = (form / form[used[0]] + 0.0).tolist()
+    above = Kink(tuple(scaled[:-1]), -scaled[-1])
+    return above if form[used[0]] > 0 else Negation(above)
 
 
 class Conditions:
@@ -148,6 +165,15 @@ class Facts(NamedTuple):
         span = (max(low, test.start), high) if truth else (low, min(high, test.stop))
         return Facts({**self.spans, test.direction: span}, {**self.truths, test: truth})
 
+    def _decide_kink(self, kink: Kink) -> bool | Threshold:
+        """A kink that lies on a known face, up to rounding, cuts no sliver off the piece."""
+        parallel = (d for d in self.spans if np.allclose(d, kink.direction, rtol=1e-14, atol=0))
+        direction, rounding = next(parallel, kink.direction), 1e-14 * abs(kink.edge)
+        low, high = self.span(direction)
+        if low >= kink.edge - rounding or high <= kink.edge + rounding:
+            return low >= kink.edge - rounding
+        return Threshold(direction, kink.edge, kink.edge)
+
     def decide(self, formula: Formula) -> bool | Threshold | Opaque:
         """Return the truth of a formula, or else an open test that it depends on."""
         if isinstance(formula, Negation):
@@ -158,6 +184,8 @@ class Facts(NamedTuple):
             if any(verdict is formula.decisive for verdict in verdicts):
                 return formula.decisive
             return next((v for v in verdicts if not isinstance(v, bool)), not formula.decisive)
+        if isinstance(formula, Kink):
+            return self._decide_kink(formula)
         if isinstance(formula, Threshold):
             low, high = self.span(formula.direction)
             if low > formula.stop or high < formula.start:

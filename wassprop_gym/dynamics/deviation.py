@@ -1,4 +1,4 @@
-"""The gain bound: how far apart `f(X)` and `f(Y)` can be, for a discrete `Y` and any `X` near it."""
+"""The gain bound: how far apart `f(X)` and `f(Y)` can be, for a discrete `Y` and an `X` near it."""
 
 import math
 from collections.abc import Callable
@@ -88,20 +88,26 @@ def least_over_gains(profile: Profile, cost: Callable[[Array], Array], ceiling: 
 
 
 class GainBound:
-    """The gain bound of one system, for actions between `action_low` and `action_high`."""
+    """The gain bound of one system, tightest for actions from `action_low` to `action_high`."""
 
     def __init__(self, system: System, action_low: Array, action_high: Array) -> None:
         self._system, self._jumps = system, has_jumps(system.graph)
         self._affine = is_affine(system.graph)
         self._pieces = split_pieces(system.graph, system.low, system.high) if self._jumps else None
         self._last: tuple[bytes, Branches] | None = None
-        self.gains: Gains | None = None
+        self._actions = action_low, action_high
+        self._gains: Gains | None = None
         if not self._jumps:
-            self.gains = system.gains(action_low, action_high)
+            self._gains = system.gains(action_low, action_high)
         elif self._pieces is None or math.isinf(
             bound_branches(self._pieces, action_low, action_high).gains.max()
         ):
             system.gains(action_low, action_high)  # asks for a domain if no gain is finite
+
+    def gains(self, action: Array) -> Gains | None:
+        """Return the system's gains, unless it jumps or they were found for other actions."""
+        low, high = self._actions
+        return self._gains if self._affine or ((low <= action) & (action <= high)).all() else None
 
     def images(self, points: Array, action: Array) -> Array:
         rows = np.hstack([points, np.broadcast_to(action, (len(points), len(action)))])
@@ -119,8 +125,8 @@ class GainBound:
         box = np.array([[*system.low, *action], [*system.high, *action]])
         ladder = climb(graph, box, points, rungs, int(self._jumps))
         slopes = max_norms(ladder.slopes.low, ladder.slopes.high)
-        if self.gains is not None:
-            slopes = np.minimum(slopes, _anchored_gains(self.gains, points)[:, None])
+        if (gains := self.gains(action)) is not None:
+            slopes = np.minimum(slopes, _anchored_gains(gains, points)[:, None])
         jumps = farthest(np.zeros(1), ladder.slopes.jump_low, ladder.slopes.jump_high)
         limits = farthest(self.images(points, action)[:, None], ladder.low, ladder.high)
         far = np.minimum(ladder.radii, reach[:, None])
@@ -172,8 +178,8 @@ class GainBound:
         """
         if not 0 < distance < math.inf:
             return Deviation(*[0.0 if distance == 0 else math.inf] * 2)
-        if self._affine and self.gains is not None:
-            return Deviation(*[self.gains.gain * distance] * 2)
+        if self._affine and self._gains is not None:
+            return Deviation(*[self._gains.gain * distance] * 2)
         with np.errstate(invalid="ignore", over="ignore"):
             profile, weights = self.profile(points, action, distance), np.append(masses, 1.0)
 

@@ -60,6 +60,8 @@ def bound_branches(pieces: Pieces, action_low: Array, action_high: Array) -> Bra
         for side, action in ((pieces.low, action_low), (pieces.high, action_high))
     )
     slopes = enclose_slopes(pieces.branches, lower, upper)
+    free = (pieces.low < pieces.high)[:, None]  # along other coordinates, s is 0
+    slopes = slopes._replace(low=np.where(free, slopes.low, 0), high=np.where(free, slopes.high, 0))
     gains = max_norms(slopes.low, slopes.high)
     known = np.isfinite(gains)[:, None, None]
     matrices = (np.where(known, slopes.low, 0.0) + np.where(known, slopes.high, 0.0)) / 2
@@ -80,9 +82,9 @@ def bound_branches(pieces: Pieces, action_low: Array, action_high: Array) -> Bra
 def _max_concave(
     curvatures: Array, pull: Array, normals: Array, margins: Array, prices: Array
 ) -> float:
-    """Bound the maximum of `2 pull . s - sum(curvatures s^2)` subject to `normals @ s <= margins`.
+    """Bound `2 pull . s - sum(curvatures s^2)` from above, subject to `normals @ s <= margins`.
 
-    By weak duality any `prices >= 0` give the bound `sum(rest^2 / curvatures) + 2 prices . margins`,
+    By weak duality any `prices >= 0` give `sum(rest^2 / curvatures) + 2 prices . margins`,
     with `rest = pull - prices @ normals`. They are improved one at a time; `pull` becomes `rest`.
     """
     for face in range(len(margins)):

@@ -5,10 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.conditions import Conditions, Facts, Formula, Opaque
-from wassprop_gym.dynamics.graph import INPUT, WHERE, Graph, Node, build_graph, list_nodes
+from wassprop_gym.dynamics.conditions import (
+    Conditions,
+    Facts,
+    Formula,
+    Opaque,
+    affine_forms,
+    kink_side,
+)
+from wassprop_gym.dynamics.graph import (
+    AFFINE,
+    CLIP,
+    HINGE,
+    INPUT,
+    MAX,
+    MIN,
+    WHERE,
+    Graph,
+    Node,
+    build_graph,
+    list_nodes,
+)
 
-MAX_PIECES = 512
+_MAX_PIECES = 512
+_MAX_KINKED_PIECES = 128
 _MAX_PIECE_NODES = 200_000
 
 
@@ -27,47 +47,90 @@ class Pieces(NamedTuple):
     exact: bool  # false if a curved condition, or one that reads the action, makes pieces overlap
 
 
-def _switches(graph: Graph, nodes: list[Node]) -> list[frozenset[int]]:
-    """For each node, find the outermost `where`s on the state that its value depends on."""
+class _Switched:
+    """A graph's nodes, with a formula for each condition on the state.
+
+    With `kinks`, each clip, hinge, maximum and minimum of affine forms is spelt as a `where` too,
+    so that the branches of a piecewise affine map come out affine.
+    """
+
+    def __init__(self, graph: Graph, kinks: bool) -> None:
+        self.nodes: list[Node] = []
+        self.formulas: dict[int, Formula] = {}
+        self.kinks: set[int] = set()
+        reader, forms, places = Conditions(graph), affine_forms(graph), list[int]()
+        for old in list_nodes(graph):
+            node = old._replace(arguments=[places[argument] for argument in old.arguments])
+            if node.op == WHERE and graph.nodes["moves"][old.arguments[0]]:
+                self.formulas[node.arguments[0]] = reader.formula(old.arguments[0])
+            if kinks and node.op in (CLIP, HINGE, MAX, MIN) and forms.keys() >= {*old.arguments}:
+                places.append(self._spell(node, [forms[argument] for argument in old.arguments]))
+            else:
+                places.append(self._add(node))
+        self.outputs = [places[output] for output in graph.outputs]
+
+    def _add(self, node: Node) -> int:
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def _choose(self, form: Array, if_above: int, if_below: int) -> int:
+        condition = self._add(Node(AFFINE))  # only its formula is ever read
+        self.formulas[condition] = kink_side(form)
+        self.kinks.add(len(self.nodes))
+        return self._add(Node(WHERE, [condition, if_above, if_below]))
+
+    def _spell(self, node: Node, forms: list[Array]) -> int:
+        result = node.arguments[0]
+        if node.op == HINGE:
+            return self._choose(forms[0], result, self._add(Node(AFFINE, [result], [node.p])))
+        if node.op != CLIP:
+            gap = forms[0] - forms[1]
+            return self._choose(gap if node.op == MAX else -gap, result, node.arguments[1])
+        for limit, sign in ((node.p, 1), (node.q, -1)):
+            if np.isfinite(limit):
+                room = sign * np.append(forms[0][:-1], forms[0][-1] - limit)
+                result = self._choose(room, result, self._add(Node(AFFINE, p=limit)))
+        return result
+
+    def is_switch(self, node: Node) -> bool:
+        return node.op == WHERE and node.arguments[0] in self.formulas
+
+
+def _outermost(graph: _Switched) -> list[frozenset[int]]:
+    """For each node, find the outermost switches that its value depends on."""
     found: list[frozenset[int]] = []
-    for index, node in enumerate(nodes):
-        if node.op == WHERE and graph.nodes["moves"][node.arguments[0]]:
-            found.append(frozenset([index]))
-        else:
-            found.append(frozenset().union(*(found[argument] for argument in node.arguments)))
+    for index, node in enumerate(graph.nodes):
+        inherited = frozenset[int]().union(*(found[argument] for argument in node.arguments))
+        found.append(frozenset([index]) if graph.is_switch(node) else inherited)
     return found
 
 
-def _free_conditions(graph: Graph, nodes: list[Node], conditions: list[int]) -> Graph:
+def _free_conditions(graph: _Switched, state_dim: int, action_dim: int) -> Graph:
     """Make the conditions inputs, and drop the nodes that only they needed."""
-    inputs = graph.state_dim + graph.action_dim
-    slots = {condition: inputs + k for k, condition in enumerate(conditions)}
-    needed = set(graph.outputs.tolist())
+    inputs, nodes, needed = state_dim + action_dim, graph.nodes, set(graph.outputs)
+    slots = {condition: inputs + k for k, condition in enumerate(graph.formulas)}
     for index in reversed(range(len(nodes))):
         if index in needed:
-            node = nodes[index]
-            freed = node.op == WHERE and node.arguments[0] in slots
-            needed.update(node.arguments[1:] if freed else node.arguments)
+            needed.update(nodes[index].arguments[graph.is_switch(nodes[index]) :])
     kept, places = [Node(INPUT)] * (inputs + len(slots)), {i: i for i in range(inputs)}
     for index in sorted(needed - places.keys()):
         node = nodes[index]
-        if node.op == WHERE and node.arguments[0] in slots:
+        if graph.is_switch(node):
             arguments = [slots[node.arguments[0]], *(places[a] for a in node.arguments[1:])]
         else:
             arguments = [places[a] for a in node.arguments]
         places[index] = len(kept)
         kept.append(node._replace(arguments=arguments))
-    outputs = [places[output] for output in graph.outputs.tolist()]
-    return build_graph(kept, outputs, graph.state_dim, graph.action_dim + len(slots))
+    outputs = [places[output] for output in graph.outputs]
+    return build_graph(kept, outputs, state_dim, action_dim + len(slots))
 
 
 def _cases(
-    graph: Graph, nodes: list[Node], formulas: dict[int, Formula], domain: Facts
+    graph: _Switched, domain: Facts, limit: int
 ) -> list[tuple[Facts, dict[int, bool]]] | None:
-    """Split on one open test at a time, until every `where` that matters is decided."""
-    switches = _switches(graph, nodes)
-    limit = min(MAX_PIECES, max(_MAX_PIECE_NODES // len(nodes), 2))
-    pending = frozenset().union(*(switches[output] for output in graph.outputs))
+    """Split on one open test at a time, kinks last, until every switch that matters is decided."""
+    switches, limit = _outermost(graph), min(limit, max(_MAX_PIECE_NODES // len(graph.nodes), 2))
+    pending = frozenset[int]().union(*(switches[output] for output in graph.outputs))
     stack: list[tuple[Facts, dict[int, bool], frozenset[int]]] = [(domain, {}, pending)]
     cases = []
     while stack:
@@ -75,9 +138,9 @@ def _cases(
         if not pending:
             cases.append((facts, chosen))
             continue
-        switch = max(pending)
-        condition, if_true, if_false = nodes[switch].arguments
-        verdict = facts.decide(formulas[condition])
+        switch = max(pending - graph.kinks or pending)
+        condition, if_true, if_false = graph.nodes[switch].arguments
+        verdict = facts.decide(graph.formulas[condition])
         if isinstance(verdict, bool):
             pending = pending - {switch} | switches[if_true if verdict else if_false]
             stack.append((facts, {**chosen, condition: verdict}, pending))
@@ -98,15 +161,14 @@ def _faces(facts: Facts) -> list[Array]:
 
 def split_pieces(graph: Graph, low: Array, high: Array) -> Pieces | None:
     """Split the box of states from `low` to `high`, or return None if the pieces are too many."""
-    nodes, reader, dim = list_nodes(graph), Conditions(graph), graph.state_dim
-    tested = {node.arguments[0] for node in nodes if node.op == WHERE}
-    formulas = {
-        index: reader.formula(index) for index in sorted(tested) if graph.nodes["moves"][index]
-    }
+    dim = graph.state_dim
     axes = [tuple(axis) for axis in np.eye(dim).tolist()]
     domain = Facts(dict(zip(axes, zip(low.tolist(), high.tolist(), strict=True), strict=True)), {})
-    cases = _cases(graph, nodes, formulas, domain)
-    if cases is None:
+    for kinks, limit in ((True, _MAX_KINKED_PIECES), (False, _MAX_PIECES)):
+        switched = _Switched(graph, kinks)
+        if (cases := _cases(switched, domain, limit)) is not None:
+            break
+    else:
         return None
     boxes = np.array([[facts.span(axis) for axis in axes] for facts, _ in cases])
     listed = [_faces(facts) for facts, _ in cases]
@@ -114,8 +176,10 @@ def split_pieces(graph: Graph, low: Array, high: Array) -> Pieces | None:
     for piece, rows in enumerate(listed):
         faces[piece, : len(rows)] = np.reshape(rows, (-1, dim + 1))
     return Pieces(
-        _free_conditions(graph, nodes, list(formulas)),
-        np.array([[1.0 if chosen.get(c) else -1.0 for c in formulas] for _, chosen in cases]),
+        _free_conditions(switched, dim, graph.action_dim),
+        np.array(
+            [[1.0 if chosen.get(c) else -1.0 for c in switched.formulas] for _, chosen in cases]
+        ),
         boxes[..., 0],
         boxes[..., 1],
         faces,

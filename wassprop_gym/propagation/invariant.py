@@ -13,6 +13,9 @@ from wassprop_gym.dynamics.evaluation import linearize
 from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.dynamics.power_mean import power_mean
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.tracing.algebra import clip
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.propagation.linearized import LinearizedStep
 from wassprop_gym.propagation.moments import add_noise, find_fixed_point
 from wassprop_gym.propagation.quantization import max_distance
@@ -107,10 +110,17 @@ def _around_mixture(system: System, gain: float, point: Array) -> AmbiguityBall:
     return min(balls, key=lambda ball: ball.radius)
 
 
+def _continued(system: System) -> System:
+    """Return `f(clip x)` on all of space. Its gain is that of `f`, and so is its surviving mass."""
+    tape = Tape(system.state_dim, 0)
+    inside = list(map(clip, tape.inputs, system.low.tolist(), system.high.tolist()))
+    return System(tape.finish(replay(system.graph, inside)), system.noise)
+
+
 def invariant_ball(
     system: System, *, policy: Callable[..., Any] | Graph | None = None
 ) -> AmbiguityBall:
-    """Return a ball that holds the state's law for ever once it does, and that every law approaches.
+    """Return a ball that the state's law never leaves, and approaches from every start.
 
     The map must contract, everywhere or towards a fixed point; else the error gives the gain found.
     With a domain, the radius speaks of the mass that has not left it, and `escaped` is 1: no ball
@@ -140,7 +150,10 @@ def invariant_ball(
             "which is not below 1; use propagate for a finite horizon, or a policy or coordinates "
             "in which f shrinks Euclidean distances"
         )
-    gain = math.inf if bound.gains is None else bound.gains.gain
-    if gain < _LARGEST_GAIN and noise.order <= 2 and not confined:
-        balls.append(_around_mixture(system, gain, points[-1]))
+    gains = bound.gains(_NO_ACTION)
+    if gains is not None and gains.gain < _LARGEST_GAIN and noise.order <= 2:
+        ball = _around_mixture(_continued(system) if confined else system, gains.gain, points[-1])
+        balls.append(
+            AmbiguityBall._computed(ball.center, ball.radius, ball.order, escaped=float(confined))
+        )
     return min(balls, key=lambda ball: ball.radius)

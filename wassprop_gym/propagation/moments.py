@@ -55,8 +55,8 @@ def find_fixed_point(system: System, start: Array, action: Array, shift: Array) 
 def add_noise(distance: float, spread: float, radius: float, order: int) -> float:
     """Bound `|V + w - E wc|_p`, for a vector `V` of the past with `|V|_p <= distance`.
 
-    The centre's noise `wc`, with `|wc - E wc|_p <= spread`, is independent of the past, so for order
-    2 it adds in squares. The true noise may depend on the past, so its `radius` adds in full.
+    The centre's noise `wc`, with `|wc - E wc|_p <= spread`, is independent of the past, so for
+    order 2 it adds in squares. The true noise may depend on the past, so its `radius` adds in full.
     """
     return (math.hypot(distance, spread) if order == 2 else distance + spread) + radius
 

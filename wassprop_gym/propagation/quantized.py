@@ -54,14 +54,6 @@ class QuantizedStep:
         self._system, self._components, self._locations = system, components, locations
         self.bound = GainBound(system, action_low, action_high)
         self.sources: dict[str, float] = {}
-        self._linear_part: tuple[float, float] | None = None
-        if self.bound.gains is not None:
-            low, high = self.bound.gains.slopes
-            middle = (low + high) / 2
-            self._linear_part = (
-                float(max_norms(middle, middle)),
-                float(max_norms(low - middle, high - middle)),
-            )
 
     def __call__(self, ball: AmbiguityBall, action: Array) -> AmbiguityBall:
         """Return a ball around `Z + wc`, where `Y` quantizes the centre and `Z` compresses `f(Y)`.
@@ -90,8 +82,8 @@ class QuantizedStep:
         kept = compress(cells.masses, images, self._components, order)
         self.sources = self._by_gain_bound(cells, inside, action, radius, order)
         self.sources["compression"] = kept.error
-        if order == 2 and self._linear_part is not None and radius < math.inf:
-            other = self._by_orthogonality(cells, inside, kept.error, radius, *self._linear_part)
+        if order == 2 and (gains := self.bound.gains(action)) is not None and radius < math.inf:
+            other = self._by_orthogonality(cells, inside, kept.error, radius, gains.slopes)
             self.sources = min(self.sources, other, key=lambda split: sum(split.values()))
         self.sources["noise"] = noise.radius
         total = sum(self.sources.values()) * (1 + 1e-12)
@@ -112,7 +104,7 @@ class QuantizedStep:
 
     @staticmethod
     def _by_orthogonality(
-        cells: Discrete, inside: Array, compression: float, radius: float, norm: float, slack: float
+        cells: Discrete, inside: Array, compression: float, radius: float, slopes: Array
     ) -> dict[str, float]:
         """Add quantization and compression in squares, for slopes within `slack` of a matrix `A`.
 
@@ -122,6 +114,10 @@ class QuantizedStep:
 
         Given `Y`, the mean of `Xc - Y` is 0 and `f(Y') - Z` is fixed, so the two are orthogonal.
         """
+        if not np.isfinite(slopes).all():
+            return {"gain": math.inf}
+        middle = np.broadcast_to(slopes.mean(axis=0), slopes.shape)
+        norm, slack = max_norms(*np.stack([middle, slopes - middle], axis=1)).tolist()
         moved = power_mean(cells.masses, np.linalg.norm(cells.points - inside, axis=1), 2)
         both = math.hypot(norm * cells.error, compression)
         share = compression * (compression / both) if both else 0.0

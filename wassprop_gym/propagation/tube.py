@@ -59,14 +59,14 @@ def read_control(
     actions: ArrayLike | None,
     policy: Callable[..., Any] | Graph | None,
 ) -> tuple[System, Array]:
-    """Return the system, with the loop closed if there is a policy, and a row of actions per step."""
+    """Return the system, in closed loop if there is a policy, and a row of actions per step."""
     if actions is not None and policy is not None:
         raise ValueError("actions and policy were both given; pass a fixed plan or a feedback law")
     if policy is not None:
         if not (callable(policy) or isinstance(policy, Graph)):
             raise TypeError(
-                f"policy must be a function from a state to an action, got {type(policy).__name__}; "
-                "pass a fixed plan as actions="
+                f"policy must be a function from a state to an action, got "
+                f"{type(policy).__name__}; pass a fixed plan as actions="
             )
         return system.close_loop(policy), np.zeros((steps, 0))
     wanted = (steps, system.action_dim)
@@ -96,8 +96,8 @@ def _linearized_components(
     """Refuse what the method `linearized` cannot do, and return how many components it keeps."""
     if has_jumps(system.graph):
         raise ValueError(
-            'method="linearized" needs a Lipschitz map, but f may jump: a where or sign switches on '
-            'the state; use method="auto" or method="quantized", which pay for jumps'
+            'method="linearized" needs a Lipschitz map, but f may jump: a where or sign switches '
+            'on the state; use method="auto" or method="quantized", which pay for jumps'
         )
     if (order := min(initial.order, system.noise.order)) > 2:
         raise ValueError(
@@ -109,8 +109,8 @@ def _linearized_components(
     needed = _unmerged(system, initial, steps)
     if needed > MAX_UNMERGED:
         raise ValueError(
-            f"components=None lets the noise mixture multiply the centre at each step, to more than "
-            f'{MAX_UNMERGED} components in {steps} steps; pass a number, or use method="auto"'
+            f"components=None lets the noise mixture multiply the centre at each step, to more "
+            f'than {MAX_UNMERGED} components in {steps} steps; pass a number, or use method="auto"'
         )
     return needed
 
