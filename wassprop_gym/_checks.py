@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-def as_array(value: Any, name: str, *, infinite: bool = False) -> Array:
-    """Copy a list, array or tensor into a float64 array without NaN."""
+def as_array(value: Any, name: str, *, infinite: bool = False, nan: bool = False) -> Array:
+    """Copy a list, array or tensor into a float64 array. `nan` allows infinities too."""
     if hasattr(value, "detach"):
         value = value.detach().cpu().double().numpy()
     try:
@@ -22,6 +22,8 @@ def as_array(value: Any, name: str, *, infinite: bool = False) -> Array:
             f"{name} must be real numbers in a list, array or tensor of regular shape, "
             f"got {value!r:.80}"
         ) from None
+    if nan:
+        return array
     if np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; pass finite numbers")
     if not infinite and np.isinf(array).any():
@@ -29,9 +31,11 @@ def as_array(value: Any, name: str, *, infinite: bool = False) -> Array:
     return array
 
 
-def as_vector(value: Any, name: str, size: int | None = None, *, infinite: bool = False) -> Array:
+def as_vector(
+    value: Any, name: str, size: int | None = None, *, infinite: bool = False, nan: bool = False
+) -> Array:
     """Read a vector; a scalar counts as a vector with one entry."""
-    array = np.atleast_1d(as_array(value, name, infinite=infinite))
+    array = np.atleast_1d(as_array(value, name, infinite=infinite, nan=nan))
     if array.ndim != 1 or (array.size == 0 if size is None else array.size != size):
         wanted = "(n,) with n >= 1" if size is None else f"({size},)"
         raise ValueError(f"{name} must have shape {wanted}, got shape {array.shape}")

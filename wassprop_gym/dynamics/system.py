@@ -1,6 +1,7 @@
 """The model `x' = f(x, u) + w`."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.analysis import bound_gains
+from wassprop_gym.dynamics.angles import find_angles
 from wassprop_gym.dynamics.evaluation import evaluate
 from wassprop_gym.dynamics.gains import Gains
 from wassprop_gym.dynamics.graph import Graph
@@ -80,6 +82,26 @@ class System:
         rows = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in (x, u)], axis=-1)
         values = evaluate(self.graph, rows.reshape(-1, rows.shape[-1]))
         return values.reshape(*batch, self.state_dim)
+
+    def residuals(
+        self, states: ArrayLike, actions: ArrayLike | None, next_states: ArrayLike
+    ) -> Array:
+        """Return `x' - f(x, u)`. A full turn of a coordinate that enters a sine is not counted."""
+        predicted, found = self(states, actions), as_array(next_states, "next_states")
+        if found.shape != predicted.shape:
+            raise ValueError(f"next_states must have shape {predicted.shape}, got {found.shape}")
+        raw = found - predicted
+        turns = np.where(find_angles(self.graph) & np.isfinite(raw), np.round(raw / math.tau), 0.0)
+        return np.asarray(raw - math.tau * turns)
+
+    def require_state(self, ball: AmbiguityBall, name: str) -> None:
+        """Refuse a ball that is not over this system's states."""
+        require_type(ball, AmbiguityBall, name, "AmbiguityBall(center, radius)")
+        if ball.center.dim != self.state_dim:
+            raise ValueError(
+                f"{name} has dimension {ball.center.dim} but the system's state has dimension "
+                f"{self.state_dim}; give its mean one entry per coordinate"
+            )
 
     def with_noise(self, noise: AmbiguityBall) -> "System":
         """Return the same dynamics under other noise, without tracing or analysing them again."""

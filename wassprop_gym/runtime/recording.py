@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import as_count
+from wassprop_gym.dynamics.system import System
 
 
 class Recorder:
@@ -100,6 +101,13 @@ class Recorder:
         data = text.encode("ascii")
         while data:
             data = data[self._file.write(data) :]
+
+
+def open_recorders(path: str | os.PathLike[str], system: System, count: int) -> list[Recorder]:
+    """Return a recorder for each environment. Several write `NAME-env0.csv`, `NAME-env1.csv`, ..."""
+    file = _as_log_path(path)
+    paths = [file.with_stem(f"{file.stem}-env{env}") if count > 1 else file for env in range(count)]
+    return [Recorder(each, system.state_dim, system.action_dim) for each in paths]
 
 
 def _as_log_path(path: str | os.PathLike[str]) -> Path:

@@ -1,0 +1,164 @@
+"""The monitor, for a loop of your own."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wassprop_gym._checks import Array, as_array
+from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.regions import Box, ReachAvoid
+from wassprop_gym.runtime.configuration import Controller, configure
+from wassprop_gym.runtime.engine import Engine
+from wassprop_gym.runtime.memory import APPLIED, RESET, STEP
+from wassprop_gym.runtime.reports import single_report
+
+
+class Assessment(NamedTuple):
+    """A bound on a violation within the horizon, and whether it is at most `max_risk`.
+
+    For several actions, both are arrays.
+    """
+
+    risk: Any
+    certified: Any
+
+
+def as_actions(actions: Any, count: int | None, dim: int, name: str = "action") -> Array:
+    """Read `count` actions, or any number of them, as rows. They may be NaN."""
+    if dim == 0:
+        return np.zeros((len(actions) if count is None else count, 0))
+    values = as_array(actions, name, nan=True)
+    rows = count if count is not None else len(values) if values.ndim else -1
+    if values.size != rows * dim or (rows > 1 and len(values) != rows):
+        wanted = f"({dim},)" if name == "action" else f"({count or 'count'}, {dim})"
+        raise ValueError(
+            f"{name} must have shape {wanted} for action_dim={dim}, got shape {values.shape}"
+        )
+    return values.reshape(rows, dim)
+
+
+class Monitor:
+    """Keep a ball around the state's law, and bound the risk of the next `horizon` steps.
+
+    Call `reset` with the first measurement and `step` after every action. Both return what the
+    wrappers put in `info["safety"]`. A measurement is a state, an `AmbiguityBall` (a filter's
+    belief) or None (missed). `actions` is a `Box` of limits, or the values of a discrete action.
+    The other arguments are those of `SafetyMonitor`.
+
+    >>> import wassprop_gym as wp
+    >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3)
+    >>> system = wp.System(lambda x, u: x + 0.1 * u, noise, action_dim=1)
+    >>> monitor = Monitor(system, wp.ReachAvoid(stay_in=wp.Box([-1], [1])))
+    >>> monitor.reset([0.0])["certified"], monitor.step([1.0], [0.1])["certified"]
+    (True, False)
+    """
+
+    _shielded = False
+
+    def __init__(
+        self,
+        system: System,
+        spec: ReachAvoid,
+        *,
+        actions: Box | ArrayLike | None = None,
+        mode: str = "measured",
+        initial: AmbiguityBall | None = None,
+        policy: Controller | None = None,
+        backup: Controller | None = None,
+        horizon: int = 10,
+        max_risk: float = 0.01,
+        false_alarm: float = 0.001,
+        method: str = "auto",
+        components: int = 10,
+        record: str | os.PathLike[str] | None = None,
+    ) -> None:
+        configuration = configure(
+            system,
+            spec,
+            shielded=self._shielded,
+            actions=actions,
+            mode=mode,
+            initial=initial,
+            policy=policy,
+            backup=backup,
+            horizon=horizon,
+            max_risk=max_risk,
+            false_alarm=false_alarm,
+            method=method,
+            components=components,
+        )
+        self.system, self.spec = system, spec
+        self._engine = Engine(configuration, 1, record)
+        self._action_shape = (system.action_dim,)
+
+    def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
+        """Begin an episode. `error` bounds a measured state's error, in each coordinate."""
+        self._engine.feed(0, RESET, measurement, error)
+        return self._report()
+
+    def step(
+        self, action: Any, measurement: Any = None, *, error: ArrayLike | None = None
+    ) -> dict[str, Any]:
+        """Take in the action that was applied, and what was measured after it."""
+        self._write(APPLIED, action)
+        self._engine.feed(0, STEP, measurement, error)
+        return self._report()
+
+    def _write(self, role: int, action: Any) -> None:
+        if not self._engine.started:
+            self._engine.require_start()
+        if type(action) is not np.ndarray or action.shape != self._action_shape:
+            action = as_actions(action, 1, self.system.action_dim)[0]
+        self._engine.episodes.actions[0, role] = action
+
+    def _report(self) -> dict[str, Any]:
+        self._engine.observe()
+        report = single_report(self._engine.episodes)
+        if not report["assumptions_hold"]:
+            self._engine.announce()
+        return report
+
+    @property
+    def ball(self) -> AmbiguityBall:
+        """The ball around the present state's law."""
+        return self._engine.ball(0)
+
+    @property
+    def tube(self) -> Tube:
+        """The present ball, then the `horizon` balls of the look-ahead."""
+        return self._engine.tube(0)
+
+    @property
+    def alarm(self) -> str | None:
+        """What the assumption test has seen, if it has raised its alarm."""
+        return self._engine.alarm(0)
+
+    def assess(self, action: Any) -> Assessment:
+        """Judge the plan "this action, then the backup", without side effects.
+
+        With no backup the policy follows. With neither, a monitor holds the action, and a shield
+        takes the best of a few simple plans.
+        """
+        risks, verdicts = self._engine.assess(0, as_actions(action, 1, self.system.action_dim))
+        return Assessment(float(risks[0]), bool(verdicts[0]))
+
+    def assess_many(self, actions: ArrayLike) -> Assessment:
+        """Run `assess` on each row of `actions`, in one multi-threaded call."""
+        rows = as_actions(actions, None, self.system.action_dim, "actions")
+        return Assessment(*self._engine.assess(0, rows))
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Mark the certified discrete actions or, if there is none, the safest one."""
+        return np.asarray(self._engine.action_masks()[0])
+
+    def reset_assumptions(self) -> None:
+        """Forget the assumption test's evidence, and its alarm."""
+        self._engine.reset_assumptions()
+
+    def close(self) -> None:
+        """Finish the log, if one is being recorded."""
+        self._engine.close()
