@@ -7,11 +7,13 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.evaluation import linearize
 from wassprop_gym.dynamics.graph import has_jumps, is_affine
+from wassprop_gym.dynamics.piece_bounds import max_norms
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.propagation.linearized import LinearizedStep
 from wassprop_gym.propagation.moments import MomentCap, spread_before_noise
-from wassprop_gym.propagation.quantized import QuantizedStep, is_tame
+from wassprop_gym.propagation.quantized import QuantizedStep, is_tame, least_radius
 from wassprop_gym.propagation.sources import first_split, next_split
 
 MAX_UNMERGED = 4096
@@ -53,9 +55,10 @@ def _least_quantization(center: GaussianMixture, noise: GaussianMixture, points:
 class AutoStep:
     """Run a linearized and a quantized chain side by side, both under the moment cap.
 
-    An affine map needs the linearized chain only. For another Lipschitz map the rest joins in while
-    it stands a chance. Each chain goes on from its own ball, unless that has fallen far behind.
-    Every ball speaks of the same surviving mass, so they may be compared, and share `escaped`.
+    An affine map needs the linearized chain only. For another Lipschitz map the cap and the
+    quantized chain each join in while they stand a chance; estimates decide that, and no bound
+    rests on them. Each chain goes on from its own ball, unless that has fallen far behind. Every
+    ball speaks of the same surviving mass, so they may be compared, and share `escaped`.
 
     The chains go on as long as each call gets the ball that the last call returned, and start
     afresh from any other. `sources` splits the last radius by origin, since the chains started.
@@ -69,7 +72,8 @@ class AutoStep:
         components: int | None,
         locations: int = 100,
     ) -> None:
-        self._noise, self._points = system.noise, min(locations, components or locations)
+        self._system, self._noise = system, system.noise
+        self._points = min(locations, components or locations)
         self._jumps, self._affine = has_jumps(system.graph), is_affine(system.graph)
         self._quantized = QuantizedStep(system, action_low, action_high, components, locations)
         self._cap = MomentCap(system, self._quantized.bound)
@@ -90,17 +94,29 @@ class AutoStep:
         self._cap.reset()
         self.sources: dict[str, float] = {}
 
-    def _linearizes_well(self, ball: AmbiguityBall, sources: dict[str, float]) -> bool:
-        """Tell whether neither quantization nor the moment cap could beat a linearized ball."""
-        if self._affine:
+    def _cap_may_win(self, linearized: AmbiguityBall) -> bool:
+        """The cap is never below the centre's own spread."""
+        if self._jumps or not is_tame(linearized.center):
             return True
-        noise = self._noise.center
+        least = spread_before_noise(linearized.center, self._noise.center) + self._noise.radius
         return (
-            not self._jumps
-            and is_tame(ball.center)
-            and ball.radius <= spread_before_noise(ball.center, noise) + self._noise.radius
-            and sources["remainder"] + sources["merge"]
-            <= _least_quantization(ball.center, noise, self._points)
+            linearized.radius > least * (1 + 1e-9) + 1e-14 * np.abs(linearized.center.means).max()
+        )
+
+    def _points_may_win(self, before: AmbiguityBall, action: Array, after: AmbiguityBall) -> bool:
+        """Compare a linearized step with the least that a quantized one is likely to cost."""
+        if self._jumps or not is_tame(after.center):
+            return True
+        system = self._system
+        row = np.append(np.clip(before.center.mean, system.low, system.high), action)
+        tangent = linearize(system.graph, row[None])[1]
+        carried = float(max_norms(tangent, tangent)[0]) * least_radius(before)
+        added = _least_quantization(after.center, self._noise.center, self._points)
+        rounding = 1e-14 * np.abs(after.center.means).max()
+        return (
+            not after.radius
+            <= (carried + added + self._noise.radius) * (1 + 1e-9) + rounding
+            < math.inf
         )
 
     def _capped(self, link: _Link) -> _Link:
@@ -124,20 +140,23 @@ class AutoStep:
             for name, link in self._chains.items()
             if link.ball.radius <= _FALLEN_BEHIND * ball.radius
         }
-        chains, settled = {}, False
+        chains, with_cap, with_points = {}, True, True
         if self._linearized is not None and min(ball.order, self._noise.order) <= 2:
-            link = _extend(self._linearized, starts.get("linearized", best), action)
-            chains["linearized"] = link
-            settled = self._linearizes_well(link.ball, self._linearized.sources)
+            start = starts.get("linearized", best)
+            chains["linearized"] = link = _extend(self._linearized, start, action)
+            with_cap = not self._affine and self._cap_may_win(link.ball)
+            with_points = not self._affine and self._points_may_win(start.ball, action, link.ball)
         candidates = list(chains.values())
-        if settled:
-            self._cap.reset()
-        else:
+        if with_cap or with_points:
             self._cap.advance(ball, action)
-            link = _extend(self._quantized, starts.get("quantized", best), action)
-            chains["quantized"] = self._capped(link)
             # A linearized ball that has given up may have a centre without the noise in it.
             candidates = [self._capped(c) for c in candidates if c.ball.radius < math.inf]
+            with_points = with_points or not candidates or candidates[0] is not chains["linearized"]
+        else:
+            self._cap.reset()
+        if with_points:
+            link = _extend(self._quantized, starts.get("quantized", best), action)
+            chains["quantized"] = self._capped(link)
             candidates.append(chains["quantized"])
         best = min(candidates, key=lambda link: link.ball.radius)
         escaped = min(link.ball.escaped for link in candidates)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
+from wassprop_gym._compile import allocating_entry
 from wassprop_gym.dynamics.power_mean import power_mean
 
 
@@ -29,8 +30,30 @@ def _centroids(masses: Array, points: Array, labels: NDArray[np.intp]) -> tuple[
     return totals, np.stack([np.bincount(labels, shares * axis) for axis in points.T], axis=1)
 
 
+@allocating_entry
+def _first_centers(masses: Array, points: Array, size: int) -> Array:
+    """Halve the cluster and coordinate with the largest sum of squares, until there are `size`."""
+    labels, dim = np.zeros(len(masses), dtype=np.int64), points.shape[1]
+    count = 1
+    while True:
+        totals, centers, squares = np.zeros(count), np.zeros((count, dim)), np.zeros((count, dim))
+        for k, label in enumerate(labels):
+            totals[label] += masses[k]
+            for i in range(dim):  # Welford's update
+                offset = points[k, i] - centers[label, i]
+                centers[label, i] += offset * (masses[k] / totals[label])
+                squares[label, i] += masses[k] * offset * (points[k, i] - centers[label, i])
+        if count == size:
+            return centers
+        widest, axis = divmod(squares.argmax(), dim)
+        for k, label in enumerate(labels):
+            if label == widest and points[k, axis] > centers[widest, axis]:
+                labels[k] = count
+        count += 1
+
+
 def _cluster(masses: Array, points: Array, size: int) -> NDArray[np.intp]:
-    """Label the points by weighted k-means, seeded so that results can be reproduced."""
+    """Label the points by weighted k-means, from a start that draws no random numbers."""
     from sklearn import config_context
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
@@ -39,7 +62,7 @@ def _cluster(masses: Array, points: Array, size: int) -> NDArray[np.intp]:
         config_context(assume_finite=True, skip_parameter_validation=True),
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
     ):
-        means = KMeans(size, n_init=1, tol=0.0, random_state=0)
+        means = KMeans(size, init=_first_centers(masses, points, size), n_init=1, tol=0.0)
         labels = means.fit(points, sample_weight=masses).labels_
     return np.unique(labels, return_inverse=True)[1]
 
