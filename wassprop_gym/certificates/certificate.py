@@ -111,3 +111,9 @@ class Certificate:
             f"Certificate(holds={self.holds}, risk={self.risk:.3g}{reach}, steps={self.steps}, "
             f"method={self.method!r}{reason})"
         )
+
+
+def has_regions(certificate: Certificate) -> bool:
+    """Tell whether there is anything to avoid, to stay in or to reach."""
+    spec = certificate.spec
+    return bool(spec.avoid or spec.reach or spec.stay_in or certificate.system.domain)

@@ -78,7 +78,8 @@ def certify(
             programming, in up to 3 dimensions, to the tube of "auto", and keeps the better bounds.
             "auto" does that only if the balls do not prove the specification.
         cells: The grid's cells along each axis: more are tighter and slower. By default up to 2048,
-            400 or 80, in 1, 2 or 3 dimensions; the limits are 16384, 2048 and 161.
+            400 or 80, in 1, 2 or 3 dimensions, and fewer over long horizons; the limits are 16384,
+            2048 and 161.
         progress: Called as `progress(done, total)`. The total grows if "auto" turns to the grid.
     """
     require_type(system, System, "system", "System(f, noise)")
@@ -123,4 +124,4 @@ def certify(
             method == "auto" and not result.holds and loop.state_dim <= MAX_DIM
         ):
             result = _with_grid(result, loop, plan, lambda k: report(steps + k + 1, with_grid))
-        return result if result.holds else replace(result, failure=explain(result))
+        return result if result.holds else replace(result, failure=explain(result, loop, plan))

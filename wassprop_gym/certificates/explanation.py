@@ -2,11 +2,16 @@
 
 import numpy as np
 
+from wassprop_gym._checks import Array
 from wassprop_gym.bounds.means import mean_clearance
 from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.certificates.certificate import Certificate, Failure
+from wassprop_gym.certificates.simulation import count_failures
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
+from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import Region
+
+_TRIALS = 500
 
 
 def _hazards(certificate: Certificate) -> dict[str, dict[str, tuple[Region, ...]]]:
@@ -75,8 +80,21 @@ def _locate(certificate: Certificate) -> tuple[int, str, str]:
     return step, region, problem
 
 
-def explain(certificate: Certificate) -> Failure:
-    """Find the step and the region at fault in a certificate that does not hold."""
+def _refutation(certificate: Certificate, loop: System, plan: Array) -> str:
+    """Say so if the centres' own laws fail too often, for then no method or grid will help."""
+    from scipy.special import bdtrc
+
+    failed = count_failures(loop, certificate.initial.center, certificate.spec, plan, _TRIALS)
+    if not failed or bdtrc(failed - 1, _TRIALS, certificate.max_risk) > 1e-6:
+        return ""
+    return f"; {failed} of {_TRIALS} simulated runs fail too, so a tighter bound will not help"
+
+
+def explain(certificate: Certificate, loop: System, plan: Array) -> Failure:
+    """Find the step and the region at fault in a certificate that does not hold.
+
+    `loop` is the system with its loop closed, if there is a policy, and `plan` its actions.
+    """
     step, region, reason = _locate(certificate)
     tube = certificate.tube
     sources = {} if tube.sources is None else dict(tube.sources[step])
@@ -87,4 +105,5 @@ def explain(certificate: Certificate) -> Failure:
         reason += f" ({shares})"
     if certificate.cells is not None:
         reason += f"; the grid had {certificate.cells} cells per axis"
+    reason += _refutation(certificate, loop, plan)
     return Failure(step, region, tube[step].radius, sources, reason)

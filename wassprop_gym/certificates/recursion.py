@@ -30,6 +30,10 @@ class Outcome(Protocol):
     def tolerance(self) -> float:
         """A loss per step that is too small to matter."""
 
+    @property
+    def spacing(self) -> float:
+        """The ratio between prices of transport that is fine enough."""
+
     def at_end(self) -> Bound:
         """Bound the outcome given the last state."""
 
@@ -48,6 +52,7 @@ class Chance:
     good: Mask
     otherwise: float
     tolerance: float = 1e-8
+    spacing: float = 1.7
 
     def _settle(self, values: Array | float) -> Bound:
         return Bound(np.where(self.bad, 1.0, np.where(self.good, 0.0, values)), 1.0)
@@ -78,6 +83,7 @@ class Excess:
     sign: float
     level: float
     earlier: Array | None = None
+    spacing: float = 5.0
 
     @property
     def tolerance(self) -> float:
@@ -134,7 +140,7 @@ def recurse(
         for key, outcome in outcomes.items():
             bound = bounds[key]
             if horizon:
-                cases = transition(bound, outcome.tolerance)
+                cases = transition(bound, outcome.tolerance, outcome.spacing)
                 expected = np.maximum.reduceat(cases, images.starts).reshape(grid.shape)
                 bound = bounds[key] = outcome.at_step(step, expected, bound)
             if constant or horizon == steps:

@@ -1,4 +1,4 @@
-"""Trajectories under the centres' laws. They place grids and fill pictures, and prove nothing."""
+"""Trajectories under the centres' laws. They place grids and explain, and prove nothing."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.certificates.blur import independent_directions
+from wassprop_gym.certificates.cells import Mask
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.regions import ReachAvoid
 
 
 def _draws(mixture: GaussianMixture, size: int, seed: int) -> Iterator[Array]:
@@ -23,16 +25,36 @@ def _draws(mixture: GaussianMixture, size: int, seed: int) -> Iterator[Array]:
         yield mixture.means[chosen] + np.einsum("sd,sdn->sn", normals, roots[chosen])
 
 
+def _in_domain(system: System, states: Array) -> Mask:
+    return np.asarray(((system.low <= states) & (states <= system.high)).all(axis=1))
+
+
 def nominal_states(
     system: System, start: GaussianMixture, actions: Array, size: int
 ) -> Iterator[Array]:
-    """Yield, for each step from 0, the samples that have not left the domain before it."""
+    """Yield the states of `size` trajectories at each step from 0.
+
+    A trajectory that has left the domain before, or has overflowed, is a row of NaN.
+    """
     states = next(_draws(start, size, seed=0))
     yield states
     for action, noise in zip(actions, _draws(system.noise.center, size, seed=1), strict=False):
-        states = states[((system.low <= states) & (states <= system.high)).all(axis=1)]
-        if len(states):
-            inputs = np.tile(action, (len(states), 1)) if system.action_dim else None
-            states = system(states, inputs) + noise[: len(states)]
-            states = states[np.isfinite(states).all(axis=1)]
+        alive, after = _in_domain(system, states), np.full_like(states, np.nan)
+        if alive.any():
+            after[alive] = system(states[alive], action) + noise[alive]
+        states = np.where(np.isfinite(after).all(axis=1, keepdims=True), after, np.nan)
         yield states
+
+
+def count_failures(
+    system: System, start: GaussianMixture, spec: ReachAvoid, actions: Array, size: int
+) -> int:
+    """Count the trajectories with a violation or, if there are targets, with no safe arrival."""
+    safe, arrived = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
+    for states in nominal_states(system, start, actions, size):
+        safe &= _in_domain(system, states) & ~spec.violated(states)
+        for target in spec.reach:
+            arrived |= safe & target.contains(states)
+        if not (safe & ~arrived).any():
+            break
+    return size - int((arrived if spec.reach else safe).sum())

@@ -12,6 +12,7 @@ from wassprop_gym.regions import Box, Circle, Region
 
 _SAMPLES = 2048
 _DEFAULT_CELLS = {1: 2048, 2: 400, 3: 80}
+_MOST_CELL_STEPS = 1e7  # Less than a minute of work.
 # A ball of order 2 can throw 1 / 900 of its mass this many radii away.
 _MARGIN_IN_RADII = 30.0
 
@@ -29,6 +30,7 @@ def _survey(system: System, initial: AmbiguityBall, actions: Array) -> tuple[Arr
     low = high = mean = initial.center.mean
     path = []
     for states in nominal_states(system, initial.center, actions, _SAMPLES):
+        states = states[~np.isnan(states[:, 0])]
         if len(states):
             mean, margin = states.mean(axis=0), 2.5 * states.std(axis=0)
             low = np.minimum(low, states.min(axis=0) - margin)
@@ -37,14 +39,15 @@ def _survey(system: System, initial: AmbiguityBall, actions: Array) -> tuple[Arr
     return low, high, np.array(path)
 
 
-def _default_cells(system: System, extent: Array) -> int:
-    """Return the usual count, or less where wide noise or a large graph makes cells costly."""
+def _default_cells(system: System, extent: Array, steps: int) -> int:
+    """Return the usual count, or less for wide noise, a large graph or a long horizon."""
     count = _DEFAULT_CELLS[system.state_dim]
     variances = np.diagonal(system.noise.center.covariances, axis1=1, axis2=2)
     reach = np.minimum(2 * DEVIATIONS * np.sqrt(variances) / extent, 2.0)
     while count > 32:
         work = max((reach * count + 8).sum(), len(system.graph.edges) / 8)
-        if work * count**system.state_dim <= 5e7:
+        total = count**system.state_dim
+        if work * total <= 5e7 and steps * total <= _MOST_CELL_STEPS:
             break
         count -= count // 16
     return count
@@ -74,5 +77,5 @@ def place_grid(
     low, high = np.clip([low, high], system.low, system.high)
     if not (np.isfinite(high - low) & (high - low > 1e-10 * size)).all():
         return None
-    grid = Grid(low, high, cells or _default_cells(system, high - low))
+    grid = Grid(low, high, cells or _default_cells(system, high - low, len(actions)))
     return grid, np.clip(path, low, high)

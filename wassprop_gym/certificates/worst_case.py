@@ -155,7 +155,7 @@ class WorstCase:
         least = bound.slope if self._order == 1 else 0.0
         return max(low, least), max(high, least)
 
-    def _best_saving(self, bound: Bound, tolerance: float) -> Array:
+    def _best_saving(self, bound: Bound, tolerance: float, spacing: float) -> Array:
         """Return, for each box on the grid, the best saving over a choice of prices."""
         if self._radius == 0:
             block = tuple(map(slice, *self._blur.needed))
@@ -165,7 +165,7 @@ class WorstCase:
             return np.full(self._inside.sum(), -np.inf)
         if len(self._inside) == 1:
             return self._searched_saving(bound, low, high)
-        ratio = (1.6 if bound.values.ndim == 1 else 3.0) ** (self._order / 2)
+        ratio = spacing ** (self._order / (4 if bound.values.ndim == 1 else 2))
         count = min(_MOST_PRICES, 1 + round(np.log(high / low) / np.log(ratio)))
         best = self._saving(bound, high)
         for price in np.geomspace(high, low, count)[1:]:
@@ -184,8 +184,12 @@ class WorstCase:
         found = minimize_scalar(loss, bounds=np.log([low, high]), options=accuracy)
         return np.array([-found.fun])
 
-    def __call__(self, bound: Bound, tolerance: float) -> Array:
-        """Return the bound for each box; one that gives away `tolerance` is good enough."""
+    def __call__(self, bound: Bound, tolerance: float, spacing: float = 2.0) -> Array:
+        """Return the bound for each box; one that gives away `tolerance` is good enough.
+
+        `spacing` is the ratio between the prices that are tried. A line of cells is cheap, and gets
+        twice as many.
+        """
         if not np.isfinite(bound.ceiling + bound.slope):
             return np.full(len(self._inside), np.inf)
         # Everywhere V <= ceiling + slope d, and the ball adds at most its radius to E d.
@@ -193,7 +197,7 @@ class WorstCase:
         if bound.slope:
             result += bound.slope * self._radius
         if self._inside.any():
-            found = bound.ceiling - self._best_saving(bound, tolerance)
+            found = bound.ceiling - self._best_saving(bound, tolerance, spacing)
             result[self._inside] = np.fmin(result[self._inside], found)
         if bound.slope:
             result += bound.slope * self._overshoot
