@@ -63,9 +63,10 @@ def _anchored_gains(gains: Gains, points: Array) -> Array:
 
 
 def _floors(cover: Array) -> Array:
-    """For each point, the steepest slope that goes on for ever."""
+    """For each point, the steepest slope that goes on for ever; infinite if a jump is."""
     endless = (cover[..., 1] == np.inf) & (cover[..., 0] < np.inf)
-    return np.asarray(np.where(endless, cover[..., 3], 0.0).max(axis=1))
+    slopes = np.where(endless, cover[..., 3], 0.0)
+    return np.asarray(np.where(cover[..., 2] == np.inf, np.inf, slopes).max(axis=1))
 
 
 def _steepest(cover: Array) -> float:
