@@ -1,0 +1,132 @@
+"""Run monitored episodes and keep what happened, for the demo and the benchmarks."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._checks import Array
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.wrappers.extent import likely_range
+
+from .classic import pendulum_state
+from .classic_wrappers import ProcessNoise, StartUpright
+from .navigation import straight_to_goal
+from .ready import monitor, shield
+
+Controller = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Episode:
+    """One episode of T steps. Flags have one entry for each of the T + 1 states.
+
+    `tubes` maps a step to the likely ranges of the tube from there, of shape `(balls, 2, n)`.
+    """
+
+    states: Array
+    violated: NDArray[np.bool_]
+    intervened: NDArray[np.bool_]
+    uncertified: NDArray[np.bool_]
+    risk_spent: float
+    terminated: bool
+    arrived: bool
+    assumptions_hold: bool
+    tubes: dict[int, Array]
+
+    @property
+    def steps(self) -> int:
+        return len(self.states) - 1
+
+
+def run_episode(
+    env: gym.Env[Any, Any],
+    controller: Controller,
+    seed: int,
+    options: dict[str, Any] | None = None,
+    tube_every: int = 0,
+) -> Episode:
+    """Run a monitored or shielded environment to the end of an episode.
+
+    `uncertified` speaks of the applied action under a shield, and of the look-ahead without one.
+    """
+    observation, info = env.reset(seed=seed, options=options)
+    reports, tubes, terminated, truncated = [info["safety"]], {}, False, False
+    for step in itertools.count():
+        if terminated or truncated:
+            break
+        if tube_every and step % tube_every == 0:
+            tubes[step] = np.array([likely_range(ball) for ball in env.get_wrapper_attr("tube")])
+        observation, _, terminated, truncated, info = env.step(controller(observation))
+        reports.append(info["safety"])
+    certified = [report.get("action_certified", report["certified"]) for report in reports[1:]]
+    return Episode(
+        states=np.array([report["mean"] for report in reports]),
+        violated=np.array([report["violated"] for report in reports]),
+        intervened=np.array([report.get("intervened", False) for report in reports]),
+        uncertified=~np.array([True, *certified]),
+        risk_spent=float(reports[-1]["risk_spent"]),
+        terminated=terminated,
+        arrived=bool(info.get("is_success", False)),
+        assumptions_hold=bool(reports[-1]["assumptions_hold"]),
+        tubes=tubes,
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One controller's episodes under the same seeds, without the shield and with it."""
+
+    spec: ReachAvoid
+    unshielded: list[Episode]
+    shielded: list[Episode]
+
+
+def _compare(
+    make: Callable[[], gym.Env[Any, Any]],
+    controller: Controller,
+    options: list[dict[str, Any] | None],
+    seed: int,
+    tube_every: int,
+) -> Comparison:
+    def run(env: gym.Env[Any, Any]) -> list[Episode]:
+        with env:
+            return [
+                run_episode(env, controller, seed + index, option, tube_every)
+                for index, option in enumerate(options)
+            ]
+
+    watched = monitor(make())
+    return Comparison(watched.monitor.spec, run(watched), run(shield(make())))
+
+
+def noisy_pendulum() -> gym.Env[Any, Any]:
+    """Return Gymnasium's pendulum, started near upright, with noise on its speed."""
+    return ProcessNoise(StartUpright(gym.make("Pendulum-v1")))
+
+
+def mistuned_balancer(observation: Any) -> NDArray[np.float32]:
+    """A controller for the pendulum whose damping has the wrong sign, so that its swings grow."""
+    angle, speed = pendulum_state(observation)
+    return np.clip([-9.0 * angle + 0.3 * speed], -2.0, 2.0).astype(np.float32)
+
+
+def compare_on_pendulum(episodes: int, seed: int) -> Comparison:
+    """Run the mistuned balancer on the noisy pendulum."""
+    return _compare(noisy_pendulum, mistuned_balancer, [None] * episodes, seed, tube_every=14)
+
+
+def compare_on_navigation(episodes: int, seed: int) -> Comparison:
+    """Drive straight at the target from starts along two walls, under noise that leans."""
+
+    def make() -> gym.Env[Any, Any]:
+        return gym.make("wassprop/Navigation-v0", true_noise="leaning")
+
+    along = np.linspace(-6.6, 5.6, episodes)
+    starts = 0.6 + np.maximum(np.column_stack([along, -along]), 0)
+    options: list[dict[str, Any] | None] = [{"start": start} for start in starts]
+    return _compare(make, straight_to_goal, options, seed, tube_every=10)
