@@ -7,6 +7,7 @@ bounds rely on infinities and NaN.
 """
 
 import functools
+import gc
 import hashlib
 import os
 import re
@@ -55,19 +56,31 @@ def _cache_root() -> Path | None:
 
 
 class _Notice(event.Listener):
-    """Explain the pause when one of our kernels is not in the cache."""
+    """Explain the pause when one of our kernels is not in the cache, and shorten it.
+
+    A compile makes millions of objects that live until its end, so collecting garbage waits.
+    """
 
     said = False
+    collects_after: Any = None
 
     def on_start(self, compilation: Any) -> None:
-        if not self.said and compilation.data["dispatcher"].__module__.startswith("wassprop_gym"):
+        dispatcher = compilation.data["dispatcher"]
+        if not dispatcher.__module__.startswith("wassprop_gym"):
+            return
+        if gc.isenabled():
+            self.collects_after = dispatcher
+            gc.disable()
+        if not self.said:
             self.said = True
             root = _cache_root()
             where = f"They are cached in {root}" if root else "Set NUMBA_CACHE_DIR to cache them"
             print(f"wassprop-gym: compiling kernels (up to a minute). {where}.", file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if compilation.data["dispatcher"] is self.collects_after:
+            self.collects_after = None
+            gc.enable()
 
 
 event.register("numba:compile", _Notice())

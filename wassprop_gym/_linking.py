@@ -36,6 +36,13 @@ class _LinkOnlyLibrary(JITCodeLibrary):
     def codegen(self) -> Any:
         return _WithoutEnvironments(self._codegen)
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
     def _optimize_final_module(self) -> None:
         pass
 

@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
+from wassprop_gym._references import by_reference
 
 HEAD = np.dtype([("count", "i8"), ("radius", "f8"), ("escaped", "f8")], align=True)
 
 
+@by_reference
 class Balls(NamedTuple):
     """Each slot has `count` components, and three bounds on the error under one coupling.
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.gaussian import chi_tail
 from wassprop_gym.regions import Box, Circle, Polytope, Region
 
@@ -18,6 +19,7 @@ STAIRS = 48
 _HEAD = np.dtype([("role", "i8"), ("start", "i8"), ("stop", "i8"), ("radius", "f8")])
 
 
+@by_reference
 class Geometry(NamedTuple):
     """A list of regions, each with a role and the rows `start:stop`.
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.dual import TERM, worst_case
 from wassprop_gym.bounds.geometry import (
@@ -22,6 +23,7 @@ from wassprop_gym.bounds.geometry import (
 )
 
 
+@by_reference
 class Terms(NamedTuple):
     """Working memory for one probability bound."""
 

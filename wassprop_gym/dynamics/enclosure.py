@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
+from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.evaluation import as_rows
 from wassprop_gym.dynamics.graph import AFFINE, MAX, MIN, MUL, WHERE, Graph
 from wassprop_gym.dynamics.operations import at, bends_one_way, over
@@ -26,6 +27,7 @@ Interval = tuple[float, float]
 _PADDING = 1e-13
 
 
+@by_reference
 class Intervals(NamedTuple):
     """Working memory. The last axis of each array is `(low, high)`."""
 

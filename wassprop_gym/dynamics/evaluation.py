@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
+from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.graph import AFFINE, MAX, MIN, MUL, WHERE, Graph
 from wassprop_gym.dynamics.operations import at
 
@@ -25,6 +26,7 @@ POINT = np.dtype(
 )
 
 
+@by_reference
 class Tape(NamedTuple):
     """Every node's value, local derivatives, and gradient with respect to the state."""
 

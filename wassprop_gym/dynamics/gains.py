@@ -7,8 +7,10 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
+from wassprop_gym._references import by_reference
 
 
+@by_reference
 class Gains(NamedTuple):
     """Bounds for `f(x, u) - f(y, u) = S (x - y)` over a domain and a box of actions.
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from wassprop_gym._references import by_reference
+
 INPUT = 0
 AFFINE = 1  # p + sum of weight * argument; a constant if there is no argument
 MUL = 2
@@ -60,6 +62,7 @@ class Node(NamedTuple):
     q: float = 0.0
 
 
+@by_reference
 class Graph(NamedTuple):
     """The form that kernels run. `nodes["moves"]` marks the nodes that depend on the state."""
 
@@ -97,7 +100,8 @@ def build_graph(
         raise ValueError("the graph must start with one node for each state and action entry")
     if not len(outputs) or not all(0 <= output < len(nodes) for output in outputs):
         raise ValueError("the graph's outputs must be some of its nodes")
-    rows, moves = [], []
+    rows = []
+    moves: list[bool] = []
     edges: list[tuple[int, float]] = []
     for index, node in enumerate(nodes):
         if problem := _problem(node, index, inputs):

@@ -1,10 +1,10 @@
 """How far a map is from its tangent, in root mean square over a Gaussian.
 
-Let `v = Xc - m`. Each node changes by `l + R`, where `l` is its gradient times `v`. Level `k` is the
-event that `|l| <= k * deviation(l)` for every linear form that enters a non-linear node; on it, one
-forward pass bounds each `|R|`. The `R` obey a linear recursion, so an output's remainder is exactly
-the sum, over non-linear nodes, of the node's own error times the output's derivative by that node.
-The second-order parts of those errors add up to `v' H v / 2`, with all their cancellations, and its
+Let `v = Xc - m`. Each node changes by `l + R`, where `l` is its gradient times `v`. Level `k` is
+the event that `|l| <= k * deviation(l)` for every linear form that enters a non-linear node; on it,
+one forward pass bounds each `|R|`. The `R` obey a linear recursion, so an output's remainder is the
+sum, over non-linear nodes, of the node's own error times the output's derivative by that node. The
+second-order parts of those errors add up to `v' H v / 2`, with all their cancellations, and its
 second moment is closed form. Only what is left, third order and kinks, is bounded level by level.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._linalg import multiply_transposed
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.gaussian import chi_tail
 from wassprop_gym.bounds.geometry import quadratic_form
 from wassprop_gym.dynamics.evaluation import Tape
@@ -26,6 +27,7 @@ LEVELS = (1.0, 1.6, 2.3, 3.0, 3.8, 4.8, 6.2, 9.0)
 DEPTH = len(LEVELS)
 
 
+@by_reference
 class Remainders(NamedTuple):
     """Working memory."""
 
@@ -182,7 +184,7 @@ def bound_remainders(
     """Bound `sqrt(E[R^2; level])` for each output and level, after `differentiate` at the mean.
 
     If a quantity is at most `b_j` on level `j`, and the `b_j` increase, summation by parts bounds
-    its second moment on level `c` by the sum over `j <= c` of `P(not level j-1) (b_j^2 - b_(j-1)^2)`.
+    its mean square on level `c` by the sum for `j <= c` of `P(not level j-1) (b_j^2 - b_(j-1)^2)`.
     That is applied to the errors beyond second order, and to the whole remainder; the lesser wins.
     """
     _bound_levels(graph, tape, covariance, work)

@@ -8,6 +8,7 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
 from wassprop_gym._linalg import largest_eigenvalue, transform
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.bounds.probability import bound_failure
@@ -34,6 +35,7 @@ _ROUNDING = 1e-15
 _REFINED_EDGES = 1000  # interval slopes of larger graphs cost more and gain less
 
 
+@by_reference
 class Workspace(NamedTuple):
     tangents: Tangents
     merges: Merges
@@ -169,7 +171,7 @@ def _tighten(balls: Balls, slot: int, radius: float, matrices: Array) -> None:
         spread[i] = min(spread[i], radius)
         volume += shape[i, i] / spread[i] / spread[i]
         round_volume += (radius / spread[i]) ** 2
-    # The radius and the spread are shapes too. Take one of them if the carried shape has outgrown it.
+    # The radius and the spread are shapes too. Take one if the carried shape has outgrown it.
     if balls.order == 2 and not volume <= min(round_volume, 4.0 * dim * dim):
         shape[:] = 0.0
         for i in range(dim):

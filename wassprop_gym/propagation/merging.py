@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._linalg import multiply_transposed, take_root
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls
 
 
+@by_reference
 class Merges(NamedTuple):
     """Working memory: each component's cheapest partner, and what merging with it costs."""
 
@@ -68,8 +70,8 @@ def merge(
 
     Write component `i` as `m_i + R_i Z`, with `R_i` the root of its covariance, and couple it with
     its cluster's `m + R Z` through the same `Z`. That moves coordinate `k` by
-    `(m_i - m)_k^2 + |row k of (R_i - R)|^2` in mean square. With `m` and `R` the weighted means, the
-    total is a within-cluster sum of squares, which each merge raises by `w_a w_b / (w_a + w_b)`
+    `(m_i - m)_k^2 + |row k of (R_i - R)|^2` in mean square. With `m` and `R` the weighted means,
+    the total is a within-cluster sum of squares, which each merge raises by `w_a w_b / (w_a + w_b)`
     times the squared distance between the two clusters.
     """
     weights, means, roots = balls.weights[slot], balls.means[slot], balls.covariances[slot]

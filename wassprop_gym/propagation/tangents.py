@@ -19,6 +19,7 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._linalg import spectral_norm
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, normal_cdf, tail_moment
 from wassprop_gym.dynamics.enclosure import (
     Intervals,
@@ -42,6 +43,7 @@ from wassprop_gym.dynamics.remainder import (
 _WIDTHS = (0.0, *LEVELS)
 
 
+@by_reference
 class Dynamics(NamedTuple):
     """A map, and what is known of it in advance."""
 
@@ -54,6 +56,7 @@ class Dynamics(NamedTuple):
     refine: bool  # whether anchoring the slopes at every step is worth its cost
 
 
+@by_reference
 class Tangents(NamedTuple):
     """Working memory."""
 

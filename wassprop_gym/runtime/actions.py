@@ -8,6 +8,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array, as_vector
 from wassprop_gym._compile import kernel
+from wassprop_gym._references import by_reference
 from wassprop_gym.regions import Box
 
 # Points per axis of the lattice that the shield searches, by the number of axes.
@@ -15,6 +16,7 @@ _LATTICE_SIDES = {1: 17, 2: 15, 3: 5, 4: 3, 5: 3}
 _MOST_EXTREMES = 8
 
 
+@by_reference
 class Actions(NamedTuple):
     """`lattice` and `extremes` are in fractions of the way from the lower limits to the upper."""
 

@@ -3,9 +3,10 @@
 Let `s >= 0` be a statistic of the residual whose mean, under every law in the ball, is at most `B`.
 Given the past, the factor `1 - l + l s / B` then has mean at most 1, for any stake `l` in [0, 1]. A
 gambler who joins at step `t` with the capital `w_t` multiplies it by these factors. The `w_t` sum
-to at most 1, so the capital of all gamblers, averaged over statistics and stakes, and counting those
-yet to join, is a non-negative supermartingale that starts at no more than 1. By Ville's inequality it
-ever reaches `1 / level` with probability at most `level`. Using less than `s` keeps that true.
+to at most 1, so the capital of all gamblers, averaged over statistics and stakes, and counting
+those yet to join, is a non-negative supermartingale that starts at no more than 1. By Ville's
+inequality it ever reaches `1 / level` with probability at most `level`. Using less than `s` keeps
+that true.
 
 Along each principal axis of the noise, let `z` be the residual less the centre's mean, `zc` the
 same for the centre, and `rho` the ball's radius along the axis. The statistics are
@@ -23,6 +24,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
+from wassprop_gym._references import by_reference
 from wassprop_gym.distributions import AmbiguityBall
 
 STAKES = (0.03, 0.15, 0.5, 0.9)
@@ -30,6 +32,7 @@ RAW, UNWRAPPED, SLACK = range(3)
 _SIZE, _UP, _DOWN, _OFFSET = range(4)
 
 
+@by_reference
 class Bets(NamedTuple):
     mean: Array  # (n,)
     axes: Array  # (n, n), one in each row
@@ -95,8 +98,8 @@ def contradicts(bets: Bets, residual: Array, capital: Array, played: int) -> boo
     """Bet on one residual, the test's `played`-th, and tell whether that raises the alarm.
 
     The true residual is within `residual[SLACK]` of the row RAW or of the row UNWRAPPED, and each
-    statistic takes its least value there. `w_t = 1 / ((t + e) log^2 (t + e))` falls with `t`, so its
-    sum from 1 is below its integral from 0, which is 1.
+    statistic takes its least value there. `w_t = 1 / ((t + e) log^2 (t + e))` falls with `t`, so
+    its sum from 1 is below its integral from 0, which is 1.
     """
     dim, total, sizes = len(bets.mean), 0.0, 0.0
     entry = 1 / ((played + math.e) * math.log(played + math.e) ** 2)
@@ -127,7 +130,7 @@ def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> 
         place = f"x[{axis.argmax()}]" if axis.max() > 0.999 else f"the direction {axis.round(2)}"
         finding = f"{('larger', 'higher', 'lower')[kind]} in {place} than the noise ball allows"
     return (
-        f"the data contradict the model's assumptions: after {played} measured steps, the residuals "
+        f"the data contradict the model's assumptions: after {played} steps, the residuals "
         f"x' - f(x, u) are {finding}; the last was {np.array2string(residual, precision=3)}. "
         "Nothing is certified until reset_assumptions() is called; correct f, or widen the noise "
         "ball (see fit_noise)"

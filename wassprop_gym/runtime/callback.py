@@ -32,7 +32,7 @@ class Callback:
         self._function = function
         self._error: BaseException | None = None
         self._pointer = ctypes.CFUNCTYPE(None)(self._call)
-        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
+        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
     def _call(self) -> None:
         try:

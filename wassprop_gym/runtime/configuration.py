@@ -21,7 +21,7 @@ from wassprop_gym.runtime import memory
 from wassprop_gym.runtime.actions import Actions, read_actions
 from wassprop_gym.runtime.assumptions import place_bets
 
-Controller = Callable[[Any], Any]
+Controller = Callable[[Any], Any] | Graph
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def configure(
     if method not in ("auto", "linearized", "quantized"):
         raise ValueError(f'method must be "auto", "linearized" or "quantized", got {method!r}')
     for name, given in (("policy", policy), ("backup", backup)):
-        if given is not None and not callable(given):
+        if given is not None and not (callable(given) or isinstance(given, Graph)):
             raise TypeError(f"{name} must be a function from a state to an action, got {given!r}")
     horizon, components = as_count(horizon, "horizon"), as_count(components, "components")
     max_risk = as_number(max_risk, "max_risk", high=1)

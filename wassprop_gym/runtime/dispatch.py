@@ -68,7 +68,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 class Dispatcher:
-    """Binds the kernel to its memory. Finding the arguments' types anew would cost more than a step.
+    """Binds the kernel to its memory. Finding the arguments' types would cost more than a step.
 
     `NUMBA_NUM_THREADS` limits the threads; by default there is one for each available core.
     """

@@ -1,4 +1,4 @@
-"""Monitor a batch of environments. `Monitor`, `Shield` and the vector wrappers are built on this."""
+"""Monitor a batch of environments. `Monitor`, `Shield` and the vector wrappers build on this."""
 
 import warnings
 from typing import Any
@@ -83,7 +83,7 @@ class Engine:
             sight, measurement = self._read(env, measurement)
         episodes = self.episodes
         if error is not None and sight == memory.POINT:
-            episodes.errors[env] = errors = self._read_error(error)
+            episodes.errors[env, 0] = errors = self._read_error(error)
             sight = memory.BLURRED if errors.any() else sight
         if event == RESET and not (self._measured and sight != memory.MISSED):
             store_ball(self._initial, episodes.balls, self.count + env)
@@ -170,7 +170,7 @@ class Engine:
         """Mark the episodes whose action is not the policy's for the last measured state."""
         episodes, policy = self.episodes, self.configuration.policy
         assert policy is not None
-        states, errors = episodes.last[:, 0], 4 * episodes.last[:, 1]
+        states, errors = episodes.last[:, 0], episodes.last[:, 1]
         low, high = enclose(policy, states - errors, states + errors)
         applied, spans = episodes.actions[:, APPLIED], np.ptp(self.setting.actions.limits, axis=0)
         slack = _POLICY_TOLERANCE * (np.abs(applied) + np.minimum(spans, 1.0))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
+from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.bounds.geometry import Geometry
 from wassprop_gym.bounds.terms import Terms, empty_terms
@@ -51,6 +52,7 @@ STATUS = np.dtype(
 )
 
 
+@by_reference
 class Options(NamedTuple):
     horizon: int
     max_risk: float
@@ -61,6 +63,7 @@ class Options(NamedTuple):
     searches_plans: bool  # without a controller, an action may be followed by several plans
 
 
+@by_reference
 class Setting(NamedTuple):
     """What never changes."""
 
@@ -74,17 +77,18 @@ class Setting(NamedTuple):
     options: Options
 
 
+@by_reference
 class Episodes(NamedTuple):
     """One row for each environment: what Python feeds, what lasts, and what is reported."""
 
     signals: NDArray[np.int64]
     states: Array  # the measurement
-    errors: Array  # its error per coordinate, if BLURRED
+    errors: Array  # (N, 2, n): its error, fed if BLURRED; and what the assumption test forgives
     rounding: Array  # its error is also RELATIVE |x_i| + OVERALL max(|x|, SCALE)
     actions: Array  # (N, 3, m): applied; proposed to the shield; and chosen by it
     balls: Balls  # (2 N): the present balls, then the beliefs or initial balls that are fed
     status: NDArray[Any]
-    last: Array  # (N, 2, n): the last measured state and its error
+    last: Array  # (N, 2, n): the last measured state, and what the test forgives it
     residuals: Array  # (N, 3, n)
     capital: Array
     plans: Array  # (N, H, m)
@@ -98,6 +102,7 @@ class Episodes(NamedTuple):
 APPLIED, PROPOSED, CHOSEN = range(3)
 
 
+@by_reference
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
@@ -117,7 +122,7 @@ def empty_episodes(setting: Setting, count: int, room: int, order: int) -> Episo
     return Episodes(
         np.zeros((count, 2), dtype=np.int64),
         np.zeros((count, dim)),
-        np.zeros((count, dim)),
+        np.zeros((count, 2, dim)),
         np.zeros((count, 3)),
         np.zeros((count, 3, action_dim)),
         empty_balls(2 * count, room, dim, order),

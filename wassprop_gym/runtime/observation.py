@@ -45,8 +45,9 @@ def _add_rounding(episodes: Episodes, env: int) -> None:
     for value in state:
         size = max(size, abs(value))
     for i in range(len(state)):
-        errors[i] = errors[i] if episodes.signals[env, SIGHT] == BLURRED else 0.0
-        errors[i] += rounding[memory.RELATIVE] * abs(state[i]) + rounding[memory.OVERALL] * size
+        fed = errors[0, i] if episodes.signals[env, SIGHT] == BLURRED else 0.0
+        own = rounding[memory.RELATIVE] * abs(state[i]) + rounding[memory.OVERALL] * size
+        errors[0, i], errors[1, i] = fed + own, fed + _ARITHMETIC * own
 
 
 @kernel
@@ -72,7 +73,7 @@ def _test_step(setting: Setting, episodes: Episodes, env: int, work: Scratch) ->
     state, action, dim = episodes.states[env], episodes.actions[env, APPLIED], graph.state_dim
     for i in range(dim + graph.action_dim):
         value = last[0, i] if i < dim else action[i - dim]
-        error = _ARITHMETIC * last[1, i] if i < dim else _ACTION_ROUNDING * abs(value)
+        error = last[1, i] if i < dim else _ACTION_ROUNDING * abs(value)
         if i >= dim and len(setting.actions.choices):
             error = 0.0
         spans[i, 0], spans[i, 1] = value - error, value + error
@@ -83,7 +84,7 @@ def _test_step(setting: Setting, episodes: Episodes, env: int, work: Scratch) ->
         turns = setting.bets.angles[i] * math.floor(raw / math.tau + 0.5) if abs(raw) < 1e9 else 0.0
         residual[RAW, i], residual[UNWRAPPED, i] = raw, raw - math.tau * turns
         rounding = 1e-13 * (abs(state[i]) + abs(last[0, i]) + abs(turns))
-        residual[SLACK, i] = (high - low) / 2 + _ARITHMETIC * episodes.errors[env, i] + rounding
+        residual[SLACK, i] = (high - low) / 2 + episodes.errors[env, 1, i] + rounding
     if is_finite(residual[SLACK]):
         status["played"] += 1
         status["alarm"] = contradicts(
@@ -166,7 +167,7 @@ def observe(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
         if testing and status["seen"] and point and not broken:
             _test_step(setting, episodes, env, work)
     if measured and point:
-        _store_point(balls, env, state, episodes.errors[env])
+        _store_point(balls, env, state, episodes.errors[env, 0])
         status["lost"] = 1.0 if adrift else 0.0
         if adrift:
             give_up(balls, env)
@@ -177,7 +178,7 @@ def observe(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
         status["lost"] = min(balls.heads[env]["escaped"] + outside, 1.0)
     status["exact"], status["seen"] = status["exact"] and sight == POINT, point and not adrift
     copy_vector(state, episodes.last[env, 0])
-    copy_vector(episodes.errors[env], episodes.last[env, 1])
+    copy_vector(episodes.errors[env, 1], episodes.last[env, 1])
     episodes.flags[env, memory.VIOLATED] = broken or (
         sight != MISSED and violates(setting.regions, state)
     )

@@ -80,7 +80,7 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             "components": components,
             "record": record,
         }
-        actions = read_action_space(env.action_space, system, self._runtime is Shield)
+        actions: Any = read_action_space(env.action_space, system, self._runtime is Shield)
         self.monitor = self._runtime(system, spec, actions=actions, **options)
         self._sensor = Sensor(env.observation_space, state, system.state_dim, mode)
         RecordConstructorArgs.__init__(

@@ -74,8 +74,8 @@ class SafetyMonitor(VectorWrapper):
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise TypeError(
-                f"env must be a gymnasium.vector.VectorEnv, got {type(env).__name__}; wrap a single "
-                f"environment, also one for a VecEnv, in wassprop_gym.{type(self).__name__}"
+                f"env must be a gymnasium.vector.VectorEnv, got {type(env).__name__}; wrap one "
+                f"environment, also for a VecEnv, in wassprop_gym.{type(self).__name__}"
             )
         super().__init__(env)
         actions = read_action_space(env.single_action_space, system, self._shielded)
