@@ -205,7 +205,7 @@ def test_errors_name_the_operation_the_line_and_the_mend(f, words):
     ("f", "words"),
     [
         (lambda x: x + 1e-9 * np.random.default_rng().normal(size=3), "random.*noise"),
-        (lambda x: x if x.dtype == object else 1.01 * x, "does not match"),
+        (lambda x: np.sin(x) * (1 if x.dtype == object else 1.01), "does not match"),
         (lambda x: None, "returned None"),
         (lambda x: np.outer(x, x), r"shape \(3, 3\)"),
         (lambda x: x * np.nan, "NaN"),

@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.dynamics.analysis import bound_gains
+from wassprop_gym.dynamics.analysis import bound_gains, interval_slopes
 from wassprop_gym.dynamics.angles import find_angles
 from wassprop_gym.dynamics.evaluation import evaluate
 from wassprop_gym.dynamics.gains import Gains
 from wassprop_gym.dynamics.graph import Graph
-from wassprop_gym.dynamics.tracing import compose, trace
+from wassprop_gym.dynamics.lirpa import crown_slopes, require_lirpa
+from wassprop_gym.dynamics.tracing import compose, trace, trace_lines
+from wassprop_gym.dynamics.unbounded import blame
 from wassprop_gym.regions import Box
 
 _NOISE_EXAMPLE = "AmbiguityBall(GaussianMixture.normal(mean, covariance), radius)"
+_ENCLOSURES = {"builtin": interval_slopes, "auto_lirpa": crown_slopes}
 
 
 class System:
@@ -27,6 +30,7 @@ class System:
     `f` is written for one state, in NumPy or PyTorch, and takes no `u` if `action_dim` is 0. It is
     traced here, once, and never called again. Bounds hold for states inside `domain`, and leaving
     it counts as a violation. A map such as `x ** 2`, whose gain is unbounded, needs a domain.
+    `enclosures="auto_lirpa"` lets that package narrow the gain of a network on a bounded domain.
     """
 
     def __init__(
@@ -36,6 +40,7 @@ class System:
         *,
         action_dim: int = 0,
         domain: Box | None = None,
+        enclosures: str = "builtin",
     ) -> None:
         require_type(noise, AmbiguityBall, "noise", _NOISE_EXAMPLE)
         dim, action_dim = noise.center.dim, as_count(action_dim, "action_dim", 0)
@@ -46,7 +51,15 @@ class System:
                 low, high = domain.limits(dim)
             except ValueError as error:
                 raise ValueError(f"domain does not fit the noise: {error}") from None
-        graph = f if isinstance(f, Graph) else trace(f, dim, action_dim, low=low, high=high)
+        if enclosures not in list(_ENCLOSURES):
+            raise ValueError(f'enclosures must be "builtin" or "auto_lirpa", got {enclosures!r}')
+        if enclosures == "auto_lirpa":
+            require_lirpa()
+            if not np.isfinite([low, high]).all():
+                raise ValueError('enclosures="auto_lirpa" needs a domain with finite limits')
+        graph, self._places = (
+            (f, {}) if isinstance(f, Graph) else trace_lines(f, dim, action_dim, low=low, high=high)
+        )
         if (len(graph.outputs), graph.state_dim) != (dim, dim):
             raise ValueError(
                 f"f returns shape ({len(graph.outputs)},) but noise has dimension {dim}; "
@@ -54,7 +67,7 @@ class System:
             )
         if graph.action_dim != action_dim:
             raise ValueError(f"action_dim must be {graph.action_dim} for this f, got {action_dim}")
-        self.graph, self.noise, self.domain = graph, noise, domain
+        self.graph, self.noise, self.domain, self.enclosures = graph, noise, domain, enclosures
         self.state_dim, self.action_dim = dim, action_dim
         self.low, self.high = frozen(low), frozen(high)
         self._gains: dict[bytes, Gains] = {}
@@ -135,7 +148,7 @@ class System:
     ) -> "System":
         """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`."""
         graph = compose(self.graph, self.trace_policy(policy), low, high)
-        return System(graph, self.noise, domain=self.domain)
+        return System(graph, self.noise, domain=self.domain, enclosures=self.enclosures)
 
     def gains(self, action_low: Array | None = None, action_high: Array | None = None) -> Gains:
         """Bound the slopes over the domain and a box of actions, or ask for a domain."""
@@ -146,7 +159,7 @@ class System:
         if key not in self._gains:
             if len(self._gains) >= 16:
                 del self._gains[next(iter(self._gains))]
-            self._gains[key] = bound_gains(self.graph, low, high)
+            self._gains[key] = bound_gains(self.graph, low, high, _ENCLOSURES[self.enclosures])
         if not np.isfinite(self._gains[key].gain):
             raise ValueError(self._unbounded(low, high))
         return self._gains[key]
@@ -155,8 +168,8 @@ class System:
         where = "over all states" if self.domain is None else f"on the domain {self.domain}"
         mend = "pass" if self.domain is None else "pass a smaller"
         message = (
-            f"f has an unbounded gain {where}: its slope grows without limit, or it is undefined "
-            f"somewhere; {mend} domain=Box(low, high) that bounds the states which enter products "
+            f"f has an unbounded gain {where}: {blame(self.graph, low, high, self._places)}; "
+            f"{mend} domain=Box(low, high) that bounds the states which enter products "
             "and powers, and that stays clear of poles and of the zeros of sqrt and log"
         )
         if not np.isfinite(high - low)[self.state_dim :].all():

@@ -1,7 +1,7 @@
 """Turn a NumPy function, a PyTorch function or a module into a `Graph`."""
 
-from wassprop_gym.dynamics.tracing.errors import TracingError
+from wassprop_gym.dynamics.tracing.errors import Place, TracingError, describe
 from wassprop_gym.dynamics.tracing.replay import compose
-from wassprop_gym.dynamics.tracing.tracer import trace
+from wassprop_gym.dynamics.tracing.tracer import trace, trace_lines
 
-__all__ = ["TracingError", "compose", "trace"]
+__all__ = ["Place", "TracingError", "compose", "describe", "trace", "trace_lines"]

@@ -175,6 +175,12 @@ class Scalar(_Recording, NDArrayOperatorsMixin):
             return functools.partial(getattr(np, name), self)
         return getattr(as_traced(self), name)
 
+    def __getitem__(self, key: Any) -> Any:
+        return as_traced(self)[key]
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("a scalar is not iterable")
+
     def __bool__(self) -> NoReturn:
         raise TracingError(BRANCHING)
 
@@ -197,7 +203,7 @@ class Scalar(_Recording, NDArrayOperatorsMixin):
         return "<traced value>"
 
 
-class TracedArray(_Recording, np.ndarray):  # type: ignore[misc]
+class TracedArray(_Recording, np.ndarray):
     """An array of `Scalar`s and constants. Views and assignments work as for any array."""
 
     def __getitem__(self, key: Any) -> Any:
@@ -215,7 +221,7 @@ class TracedArray(_Recording, np.ndarray):  # type: ignore[misc]
         else:
             raise TracingError("assigning by a traced index cannot be traced; use np.where")
 
-    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
         """Ignore a change of precision: the graph is the function in exact arithmetic."""
         kind, values = np.dtype(dtype).kind, lower(self)
         if kind == "O":

@@ -1,9 +1,13 @@
 """Say which operation could not be traced, on which of the user's lines, and how to mend it."""
 
+import sys
 import traceback
-from pathlib import Path
+from collections.abc import Iterable
+from types import FrameType
 
-_OURS = Path(__file__).parent
+Place = tuple[str, int]  # a file and a line in it
+
+_OURS = "wassprop_gym.dynamics."
 _LIBRARIES = ("numpy", "scipy", "torch")
 _SUPPORTED = (
     "write it with + - * / ** @, indexing, stacking, sums, sin, cos, tan, arctan, exp, log, sqrt, "
@@ -38,6 +42,10 @@ class TracingError(ValueError):
     """A function cannot be turned into a graph."""
 
 
+class WrongLibraryError(TracingError):
+    """A function that was offered tensors turned out to be written for NumPy."""
+
+
 class UnsupportedError(TracingError):
     """An operation has no counterpart in the graph."""
 
@@ -54,11 +62,27 @@ def is_library(module: str) -> bool:
     return module.partition(".")[0] in _LIBRARIES
 
 
+def _first_users_place(frames: Iterable[tuple[FrameType, int]]) -> Place | None:
+    for frame, number in frames:
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(_OURS) and not is_library(module):
+            return frame.f_code.co_filename, number
+    return None
+
+
+def current_place() -> Place | None:
+    """Return the innermost line of the user's code that is running."""
+    return _first_users_place(traceback.walk_stack(sys._getframe()))
+
+
+def describe(place: Place | None) -> str:
+    """Quote a line, after a space, or return nothing if there is none."""
+    if place is None:
+        return ""
+    source = traceback.FrameSummary(*place, "").line
+    return f" at {place[0]}:{place[1]} (line {place[1]}" + (f": `{source}`)" if source else ")")
+
+
 def users_line(error: BaseException) -> str:
     """Describe the innermost line of the user's code that `error` passed through, if any."""
-    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-        path = frame.f_code.co_filename
-        if Path(path).parent != _OURS and not is_library(frame.f_globals.get("__name__", "")):
-            source = traceback.FrameSummary(path, number, "").line
-            return f" at {path}:{number} (line {number}" + (f": `{source}`)" if source else ")")
-    return ""
+    return describe(_first_users_place(reversed(list(traceback.walk_tb(error.__traceback__)))))

@@ -7,12 +7,11 @@ import numpy as np
 
 import wassprop_gym.dynamics.tracing.functions  # noqa: F401 (fills the table of functions)
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.dynamics.tracing.arrays import lift, lower
 from wassprop_gym.dynamics.tracing.constructors import ALLOCATORS, READERS, replaced
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
 from wassprop_gym.dynamics.tracing.logic import as_number
-from wassprop_gym.dynamics.tracing.tape import Tape
+from wassprop_gym.dynamics.tracing.tape import Tape, Traced
 
 
 def flatten_result(result: Any) -> list[Any]:
@@ -41,12 +40,12 @@ class NumpyFunction:
     def __call__(self, point: Array) -> Array:
         return np.array(self._run(point), dtype=np.float64)
 
-    def _record(self, names: Sequence[str]) -> Graph:
+    def _record(self, names: Sequence[str]) -> Traced:
         tape = Tape(self.state_dim, self.action_dim)
         with replaced(names, self.function):
-            return tape.finish(self._run(lift(np.array(tape.inputs, dtype=object))))
+            return tape.finish_with_lines(self._run(lift(np.array(tape.inputs, dtype=object))))
 
-    def record(self) -> Graph:
+    def record(self) -> Traced:
         """Trace the function, with as few of NumPy's constructors replaced as it allows."""
         for names in ((), READERS):
             try:

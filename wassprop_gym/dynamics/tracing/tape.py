@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from wassprop_gym.dynamics.graph import AFFINE, CLIP, INPUT, Graph, Node, build_graph
-from wassprop_gym.dynamics.tracing.errors import TracingError
+from wassprop_gym.dynamics.tracing.errors import Place, TracingError, current_place
 
 
 @dataclass(slots=True, eq=False)
@@ -27,6 +28,13 @@ class Form:
 Number = Form | float
 
 
+class Traced(NamedTuple):
+    """A graph, and the user's line behind each of its non-linear nodes."""
+
+    graph: Graph
+    places: dict[int, Place]
+
+
 class Tape:
     """The nodes recorded so far. Equal nodes are recorded once."""
 
@@ -35,6 +43,7 @@ class Tape:
         self.nodes = [Node(INPUT)] * (state_dim + action_dim)
         self.inputs = [Form(self, {index: 1.0}) for index in range(len(self.nodes))]
         self._known: dict[Node, int] = {}
+        self._places: dict[int, Place] = {}
 
     def _add(self, node: Node) -> int:
         index = self._known.setdefault(node, len(self.nodes))
@@ -64,7 +73,10 @@ class Tape:
     def record(self, op: int, *arguments: Number, p: float = 0.0, q: float = 0.0) -> Form:
         """Record one non-linear operation."""
         indices = tuple(self.index(argument) for argument in arguments)
-        return Form(self, {self._add(Node(op, indices, (), float(p), float(q))): 1.0})
+        index = self._add(Node(op, indices, (), float(p), float(q)))
+        if index not in self._places and (place := current_place()):
+            self._places[index] = place
+        return Form(self, {index: 1.0})
 
     def ancestors(self, indices: Sequence[int]) -> list[int]:
         """List these nodes and all that they read, in the order of evaluation."""
@@ -77,6 +89,9 @@ class Tape:
 
     def finish(self, results: Sequence[Number]) -> Graph:
         """Build the graph of `results`, without the nodes that they do not need."""
+        return self.finish_with_lines(results).graph
+
+    def finish_with_lines(self, results: Sequence[Number]) -> Traced:
         outputs = [self.index(result) for result in results]
         kept = self.ancestors([*range(len(self.inputs)), *outputs])
         moved = {old: new for new, old in enumerate(kept)}
@@ -87,4 +102,5 @@ class Tape:
                 "look for a division by zero"
             )
         nodes = [n._replace(arguments=[moved[old] for old in n.arguments]) for n in nodes]
-        return build_graph(nodes, [moved[old] for old in outputs], self.state_dim, self.action_dim)
+        graph = build_graph(nodes, [moved[old] for old in outputs], self.state_dim, self.action_dim)
+        return Traced(graph, {moved[old]: at for old, at in self._places.items() if old in moved})

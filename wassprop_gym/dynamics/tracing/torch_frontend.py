@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.dynamics.tracing.arrays import lift
 from wassprop_gym.dynamics.tracing.errors import TracingError
 from wassprop_gym.dynamics.tracing.numpy_frontend import flatten_result
-from wassprop_gym.dynamics.tracing.tape import Tape
+from wassprop_gym.dynamics.tracing.tape import Tape, Traced
 from wassprop_gym.dynamics.tracing.torch_shadows import Exits, Shadows, as_numpy
 
 
@@ -49,14 +48,14 @@ class TorchFunction:
         self._accepted = point
         return result
 
-    def record(self) -> Graph:
+    def record(self) -> Traced:
         """Trace the function along a call that it has accepted."""
         tape, shadows = Tape(self.state_dim, self.action_dim), Shadows()
         inputs = self._tensor(self._accepted)
         shadows.write(inputs, lift(np.array(tape.inputs, dtype=object)))
         with Exits(shadows), shadows:
             result = self._run(inputs)
-        return tape.finish(_entries(result, shadows.read))
+        return tape.finish_with_lines(_entries(result, shadows.read))
 
 
 def _require_evaluation_mode(module: torch.nn.Module) -> None:

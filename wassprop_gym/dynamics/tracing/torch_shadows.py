@@ -19,6 +19,7 @@ from wassprop_gym.dynamics.tracing.errors import (
     CONVERSION,
     RANDOMNESS,
     TracingError,
+    WrongLibraryError,
     unsupported,
 )
 from wassprop_gym.dynamics.tracing.torch_operations import MOVES, OPERATIONS, SHAPE_ONLY
@@ -146,7 +147,7 @@ class Exits(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = getattr(func, "__name__", ""), kwargs or {}
         if name in ("numpy", "__array__", "tolist") and self._shadows.follows(args):
-            raise TracingError(
+            raise (WrongLibraryError if name == "__array__" else TracingError)(
                 f"a traced tensor leaves PyTorch through .{name}() or a NumPy function; use "
                 "torch operations throughout, and return the tensor"
             )

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array, as_count, as_vector
 from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.dynamics.tracing.comparison import probe_points, require_match
-from wassprop_gym.dynamics.tracing.errors import TracingError, users_line
+from wassprop_gym.dynamics.tracing.errors import TracingError, WrongLibraryError, users_line
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction
+from wassprop_gym.dynamics.tracing.tape import Traced
 
 
 class Frontend(Protocol):
@@ -21,7 +22,7 @@ class Frontend(Protocol):
     def __call__(self, point: Array) -> Array:
         """Evaluate it at a row `[x, u]`."""
 
-    def record(self) -> Graph:
+    def record(self) -> Traced:
         """Trace it."""
 
 
@@ -90,7 +91,13 @@ def _distance(error: Exception) -> int:
     return 2 * any(word in text for word in ("numpy.", "Tensor")) + ("dtype" in text)
 
 
-def trace(
+def _obscurity(error: Exception) -> int:
+    """Rank our own errors first, unless they only show that the library was the wrong one."""
+    cause = _cause(error)
+    return 2 if isinstance(cause, WrongLibraryError) else int(not isinstance(cause, TracingError))
+
+
+def trace_lines(
     f: Callable[..., Any],
     state_dim: int,
     action_dim: int = 0,
@@ -98,7 +105,7 @@ def trace(
     name: str = "f",
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
-) -> Graph:
+) -> Traced:
     """Trace `f(x)`, or `f(x, u)` if `action_dim` is positive, for one state.
 
     The graph is compared with `f` at states between `low` and `high`. Errors call it `name`.
@@ -117,13 +124,18 @@ def trace(
                 call_errors.append(call_error)
                 continue
             try:
-                graph = frontend.record()
-                require_match(graph, frontend, points)
+                traced = frontend.record()
+                require_match(traced.graph, frontend, points)
             except Exception as error:
                 trace_errors.append(error)
             else:
-                return graph
+                return traced
     if not trace_errors:
         raise _uncallable(name, call_errors, state_dim, action_dim)
-    clearest = min(trace_errors, key=lambda error: not isinstance(_cause(error), TracingError))
+    clearest = min(trace_errors, key=_obscurity)
     raise _untraceable(name, clearest) from clearest
+
+
+def trace(f: Callable[..., Any], state_dim: int, action_dim: int = 0, **options: Any) -> Graph:
+    """Return only the graph of `trace_lines`."""
+    return trace_lines(f, state_dim, action_dim, **options).graph
