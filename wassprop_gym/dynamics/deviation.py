@@ -1,5 +1,6 @@
 """The gain bound: how far apart `f(X)` and `f(Y)` can be, for a discrete `Y` and an `X` near it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from wassprop_gym.dynamics.piece_bounds import (
     max_norms,
     max_piece_excess,
 )
-from wassprop_gym.dynamics.pieces import split_pieces
+from wassprop_gym.dynamics.pieces import Pieces, split_pieces
 from wassprop_gym.dynamics.power_mean import power_means
 from wassprop_gym.dynamics.shells import climb, farthest, max_excess, segments
 from wassprop_gym.dynamics.system import System
@@ -62,15 +63,19 @@ def _anchored_gains(gains: Gains, points: Array) -> Array:
     return found
 
 
-def _floors(cover: Array) -> Array:
-    """For each point, the steepest slope that goes on for ever; infinite if a jump is."""
-    endless = (cover[..., 1] == np.inf) & (cover[..., 0] < np.inf)
-    slopes = np.where(endless, cover[..., 3], 0.0)
-    return np.asarray(np.where(cover[..., 2] == np.inf, np.inf, slopes).max(axis=1))
+class _Bound(NamedTuple):
+    """One way to find `b`, with hints for the search over gains."""
+
+    excess: Excess
+    floors: Array  # for each point, the steepest slope that goes on for ever
+    steepest: float  # of the segments without a jump
 
 
-def _steepest(cover: Array) -> float:
-    return float(np.where(cover[..., 2] == 0, cover[..., 3], 0.0).max())
+def _bound(excess: Excess, cover: Array) -> _Bound:
+    near, far, jump, slope = np.moveaxis(cover, -1, 0)
+    floors = np.where(jump == np.inf, np.inf, np.where(far == np.inf, slope, 0.0))
+    floors = np.where(near < np.inf, floors, 0.0).max(axis=1)
+    return _Bound(excess, floors, float(np.where(jump == 0, slope, 0.0).max()))
 
 
 def least_over_gains(profile: Profile, cost: Callable[[Array], Array], ceiling: float) -> float:
@@ -133,37 +138,50 @@ class GainBound:
         far = np.minimum(ladder.radii, reach[:, None])
         return segments(ladder.near, far, jumps, slopes, limits), ladder.smooth
 
-    def profile(self, points: Array, action: Array, scale: float) -> Profile:
-        """Analyse `f` around points of the domain, most finely at distances near `scale > 0`.
-
-        Shells work for every map. Pieces know each branch and each flat boundary exactly, and need
-        the shells only near a point, and only if a branch or a boundary is curved.
-        """
-        points, pieces = np.ascontiguousarray(points), self._pieces
-        if pieces is None:
-            shells = self._shells(points, action, scale)[0]
-            bounds: list[Excess] = [lambda gains, order: max_excess(shells, gains, order)]
-            return Profile(bounds, float(_floors(shells).max()), [_steepest(shells)])
+    def _branches(self, pieces: Pieces, action: Array) -> Branches:
         if self._last is None or self._last[0] != action.tobytes():
             self._last = action.tobytes(), bound_branches(pieces, action, action)
-        branches = self._last[1]
-        flat = pieces.exact and (branches.slack <= 1e-9 * branches.gains).all()
-        shells, smooth = np.zeros((len(points), 1, 4)), np.zeros(len(points))
-        if not flat or math.isinf(branches.gains.max()):
-            flat, (shells, smooth) = False, self._shells(points, action, scale)
+        return self._last[1]
+
+    def _by_pieces(
+        self,
+        pieces: Pieces,
+        points: Array,
+        action: Array,
+        scale: float,
+        shells: Array,
+        smooth: Array,
+    ) -> _Bound:
+        """Use the shells up to the distance `smooth` from each point, and the pieces beyond it."""
+        branches = self._branches(pieces, action)
         inner = np.where((shells[..., 0] < smooth[:, None])[..., None], shells, 0.0)
         seen = approach(pieces, branches, points, self.images(points, action), smooth)
 
-        def by_pieces(gains: Array, order: int) -> Array:
+        def excess(gains: Array, order: int) -> Array:
             outer = max_piece_excess(branches, seen, gains, order, scale)
             return np.asarray(np.maximum(outer, max_excess(inner, gains, order)))
 
-        bounds, floors = [by_pieces], np.maximum(_floors(seen.segments), _floors(inner))
-        slopes = [max(_steepest(seen.segments), _steepest(inner))]
+        return _bound(excess, np.concatenate([seen.segments, inner], axis=1))
+
+    def profile(self, points: Array, action: Array, scale: float) -> Profile:
+        """Analyse `f` around points of the domain, most finely at distances near `scale > 0`.
+
+        Shells work for every map. Pieces know each affine branch and each flat boundary exactly.
+        If a branch or a boundary is curved, either may win, or shells nearby and pieces beyond.
+        """
+        points, pieces, bounds, flat = np.ascontiguousarray(points), self._pieces, [], False
+        if pieces is not None:
+            branches, nowhere = self._branches(pieces, action), np.zeros((len(points), 1, 4))
+            affine = (branches.slack <= 1e-9 * branches.gains) & (branches.gains < np.inf)
+            flat = pieces.exact and bool(affine.all())
+            bounds.append(self._by_pieces(pieces, points, action, scale, nowhere, nowhere[:, 0, 0]))
         if not flat:
-            bounds.append(lambda gains, order: max_excess(shells, gains, order))
-            floors, slopes = np.minimum(floors, _floors(shells)), [*slopes, _steepest(shells)]
-        return Profile(bounds, float(floors.max()), slopes)
+            shells, smooth = self._shells(points, action, scale)
+            bounds.append(_bound(functools.partial(max_excess, shells), shells))
+            if pieces is not None:
+                bounds.append(self._by_pieces(pieces, points, action, scale, shells, smooth))
+        floor = np.min([bound.floors for bound in bounds], axis=0).max()
+        return Profile([b.excess for b in bounds], float(floor), [b.steepest for b in bounds])
 
     def max_deviation(
         self, masses: Array, points: Array, action: Array, distance: float, order: int
