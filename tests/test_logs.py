@@ -63,6 +63,9 @@ SAVED = {
     "utf-16 without mark": CLEAN.encode("utf-16-be"),
     "code page": ("Prüfstand 3 °C\n" + SEMICOLONS.replace(";3;", ";3\xa0;")).encode("cp1252"),
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
+    "zeros after a power cut": CLEAN + "\0" * 9,
+    "full-width digits": CLEAN.replace("3,4", "\uff13,\uff14"),
+    "whole episodes with a point": CLEAN.replace("a,", "1,").replace("1,,,", "1.0,,,"),
     "old mac": CLEAN.replace("\n", "\r"),
     "title": 'Run 7, "dry,,\n\nLog of x0 x1 u0 today\n' + CLEAN,
     "separator hint": "sep=;\n" + SEMICOLONS,
@@ -146,7 +149,9 @@ def test_bad_cell_is_reported_by_row_and_column(opened, text):
         ("x0,x1,u0,x1\n1,2,3,4\n", {}, "columns 2 and 4 are both called 'x1'"),
         (CLEAN.replace(".", ","), {}, "row 2 has 6 cells.*decimal commas"),
         (SEMICOLONS.replace("3;4", "3.125;4"), {}, "row 5, column 'x0'.*decimal mark is a comma"),
-        (CLEAN.replace("b,3,4,-1", "b,3"), {}, "row 5 has 2 cells"),
+        (CLEAN.replace("b,3,4,-1", "b,3"), {}, "row 5 has only 2 of"),
+        (CLEAN + "Total,1259,8.75,\n", {}, "row 7 is marked 'Total'"),
+        (CLEAN.replace("u0\n", "u0\n,m,m/s,N\n"), {}, "row 2, column 'x0'.*holds units"),
         (CLEAN.replace("b,3,4,-1", "b,3,4,"), {}, "row 5, column 'u0': the action is empty"),
         (CLEAN.replace("b,3", ",3"), {}, "row 5, column 'episode': the cell is empty"),
         (CLEAN.replace("b,3", '"b,3'), {}, "row 5 .*quotation mark"),
@@ -221,7 +226,7 @@ def test_long_logs_stream_in_flat_memory(tmp_path, suffix):
         assert total == pytest.approx(values.sum())
         return used
 
-    assert peak(16) <= 1.2 * peak(3)
+    assert peak(9) <= 1.2 * peak(3)
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -18,6 +19,8 @@ _DELIMITERS = ",;\t| "
 _HEADER_LINES = 200
 _LONGEST_LINE = 1 << 20
 _LEGACY = "cp1252"
+_TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average):?\s*", re.IGNORECASE)
+_WHOLE_WITH_POINT = re.compile(r"(\d+)[.,]0+")
 
 
 class _Header(NamedTuple):
@@ -50,11 +53,16 @@ class DelimitedLog:
 
     def blocks(self) -> Iterator[Block]:
         records, episode = self._records(), self._columns.episode
+        last: list[tuple[int, list[str]]] = []
         while batch := list(islice(records, BLOCK_ROWS)):
             cells = [row[at] for _, row in batch for at in self._columns.values]
             numbers = np.array([number for number, _ in batch])
+            values = self._values(cells, numbers).reshape(len(batch), -1)
             labels = ["" if episode is None else self._label(*each, episode) for each in batch]
-            yield Block(numbers, labels, self._values(cells, numbers).reshape(len(batch), -1))
+            yield Block(numbers, labels, values)
+            last = (last + batch[-2:])[-2:]
+        if len(last) == 2:
+            _refuse_totals(*last[1], above=last[0][1])
 
     def _lines(self) -> Iterator[str]:
         # Bytes that are not UTF-8 are kept for `_decoded`: most of them stand in unused columns.
@@ -160,7 +168,9 @@ class DelimitedLog:
             except ValueError as error:
                 row, column = divmod(at, len(self.names))
                 place = f"row {numbers[row]}, column {self.names[column]!r}"
-                raise ValueError(f"{place}: {error}") from None
+                below_header = numbers[row] == self._header.line + 1
+                hint = " (if the row holds units, delete it)" * int(below_header)
+                raise ValueError(f"{place}: {error}{hint}") from None
         return values
 
     def _label(self, number: int, row: list[str], at: int) -> str:
@@ -171,14 +181,15 @@ class DelimitedLog:
                 f"row {number}, column {self._header.names[at]!r}: the cell is empty; "
                 "give every row its episode"
             )
-        return text.strip()
+        whole = _WHOLE_WITH_POINT.fullmatch(text.strip())
+        return whole[1] if whole else text.strip()
 
 
 def _choose_encoding(path: Path, given: str | None) -> str:
     with path.open("rb") as stream:
         head = stream.read(4096)
     detected = detect_encoding(head)
-    if detected == "utf-8" and b"\0" in head and given is None:
+    if detected == "utf-8" and b"\0" in head.partition(b"\n")[0] and given is None:
         raise ValueError("the log is neither text nor NPZ; unpack it, or export it as CSV")
     if given is None or detected != "utf-8":
         return detected
@@ -211,11 +222,21 @@ def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
+def _refuse_totals(number: int, row: list[str], above: list[str]) -> None:
+    """Refuse a last row that a spreadsheet added below the data."""
+    for cell, previous in zip(row, above, strict=True):
+        if _TOTALS.fullmatch(cell) and cell != previous:
+            raise ValueError(
+                f"row {number} is marked {cell.strip()!r}, so it seems to sum up the rows above "
+                "and not to be a step; delete it, or change that cell"
+            )
+
+
 def _fit(row: list[str], number: int, width: int, needed: int) -> list[str]:
     """Add or drop empty cells at a row's end."""
     if len(row) < needed:
         raise ValueError(
-            f"row {number} has {len(row)} cells, but the header has {width}; complete the row "
+            f"row {number} has only {len(row)} of the header's {width} cells; complete the row "
             "(a missed measurement keeps its delimiters), or delete it"
         )
     if tidy("".join(row[width:])):

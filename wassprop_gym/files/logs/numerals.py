@@ -13,13 +13,16 @@ _OTHER = {".": ",", ",": "."}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*", re.ASCII)
 _PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark} ]*") for mark in MARK_NAMES}
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None})
+_FULL_WIDTH = {chr(ord(letter) + 0xFEE0): letter for letter in "0123456789+-.,"}
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": ""} | _FULL_WIDTH
+)
 
 
 def tidy(cell: str) -> str:
     """Drop padding, and replace typographic signs and spaces by plain ones."""
     if cell.isascii():
-        return cell.strip(" \t\r\n\x1a")
+        return cell.strip(" \t\r\n\x1a\0")
     # Only spaces are normalised: a superscript digit is not a digit.
     letters = (" " if unicodedata.category(letter) == "Zs" else letter for letter in cell)
     return "".join(letters).translate(_TYPOGRAPHY).strip()
