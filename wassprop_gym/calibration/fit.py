@@ -105,7 +105,7 @@ def fit_noise(
 
 
 def widen(ball: FittedBall, extra: float) -> FittedBall:
-    """Add to the margin the root mean square of an error in measuring the residuals."""
+    """Add to the margin the size of an error in measuring the residuals."""
     wider = FittedBall._computed(ball.center, ball.radius + extra, 2)
     vars(wider).update({**vars(ball), **vars(wider), "margin": ball.margin + extra})
     return wider

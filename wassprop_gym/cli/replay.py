@@ -1,0 +1,144 @@
+"""`wassprop replay`: run the monitor over a recorded log."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from wassprop_gym.cli import log_options
+from wassprop_gym.cli.options import AllowPython, MaxRisk, ScenarioArgument, check_outputs
+from wassprop_gym.cli.terminal import progress_bar, round_up, say, say_table
+
+if TYPE_CHECKING:
+    from wassprop_gym.files.logs.log import Log
+    from wassprop_gym.files.logs.report import Summary
+    from wassprop_gym.files.scenario import Scenario
+    from wassprop_gym.runtime.monitor import Monitor
+
+
+def replay(
+    scenario: ScenarioArgument,
+    log: log_options.LogArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option(help="CSV of the bounds for each row; by default LOG's name + -bounds.csv."),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="PNG or SVG of the timeline; by default LOG's name + -timeline.png."),
+    ] = None,
+    horizon: Annotated[int | None, typer.Option(help="Replace the scenario's horizon.")] = None,
+    max_risk: MaxRisk = None,
+    false_alarm: Annotated[
+        float, typer.Option(help="Chance of a false alarm about the noise; 0 turns the test off.")
+    ] = 0.001,
+    states: log_options.States = None,
+    actions: log_options.Actions = None,
+    episode: log_options.Episode = None,
+    encoding: log_options.Encoding = None,
+    decimal: log_options.DecimalMark = None,
+    missing: log_options.Missing = None,
+    empty_rows: log_options.EmptyRows = None,
+    resolution: log_options.Resolution = None,
+    allow_python: AllowPython = False,
+) -> None:
+    """Run the monitor over a log: write bounds for each row, a summary and a timeline.
+
+    The status is 0 if every row is certified, none is a violation, and the data fit the noise ball.
+    """
+    from wassprop_gym.files.atomic import open_atomic
+    from wassprop_gym.files.logs.replay import replay_log
+    from wassprop_gym.files.logs.report import BoundsWriter, Summary
+    from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
+    from wassprop_gym.plots.canvas import save_figure
+    from wassprop_gym.plots.timeline import Timeline
+
+    loaded = load_scenario(scenario, allow_python=allow_python)
+    output = output or Path(f"{log.stem}-bounds.csv")
+    plot = plot or Path(f"{log.stem}-timeline.png")
+    check_outputs(scenario, output, plot)
+    log_options.protect_log(log, output, plot)
+    layout = dict(episode=episode, encoding=encoding, decimal=decimal, missing=missing)
+    opened = log_options.open_log(
+        log, loaded, states, actions, resolution, empty_rows=empty_rows, **layout
+    )
+    horizon = loaded.horizon if horizon is None else horizon
+    max_risk = loaded.max_risk if max_risk is None else max_risk
+    monitor = _monitor(loaded, opened, horizon, max_risk, false_alarm)
+
+    summary, timeline = Summary(), Timeline(opened.rows, loaded.system.state_dim)
+    with open_atomic(output) as stream, progress_bar("replay") as report, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the summary tells of an alarm
+        writer = BoundsWriter(stream, loaded.state_names, loaded.noise_estimated)
+        for block in replay_log(opened, monitor):
+            writer.write(block)
+            summary.add(block)
+            timeline.add(block.bounds, block.rows.starts, block.missed)
+            report(summary.rows, opened.rows)
+
+    verdict = f"{loaded.name}: {'holds' if summary.holds else 'does not hold'} on this log"
+    caveats = [ESTIMATE_NOTE] * loaded.noise_estimated
+    save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
+    say(f"{verdict} (horizon {horizon}, max_risk {max_risk:g})")
+    _say_summary(opened, summary, tested=false_alarm > 0)
+    if monitor.alarm is not None:
+        finding = monitor.alarm.partition(" Nothing is certified")[0]
+        say(f"warning: {finding} No later row is certified.")
+        say("Correct the dynamics, or fit the noise again with `wassprop fit-noise`.")
+    for note in caveats:
+        say(note)
+    for note in [*opened.notes, f"Wrote {output} and {plot}"]:
+        say(note, err=True)
+    raise typer.Exit(0 if summary.holds else 1)
+
+
+def _monitor(
+    scenario: "Scenario", log: "Log", horizon: int, max_risk: float, false_alarm: float
+) -> "Monitor":
+    """Build the scenario's monitor. The rounding of the log's actions counts as model error."""
+    from wassprop_gym._checks import as_count
+    from wassprop_gym.distributions import AmbiguityBall
+    from wassprop_gym.files import limits
+    from wassprop_gym.files.logs.transitions import max_action_error
+    from wassprop_gym.files.problem import DEFAULTS, Problem, check_size
+    from wassprop_gym.runtime.monitor import Monitor
+
+    system, noise = scenario.system, scenario.system.noise
+    components = scenario.components or DEFAULTS["components"]  # a monitor always merges
+    limits.HORIZON.check(as_count(horizon, "horizon"))
+    check_size(Problem.of(system, noise, scenario.spec, horizon, components=components))
+    if error := max_action_error(log, system):
+        system = system.with_noise(
+            AmbiguityBall(noise.center, noise.radius + error, order=noise.order)
+        )
+    return Monitor(
+        system,
+        scenario.spec,
+        actions=scenario.action_values or scenario.action_limits,
+        policy=scenario.policy,
+        horizon=horizon,
+        max_risk=max_risk,
+        false_alarm=false_alarm,
+        components=components,
+    )
+
+
+def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
+    def found(event: str) -> str:
+        count, first = summary.counts[event], summary.first.get(event)
+        return f"{count:,}" + (f", first at {first}" if first else "")
+
+    alarm = summary.first.get("alarm")
+    assumptions = "not contradicted" if tested else "not tested"
+    say_table(
+        [
+            ("rows", f"{summary.rows:,} in {log.episodes:,} episode(s)"),
+            ("missed measurements", found("missed")),
+            ("not certified", found("uncertified")),
+            ("violations", found("violated")),
+            ("largest risk", f"{round_up(summary.risk)} at {summary.riskiest}"),
+            ("most risk spent in an episode", round_up(summary.risk_spent)),
+            ("assumptions", f"contradicted at {alarm}" if alarm else assumptions),
+        ]
+    )
