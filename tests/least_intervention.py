@@ -1,0 +1,50 @@
+"""Compare a shield's choices with brute force."""
+
+import itertools
+
+import numpy as np
+
+import wassprop_gym as wp
+from tests.systems import CART, TRACK, brake
+from wassprop_gym.envs import navigation
+
+
+def cart_task(backup):
+    shield = wp.Shield(CART, TRACK, actions=wp.Box([-1], [1]), backup=brake if backup else None)
+    return shield, lambda rng: rng.uniform([0.5, 0.1], [1, 0.8])
+
+
+def navigation_task(backup):
+    def start(rng):
+        x, y, radius = navigation.OBSTACLES[rng.integers(5)]
+        inward, speed = (
+            np.array([np.cos(angle := rng.uniform(0, 7)), np.sin(angle)]),
+            rng.uniform(0, 1.5),
+        )
+        place = [x, y] - inward * (radius + 0.12 + speed * rng.uniform(0.1, 0.4))
+        return np.r_[place, speed * inward + rng.normal(0, 0.3, 2)]
+
+    system = wp.System(
+        navigation.navigation_map, navigation.NavigationEnv().process_noise, action_dim=2
+    )
+    options = {"actions": wp.Box([-1, -1], [1, 1]), "backup": navigation.brake if backup else None}
+    return wp.Shield(system, navigation.SPEC, **options), start
+
+
+def excesses(shield, start, cases, side):
+    """Return how much further each replacement is than the best on a grid, in action ranges.
+
+    It is infinite where the grid has a certified action and the shield's is not certified.
+    """
+    rng, dim, found = np.random.default_rng(0), shield.system.action_dim, []
+    grid = np.array(list(itertools.product(np.linspace(-1, 1, side), repeat=dim)))
+    while len(found) < cases:
+        shield.reset(start(rng))
+        proposal = rng.uniform(-1, 1, dim)
+        if shield.assess(proposal).certified:
+            assert np.array_equal(shield.filter(proposal), proposal)
+        elif len(allowed := grid[shield.assess_many(grid).certified]):
+            action, best = shield.filter(proposal), np.linalg.norm(allowed - proposal, axis=1).min()
+            excess = (np.linalg.norm(action - proposal) - best) / 2
+            found.append(excess if shield.assess(action).certified else np.inf)
+    return np.array(found)
