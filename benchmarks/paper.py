@@ -1,0 +1,136 @@
+"""Regenerate the table and the figure of Adams, Figueiredo and Laurenti.
+
+Run `python -m benchmarks.paper [PICTURE]`. Each cell gives the radius at step 20: the paper's, ours
+by `quantized` and by `auto`, and a lower bound on the distance that the best adversary reaches from
+the centre of `auto`. The paper's network is another one, and its spiral does not pay for the jump.
+"""
+
+import functools
+import itertools
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import wassprop_gym as wp
+from benchmarks.measure import report
+from benchmarks.paper_figure import draw
+from tests import adversaries
+from wassprop_gym import envs
+
+STEPS = 20
+SYSTEMS: dict[str, Callable[..., envs.Benchmark]] = {
+    "tank": envs.quadruple_tank,
+    "spiral": envs.double_spiral,
+    "network": envs.nn_pendulum,
+}
+USUAL_RADIUS = {"tank": 0.01, "spiral": 0.01, "network": 0.001}
+SIZES = list(itertools.product((10, 100, 1000), (1, 5, 10)))
+RADII = list(itertools.product((0.001, 0.01, 0.1), repeat=2))
+PAPER_BY_SIZE = {
+    "tank": (0.524, 0.437, 0.400, 0.456, 0.393, 0.354, 0.418, 0.369, 0.325),
+    "spiral": (0.115, 0.110, 0.105, 0.103, 0.099, 0.096, 0.098, 0.095, 0.093),
+    "network": (0.554, 0.492, 0.447, 0.466, 0.423, 0.391, 0.424, 0.392, 0.355),
+}
+PAPER_BY_RADII = {
+    "tank": (0.358, 0.393, 0.748, 0.358, 0.393, 0.748, 0.358, 0.394, 0.748),
+    "spiral": (0.054, 0.099, 0.544, 0.054, 0.099, 0.544, 0.056, 0.100, 0.545),
+    "network": (0.423, 0.610, 2.488, 0.433, 0.620, 2.497, 0.531, 0.718, 2.596),
+}
+
+
+class Cell(NamedTuple):
+    paper: float
+    quantized: float
+    auto: float
+    adversary: float
+
+
+@functools.cache
+def last_states(name: str, radii: tuple[float, float]) -> list[np.ndarray]:
+    """Simulate each adversary, and keep the runs in which no state left the domain."""
+    benchmark = SYSTEMS[name](*radii)
+    system, dim = benchmark.system, benchmark.system.state_dim
+    rivals = [
+        adversaries.shift(np.eye(dim)[0]),
+        adversaries.shift(np.ones(dim)),
+        adversaries.toward(np.zeros(dim)),
+        lambda points, rng: adversaries.unit(points),
+        adversaries.cross(np.eye(dim)[0], 0, radii[1]),
+    ]
+    runs = (adversaries.simulate(system, benchmark.initial, STEPS, r, size=4000) for r in rivals)
+    return [states[-1].copy() for states, alive in runs if alive.all()]
+
+
+def least_distance(states: np.ndarray, center: wp.GaussianMixture) -> float:
+    """Take the better of two lower bounds, each less its sampling error."""
+    error = 3 * np.sqrt(states.var(axis=0).max() / len(states))
+    by_means = np.linalg.norm(states.mean(axis=0) - center.mean) - error
+    return max(float(by_means), adversaries.least_distance(states, center))
+
+
+def measure(name: str, paper: float, radii: tuple[float, float], size: tuple[int, int]) -> Cell:
+    benchmark, options = SYSTEMS[name](*radii), {"locations": size[0], "components": size[1]}
+    quantized, auto = (
+        wp.propagate(benchmark.system, benchmark.initial, STEPS, method=method, **options)[-1]
+        for method in ("quantized", "auto")
+    )
+    reached = max(least_distance(states, auto.center) for states in last_states(name, radii))
+    return Cell(paper, quantized.radius, auto.radius, reached)
+
+
+def print_table(heads: tuple[str, str], keys: list, columns: dict[str, list[Cell]]) -> None:
+    fields = "".join(f"{field:>10}" for field in Cell._fields)
+    print("\n" + " " * 22 + "".join(f" |{name:^40}" for name in columns))
+    print(f"{heads[0]:>11}{heads[1]:>11}" + f" |{fields}" * len(columns))
+    for key, *cells in zip(keys, *columns.values(), strict=True):
+        row = "".join(" |" + "".join(f"{value:>10.3f}" for value in cell) for cell in cells)
+        print(f"{key[0]:>11g}{key[1]:>11g}{row}", flush=True)
+
+
+def main(picture: Path) -> bool:
+    by_size = {
+        name: [
+            measure(name, paper, (radius, radius), size)
+            for paper, size in zip(PAPER_BY_SIZE[name], SIZES, strict=True)
+        ]
+        for name, radius in USUAL_RADIUS.items()
+    }
+    print_table(("locations", "components"), SIZES, by_size)
+    by_radii = {
+        name: [
+            measure(name, paper, radii, (100, 10))
+            for paper, radii in zip(PAPER_BY_RADII[name], RADII, strict=True)
+        ]
+        for name in SYSTEMS
+    }
+    print_table(("initial", "noise"), RADII, by_radii)
+    print()
+
+    usual, tank = SIZES.index((100, 10)), by_size["tank"]
+    cells = [cell for half in (by_size, by_radii) for column in half.values() for cell in column]
+    met = [
+        report(f"{name}: auto", by_size[name][usual].auto, at_most=target)
+        for name, target in (("tank", 0.06), ("spiral", 0.08), ("network", 0.16))
+    ]
+    for name in ("tank", "spiral"):
+        ratio = max(cell.auto / cell.paper for cell in by_radii[name])
+        met.append(report(f"{name}: auto / paper, worst cell by radii", ratio, at_most=1))
+    finer = tank[SIZES.index((1000, 10))].quantized / tank[SIZES.index((10, 10))].quantized
+    worst = round(max(cell.auto / cell.quantized for cell in cells), 9)
+    met += [
+        report("tank: quantized", tank[usual].quantized, at_most=0.41),
+        report("tank: quantized, 1,000 locations / 10 locations", finer, at_most=1),
+        report("auto / quantized, worst cell", worst, at_most=1),
+        report("adversary / auto, worst cell", max(c.adversary / c.auto for c in cells), at_most=1),
+    ]
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    draw(picture)
+    print(f"The figure is in {picture}")
+    return all(met)
+
+
+if __name__ == "__main__":
+    sys.exit(not main(Path(sys.argv[1] if len(sys.argv) > 1 else "build/paper.png")))
