@@ -63,7 +63,8 @@ def test_another_action_than_the_policys_voids_the_episode():
     state = np.array([0.5, 0.1])
     monitor.reset(state)
     action = brake(state).astype(np.float32)
-    assert monitor.step(action, state := cart(state, action))["assumptions_hold"]
+    state = cart(state, action)
+    assert monitor.step(action, state)["assumptions_hold"]
     with pytest.warns(UserWarning, match="not the policy's"):
         report = monitor.step([0.3], cart(state, [0.3]))
     assert not (report["assumptions_hold"] or report["certified"] or monitor.assess([0]).certified)

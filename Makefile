@@ -1,0 +1,32 @@
+# Every target sets up what it needs, in a virtual environment inside the checkout.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint wheel
+
+demo: .venv/.runtime
+	$(BIN)/wassprop demo
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy wassprop_gym envs benchmarks examples
+	$(BIN)/lint-imports
+
+wheel: .venv/.dev
+	bash .ci/wheel
+
+.venv/.runtime: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) -e .
+	touch $@
+
+# auto_LiRPA pins an old PyTorch, so it comes without its dependencies.
+.venv/.dev: .venv/.runtime
+	$(INSTALL) -e ".[dev]"
+	$(INSTALL) --no-deps auto_LiRPA==0.3 appdirs tqdm
+	touch $@

@@ -1,0 +1,82 @@
+"""What monitors and shields cost, in bare `Pendulum-v1` steps of the same run."""
+
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import SyncVectorEnv
+
+from benchmarks.measure import bare_step_seconds, report, seconds, step_times
+from wassprop_gym import envs
+from wassprop_gym.envs.episodes import noisy_pendulum
+
+_START = """
+import os, sys
+os.environ.update({environment})
+import gymnasium as gym, wassprop_gym as wp
+wp.envs.monitor(gym.make("Pendulum-v1")).reset()
+assert "torch" not in sys.modules
+"""
+
+
+def _best_times(env: gym.Env[Any, Any], steps: int = 5000) -> np.ndarray:
+    return min((step_times(env, steps) for _ in range(5)), key=np.mean)
+
+
+def _vector_seconds(env: gym.vector.VectorEnv, steps: int = 100) -> float:
+    """Return the time per environment and step."""
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+    env.reset(seed=0)
+    return seconds(lambda: [env.step(action) for action in actions], 5) / steps / env.num_envs
+
+
+def single_steps(bare: float) -> None:
+    monitored = _best_times(envs.monitor(gym.make("Pendulum-v1"))).mean()
+    report("monitored Pendulum-v1 step, under the backup", monitored / bare, at_most=10)
+    held = _best_times(envs.monitor(gym.make("Pendulum-v1"), backup=None)).mean()
+    report("monitored Pendulum-v1 step, action held", held / bare, at_most=10)
+    upright = _best_times(envs.monitor(noisy_pendulum())).mean()
+    report("monitored noisy Pendulum-v1 step", upright / bare, at_most=10)
+    for label, options in (("backup", {}), ("no backup", {"backup": None})):
+        times = _best_times(envs.shield(noisy_pendulum(), **options)) / bare
+        report(f"shielded noisy Pendulum-v1 step, {label}: mean", times.mean(), at_most=25)
+        report("  99th percentile", float(np.quantile(times, 0.99)), at_most=100)
+    network = _best_times(envs.monitor(gym.make("wassprop/NNPendulum-v0")), 200).mean()
+    report("monitored network step", network / bare, at_most=100)
+
+
+def vector_steps(bare: float) -> None:
+    """Compare what the monitor adds to a step of its environment."""
+    single = _best_times(envs.monitor(noisy_pendulum())).mean()
+    added = single - _best_times(noisy_pendulum()).mean()
+    inner = SyncVectorEnv([noisy_pendulum] * 256)
+    whole = _vector_seconds(envs.monitor(inner))
+    batched = whole - _vector_seconds(inner)
+    report("256 environments: monitor's cost per environment", batched / bare)
+    report("  over the single monitor's", batched / added, at_most=0.5)
+    report("  the same with the environments' own steps counted in both", whole / single)
+
+
+def start_up() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        program = _START.format(environment={"NUMBA_CACHE_DIR": cache})
+        start = partial(subprocess.run, [sys.executable, "-c", program], check=True)
+        report("first start, with the compile (seconds)", seconds(start), at_most=60)
+        report("later start: import, wrap and reset (seconds)", seconds(start, 3), at_most=2)
+
+
+def main() -> None:
+    bare = bare_step_seconds()
+    report("bare Pendulum-v1 step (microseconds)", bare * 1e6)
+    single_steps(bare)
+    vector_steps(bare)
+    start_up()
+
+
+if __name__ == "__main__":
+    main()
