@@ -161,6 +161,8 @@ def test_bad_cell_is_reported_by_row_and_column(opened, text):
         (CLEAN, {"resolution": [1, 2, 3]}, "--resolution must be"),
         (b"PK\x03\x04 cut off", {}, "damaged or cut off"),
         ({"x0": [1.0], "u0": [1.0]}, {}, "no column 'x1'"),
+        ({"states": STATES.T, "actions": ACTIONS}, {}, r"states \(2, 5\).*a row for each step"),
+        ({"x": [["1", "2"]], "u0": [1]}, {}, "'x0' has the type <U1; store real numbers"),
         ({"x": np.ones((4, 2)), "u0": [1.0]}, {}, "'u0' has 1 rows, but 'x0' has 4"),
         ({"x": [[1, 2], [3, np.inf]], "u0": [1, 1]}, {}, "row 1, column 'x1': inf"),
         ({"x": [[1, 2]], "u0": [1], "episode": [NAN]}, {}, "row 0: the episode is NaN"),
@@ -182,6 +184,9 @@ def test_empty_action_is_found_at_the_end_of_a_block(opened):
     [
         {"X0": STATES[:, 0], "x1": STATES[:, 1:], "u0": ACTIONS[:, 0], "Episode": EPISODES},
         {"x": STATES.astype(">f8"), "u": ACTIONS, "episode": EPISODES.astype("S"), "seed": 3},
+        {"states": STATES, "actions": ACTIONS, "episodes": EPISODES, "frames": np.ones((5, 4, 4))},
+        {"log": np.rec.fromarrays([EPISODES, *STATES.T, *ACTIONS.T], names="episode,x0,x1,u0")},
+        {"run/x": STATES, "run/u": ACTIONS, "run/episode": EPISODES, "__MACOSX/x": STATES},
         {
             "states": np.asfortranarray(STATES),
             "actions": ACTIONS[:-1],
@@ -201,6 +206,8 @@ class Trap:
 def test_archives_are_never_unpickled(opened):
     with pytest.raises(ValueError, match=r"'u0' has the type object.*never unpickled"):
         opened({"x": [[1, 2]], "u0": np.array([Trap()])})
+    with pytest.raises(ValueError, match="never unpickled"):
+        opened({"log": np.rec.fromarrays([[1], [2], [3], [Trap()]], names="x0,x1,u0,info")})
     assert opened({"x": [[1, 2]], "u0": [1], "info": np.array([Trap()])}).rows == 1
 
 

@@ -1,6 +1,7 @@
 """Read a log from NumPy's NPZ archives, without pickle and without loading whole arrays."""
 
 import contextlib
+import re
 import tokenize
 import zipfile
 import zlib
@@ -14,41 +15,62 @@ from numpy.lib import format as npy
 from wassprop_gym.files.logs.layout import BLOCK_ROWS, Block, Layout, find_columns, missing_names
 
 _WIDEST_ROW = 1 << 14  # bytes
+_OBJECT = np.dtype(object)
+_ARRAY = re.compile(r"(?!__MACOSX/)(?:.*/)?(.*)\.npy")
 
 
-class _Column(NamedTuple):
-    """Column `position` of an array whose data start `offset` bytes into the archive's `member`."""
+class _Array(NamedTuple):
+    """An array whose data start `offset` bytes into the archive's `member`."""
 
     name: str
     member: str
     offset: int
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype[Any]
+
+
+class _Column(NamedTuple):
+    """A column's cells lie `skip` bytes into rows of `stride` bytes, from `offset` in `member`."""
+
+    name: str
+    member: str
     dtype: np.dtype[Any]
     rows: int
-    width: int
-    position: int
-    fortran: bool
+    offset: int
+    stride: int
+    skip: int
 
 
 class ArchiveLog:
     """A vector is a column, and a matrix `x` has the columns `x0, x1, ...`.
 
-    Matrices called `states` and `actions` stand in for missing names. NaN is an empty cell, and
-    rows count from 0, as in NumPy.
+    So is each field of a structured array. Matrices called `states` and `actions` stand in for
+    missing names. NaN is an empty cell, and rows count from 0, as in NumPy.
     """
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self._path = path
         self.notes: list[str] = []
         with _opened(path) as archive:
-            members = [name for name in archive.namelist() if name.endswith(".npy")]
+            members = [name for name in archive.namelist() if _ARRAY.fullmatch(name)]
             if not members:
                 raise ValueError(
                     "the log is a zip archive or a workbook, with no NumPy arrays in it; "
                     "unpack it, or save the sheet as CSV"
                 )
-            offered = [column for member in members for column in _columns(archive, member)]
+            arrays = [_read_header(archive, member) for member in members]
+        offered = [column for array in arrays for column in _columns(array)]
         if missing_names([column.name for column in offered], layout):
-            offered = [_renamed(column, layout) for column in offered]
+            offered = [column for array in arrays for column in _renamed(array, layout)]
+        if lacking := missing_names([column.name for column in offered], layout):
+            shapes = ", ".join(f"{array.name} {array.shape}" for array in arrays)
+            raise ValueError(
+                f"there is no column {', '.join(map(repr, lacking))} among the arrays "
+                f"{shapes:.300}; store a vector for each column, or matrices called states and "
+                "actions with a row for each step, or name the columns with --states and --actions "
+                "(those of a matrix m are m0, m1, ...)"
+            )
         header = [column.name for column in offered]
         found = find_columns(header, layout)
         self._values = [offered[at] for at in found.values]
@@ -91,36 +113,56 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
         ) from None
 
 
-def _columns(archive: zipfile.ZipFile, member: str) -> list[_Column]:
+def _read_header(archive: zipfile.ZipFile, member: str) -> _Array:
     with archive.open(member) as stream:
         first = npy.read_magic(stream) == (1, 0)
         read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-        shape, fortran, dtype = read_header(stream)
-        offset = stream.tell()
-    name = member.removesuffix(".npy")
-    if len(shape) not in (1, 2) or np.prod(shape[1:]) * max(dtype.itemsize, 1) > _WIDEST_ROW:
+        header = read_header(stream)
+        return _Array(_ARRAY.sub(r"\1", member), member, stream.tell(), *header)
+
+
+def _columns(array: _Array) -> list[_Column]:
+    name, member, offset, shape, fortran, dtype = array
+    width, size = shape[1] if len(shape) == 2 else 1, dtype.itemsize
+    if len(shape) not in (1, 2) or width * max(size, 1) > _WIDEST_ROW:
         return []
-    width = shape[1] if len(shape) == 2 else 1
+    if dtype.fields and width == 1:
+        # One field of objects makes NumPy pickle the whole array.
+        return [
+            _Column(
+                title, member, _OBJECT if dtype.hasobject else kind, shape[0], offset, size, skip
+            )
+            for title, (kind, skip, *_) in dtype.fields.items()
+        ]
     numbered = width != 1 or (len(shape) == 2 and name in ("x", "u"))
     names = [f"{name}{i}" for i in range(width)] if numbered else [name]
     return [
-        _Column(title, member, offset, dtype, shape[0], width, index, fortran)
-        for index, title in enumerate(names)
+        _Column(title, member, dtype, shape[0], offset + at * shape[0] * size, size, 0)
+        if fortran
+        else _Column(title, member, dtype, shape[0], offset, width * size, at * size)
+        for at, title in enumerate(names)
     ]
 
 
-def _renamed(column: _Column, layout: Layout) -> _Column:
+def _renamed(array: _Array, layout: Layout) -> list[_Column]:
     """Give the columns of `states` and `actions` the layout's names, if their number fits."""
-    kind = column.member.lower().removesuffix(".npy").removesuffix("s")
+    columns, kind = _columns(array), array.name.lower().removesuffix("s")
     names = {"state": layout.states, "action": layout.actions}.get(kind, ())
-    return column._replace(name=names[column.position]) if len(names) == column.width else column
+    if array.dtype.fields or len(names) != len(columns):
+        return columns
+    return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
 
 def _check(column: _Column, kinds: str, first: _Column, spare: int) -> None:
+    if column.dtype.hasobject:
+        raise ValueError(
+            f"column {column.name!r} has the type object, and Python objects are never unpickled; "
+            "convert all of its array with .astype(float), or .astype(str) for text"
+        )
     if column.dtype.kind not in kinds or column.dtype.itemsize == 0:
         raise ValueError(
-            f"column {column.name!r} has the type {column.dtype}, and Python objects are never "
-            "unpickled; store plain numbers, with NaN for a missed measurement"
+            f"column {column.name!r} has the type {column.dtype}; store real numbers, with NaN "
+            "for a missed measurement"
         )
     if not first.rows - spare <= column.rows <= first.rows:
         raise ValueError(
@@ -130,16 +172,14 @@ def _check(column: _Column, kinds: str, first: _Column, spare: int) -> None:
 
 
 def _read(archive: zipfile.ZipFile, column: _Column) -> Iterator[np.ndarray]:
-    size = column.dtype.itemsize
-    stride, index = (1, 0) if column.fortran else (column.width, column.position)
     with archive.open(column.member) as stream:
-        stream.seek(column.offset + column.fortran * column.position * column.rows * size)
+        stream.seek(column.offset)
         for first in range(0, column.rows, BLOCK_ROWS):
-            wanted = min(BLOCK_ROWS, column.rows - first) * stride * size
-            data = stream.read(wanted)
-            if len(data) < wanted:
+            rows = min(BLOCK_ROWS, column.rows - first)
+            data = stream.read(rows * column.stride)
+            if len(data) < rows * column.stride:
                 raise EOFError(f"{column.member} ends early")
-            yield np.frombuffer(data, column.dtype)[index::stride]
+            yield np.ndarray(rows, column.dtype, data, column.skip, (column.stride,))
 
 
 def _labels(cells: np.ndarray, first: int) -> list[str]:

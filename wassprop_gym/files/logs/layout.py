@@ -88,7 +88,8 @@ def missing_names(header: Sequence[str], layout: Layout) -> list[str]:
 
 def find_columns(header: Sequence[str], layout: Layout) -> Columns:
     """Locate the layout's columns, whatever their order and letter case."""
-    episode = layout.episode or "episode"
+    plural = _positions(header, "episodes") and not _positions(header, "episode")
+    episode = layout.episode or ("episodes" if plural else "episode")
     names = _wanted(header, layout)
     if layout.episode or (episode not in names and _positions(header, episode)):
         names.append(episode)
