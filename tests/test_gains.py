@@ -5,8 +5,10 @@ import pytest
 
 from tests.random_formulas import ACTIVATIONS, LIPSCHITZ, composition, network, points_in
 from wassprop_gym import AmbiguityBall, Box, GaussianMixture, System
+from wassprop_gym._compile import entry
 from wassprop_gym.dynamics.analysis import bound_gains
 from wassprop_gym.dynamics.evaluation import linearize
+from wassprop_gym.dynamics.gains import Gains, anchored_gain
 from wassprop_gym.dynamics.norms import max_norms
 from wassprop_gym.dynamics.tracing import trace
 
@@ -111,6 +113,23 @@ def test_the_table_is_close_to_the_anchored_gains_of_a_network():
     assert np.median(table_at(gains, y) / stretches(f, x, y).max(axis=0)) < 1.1
     again = bound_gains(trace(f, 2), *cube(2, 3.0))
     assert all(np.array_equal(a, b) for a, b in zip(gains, again, strict=True))
+
+
+@entry
+def _look_up(gains, anchor):
+    return anchored_gain(gains, anchor)
+
+
+@pytest.mark.parametrize("counts", [(7,), (4, 6), (3, 5, 4)])
+def test_a_box_reads_every_cell_that_it_meets(counts):
+    rng, dim = np.random.default_rng(0), len(counts)
+    table, grid = rng.random(counts), np.array([[-1.0] * dim, [0.5] * dim, counts])
+    gains = Gains(np.zeros((2, dim, dim)), 0.97, table.ravel(), grid)
+    for _ in range(100):
+        ends = np.sort(rng.uniform(0, counts, (2, dim)), axis=0).T.copy()
+        met = table[tuple(slice(int(start), int(stop) + 1) for start, stop in ends)]
+        assert _look_up(gains, ends / 2 - 1) == min(met.max(), 0.97)
+    assert _look_up(gains, np.full((dim, 2), np.nan)) == np.inf
 
 
 def test_subdivision_removes_a_pole_that_only_intervals_see():

@@ -37,17 +37,22 @@ def anchored_gain(gains: Gains, anchor: Array) -> float:
     """Bound the gain for `y` in a box of the domain, given as rows `(low, high)`, and any `x`."""
     if len(gains.table) == 0:
         return gains.gain
-    grid, cells, largest = gains.grid, 1, 0.0
-    for axis in range(grid.shape[1]):
+    grid, last, rows, largest = gains.grid, gains.grid.shape[1] - 1, 1, 0.0
+    for axis in range(last + 1):
         if not anchor[axis, 0] <= anchor[axis, 1]:
             return math.inf
-        cells *= _cell(grid, axis, anchor[axis, 1]) - _cell(grid, axis, anchor[axis, 0]) + 1
-    for number in range(cells):
-        rest, place = number, 0
-        for axis in range(grid.shape[1]):
+    for axis in range(last):
+        rows *= _cell(grid, axis, anchor[axis, 1]) - _cell(grid, axis, anchor[axis, 0]) + 1
+    start, stop = _cell(grid, last, anchor[last, 0]), _cell(grid, last, anchor[last, 1]) + 1
+    for row in range(rows):
+        rest, place = row, 0
+        for axis in range(last):
             first = _cell(grid, axis, anchor[axis, 0])
             count = _cell(grid, axis, anchor[axis, 1]) - first + 1
-            place = place * int(grid[2, axis]) + first + rest % count
+            place = (place + first + rest % count) * int(grid[2, axis + 1])
             rest //= count
-        largest = max(largest, gains.table[place])
-    return min(largest, gains.gain)
+        for cell in range(place + start, place + stop):
+            largest = max(largest, gains.table[cell])
+        if largest >= gains.gain:
+            return gains.gain
+    return largest
