@@ -74,6 +74,8 @@ FUNCTIONS = {
     "stacking": lambda x: np.concatenate([np.hstack([x[0], 1.0, x[1:]]), np.stack([x[2], x[0]])]),
     "moving": lambda x: np.roll(x, 1) + np.flip(x) + x[[2, 0, 0]] + np.append(np.diff(x), x[0]),
     "ellipsis": lambda x: np.stack([x[..., 0] + x[..., 1], np.sin(x[..., 2])], axis=-1),
+    "new axis": lambda x: np.concatenate([x[0][None], np.sin(x[..., 1])[..., None]]),
+    "block": lambda x: np.block([A, A[:, :1]]) @ np.concatenate([x, [x[0]]]),
     "r_": lambda x: np.r_[x[0], x[1:], 2.0],
     "kinks": lambda x: np.clip(x, [-1, 0, 1], 2) + abs(x) + np.maximum(x, x[0]) + x.clip(max=0),
     "traced limits": lambda x: np.clip(x[0], -abs(x[1]), x[2]) + np.hypot(x[0], x[1]),

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from torch import nn
 from torch.nn import functional
@@ -106,6 +107,17 @@ def test_a_module_takes_the_action_apart_or_joined():
     wanted = joined(torch.tensor(POINTS).float()).detach()
     for module in (joined, Apart()):
         np.testing.assert_allclose(evaluate(trace(module, 2, 1), POINTS), wanted, atol=1e-6)
+
+
+def test_a_recurrent_cell():
+    cell = nn.GRUCell(1, 2).double()
+    wanted = cell(torch.tensor(POINTS[:, 2:]), torch.tensor(POINTS[:, :2])).detach()
+    np.testing.assert_allclose(evaluate(trace(lambda x, u: cell(u, x), 2, 1), POINTS), wanted)
+
+
+def test_numpy_code_is_not_blamed_for_leaving_pytorch():
+    with pytest.raises(TracingError, match="object arrays"):
+        trace(lambda x: scipy.linalg.solve(np.eye(3) + 1, x), 3)
 
 
 def test_a_dense_layer_is_one_affine_node_per_neuron():

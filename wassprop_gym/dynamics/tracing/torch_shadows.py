@@ -24,6 +24,8 @@ from wassprop_gym.dynamics.tracing.errors import (
 )
 from wassprop_gym.dynamics.tracing.torch_operations import MOVES, OPERATIONS, SHAPE_ONLY
 
+_UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split")
+
 
 def as_numpy(tensor: torch.Tensor) -> Any:
     """Return a tensor's numbers."""
@@ -116,7 +118,7 @@ class Shadows(TorchDispatchMode):
             with self:
                 if (parts := func.decompose(*args, **options)) is not NotImplemented:
                     return parts
-        is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        is_view = func.is_view or name in _UNMARKED_VIEWS or torch.Tag.inplace_view in func.tags
         if is_view or name in SHAPE_ONLY:
             return func(*args, **options)
         if not self.follows((args, options)):
