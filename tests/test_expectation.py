@@ -46,6 +46,12 @@ def test_the_second_moment_is_exact(dim, radius):
     assert ball.max_expectation(lambda x: -x @ x) == pytest.approx(-(nearest**2), abs=1e-6)
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_distance_rises_by_the_radius(order):
+    found = gaussian_ball([1, 2, 2], 1e-4, 0.1, order).max_expectation(np.linalg.norm)
+    assert 3.1 <= found <= 3.1001
+
+
 def test_a_shape_limits_the_rise():
     ball = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 0), 1, shape=[1e-4, 1])
     assert ball.max_expectation(lambda x: x[0]) == pytest.approx(0.01)

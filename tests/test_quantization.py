@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import ot
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
 
 import wassprop_gym as wp
@@ -70,6 +70,15 @@ def test_error_of_a_mixture_covers_exact_transport(seed, order):
     draws = np.vstack([part.sample(size, seed) for part in parts])
     exact = exact_distance(np.repeat(law.weights / size, size), draws, *cells[:2], order)
     assert 0.9 * exact <= cells.error <= 2 * exact
+
+
+@pytest.mark.parametrize("order", [64, 65, 5000])
+def test_very_high_orders_cover_the_tails(order):
+    cells = quantize(wp.GaussianMixture.normal([0], 1), 9, order)
+    places = np.linspace(0, 120, 12001)
+    logs = order * np.log(cdist(places[:, None], cells.points).min(axis=1) + 1e-300)
+    exact = np.exp(special.logsumexp(logs + stats.norm.logpdf(places), b=0.02) / order)
+    assert exact * (1 - 1e-6) <= cells.error <= 3 * exact
 
 
 def test_point_masses_are_kept_or_paid_for():

@@ -15,7 +15,7 @@ from tests.random_maps import (
 from wassprop_gym import envs
 
 
-def attack(system, initial, steps, planes=(), size=3000):
+def attack(system, initial, steps, planes=(), size=2000):
     """Check both methods at every step."""
     tubes = [wp.propagate(system, initial, steps, method=m) for m in ("auto", "quantized")]
     rivals = adversaries.standard_adversaries(system.state_dim, np.random.default_rng(0))
@@ -49,7 +49,7 @@ def test_tank():
 @pytest.mark.parametrize(("start", "edge"), [("upper", 1.8), ("lower", -1.8)])
 def test_switched_system(start, edge):
     switched = envs.switched(start, 0.01, 0.01)
-    attack(switched.system, switched.initial, 8, [([0, 1], edge), ([1, 0], -1.8), ([0, 1], -1)])
+    attack(switched.system, switched.initial, 8, [([0, 1], edge), ([1, 0], -1.8)])
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -16,14 +16,14 @@ from wassprop_gym.dynamics.growth import quadratic_matrix
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import algebra, trace
 from wassprop_gym.dynamics.tracing.replay import replay
-from wassprop_gym.dynamics.tracing.tape import Form, Number, Tape
+from wassprop_gym.dynamics.tracing.tape import Form, Tape
 from wassprop_gym.propagation.linearized import LinearizedStep
 from wassprop_gym.propagation.quantized import is_tame, least_radius
 
 _LOCATIONS = 2048
 _WORK = 2_000_000  # locations times edges times dimensions
-_FINE_DIMENSIONS = 2  # beyond these, quantization is coarse
 _MAX_TERMS = 64
+_FEW_TERMS = 4  # more are worth bounding one by one only if each reads fewer directions
 
 
 def _basis(graph: Graph) -> Array:
@@ -73,28 +73,41 @@ def _max_by_tangents(ball: AmbiguityBall, graph: Graph) -> float:
     return float(step(ball, no_action).mean_bounds()[1][0])
 
 
+def _max_root(ball: AmbiguityBall, inner: Graph, power: float, locations: int) -> float:
+    """Bound `E inner^power`, for a power below 1, by Jensen's inequality.
+
+    The square root of a non-negative quadratic is a distance, whose Lipschitz constant is the root
+    of the largest curvature. That also serves order 1, where the quadratic has no finite bound.
+    """
+    if not _range(inner)[0] >= 0:
+        return math.inf
+    matrix = quadratic_matrix(inner, ball.center.mean)
+    if ball.order == 1 and power == 0.5 and matrix is not None and np.isfinite(matrix).all():
+        nominal = max_quadratic(AmbiguityBall(ball.center, 0.0), matrix)
+        return float(np.sqrt(nominal) + np.linalg.norm(matrix[:-1, :-1], 2) ** 0.5 * ball.radius)
+    return float(np.power(_max_expectation(ball, inner, locations, whole=False), power))
+
+
 def _max_by_parts(ball: AmbiguityBall, graph: Graph, locations: int) -> float:
-    """Bound a sum term by term, and a root by the root of a bound (Jensen's inequality)."""
+    """Bound a sum term by term. Each term may read fewer directions than the whole."""
     tape = Tape(graph.state_dim, 0)
     total = replay(graph, tape.inputs)[0]
     if not isinstance(total, Form) or len(total.terms) > _MAX_TERMS:
         return math.inf
-    bound, share = total.constant, max(locations // len(total.terms), 128)
-
-    def part(number: Number) -> float:
-        return _max_expectation(ball, tape.finish([number]), share, whole=False)
-
+    bounds, share = [total.constant], max(locations // len(total.terms), 128)
     for index, weight in total.terms.items():
         node = tape.nodes[index]
         if node.op == POWER and 0 < node.p < 1 and weight > 0:
-            inner = tape.read(node.arguments[0])
-            defined = _range(tape.finish([inner]))[0] >= 0
-            bound += weight * part(inner) ** node.p * (1 + 1e-12) if defined else math.inf
+            inner = tape.finish([tape.read(node.arguments[0])])
+            bounds.append(weight * _max_root(ball, inner, node.p, share))
         elif len(total.terms) > 1:
-            bound += part(algebra.scale(weight, tape.read(index)))
+            term = tape.finish([algebra.scale(weight, tape.read(index))])
+            if len(total.terms) > _FEW_TERMS and len(_basis(term)) == graph.state_dim:
+                return math.inf
+            bounds.append(_max_expectation(ball, term, share, whole=False))
         else:
             return math.inf
-    return bound
+    return float(np.sum(bounds) + 1e-12 * np.abs(bounds).sum())
 
 
 def _range(graph: Graph) -> tuple[float, float]:
@@ -119,7 +132,7 @@ def _bounds(ball: AmbiguityBall, graph: Graph, locations: int, whole: bool) -> I
     yield max_by_shells(round_ball, graph, min(locations, affordable))
     if graph.state_dim > 1 and not has_jumps(graph):
         yield _max_by_tangents(ball, graph)
-    if graph.state_dim > _FINE_DIMENSIONS and whole:
+    if graph.state_dim > 1 and whole:
         yield _max_by_parts(ball, graph, locations)
 
 

@@ -12,11 +12,11 @@ from wassprop_gym._compile import allocating_entry
 from wassprop_gym.dynamics.evaluation import evaluate
 from wassprop_gym.dynamics.gains import Gains, anchored_gain
 from wassprop_gym.dynamics.graph import has_jumps, is_affine
+from wassprop_gym.dynamics.norms import max_norms
 from wassprop_gym.dynamics.piece_bounds import (
     Branches,
     approach,
     bound_branches,
-    max_norms,
     max_piece_excess,
 )
 from wassprop_gym.dynamics.pieces import Pieces, split_pieces

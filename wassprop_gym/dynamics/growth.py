@@ -41,7 +41,7 @@ def quadratic_matrix(graph: Graph, origin: Array) -> Array | None:
 def _node_growth(node: Node, sizes: Array, degrees: Array, least: Array) -> tuple[float, float]:
     """Bound a node by `size * s^degree`, given that of its arguments and their least values."""
     if node.op == ops.AFFINE:
-        return abs(node.p) + np.abs(node.weights) @ sizes, degrees.max()
+        return abs(node.p) + float(np.abs(node.weights) @ sizes), degrees.max()
     if node.op == ops.MUL:
         return sizes.prod(), degrees.sum()
     if node.op in (ops.MAX, ops.MIN, ops.WHERE):

@@ -14,6 +14,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym._compile import allocating_entry, kernel
 from wassprop_gym.dynamics.enclosure import enclose, enclose_slopes
 from wassprop_gym.dynamics.evaluation import evaluate
+from wassprop_gym.dynamics.norms import max_norms
 from wassprop_gym.dynamics.pieces import Pieces
 from wassprop_gym.dynamics.shells import farthest, segment_excess, segments
 
@@ -42,15 +43,6 @@ class Approach(NamedTuple):
     pulls: Array  # (points, pieces, n): A' j
     steps: Array  # (points, pieces, n): z - y
     margins: Array  # (points, pieces, faces): the piece is normals @ s <= margins
-
-
-def max_norms(low: Array, high: Array) -> Array:
-    """Bound the spectral norm of all matrices between `low` and `high`, for stacks of them."""
-    finite = np.isfinite(low).all(axis=(-2, -1)) & np.isfinite(high).all(axis=(-2, -1))
-    low, high = (np.where(finite[..., None, None], side, 0.0) for side in (low, high))
-    middle, half = (low + high) / 2, (high - low) / 2
-    norms = np.linalg.svd([middle, half, np.abs(middle) + half], compute_uv=False)[..., 0]
-    return np.where(finite, np.minimum(norms[0] + norms[1], norms[2]) * (1 + 1e-13), np.inf)
 
 
 def bound_branches(pieces: Pieces, action_low: Array, action_high: Array) -> Branches:

@@ -9,7 +9,6 @@ from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.evaluation import linearize
 from wassprop_gym.dynamics.graph import has_jumps, is_affine
-from wassprop_gym.dynamics.piece_bounds import max_norms
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.propagation.linearized import LinearizedStep
 from wassprop_gym.propagation.moments import MomentCap, spread_before_noise
@@ -49,6 +48,13 @@ def _least_quantization(center: GaussianMixture, noise: GaussianMixture, points:
     axes = np.arange(1, center.dim + 1)
     return math.sqrt(
         (axes * np.exp((np.log(variances).cumsum() - 2 * math.log(points)) / axes)).max()
+    )
+
+
+def _padded(estimate: float, ball: AmbiguityBall) -> float:
+    """Allow for the rounding that a linearized ball pays for."""
+    return float(
+        estimate * (1 + 1e-9) + 1e-14 * ball.center.dim * np.abs(ball.center.means).max() + 1e-100
     )
 
 
@@ -99,9 +105,7 @@ class AutoStep:
         if self._jumps or not is_tame(linearized.center):
             return True
         least = spread_before_noise(linearized.center, self._noise.center) + self._noise.radius
-        return (
-            linearized.radius > least * (1 + 1e-9) + 1e-14 * np.abs(linearized.center.means).max()
-        )
+        return linearized.radius > _padded(least, linearized)
 
     def _points_may_win(self, before: AmbiguityBall, action: Array, after: AmbiguityBall) -> bool:
         """Compare a linearized step with the least that a quantized one is likely to cost."""
@@ -109,15 +113,12 @@ class AutoStep:
             return True
         system = self._system
         row = np.append(np.clip(before.center.mean, system.low, system.high), action)
-        tangent = linearize(system.graph, row[None])[1]
-        carried = float(max_norms(tangent, tangent)[0]) * least_radius(before)
+        tangent = linearize(system.graph, row[None])[1][0]
+        if not np.isfinite(tangent).all():
+            return True
+        carried = float(np.linalg.norm(tangent, 2)) * least_radius(before)
         added = _least_quantization(after.center, self._noise.center, self._points)
-        rounding = 1e-14 * np.abs(after.center.means).max()
-        return (
-            not after.radius
-            <= (carried + added + self._noise.radius) * (1 + 1e-9) + rounding
-            < math.inf
-        )
+        return not after.radius <= _padded(carried + added + self._noise.radius, after) < math.inf
 
     def _capped(self, link: _Link) -> _Link:
         """The cap holds under a coupling of its own, so the shape does not carry over."""

@@ -25,7 +25,7 @@ class Discrete(NamedTuple):
 
 
 def _centroids(masses: Array, points: Array, labels: NDArray[np.intp]) -> tuple[Array, Array]:
-    totals = np.bincount(labels, masses)
+    totals = np.asarray(np.bincount(labels, masses), dtype=np.float64)
     shares = masses / totals[labels]
     return totals, np.stack([np.bincount(labels, shares * axis) for axis in points.T], axis=1)
 

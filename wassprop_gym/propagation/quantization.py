@@ -20,6 +20,7 @@ from wassprop_gym.propagation.grids import cell_moments, fit_grid, share_locatio
 
 _MODE_GAP = 2.5  # in sums of two components' standard deviations
 _FINE_CELLS = 1000
+_MOST_EXACT_ORDER = 64
 
 
 class _Group(NamedTuple):
@@ -124,7 +125,15 @@ def _moments_of_norm(by_axis: list[Array]) -> Array:
 
 
 def _high_order_error(group: _Group, grids: list[Array], order: int, unit: float) -> float:
-    """Exact for even orders. For odd ones, `E |d|^p <= sqrt(E |d|^(p-1) E |d|^(p+1))`."""
+    """Bound the norm of `d`, the move to the nearest grid point.
+
+    Moments are exact for even orders; for odd ones, `E |d|^p <= sqrt(E |d|^(p-1) E |d|^(p+1))`.
+    Very high moments overflow, and there the move to one fixed grid point bounds `d`.
+    """
+    if order > _MOST_EXACT_ORDER:
+        covariances = group.deviations[:, None] ** 2 * np.eye(len(grids))
+        law = GaussianMixture._computed(group.weights.copy(), group.means.copy(), covariances)
+        return max_distance(law, np.array([grid[len(grid) // 2] for grid in grids]), order)
     degree = order + order % 2
     by_axis = [
         cell_moments(means / unit, deviations / unit, grid / unit, degree).sum(axis=1)[:, ::2]

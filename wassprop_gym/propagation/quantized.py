@@ -8,7 +8,6 @@ from wassprop_gym._checks import Array
 from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, pack_ball
 from wassprop_gym.dynamics.deviation import GainBound
-from wassprop_gym.dynamics.piece_bounds import max_norms
 from wassprop_gym.dynamics.power_mean import power_mean
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.propagation.compression import Discrete, compress
@@ -116,8 +115,8 @@ class QuantizedStep:
         """
         if not np.isfinite(slopes).all():
             return {"gain": math.inf}
-        middle = np.broadcast_to(slopes.mean(axis=0), slopes.shape)
-        norm, slack = max_norms(*np.stack([middle, slopes - middle], axis=1)).tolist()
+        parts = np.array([slopes[1] + slopes[0], slopes[1] - slopes[0]]) / 2
+        norm, slack = (np.linalg.norm(parts, 2, axis=(1, 2)) * (1 + 1e-13)).tolist()
         moved = power_mean(cells.masses, np.linalg.norm(cells.points - inside, axis=1), 2)
         both = math.hypot(norm * cells.error, compression)
         share = compression * (compression / both) if both else 0.0

@@ -157,17 +157,18 @@ def propagate(
         raise ValueError(f"locations must be at most {MAX_LOCATIONS}, got {locations}")
     components = None if components is None else as_count(components, "components")
     system, plan = read_control(system, steps, actions, policy)
-    limits = (plan.min(axis=0), plan.max(axis=0)) if steps else (np.zeros(system.action_dim),) * 2
+    idle = np.zeros(system.action_dim)
+    low, high = (plan.min(axis=0), plan.max(axis=0)) if steps else (idle, idle)
 
     step: AutoStep | LinearizedStep | QuantizedStep
     if method == "linearized":
         step = LinearizedStep(
-            system, *limits, _linearized_components(system, initial, steps, components)
+            system, low, high, _linearized_components(system, initial, steps, components)
         )
     elif method == "quantized":
-        step = QuantizedStep(system, *limits, components, locations)
+        step = QuantizedStep(system, low, high, components, locations)
     else:
-        step = AutoStep(system, *limits, components, locations)
+        step = AutoStep(system, low, high, components, locations)
     balls, splits = [initial], [first_split(initial.radius)]
     for done, action in enumerate(plan, 1):
         balls.append(step(balls[-1], action))
