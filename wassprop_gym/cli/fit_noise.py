@@ -131,6 +131,10 @@ def _noise_table(ball: "FittedBall") -> list[str]:
         *(f"  {mean}," for mean in center.means.tolist()),
         "]",
         "covariances = [",
-        *(f"  {matrix}," for matrix in center.covariances.tolist()),
+        *(line for matrix in center.covariances.tolist() for line in _matrix_lines(matrix)),
         "]",
     ]
+
+
+def _matrix_lines(matrix: list[list[float]]) -> list[str]:
+    return ["  [", *(f"    {row}," for row in matrix), "  ],"]

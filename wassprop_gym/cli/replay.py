@@ -80,7 +80,9 @@ def replay(
     verdict = f"{loaded.name}: {'holds' if summary.holds else 'does not hold'} on this log"
     caveats = [ESTIMATE_NOTE] * loaded.noise_estimated
     save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
-    say(f"{verdict} (horizon {horizon}, max_risk {max_risk:g})")
+    control = " with the last action held" if loaded.policy is None else " under the policy"
+    ahead = f"{horizon} step(s) ahead" + control * bool(loaded.system.action_dim)
+    say(f"{verdict} (max_risk {max_risk:g}, {ahead})")
     _say_summary(opened, summary, tested=false_alarm > 0)
     if monitor.alarm is not None:
         finding = monitor.alarm.partition(" Nothing is certified")[0]

@@ -191,7 +191,7 @@ def _choose_encoding(path: Path, given: str | None) -> str:
     detected = detect_encoding(head)
     if detected == "utf-8" and b"\0" in head.partition(b"\n")[0] and given is None:
         raise ValueError(
-            "the log is neither text nor NPZ; unpack it, export it as CSV, or write it with numpy.savez"
+            "the log is neither text nor NPZ; unpack it, or write it as CSV or with numpy.savez"
         )
     if given is None or detected != "utf-8":
         return detected
