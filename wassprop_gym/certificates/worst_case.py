@@ -96,7 +96,7 @@ class WorstCase:
         origin, size = grid.low - 0.5 * shifted * width, grid.count + shifted
         first = np.floor((low + mean - grid.pad - origin) / width)
         last = np.floor((high + mean + grid.pad - origin) / width)
-        self._inside = ((first >= 0) & (last < size)).all(axis=1)
+        self._inside = np.asarray(((first >= 0) & (last < size)).all(axis=1))
         first, last = first[self._inside].astype(np.int64), last[self._inside].astype(np.int64)
         corner = first.min(axis=0, initial=size - 1)
         span = Span(corner, np.maximum(last.max(axis=0, initial=0), corner) + 1)
