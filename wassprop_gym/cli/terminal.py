@@ -1,15 +1,14 @@
-"""What commands print: plain text, bounds rounded outward, and progress."""
+"""What commands print: plain text, tables and progress."""
 
 import contextlib
-import decimal
-import math
 import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
+from time import monotonic
 
 import typer
 
 from wassprop_gym.files.text import printable
+from wassprop_gym.files.text import round_up as round_up
 
 _QUIET_SECONDS = 2.0
 _SECONDS_BETWEEN_LINES = 10.0
@@ -28,23 +27,6 @@ def say_table(rows: Sequence[Sequence[str]]) -> None:
         say("  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
 
 
-def _rounded(value: float, digits: int, rounding: str) -> str:
-    if not math.isfinite(value):
-        return str(value)
-    number = decimal.Context(digits, rounding).create_decimal(repr(float(value)))
-    return f"{float(number):.{digits}g}"
-
-
-def round_up(value: float, digits: int = 4) -> str:
-    """Spell an upper bound, so that the printed number is one too."""
-    return _rounded(value, digits, decimal.ROUND_CEILING)
-
-
-def round_down(value: float, digits: int = 4) -> str:
-    """Spell a lower bound, so that the printed number is one too."""
-    return _rounded(value, digits, decimal.ROUND_FLOOR)
-
-
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yield `report(done, total)`. Long work shows on stderr: a bar, or a few lines in a log."""
@@ -53,14 +35,14 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
     task = bar.add_task(label, total=None)
-    due = time.monotonic() + _QUIET_SECONDS
+    due = monotonic() + _QUIET_SECONDS
 
     def report(done: int, total: int) -> None:
         nonlocal due
         bar.update(task, completed=done, total=total)
-        if time.monotonic() < due:
+        if monotonic() < due:
             return
-        due = time.monotonic() + _SECONDS_BETWEEN_LINES
+        due = monotonic() + _SECONDS_BETWEEN_LINES
         if bar.console.is_terminal:
             bar.start()
         else:

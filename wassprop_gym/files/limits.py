@@ -62,7 +62,9 @@ def check_graph_size(nodes: int, edges: int, dim: int) -> None:
 def read_within(path: StrPath, limit: Limit) -> bytes:
     """Read a whole file, unless it is too large."""
     limit.check(Path(path).stat().st_size)
+    data = bytearray()
     with open(path, "rb") as stream:
-        data = stream.read(limit.most + 1)  # A pipe does not tell its size.
-    limit.check(len(data))
-    return data
+        while block := stream.read(2**20):
+            data += block
+            limit.check(len(data))  # A pipe does not tell its size.
+    return bytes(data)

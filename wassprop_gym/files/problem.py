@@ -9,17 +9,15 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from wassprop_gym._checks import as_array, as_count, as_number, require_type
+from wassprop_gym.calibration.fit import FittedBall
 from wassprop_gym.certificates.cells import check_grid_size
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.dynamics.graph import is_affine
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.tables import Count, Table
-from wassprop_gym.files.value_tables import (
-    MISPLACED,
-)
+from wassprop_gym.files.value_tables import MISPLACED
 from wassprop_gym.regions import ReachAvoid
 
 DEFAULTS = {
@@ -32,6 +30,11 @@ DEFAULTS = {
 def default_names(letter: str, count: int) -> tuple[str, ...]:
     """Return x0, x1, ... or u0, u1, ..."""
     return tuple(f"{letter}{index}" for index in range(count))
+
+
+def is_estimated(ball: AmbiguityBall) -> bool:
+    """Tell whether a ball was fitted to data with no guarantee for its radius."""
+    return isinstance(ball, FittedBall) and not ball.guaranteed
 
 
 def _resized(ball: AmbiguityBall, radius: float) -> AmbiguityBall:
@@ -103,11 +106,9 @@ def _most_components(problem: Problem) -> float:
     branches = len(problem.system.noise.center.weights)
     if options["components"] is not None:
         return float(max(first, options["components"]) * branches)
-    if options["method"] == "quantized":
-        return float(max(first, options["locations"]) * branches)
-    uncut = float(first * branches ** min(problem.steps, 20))
-    quantizes = options["method"] != "linearized" and not is_affine(problem.system.graph)
-    return max(uncut, options["locations"] * branches if quantizes else 0)
+    if options["method"] == "linearized":
+        return float(first * branches ** min(problem.steps, 20))
+    return float(max(first, options["locations"]) * branches)
 
 
 def check_size(problem: Problem) -> None:

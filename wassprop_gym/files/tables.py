@@ -156,6 +156,7 @@ ExtendedNumber = Annotated[
     float, Field(allow_inf_nan=True), BeforeValidator(_read_infinity), AfterValidator(_refuse_nan)
 ]
 Probability = Annotated[float, Field(ge=0, le=1)]
+Integer = Annotated[int, BeforeValidator(_read_whole)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_read_whole)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_read_whole)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]

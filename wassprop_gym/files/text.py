@@ -1,6 +1,8 @@
-"""Text as editors and spreadsheets save it."""
+"""Text as editors and spreadsheets save it, and as it is safe to show."""
 
 import codecs
+import decimal
+import math
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -37,9 +39,28 @@ def decode(data: bytes, name: str) -> str:
             f"{name}, line {line}: the byte 0x{error.object[error.start]:02x} is not "
             f"{error.encoding.upper()} text; if the file is whole, save it as UTF-8"
         ) from None
+    if not text.strip():
+        raise ValueError(f"{name} is empty, or was cut off")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def printable(text: str) -> str:
     """Spell out control characters, so that text from a file cannot steer a terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    number = decimal.Context(digits, rounding).create_decimal(repr(float(value)))
+    return f"{float(number):.{digits}g}"
+
+
+def round_up(value: float, digits: int = 4) -> str:
+    """Spell an upper bound, so that the printed number is one too."""
+    return _rounded(value, digits, decimal.ROUND_CEILING)
+
+
+def round_down(value: float, digits: int = 4) -> str:
+    """Spell a lower bound, so that the printed number is one too."""
+    return _rounded(value, digits, decimal.ROUND_FLOOR)

@@ -105,7 +105,7 @@ class RegionTable(Table):
         for kind, keys in _SHAPES.items():
             if given - ({"dims"} if kind in (Circle, Box) else set()) == set(keys):
                 region = kind(**{key: getattr(self, key) for key in given})
-                region.contains(np.zeros(dim))
+                region.contains(np.zeros((0, dim)))  # This checks the dimension.
                 return region
         raise ValueError(
             "a region has center and radius, or low and high (each may have dims), or normal and "
