@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from wassprop_gym._checks import Array, as_count, require_type
-from wassprop_gym.certificates.certificate import Certificate
+from wassprop_gym.certificates.certificate import Certificate, has_regions
 from wassprop_gym.certificates.simulation import nominal_states
 from wassprop_gym.files.atomic import StrPath
+from wassprop_gym.files.problem import is_estimated
+from wassprop_gym.files.text import round_down, round_up
 from wassprop_gym.plots.canvas import (
     BLUE,
     GREEN,
@@ -28,6 +30,7 @@ from wassprop_gym.plots.canvas import (
 from wassprop_gym.propagation.tube import read_control
 from wassprop_gym.regions import Box, Circle, Polytope, ReachAvoid
 
+ESTIMATED = " (estimated noise radius)"
 _SAMPLES = 150
 _MOST_STEPS_DRAWN = 40
 _FARTHEST = 1e100  # Matplotlib overflows on numbers near the end of float64.
@@ -117,20 +120,19 @@ def _cut_state(certificate: Certificate) -> Array:
 
 def _draw_plane(axes: Axes, certificate: Certificate, samples: Array, shown: list[int]) -> None:
     view = np.array([_limits(certificate, samples, axis) for axis in shown])
-    axes.set(xlim=view[0], ylim=view[1])
-    width, height = np.diff(view)[:, 0]
-    if 1 / 3 < width / height < 3:
-        axes.set_aspect("equal")
+    sides = np.diff(view)
+    if sides.max() < 3 * sides.min():  # Use one scale for both, so that circles are round.
+        view += (sides.max() - sides) * [-0.5, 0.5]
+    axes.set(xlim=view[0], ylim=view[1], box_aspect=1)
     draw_regions(axes, certificate.spec, _cut_state(certificate), shown, certificate.system.domain)
     scale = matplotlib.colors.Normalize(0, max(certificate.steps, 1))
     colours = matplotlib.colormaps["plasma"].resampled(256)
     colours = matplotlib.colors.ListedColormap(colours(np.linspace(0, 0.8, 256)))
-    dots = axes.scatter(
-        *samples[:, shown].T, c=samples[:, -1], s=3, lw=0, alpha=0.6, cmap=colours, norm=scale
-    )
+    across, up, times = samples[:, [*shown, -1]].T
+    dots = axes.scatter(across, up, c=times, s=3, lw=0, alpha=0.6, cmap=colours, norm=scale)
     steps, frame = _drawn_steps(certificate), (view + np.diff(view) * [-1, 1]).T
     outlines = [_mean_outline(certificate, step, shown).clip(*frame) for step in steps]
-    edges = colours(scale(np.array(steps)))
+    edges = colours(scale(np.array(steps))) * [0.55, 0.55, 0.55, 1]  # Darker than the samples.
     axes.add_collection(
         PolyCollection(outlines, facecolors="none", edgecolors=edges, lw=1, zorder=3), autolim=False
     )
@@ -161,21 +163,29 @@ def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: in
     )
     through, domain = np.append(_cut_state(certificate), 0), certificate.system.domain
     draw_regions(axes, timed, through, (dim, axis), _with_time(domain, dim))
-    axes.scatter(*samples[:, [-1, axis]].T, s=4, lw=0, c=GREY, alpha=0.5, label="nominal samples")
+    times, values = samples[:, [-1, axis]].T
+    axes.scatter(times, values, s=4, lw=0, c=GREY, alpha=0.5, label="nominal samples")
     band = np.clip([certificate.mean_low, certificate.mean_high], bottom, top)[:, :, axis]
     axes.fill_between(range(steps + 1), *band, fc=(BLUE, 0.3), ec=BLUE, label="mean", zorder=3)
 
 
 def _draw_radius(axes: Axes, certificate: Certificate, marker: str) -> None:
     radii = np.array([ball.radius for ball in certificate.tube])
+    sources = certificate.tube.sources
+    if sources is not None and radii.max() < _FARTHEST:
+        shares = {name: [split[name] for split in sources] for name in sources[0]}
+        colours = dict(zip(shares, matplotlib.color_sequences["Pastel1"], strict=False))
+        used = [name for name, share in shares.items() if max(share) > 0.005 * radii.max()]
+        if used:
+            layers, fills = [shares[name] for name in used], [colours[name] for name in used]
+            axes.stackplot(range(len(radii)), layers, labels=used, colors=fills)
     curves = [(radii, BLUE, "ball")]
     if certificate.cells is not None:
         halves = 0.5 * (certificate.mean_high - certificate.mean_low).max(axis=1)
-        curves.append((halves, GREY, "half-width of the mean's bounds"))
+        curves.append((halves, GREY, "mean's half-width"))
     for values, colour, label in curves:
         axes.plot(np.where(values < _FARTHEST, values, np.nan), marker, c=colour, label=label)
     axes.set(ylabel="radius", ylim=(0, None))
-    axes.tick_params(labelbottom=False)
 
 
 def _draw_risk(axes: Axes, certificate: Certificate, marker: str) -> None:
@@ -183,21 +193,30 @@ def _draw_risk(axes: Axes, certificate: Certificate, marker: str) -> None:
     if certificate.spec.reach:
         curves.append((1 - certificate.reach_probabilities, GREEN, "no safe arrival yet"))
     values = np.concatenate([curve for curve, _, _ in curves] + [[certificate.max_risk, 1.0]])
-    floor = max(1e-12, 0.3 * values[values > 0].min())
+    floor = max(1e-12, 0.3 * values.min())  # Smaller bounds are drawn on the axis.
     for curve, colour, label in curves:
         axes.plot(np.maximum(curve, floor), marker, c=colour, label=label, clip_on=False)
     axes.axhline(max(certificate.max_risk, floor), c="black", ls="--", lw=1, label="max_risk")
-    axes.set(yscale="log", ylim=(floor, 2), xlabel="step", ylabel="probability, at most")
-    axes.set_xlim(-0.5, certificate.steps + 0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(yscale="log", ylim=(floor, 2), ylabel="probability, at most")
+
+
+def _draw_curves(panels: Sequence[Axes], certificate: Certificate) -> None:
+    marker = ".-" if certificate.steps <= _MOST_STEPS_DRAWN else "-"
+    for axes, draw in zip(panels, (_draw_radius, _draw_risk), strict=False):
+        draw(axes, certificate, marker)
+        axes.set_xlim(-0.5, certificate.steps + 0.5)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8)
+        axes.grid(alpha=0.3)
+    panels[-1].set_xlabel("step")
 
 
 def _verdict(certificate: Certificate) -> str:
-    text = f"risk at most {certificate.risk:.3g}"
+    if not has_regions(certificate):
+        return f"The radius at step {certificate.steps} is {round_up(certificate.tube[-1].radius)}"
+    text = f"risk at most {round_up(certificate.risk)}"
     if certificate.spec.reach:
-        text += (
-            f", reach probability at least {np.floor(1e4 * certificate.reach_probability) / 1e4}"
-        )
+        text += f", reach probability at least {round_down(certificate.reach_probability)}"
     if certificate.failure is None:
         return f"Holds: {text}"
     return f"Not proved ({certificate.failure.region}, step {certificate.failure.step}): {text}"
@@ -227,28 +246,23 @@ def plot_certificate(
         raise ValueError(f"names must have one entry for each of {dim} coordinates, got {names}")
     if path is not None:
         picture_format(path)
-    figure = new_figure(11.0, 6.0)
-    panels = figure.subplot_mosaic("sr;sp", width_ratios=(3, 2))
-    states, samples = panels["s"], _samples(certificate)
+    figure, layout = new_figure(11.0, 6.0), "sr;sp" if has_regions(certificate) else "sr"
+    states, *panels = figure.subplot_mosaic(layout, width_ratios=(4, 3)).values()
+    samples = _samples(certificate)
     if len(shown) == 2:
         _draw_plane(states, certificate, samples, shown)
         states.set_xlabel(labels[shown[0]])
     else:
         _draw_history(states, certificate, samples, shown[0])
     states.set_ylabel(labels[shown[-1]])
-    if len(shown) < dim:
+    if len(shown) < dim and has_regions(certificate):
         states.set_title("regions are cut through the mean at the riskiest step", fontsize="small")
     states.legend(
         loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=6, frameon=False, fontsize=9
     )
-    marker = ".-" if certificate.steps <= _MOST_STEPS_DRAWN else "-"
-    panels["r"].sharex(panels["p"])
-    _draw_radius(panels["r"], certificate, marker)
-    _draw_risk(panels["p"], certificate, marker)
-    for key in "rp":
-        panels[key].legend(fontsize="small")
-        panels[key].grid(alpha=0.3)
-    figure.suptitle(("" if title is None else plain(title) + "\n") + _verdict(certificate))
+    _draw_curves(panels, certificate)
+    verdict = _verdict(certificate) + ESTIMATED * is_estimated(certificate.system.noise)
+    figure.suptitle(verdict if title is None else f"{plain(title)}\n{verdict}")
     if path is not None:
         save_figure(figure, path)
     return figure
