@@ -1,0 +1,151 @@
+"""Certificates on disk: save, load, and verify by computing them again."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+from wassprop_gym._checks import require_type
+from wassprop_gym.certificates.certificate import Certificate
+from wassprop_gym.files import limits
+from wassprop_gym.files.atomic import StrPath, write_atomic
+from wassprop_gym.files.claims import Claims, claims_of, unsupported
+from wassprop_gym.files.problem import Problem, is_estimated
+from wassprop_gym.files.problem_table import ProblemTable, describe_problem
+from wassprop_gym.files.syntax import parse_json
+from wassprop_gym.files.tables import Integer, Name, Table, located, spell, validate
+from wassprop_gym.files.text import decode
+
+FORMAT = "wassprop-gym certificate"
+VERSION = 1
+
+
+class _Document(Table):
+    format: str
+    version: Integer
+    written_by: Name
+    name: Name | None
+    noise_estimated: bool
+    claims: Claims
+    inputs: ProblemTable
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCertificate:
+    """A file's content. Nothing in `claims` is checked until `verify_certificate` has run.
+
+    `problem` has `.system`, `.initial`, `.spec`, `.steps` and `.options`. `noise_estimated` says
+    that the noise radius was estimated from data and has no guarantee.
+    """
+
+    name: str | None
+    noise_estimated: bool
+    problem: Problem
+    claims: Claims
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """A stored certificate beside the one `found` again. It is true if it `holds`."""
+
+    stored: StoredCertificate
+    found: Certificate
+    unsupported: tuple[str, ...]
+
+    @property
+    def valid(self) -> bool:
+        """Every claim follows. That includes an honest report that a proof fell short."""
+        return not self.unsupported
+
+    @property
+    def holds(self) -> bool:
+        """The certificate is valid, and its specification is proved."""
+        return self.valid and self.found.holds
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+
+def _layout(value: Any, indent: str = "") -> str:
+    """Write JSON with one line for each key, node, region and step, so that diffs are readable."""
+    inner = indent + "  "
+    if isinstance(value, dict):
+        lines = [f"{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
+    elif isinstance(value, list) and value and isinstance(value[0], dict | list):
+        lines = [json.dumps(item, allow_nan=False) for item in value]
+    else:
+        return json.dumps(value, allow_nan=False)
+    opening, closing = "{}" if isinstance(value, dict) else "[]"
+    return f"{opening}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{closing}"
+
+
+def _read(text: str) -> StoredCertificate:
+    content = parse_json(text)
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError("not a certificate; `wassprop certify SCENARIO --json FILE` writes one")
+    if isinstance(version := content.get("version"), int | float) and version != VERSION:
+        raise ValueError(
+            f"the format's version is {version!r:.20}, but this release reads "
+            f"version {VERSION}; upgrade wassprop-gym"
+        )
+    document = validate(_Document, content)
+    with located("inputs"):
+        problem = document.inputs.build()
+    document.claims.check_shapes(problem.steps, problem.system.state_dim)
+    return StoredCertificate(document.name, document.noise_estimated, problem, document.claims)
+
+
+def save_certificate(
+    certificate: Certificate,
+    path: StrPath,
+    *,
+    name: str | None = None,
+    noise_estimated: bool = False,
+) -> None:
+    """Write a certificate and all of its inputs as JSON, atomically.
+
+    If a grid was used, the file names it and its cells, whatever `auto` chooses in a later release.
+    A noise radius that `fit_noise` estimated is marked as such, as with `noise_estimated=True`.
+    """
+    require_type(certificate, Certificate, "certificate", "certify(system, initial, spec, steps)")
+    inputs = (certificate.system, certificate.initial, certificate.spec, certificate.steps)
+    problem = Problem.of(*inputs, max_risk=certificate.max_risk, **certificate.options)
+    used = problem.changed(method=certificate.method, cells=certificate.cells)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"wassprop-gym {metadata.version('wassprop-gym')}",
+        "name": name,
+        "noise_estimated": noise_estimated or is_estimated(certificate.system.noise),
+        "claims": dict(claims_of(certificate)),
+        "inputs": describe_problem(used),
+    }
+    text = _layout(spell(document)) + "\n"
+    with located(f"{path} was not written, because it could not be verified"):
+        limits.CERTIFICATE_BYTES.check(len(text))
+        _read(text)
+    write_atomic(path, text)
+
+
+def load_certificate(path: StrPath) -> StoredCertificate:
+    """Read a certificate without checking its claims. A malformed file is a `ValueError`."""
+    with located(path):
+        data = limits.read_within(path, limits.CERTIFICATE_BYTES)
+    text = decode(data, str(path))
+    with located(path):
+        return _read(text)
+
+
+def verify_certificate(
+    certificate: StrPath | StoredCertificate,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+) -> Verification:
+    """Compute a stored certificate again from its inputs, and compare. No code of its runs."""
+    if not isinstance(certificate, StoredCertificate):
+        certificate = load_certificate(certificate)
+    found = certificate.problem.certify(progress)
+    return Verification(
+        certificate, found, tuple(unsupported(certificate.claims, claims_of(found)))
+    )
