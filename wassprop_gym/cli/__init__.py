@@ -1,13 +1,14 @@
 """The `wassprop` command. Commands import what they need when they run, so that help is quick."""
 
 import functools
-import importlib
+import traceback
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Annotated, Any
 
 import typer
 
+from wassprop_gym.cli import certify, demo, fit_noise, replay, scenarios, sweep, verify
 from wassprop_gym.files.text import printable
 
 BAD_INPUT = 2
@@ -61,14 +62,23 @@ def _reporting_errors(command: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-for _name in ("demo", "scenarios", "certify", "verify", "sweep", "fit_noise", "replay"):
-    try:
-        _module = importlib.import_module(f"wassprop_gym.cli.{_name}")
-    except ImportError:
-        continue
-    app.command(_name.replace("_", "-"))(_reporting_errors(getattr(_module, _name)))
+for _command in (
+    demo.demo,
+    scenarios.scenarios,
+    certify.certify,
+    verify.verify,
+    sweep.sweep,
+    fit_noise.fit_noise,
+    replay.replay,
+):
+    app.command()(_reporting_errors(_command))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
-    app(arguments, prog_name="wassprop")
+    try:
+        app(arguments, prog_name="wassprop")
+    except Exception:
+        # Python would exit with 1, which a script would read as a verdict.
+        traceback.print_exc()
+        raise SystemExit(BAD_INPUT) from None

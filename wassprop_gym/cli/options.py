@@ -1,8 +1,11 @@
 """Arguments and options that several commands take."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
+
+from wassprop_gym.files.atomic import require_writable
 
 ScenarioArgument = Annotated[
     str,
@@ -16,8 +19,8 @@ AllowPython = Annotated[
 ]
 
 
-def _override(what: str) -> typer.models.OptionInfo:
-    return typer.Option(help=f"Replace the scenario's {what}.")  # type: ignore[no-any-return]
+def _override(what: str) -> Any:
+    return typer.Option(help=f"Replace the scenario's {what}.")
 
 
 Steps = Annotated[int | None, _override("number of steps")]
@@ -28,3 +31,16 @@ Method = Annotated[str | None, _override("method: auto, linearized, quantized or
 Locations = Annotated[int | None, _override("number of quantization points")]
 Components = Annotated[int | None, _override("number of mixture components")]
 Cells = Annotated[int | None, _override("number of grid cells along each axis")]
+
+
+def check_outputs(scenario: str, output: Path | None, picture: Path | None) -> None:
+    """Refuse, before the work, outputs that cannot be written or would replace another file."""
+    paths = [Path(path).resolve() for path in (scenario, output, picture) if path is not None]
+    if len(set(paths)) < len(paths):
+        raise ValueError("an output would replace the scenario or the other output; rename it")
+    if output is not None:
+        require_writable(output)
+    if picture is not None:
+        from wassprop_gym.plots.canvas import picture_format
+
+        picture_format(picture)

@@ -1,0 +1,91 @@
+"""`wassprop certify`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wassprop_gym.cli import options
+from wassprop_gym.cli.terminal import progress_bar, say
+
+
+def _read_coordinates(text: str | None, names: Sequence[str]) -> list[int]:
+    from wassprop_gym.files.tables import suggest
+
+    if text is None:
+        return list(range(min(2, len(names))))
+    known = {str(index): index for index in range(len(names))}
+    known |= {name: index for index, name in enumerate(names)}
+    words = [word.strip() for word in text.split(",")]
+    for word in words:
+        if word not in known:
+            raise ValueError(f"--coordinates: {word!r} is unknown; {suggest(word, names)}")
+    chosen = [known[word] for word in words]
+    if not len(chosen) == len(set(chosen)) == min(2, len(names)):
+        raise ValueError(f"--coordinates takes two different ones, such as 0,1; got {text!r}")
+    return chosen
+
+
+def certify(
+    scenario: options.ScenarioArgument,
+    json: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Store the certificate, for `verify`.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it, as .png or .svg.")
+    ] = None,
+    coordinates: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="The two coordinates to show, by name or from 0."),
+    ] = None,
+    steps: options.Steps = None,
+    max_risk: options.MaxRisk = None,
+    initial_radius: options.InitialRadius = None,
+    noise_radius: options.NoiseRadius = None,
+    method: options.Method = None,
+    locations: options.Locations = None,
+    components: options.Components = None,
+    cells: options.Cells = None,
+    allow_python: options.AllowPython = False,
+) -> None:
+    """Prove a scenario's specification, or say why that fails."""
+    from wassprop_gym.cli.report import say_steps, say_verdict
+    from wassprop_gym.files.certificate import save_certificate
+    from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
+
+    options.check_outputs(scenario, json, plot)
+    loaded = load_scenario(scenario, allow_python=allow_python)
+    shown = _read_coordinates(coordinates, loaded.state_names)
+    problem = loaded.problem(
+        steps=steps,
+        max_risk=max_risk,
+        initial_radius=initial_radius,
+        noise_radius=noise_radius,
+        method=method,
+        locations=locations,
+        components=components,
+        cells=cells,
+    )
+    with progress_bar("certifying") as progress:
+        certificate = problem.certify(progress)
+    say(f"{loaded.name}: {problem.steps} steps, method {certificate.method}")
+    say()
+    say_steps(certificate, shown, loaded.state_names)
+    say()
+    say_verdict(certificate)
+    if loaded.noise_estimated:
+        say(ESTIMATE_NOTE)
+    if json is not None:
+        save_certificate(
+            certificate, json, name=loaded.name, noise_estimated=loaded.noise_estimated
+        )
+        say(f"Wrote {json}")
+    if plot is not None:
+        from wassprop_gym.plots.certificate import ESTIMATED, plot_certificate
+
+        title = loaded.name + ESTIMATED * loaded.noise_estimated
+        pair = (shown[0], shown[1]) if len(shown) == 2 else None
+        plot_certificate(certificate, plot, coordinates=pair, title=title, names=loaded.state_names)
+        say(f"Wrote {plot}")
+    raise typer.Exit(0 if certificate.holds else 1)

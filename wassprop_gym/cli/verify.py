@@ -1,0 +1,38 @@
+"""`wassprop verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wassprop_gym.cli.terminal import progress_bar, say
+
+
+def verify(
+    certificate: Annotated[
+        Path, typer.Argument(metavar="CERTIFICATE", help="A file from `certify --json`.")
+    ],
+) -> None:
+    """Compute a certificate again, and fail if it claims too much.
+
+    The status is 0 only if every claim follows and the specification holds.
+    """
+    from wassprop_gym.cli.report import say_verdict
+    from wassprop_gym.files.certificate import load_certificate, verify_certificate
+    from wassprop_gym.files.scenario import ESTIMATE_NOTE
+    from wassprop_gym.files.tables import located
+
+    stored = load_certificate(certificate)
+    with progress_bar("verifying") as progress, located(certificate):
+        result = verify_certificate(stored, progress=progress)
+    if not result.valid:
+        say(f"REJECTED: {certificate} claims more than follows from its inputs.")
+        for line in result.unsupported:
+            say(f"  {line}")
+        raise typer.Exit(1)
+    say(f"Verified: every claim in {certificate} follows from its inputs. Computed again:")
+    say()
+    say_verdict(result.found)
+    if stored.noise_estimated:
+        say(ESTIMATE_NOTE)
+    raise typer.Exit(0 if result.holds else 1)
