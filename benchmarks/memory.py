@@ -1,0 +1,10 @@
+"""The memory that this process has needed."""
+
+import resource
+import sys
+
+
+def peak_megabytes() -> float:
+    """Return the largest resident size so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
