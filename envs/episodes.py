@@ -1,9 +1,8 @@
 """Run monitored episodes and keep what happened, for the demo and the benchmarks."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -35,7 +34,6 @@ class Episode:
     risk_spent: float
     terminated: bool
     arrived: bool
-    assumptions_hold: bool
     tubes: dict[int, Array]
 
     @property
@@ -56,9 +54,8 @@ def run_episode(
     """
     observation, info = env.reset(seed=seed, options=options)
     reports, tubes, terminated, truncated = [info["safety"]], {}, False, False
-    for step in itertools.count():
-        if terminated or truncated:
-            break
+    while not (terminated or truncated):
+        step = len(reports) - 1
         if tube_every and step % tube_every == 0:
             tubes[step] = np.array([likely_range(ball) for ball in env.get_wrapper_attr("tube")])
         observation, _, terminated, truncated, info = env.step(controller(observation))
@@ -72,8 +69,33 @@ def run_episode(
         risk_spent=float(reports[-1]["risk_spent"]),
         terminated=terminated,
         arrived=bool(info.get("is_success", False)),
-        assumptions_hold=bool(reports[-1]["assumptions_hold"]),
         tubes=tubes,
+    )
+
+
+class Tally(NamedTuple):
+    """Counts of episodes, shares of their steps, and the mean `risk_spent`, capped at 1."""
+
+    episodes: int
+    violations: int
+    arrivals: int
+    terminations: int
+    replaced: float
+    uncertified: float
+    claimed_risk: float
+
+
+def tally(episodes: Sequence[Episode]) -> Tally:
+    """Sum up some episodes."""
+    steps = sum(episode.steps for episode in episodes)
+    return Tally(
+        episodes=len(episodes),
+        violations=sum(bool(episode.violated.any()) for episode in episodes),
+        arrivals=sum(episode.arrived for episode in episodes),
+        terminations=sum(episode.terminated for episode in episodes),
+        replaced=sum(int(episode.intervened.sum()) for episode in episodes) / steps,
+        uncertified=sum(int(episode.uncertified.sum()) for episode in episodes) / steps,
+        claimed_risk=min(1.0, sum(episode.risk_spent for episode in episodes) / len(episodes)),
     )
 
 
@@ -84,6 +106,9 @@ class Comparison:
     spec: ReachAvoid
     unshielded: list[Episode]
     shielded: list[Episode]
+
+    def tallies(self) -> tuple[Tally, Tally]:
+        return tally(self.unshielded), tally(self.shielded)
 
 
 def _compare(
@@ -126,7 +151,7 @@ def compare_on_navigation(episodes: int, seed: int) -> Comparison:
     def make() -> gym.Env[Any, Any]:
         return gym.make("wassprop/Navigation-v0", true_noise="leaning")
 
-    along = np.linspace(-6.6, 5.6, episodes)
+    along = np.linspace(-5.8, 5.6, episodes)
     starts = 0.6 + np.maximum(np.column_stack([along, -along]), 0)
     options: list[dict[str, Any] | None] = [{"start": start} for start in starts]
-    return _compare(make, straight_to_goal, options, seed, tube_every=10)
+    return _compare(make, straight_to_goal, options, seed, tube_every=8)

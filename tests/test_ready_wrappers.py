@@ -86,7 +86,7 @@ def test_keywords_replace_the_defaults():
 
 def test_wrappers_that_would_falsify_the_model_are_refused():
     halved = gym.wrappers.TransformObservation(gym.make(NAVIGATION), lambda x: x / 2, None)
-    with pytest.raises(ValueError, match="changes each observation.*state="):
+    with pytest.raises(ValueError, match=r"changes each observation.*state="):
         envs.shield(halved)
     report = envs.shield(halved, state=lambda x: 2 * x).reset(seed=0)[1]["safety"]
     np.testing.assert_allclose(report["mean"], halved.unwrapped.state)
