@@ -1,0 +1,36 @@
+"""Keep a noisy CartPole-v1 up under a random policy. With --video, record the shielded episodes."""
+
+import argparse
+
+import gymnasium as gym
+
+from wassprop_gym import TubeOverlay, envs
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--steps", type=int, default=500, help="the longest episode")
+parser.add_argument("--video", metavar="FOLDER", help="needs pygame and moviepy")
+arguments = parser.parse_args()
+
+
+def make(render_mode=None):
+    env = gym.make("CartPole-v1", max_episode_steps=arguments.steps, render_mode=render_mode)
+    return envs.ProcessNoise(env)
+
+
+def run(name, env):
+    env.action_space.seed(0)
+    env.reset(seed=0)
+    steps, done = 0, False
+    while not done:
+        _, _, terminated, truncated, info = env.step(env.action_space.sample())
+        steps, done = steps + 1, terminated or truncated
+    env.close()
+    replaced, spent = info["safety"].get("interventions", 0), info["safety"]["risk_spent"]
+    print(f"{name}: lasted {steps} steps, {replaced} actions replaced, risk spent {spent:.2g}")
+
+
+run("monitor only", envs.monitor(make()))
+shielded = envs.shield(make("rgb_array" if arguments.video else None))
+if arguments.video:
+    shielded = gym.wrappers.RecordVideo(TubeOverlay(shielded), arguments.video)
+run("with the shield", shielded)
