@@ -13,12 +13,6 @@ from wassprop_gym.wrappers.projections import find_projection
 NAVIGATION = "wassprop/Navigation-v0"
 
 
-@pytest.fixture(autouse=True)
-def no_screen(monkeypatch):
-    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
-    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
-
-
 def drawn(name, **options):
     return gym.make(name, render_mode="rgb_array", **options)
 
@@ -84,7 +78,7 @@ def test_an_environment_without_a_projection_gets_an_inset_that_survives_the_spe
     env.reset(seed=0)
     mask = changed(env)
     assert mask[:170, -170:].mean() > 0.1
-    assert not mask[175:].any()
+    assert not mask[180:].any()
 
 
 def test_record_video_writes_the_overlaid_frames(tmp_path):

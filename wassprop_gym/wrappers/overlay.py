@@ -17,6 +17,7 @@ from wassprop_gym.wrappers.projections import Projection, find_projection
 BLUE, ORANGE, RED = (0, 114, 178), (230, 159, 0), (200, 30, 30)
 # Pillow overflows on coordinates that lie very far outside the frame.
 _FAR = 1e4
+_BORDER = 6
 
 
 def _box_points(low: Array, high: Array) -> Array:
@@ -71,7 +72,7 @@ def _draw_inset(
     def project(states: Array, ahead: float) -> Array:
         across = (states[:, dims] - low) / np.maximum(high - low, 1e-300)
         columns = across[:, 0] if len(dims) == 2 else np.full(len(states), ahead)
-        return side * (0.1 + 0.8 * np.column_stack([columns, 1 - across[:, -1]]))
+        return side * np.column_stack([0.1 + 0.8 * columns, 0.9 - 0.7 * across[:, -1]])
 
     inset = Image.new("RGB", (side, side), "white")
     _draw_tube(inset, balls, project, color)
@@ -79,7 +80,7 @@ def _draw_inset(
     pen.rectangle([0, 0, side - 1, side - 1], outline="grey")
     labels = [f"x[{d}] {a:.3g} to {b:.3g}" for d, a, b in zip(dims, low, high, strict=True)]
     pen.text((3, 1), "\n".join(labels), fill="black", spacing=0)
-    image.paste(inset, (image.width - side, 0))
+    image.paste(inset, (image.width - side - _BORDER, _BORDER))
 
 
 def _status(safety: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
@@ -170,7 +171,7 @@ class TubeOverlay(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             _draw_inset(image, balls, self._inset, color)
         pen = ImageDraw.Draw(image)
         if self._safety.get("intervened"):
-            pen.rectangle([0, 0, image.width - 1, image.height - 1], outline=ORANGE, width=6)
+            pen.rectangle([0, 0, image.width - 1, image.height - 1], outline=ORANGE, width=_BORDER)
         caption = f"{words}, risk {self._safety['risk']:.2g}"
         pen.text((20, 18), caption, fill=color, font_size=16, stroke_width=2, stroke_fill="white")
         return np.array(image)
