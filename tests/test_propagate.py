@@ -8,7 +8,9 @@ import pytest
 import wassprop_gym as wp
 from tests.random_maps import gaussian_ball, random_matrix
 from wassprop_gym import envs
+from wassprop_gym.dynamics.deviation import GainBound
 from wassprop_gym.propagation.auto import AutoStep
+from wassprop_gym.propagation.moments import MomentCap
 
 METHODS = ["auto", "linearized", "quantized"]
 NO_ACTION = np.zeros(0)
@@ -174,3 +176,18 @@ def test_linearized_refuses_jumps_and_high_orders():
     third = gaussian_ball([0], 1, 0.1, order=3)
     with pytest.raises(ValueError, match="orders 1 and 2"):
         wp.propagate(wp.System(np.sin, third), third, 1, method="linearized")
+
+
+def test_one_location_pays_the_whole_deviation():
+    system = wp.System(lambda x: x / 2, gaussian_ball([0], 0, 0))
+    tube = wp.propagate(system, gaussian_ball([3], 4, 0), 1, method="quantized", locations=1)
+    assert tube[1].radius == pytest.approx(1)
+
+
+def test_the_moment_cap_covers_a_collapse_onto_its_anchor():
+    """A law that sits at the fixed point is the centre's whole spread away from the centre."""
+    system = wp.System(lambda x: np.where(x > 0, 0.5 * x, -0.4 * x), gaussian_ball([0], 0, 0))
+    pair = wp.GaussianMixture([0.5, 0.5], [[-1], [1]], np.zeros((2, 1, 1)))
+    cap = MomentCap(system, GainBound(system, NO_ACTION, NO_ACTION))
+    cap.advance(gaussian_ball([0], 0, 0), NO_ACTION)
+    assert cap.max_radius(pair, 2) == pytest.approx(1)
