@@ -68,7 +68,8 @@ def compare_gains(name: str, module: torch.nn.Sequential, dim: int, half: float)
     jacobians = linearize(system.graph, np.random.default_rng(0).uniform(-half, half, (5000, dim)))[
         1
     ]
-    product = np.prod([np.linalg.norm(layer.weight.detach(), 2) for layer in module[::2]])
+    weights = [part.detach().numpy() for part in module.parameters() if part.ndim == 2]
+    product = float(np.prod([np.linalg.norm(matrix, 2) for matrix in weights]))
     product *= 0.25 ** sum(isinstance(layer, torch.nn.Sigmoid) for layer in module)
     print(f"{row}{np.linalg.norm(jacobians, 2, axis=(1, 2)).max():>11.3f}{product:>11.3f}")
 

@@ -24,7 +24,7 @@ def stretches(f, x, y):
 
 def table_at(gains, y):
     corner, widths, counts = gains.grid
-    places = np.minimum((y - corner) // widths, counts - 1).astype(int)
+    places = np.clip((y - corner) // widths, 0, counts - 1).astype(int)
     return gains.table[np.ravel_multi_index(places.T, counts.astype(int))]
 
 
