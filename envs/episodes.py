@@ -119,11 +119,10 @@ def _compare(
     tube_every: int,
 ) -> Comparison:
     def run(env: gym.Env[Any, Any]) -> list[Episode]:
-        with env:
-            return [
-                run_episode(env, controller, seed + index, option, tube_every)
-                for index, option in enumerate(options)
-            ]
+        return [
+            run_episode(env, controller, seed + index, option, tube_every)
+            for index, option in enumerate(options)
+        ]
 
     watched = monitor(make())
     return Comparison(watched.monitor.spec, run(watched), run(shield(make())))

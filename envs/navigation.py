@@ -147,5 +147,5 @@ class NavigationEnv(gym.Env[Array, Any]):
         """Map states to the columns and rows at which `render` shows them."""
         return _VIEW.to_pixels(states)
 
-    def render(self) -> NDArray[np.uint8] | None:  # type: ignore[override]
+    def render(self) -> NDArray[np.uint8] | None:
         return _VIEW.draw(SPEC, self._trajectory) if self.render_mode else None

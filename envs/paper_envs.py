@@ -54,7 +54,7 @@ class BenchmarkEnv(gym.Env[Array, Any]):
         """Map states to the columns and rows at which `render` shows them."""
         return self.view.to_pixels(states)
 
-    def render(self) -> NDArray[np.uint8] | None:  # type: ignore[override]
+    def render(self) -> NDArray[np.uint8] | None:
         return self.view.draw(self.benchmark.spec, self._trajectory) if self.render_mode else None
 
 

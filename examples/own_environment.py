@@ -6,23 +6,22 @@ import numpy as np
 import wassprop_gym as wp
 
 
-def f(x, u):  # The state is the temperature of the room and of the radiator.
-    room, radiator = x
-    return np.array(
-        [room + 0.1 * (radiator - room) - 0.05 * (room - 10), 0.6 * radiator + 16 * u[0]]
-    )
+def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    room, radiator = x  # two temperatures; it is 10 degrees outside
+    warming = 0.1 * (radiator - room) - 0.05 * (room - 10)
+    return np.array([room + warming, 0.6 * radiator + 16 * u[0]])
 
 
 class Heater(gym.Env):
     observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
     action_space = gym.spaces.Box(0.0, 1.0, (1,), np.float32)
 
-    def reset(self, *, seed=None, options=None):
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple:
         super().reset(seed=seed)
         self.state = np.array([21.0, 26.0])
         return self.state.copy(), {}
 
-    def step(self, action):
+    def step(self, action: np.ndarray) -> tuple:
         self.state = f(self.state, action.astype(float)) + self.np_random.normal(0, 0.05, 2)
         return self.state.copy(), -float(action[0]), False, False, {}
 

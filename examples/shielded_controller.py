@@ -12,12 +12,12 @@ parser.add_argument("--video", metavar="FOLDER", help="needs pygame and moviepy"
 arguments = parser.parse_args()
 
 
-def make(render_mode=None):
+def make(render_mode: str | None = None) -> gym.Env:
     env = gym.make("CartPole-v1", max_episode_steps=arguments.steps, render_mode=render_mode)
     return envs.ProcessNoise(env)
 
 
-def run(name, env):
+def run(name: str, env: gym.Env) -> None:
     env.action_space.seed(0)
     env.reset(seed=0)
     steps, done = 0, False
