@@ -198,9 +198,10 @@ def test_rounding_raises_no_alarm(spelling):
     assert "contradicted at" in wassprop("replay", "plant.toml", "log.csv", "--resolution", 0).out
 
 
-def test_rounding_does_not_hide_wrong_noise():
+@pytest.mark.parametrize(("spelling", "deviation"), [("{:.4f}", 0.02), ("{:.2f}", 0.03)])
+def test_rounding_does_not_hide_wrong_noise(spelling, deviation):
     write_plant()
-    write_log(normal(300, 0.02), spelling="{:.4f}")
+    write_log(normal(300, deviation), spelling=spelling)
     assert "contradicted at" in wassprop("replay", "plant.toml", "log.csv").out
 
 
@@ -211,6 +212,14 @@ def test_rounded_actions_alone_raise_no_alarm():
     cut = [f"{start},{float(end):.4f}" for start, end in (line.rsplit(",", 1) for line in lines)]
     Path("log.csv").write_text("\n".join([header, *cut]))
     assert wassprop("replay", "plant.toml", "log.csv").status == 0
+
+
+def test_sentinel_value_is_a_violation_and_is_not_fitted():
+    write_plant()
+    Path("log.csv").write_text("height,speed,thrust\n" + "0,0,0\n" * 30 + "1.7e308,-1.7e308,0\n")
+    assert wassprop("replay", "plant.toml", "log.csv").status == 1
+    assert bounds()[-1]["violated"] == "true"
+    assert "row 31: the step from this row" in refusal("fit-noise", "plant.toml", "log.csv")
 
 
 def test_copied_text_stays_text():

@@ -248,6 +248,13 @@ def test_inferred_rounding_covers_the_true_error(opened, spelling, kind):
     assert limits.max() <= 20 * errors.max()
 
 
+@pytest.mark.parametrize(("spelling", "error"), [("{:.2f}", 0.005), ("{:.2g}", 0.05)])
+def test_saturated_column_keeps_its_number_of_decimals(opened, spelling, error):
+    values = np.random.default_rng(0).standard_normal(300).clip(-1, 1)
+    log = opened("\n".join(["x0", *map(spelling.format, values)]), ("x0",), ())
+    assert column(log, "state_errors").max() == pytest.approx(error, rel=1e-3)
+
+
 def test_round_numbers_in_a_short_log_and_round_actions_are_exact(opened):
     assert column(opened("x0,x1,u0\n0.1,1,0.3\n0.2,2,0.7\n"), "state_errors").max() < 1e-6
     lines = [f"{k / 7},{k / 9},{k % 3 / 4}" for k in range(50)]

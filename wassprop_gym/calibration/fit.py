@@ -12,6 +12,7 @@ from wassprop_gym.calibration.margins import estimated_margin, guaranteed_margin
 from wassprop_gym.calibration.mixture import fit_mixtures, round_weights
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 
+LARGEST_RESIDUAL = 1e100  # so that sums of squares stay finite
 _MOST_FITTED = 10_000  # further rows do more for the radius than for the centre
 _MOST_COMPARED = 2_000
 _ROUNDING = 1 + 1e-6  # by which residuals may exceed their bound, and radii are padded
@@ -152,8 +153,10 @@ def _as_residuals(residuals: ArrayLike, components: int) -> Array:
             f"residuals must have at least {needed} rows, one for each step, to fit {components} "
             f"component(s) and measure a radius, got shape {rows.shape}; {', or '.join(mends)}"
         )
-    if np.abs(rows).max() > 1e100:
-        raise ValueError("residuals exceed 1e100; check the model, or choose larger units")
+    if np.abs(rows).max() > LARGEST_RESIDUAL:
+        raise ValueError(
+            f"residuals exceed {LARGEST_RESIDUAL:g}; check the model, or choose larger units"
+        )
     return rows
 
 

@@ -13,6 +13,7 @@ from wassprop_gym.plots.canvas import BLUE, GREY, ORANGE, RED, new_figure, plain
 
 _BINS = 1000
 _MOST_COORDINATES = 4
+_LARGEST = 1e100  # beyond this, Matplotlib's ticks may overflow
 _EVENTS = {
     "episode starts": GREY,
     "missed": BLUE,
@@ -61,6 +62,8 @@ class Timeline:
         for axes, name, low, high in zip(states, names, self._low.T, self._high.T, strict=False):
             self._band(axes, low, high, BLUE)
             axes.set_ylabel(plain(name))
+        if shown < len(names):
+            states[0].set_title(f"the first {shown} of {len(names)} coordinates", size="small")
         self._draw_risk(risk, max_risk)
         if blurred:
             self._band(panels[-2], np.zeros_like(self._radius), self._radius, BLUE)
@@ -77,7 +80,7 @@ class Timeline:
         return figure
 
     def _band(self, axes: Axes, low: Array, high: Array, color: str) -> None:
-        low, high = np.repeat(low, 2), np.repeat(high, 2)
+        low, high = np.repeat(np.where(np.abs([low, high]) < _LARGEST, [low, high], np.nan), 2, 1)
         rows = np.repeat(self._edges, 2)[1:-1]
         axes.fill_between(rows, low, high, facecolor=(color, 0.35), edgecolor=color, linewidth=0.8)
 

@@ -74,13 +74,6 @@ class Log:
         return bool(self._rounded[self._dim :].any())
 
     @property
-    def action_range(self) -> tuple[Array, Array]:
-        """The least and the largest value of each action; zero if the log has none."""
-        seen = self._digits.count[self._dim :] > 0
-        low, high = self._digits.low[self._dim :], self._digits.high[self._dim :]
-        return np.where(seen, low, 0.0), np.where(seen, high, 0.0)
-
-    @property
     def notes(self) -> list[str]:
         """What was assumed in reading the log, for the user to check."""
         notes = list(self._source.notes)

@@ -7,6 +7,7 @@ from wassprop_gym._checks import Array
 
 FULL_DIGITS = 13  # a number with this many significant digits counts as exact
 _FLOAT32_ERROR = 2.0**-24  # relative
+_WITNESSES = 5
 
 
 class Digits:
@@ -14,20 +15,22 @@ class Digits:
 
     A column was printed with a fixed number of decimals or of significant digits. The finest place
     reveals the first format, and the most digits the second. Each format errs by at most half a
-    unit of its last digit, so the larger of the two errors covers both. Only values are looked at,
-    so trailing zeros do not matter, and an NPZ file is treated like the same numbers in text.
+    unit of its last digit, so the larger of the two errors covers both. The second is ruled out if
+    five different small numbers all stop short of the place that it would give them.
+
+    Only values are looked at, so trailing zeros do not matter, and an NPZ file is treated like the
+    same numbers in text.
     """
 
     def __init__(self, columns: int) -> None:
-        self.count = np.zeros(columns, dtype=np.int64)
         self.digits = np.zeros(columns)
         self.place = np.full(columns, np.inf)
         self.low, self.high = np.full(columns, np.inf), np.full(columns, -np.inf)
+        self.smallest = np.full((columns, _WITNESSES), np.inf)
         self.float32 = np.ones(columns, dtype=bool)
 
     def add(self, values: Array) -> None:
         """Take a block of rows into account; NaN is an empty cell."""
-        self.count += (~np.isnan(values)).sum(axis=0)
         self.low = np.fmin(self.low, np.fmin.reduce(values))
         self.high = np.fmax(self.high, np.fmax.reduce(values))
         with np.errstate(over="ignore"):
@@ -39,6 +42,8 @@ class Digits:
             digits = _significant_digits(sizes)
             self.digits[column] = digits.max(initial=self.digits[column])
             self.place[column] = (_leading(sizes) + 1 - digits).min(initial=self.place[column])
+            distinct = np.union1d(sizes, self.smallest[column])[:_WITNESSES]
+            self.smallest[column, : len(distinct)] = distinct
 
     def rounded(self, least_digits: int) -> NDArray[np.bool_]:
         """Tell which columns vary, and have `least_digits` or more but not all their digits."""
@@ -52,6 +57,8 @@ class Digits:
         """
         sizes = np.abs(values)
         last = np.fmax(_leading(np.maximum(sizes, 1e-290)) + 1 - self.digits, self.place)
+        fixed = _leading(self.smallest[:, -1]) + 1 - self.digits < self.place
+        last = np.where(fixed, self.place, last)
         printed = np.where(rounded, 0.5 * 10.0 ** np.where(rounded, last, 0), 0.0)
         steps = np.where(rounded, 2, self.float32)
         return np.asarray(printed + steps * _FLOAT32_ERROR * (sizes + printed))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._checks import Array
+from wassprop_gym.calibration.fit import LARGEST_RESIDUAL
 from wassprop_gym.dynamics.enclosure import enclose
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files.logs.log import Log
@@ -39,10 +40,11 @@ def _blocks(log: Log, system: System) -> Iterator[Transitions]:
         usable = inside & ~rows.starts & ~np.isnan(after[:, 0])
         inputs, slack, numbers = np.hsplit(before[usable], [width, 2 * width])
         residuals = system.residuals(inputs[:, :dim], inputs[:, dim:], after[usable, :dim])
-        for row in np.flatnonzero(~np.isfinite(residuals).all(axis=1))[:1]:
+        for row in np.flatnonzero(~(np.abs(residuals) < LARGEST_RESIDUAL).all(axis=1))[:1]:
             raise ValueError(
-                f"{log.path}: row {numbers[row, 0]:.0f}: the dynamics are not finite for this "
-                "state and action; correct the row, or give the scenario a domain without it"
+                f"{log.path}: row {numbers[row, 0]:.0f}: the step from this row has the residual "
+                f"{residuals[row]}; correct this row or the next, or give the scenario a domain "
+                "on which the dynamics are finite"
             )
         errors = _max_change(system, inputs, slack) + after[usable, width : width + dim]
         yield Transitions(numbers[:, 0], inputs, residuals, np.linalg.norm(errors, axis=1))
