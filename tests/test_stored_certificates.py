@@ -165,6 +165,21 @@ def test_a_fitted_radius_is_marked_as_an_estimate(tmp_path):
     assert load_certificate(tmp_path / "a").noise_estimated
 
 
+@pytest.mark.parametrize("last_digit", [1 - 4e-16, 1 + 8e-16])
+def test_ties_that_another_machine_breaks_differently_do_not_reject(tmp_path, last_digit):
+    scenario, path = load_scenario("double-spiral"), tmp_path / "a.json"
+    spec = ReachAvoid(avoid=Box([5, 5], [6, 6]), reach=Circle([0, 0], 3))
+    original = certify(scenario.system, scenario.initial, spec, 10, max_risk=0.05)
+    save_certificate(original, path)
+    document = json.loads(path.read_text())
+    assert original.risk < document["claims"]["risk"] < 1.05 * original.risk
+    initial = document["inputs"]["initial"]
+    for key in ("means", "covariances"):
+        initial[key] = (last_digit * np.array(initial[key])).tolist()
+    path.write_text(json.dumps(document))
+    assert verify_certificate(path).holds
+
+
 def test_a_moved_ball_must_pay_for_the_whole_move(edited):
     moved = {"claims.mean.3": lambda m: [m[0] + 0.03, m[1] - 0.04], "claims.radius.3": 0.0599}
     assert not verify_certificate(edited(moved))

@@ -10,7 +10,7 @@ from wassprop_gym._checks import require_type
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath, write_atomic
-from wassprop_gym.files.claims import Claims, claims_of, unsupported
+from wassprop_gym.files.claims import Claims, claims_of, portable_claims, unsupported
 from wassprop_gym.files.problem import Problem, is_estimated
 from wassprop_gym.files.problem_table import ProblemTable, describe_problem
 from wassprop_gym.files.syntax import parse_json
@@ -118,7 +118,7 @@ def save_certificate(
         "written_by": f"wassprop-gym {metadata.version('wassprop-gym')}",
         "name": name,
         "noise_estimated": noise_estimated or is_estimated(certificate.system.noise),
-        "claims": dict(claims_of(certificate)),
+        "claims": dict(portable_claims(certificate)),
         "inputs": describe_problem(used),
     }
     text = _layout(spell(document)) + "\n"

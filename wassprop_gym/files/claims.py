@@ -13,8 +13,12 @@ from wassprop_gym.files.tables import ExtendedNumbers, Numbers, Probability, Tab
 # times the size of the uncertainty, plus ROUNDING times the size of the numbers themselves.
 TOLERANCE = 1e-6
 ROUNDING = 1e-13
+# Quantization breaks ties between symmetric points by their last digit, so there other rounding
+# moves a radius by a few parts in a thousand. Stored claims give away this share of their width.
+MARGIN = 0.02
 
 _VERDICTS = ("holds", "certified", "reach_certified", "mean_safe", "mean_reached")
+_TIED_SOURCES = ("quantization", "jumps", "moment cap")
 
 
 class Claims(Table):
@@ -64,6 +68,35 @@ def claims_of(certificate: Certificate) -> Claims:
         mean_low=np.fmax(certificate.mean_low, -np.inf),
         mean_high=np.fmin(certificate.mean_high, np.inf),
     )
+
+
+def portable_claims(certificate: Certificate) -> Claims:
+    """Return claims that other machines will confirm: weaker from the first quantized step on.
+
+    Probabilities grow with the square of a radius, and get twice the margin, but only as far as
+    `max_risk` allows.
+    """
+    claims, sources = claims_of(certificate), certificate.tube.sources or ()
+    tied = [any(split[name] for name in _TIED_SOURCES) for split in sources]
+    if not any(tied):
+        return claims
+    margins = MARGIN * np.maximum.accumulate(tied)
+
+    def weakened(chance: Any, margin: Any) -> Any:
+        most = np.where(chance <= certificate.max_risk, certificate.max_risk, 1.0)
+        return np.minimum(chance * (1 + 2 * margin), most)
+
+    risks, reach = weakened(claims.risk_by_step, margins), claims.reach_probability
+    room = margins[:, None] * _finite(0.5 * claims.mean_high - 0.5 * claims.mean_low)
+    weaker = {
+        "risk": float(risks[-1]),
+        "risk_by_step": risks,
+        "reach_probability": min(reach, 1 - float(weakened(1 - reach, MARGIN))),
+        "radius": claims.radius * (1 + margins),
+        "mean_low": claims.mean_low - room,
+        "mean_high": claims.mean_high + room,
+    }
+    return claims.model_copy(update=weaker)
 
 
 def _finite(values: Array) -> Array:
