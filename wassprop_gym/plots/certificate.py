@@ -206,7 +206,7 @@ def _draw_curves(panels: Sequence[Axes], certificate: Certificate) -> None:
         draw(axes, certificate, marker)
         axes.set_xlim(-0.5, certificate.steps + 0.5)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=8)
         axes.grid(alpha=0.3)
     panels[-1].set_xlabel("step")
 
