@@ -7,6 +7,7 @@ the network's errors on fresh steps, and monitor controllers that lean toward a 
 """
 
 import argparse
+from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
@@ -21,13 +22,13 @@ HORIZON = 5
 EPISODE_STEPS = 100
 
 
-def make_env(steps, angle, speed):
+def make_env(steps: int, angle: float, speed: float) -> gym.Env:
     """The real system. Nothing below knows its equations or its noise."""
     env = StartUpright(gym.make("Pendulum-v1", max_episode_steps=steps), angle, speed)
     return ProcessNoise(env, wp.GaussianMixture.normal([0, 0], [0.003**2, 0.02**2]))
 
 
-def collect_transitions(count):
+def collect_transitions(count: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Return rows of (angle, speed, torque), and the change of state that each caused."""
     env = make_env(1, *REACH)
     env.action_space.seed(1)
@@ -40,7 +41,7 @@ def collect_transitions(count):
     return torch.tensor(inputs), torch.tensor(np.array(changes))
 
 
-def train(inputs, changes):
+def train(inputs: torch.Tensor, changes: torch.Tensor) -> Callable[..., torch.Tensor]:
     """Return `f(x, u)`: the state, plus the change that a 3-8-2 network predicts."""
     torch.manual_seed(0)
     layers = torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2)
@@ -48,7 +49,7 @@ def train(inputs, changes):
     input_scale, change_scale = 4 * inputs.std(0), changes.std(0)
     optimizer = torch.optim.LBFGS(network.parameters(), max_iter=300, line_search_fn="strong_wolfe")
 
-    def loss():
+    def loss() -> torch.Tensor:
         optimizer.zero_grad()
         error = (network(inputs / input_scale) - changes / change_scale).square().mean()
         error.backward()
@@ -58,12 +59,12 @@ def train(inputs, changes):
     return lambda x, u: x + change_scale * network(torch.cat([x, u]) / input_scale)
 
 
-def leaning_controller(lean):
+def leaning_controller(lean: float) -> Callable[[np.ndarray], np.ndarray]:
     """Hold the pendulum at the angle `lean`."""
     return lambda x: np.clip(np.array([-5 * lean - 12 * (x[0] - lean) - 3 * x[1]]), -2, 2)
 
 
-def monitor(system, lean, episodes):
+def monitor(system: wp.System, lean: float, episodes: int) -> tuple[np.ndarray, bool]:
     """Return what happened, and its bound, after each step that starts within the limit."""
     policy, spec = leaning_controller(lean), wp.ReachAvoid(stay_in=wp.Box([-LIMIT], [LIMIT], [0]))
     env = make_env(EPISODE_STEPS, 0.05, 0.05)
@@ -84,7 +85,7 @@ def monitor(system, lean, episodes):
     return np.mean(rows, axis=0), info["safety"]["assumptions_hold"]
 
 
-def main(transitions, residuals, episodes):
+def main(transitions: int, residuals: int, episodes: int) -> None:
     f = train(*collect_transitions(transitions))
     no_noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 0), 0)
     system = wp.System(f, no_noise, action_dim=1, domain=wp.Box(-REACH, REACH))
