@@ -13,9 +13,9 @@ from wassprop_gym.files.tables import ExtendedNumbers, Numbers, Probability, Tab
 # times the size of the uncertainty, plus ROUNDING times the size of the numbers themselves.
 TOLERANCE = 1e-6
 ROUNDING = 1e-13
-# Quantization breaks ties between symmetric points by their last digit, so there other rounding
-# moves a radius by a few parts in a thousand. Stored claims give away this share of their width.
-MARGIN = 0.02
+# Quantization breaks ties by the last digit, such as the side of a point on a switching line. Other
+# rounding then moves a ball by a few percent of its radius, so stored claims give away this share.
+MARGIN = 0.08
 
 _VERDICTS = ("holds", "certified", "reach_certified", "mean_safe", "mean_reached")
 _TIED_SOURCES = ("quantization", "jumps", "moment cap")
@@ -73,8 +73,7 @@ def claims_of(certificate: Certificate) -> Claims:
 def portable_claims(certificate: Certificate) -> Claims:
     """Return claims that other machines will confirm: weaker from the first quantized step on.
 
-    Probabilities grow with the square of a radius, and get twice the margin, but only as far as
-    `max_risk` allows.
+    A chance that is within `max_risk` stays within it.
     """
     claims, sources = claims_of(certificate), certificate.tube.sources or ()
     tied = [any(split[name] for name in _TIED_SOURCES) for split in sources]
@@ -84,7 +83,7 @@ def portable_claims(certificate: Certificate) -> Claims:
 
     def weakened(chance: Any, margin: Any) -> Any:
         most = np.where(chance <= certificate.max_risk, certificate.max_risk, 1.0)
-        return np.minimum(chance * (1 + 2 * margin), most)
+        return np.minimum(chance * (1 + margin), most)
 
     risks, reach = weakened(claims.risk_by_step, margins), claims.reach_probability
     room = margins[:, None] * _finite(0.5 * claims.mean_high - 0.5 * claims.mean_low)
