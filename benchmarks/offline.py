@@ -35,8 +35,8 @@ def growth_with_steps(folder: Path) -> None:
     ]
     for name, steps, options in cases:
         run = partial(store_and_verify, folder / "steps.json", name, **options)
-        run(2)
-        ratio = seconds(partial(run, 10 * steps)) / seconds(partial(run, steps), 2)
+        run(steps=2)
+        ratio = seconds(partial(run, steps=10 * steps)) / seconds(partial(run, steps=steps), 2)
         label = f"{name}, {options.get('method', 'auto')}: time of {10 * steps} / {steps} steps"
         report(label, ratio, at_most=13)
 
@@ -58,8 +58,8 @@ def growth_with_points(folder: Path) -> None:
 def speed_up(folder: Path) -> None:
     tables = [folder / "one.csv", folder / "two.csv"]
     timed_sweep(1, 1, tables[0], "switched-upper", cells=4)  # Compile the kernels.
-    one = timed_sweep(24, 1, tables[0], "switched-upper", cells=150)
-    two = timed_sweep(24, 2, tables[1], "switched-upper", cells=150)
+    one = timed_sweep(40, 1, tables[0], "switched-upper", cells=150)
+    two = timed_sweep(40, 2, tables[1], "switched-upper", cells=150)
     report("sweep: speed of two workers / one", one / two, at_least=1.6)
     same = tables[0].read_bytes() == tables[1].read_bytes()
     report("sweep: both tables are identical", same, at_least=1)
