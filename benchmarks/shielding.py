@@ -47,7 +47,7 @@ class Navigation(NamedTuple):
 def navigate(true_noise: str, episodes: int) -> Navigation:
     """The shield with radius 0 has its assumption test off, so that only the radius differs.
 
-    With the test on, it would notice the wrong noise, and certify nothing from then on.
+    With the test on, it notices the leaning noise in time, and certifies nothing from then on.
     """
 
     def make() -> gym.Env[Any, Any]:

@@ -66,7 +66,9 @@ def __dir__() -> list[str]:
 
 
 def _register(name: str, entry_point: str, steps: int) -> None:
-    gym.register(f"wassprop/{name}-v0", f"{__name__}.{entry_point}", max_episode_steps=steps)
+    # In a checkout, tools may import this folder a second time, as `envs`.
+    if (key := f"wassprop/{name}-v0") not in gym.registry:
+        gym.register(key, f"wassprop_gym.envs.{entry_point}", max_episode_steps=steps)
 
 
 _register("Navigation", "navigation:NavigationEnv", 300)
