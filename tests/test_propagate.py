@@ -191,3 +191,43 @@ def test_the_moment_cap_covers_a_collapse_onto_its_anchor():
     cap = MomentCap(system, GainBound(system, NO_ACTION, NO_ACTION))
     cap.advance(gaussian_ball([0], 0, 0), NO_ACTION)
     assert cap.max_radius(pair, 2) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["auto", "quantized"])
+def test_a_point_mass_pays_for_a_jump_that_is_one_digit_away(method):
+    def rise(x):
+        return (x * 0.1) * 3 + 0.8
+
+    def f(x):
+        return np.where(x > rise(0.58), x + 100, rise(x))
+
+    still = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0), 0)
+    start = wp.AmbiguityBall(wp.GaussianMixture.normal([0.58], 0), 0)
+    low, high = wp.propagate(wp.System(f, still), start, 2, method=method)[2].mean_bounds()
+    assert low <= f(f(start.center.mean)) <= high
+
+
+@pytest.mark.parametrize("method", ["auto", "quantized"])
+def test_a_jump_whose_square_underflows_is_paid_for(method):
+    still = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0), 0)
+    system = wp.System(lambda x: np.where(x > 0, x + 1e-170, x), still)
+    tube = wp.propagate(system, wp.AmbiguityBall(still.center, 1e-175), 1, method=method)
+    assert tube[1].radius >= 1e-170
+
+
+@pytest.mark.parametrize("method", ["auto", "quantized"])
+@pytest.mark.parametrize("weight", [1, 2, -2])
+def test_a_branch_that_is_taken_only_on_a_switching_line_is_paid_for(method, weight):
+    def f(x):
+        return np.where(weight * x > weight, x, np.where(weight * x < weight, x, 100.0))
+
+    def closed(x):
+        return np.where(weight * x >= weight, x, np.where(weight * x <= weight, x, 100.0))
+
+    still = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0), 0)
+    start = wp.AmbiguityBall(still.center, 0.1)
+    thrown, never = (
+        wp.propagate(wp.System(g, still), start, 1, method=method)[1].radius for g in (f, closed)
+    )
+    assert thrown >= 10  # 1% of the mass moves to 1, and from there to 100
+    assert never == pytest.approx(0.1, rel=1e-3)

@@ -14,11 +14,16 @@ _MAX_CONDITION_NODES = 300
 
 
 class Threshold(NamedTuple):
-    """`direction @ x >= start` if true, and `<= stop` if false; `direction` starts with a 1."""
+    """`direction @ x >= start` if true, and `<= stop` if false; `direction` starts with a 1.
+
+    `closed` says that it is true on the edge itself. Where rounding makes the two sides overlap,
+    only that tells `>=` from `>`.
+    """
 
     direction: tuple[float, ...]
     stop: float
     start: float
+    closed: bool = True
 
 
 class Kink(NamedTuple):
@@ -67,15 +72,16 @@ def _half_space(form: Array, strict: bool) -> Formula:
         return bool(form[-1] > 0 if strict else form[-1] >= 0)
     lead = form[used[0]]
     edge, direction = -form[-1] / lead, tuple((form[:-1] / lead + 0.0).tolist())
+    closed = bool(strict != (lead > 0))
     if abs(lead) != 1:
         stop, start = edge + 1e-15 * abs(edge), edge - 1e-15 * abs(edge)
     else:
         stop = start = edge
-    if stop == start and strict == (lead > 0):
+    if stop == start and not closed:
         start = math.nextafter(edge, math.inf)
     elif stop == start:
         stop = math.nextafter(edge, -math.inf)
-    above = Threshold(direction, float(stop), float(start))
+    above = Threshold(direction, float(stop), float(start), closed)
     return above if lead > 0 else Negation(above)
 
 
@@ -190,4 +196,6 @@ class Facts(NamedTuple):
             low, high = self.span(formula.direction)
             if low > formula.stop or high < formula.start:
                 return low > formula.stop
+            if self.truths.get(formula._replace(closed=not formula.closed)) is formula.closed:
+                return formula.closed  # `>` implies `>=`
         return formula if isinstance(formula, bool) else self.truths.get(formula, formula)

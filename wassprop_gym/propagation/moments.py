@@ -16,7 +16,7 @@ from wassprop_gym.dynamics.deviation import GainBound
 from wassprop_gym.dynamics.evaluation import linearize
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.propagation.quantization import max_distance
-from wassprop_gym.propagation.quantized import least_radius
+from wassprop_gym.propagation.quantized import least_radius, max_rounding
 
 _FIXED_POINT_STEPS = 40
 
@@ -110,6 +110,7 @@ class MomentCap:
                 image, reach = anchor, math.inf
             arrival = image + noise.center.mean
             target = np.clip(arrival, system.low, system.high) if follows else anchor
+            reach += max_rounding(image, arrival)
             self._images.append(Moment(image, reach))
             reach += math.dist(arrival, target)
             self._moments.append(Moment(target, add_noise(reach, spread, noise.radius, order)))

@@ -28,6 +28,14 @@ def least_radius(ball: AmbiguityBall) -> float:
     return min(ball.radius, math.sqrt(np.linalg.norm(ball.shape, 2)) * (1 + 1e-13))
 
 
+def max_rounding(*points: Array) -> float:
+    """Allow for the last digits of computed points, and for lengths whose squares underflow.
+
+    Without it a point mass would keep the radius 0, and never pay for a jump one digit away.
+    """
+    return float(1e-15 * max(part.shape[-1] * np.abs(part).max() for part in points) + 1e-150)
+
+
 def _convolve(discrete: Discrete, noise: GaussianMixture) -> GaussianMixture:
     return GaussianMixture._computed(
         np.outer(discrete.masses, noise.weights).ravel(),
@@ -85,8 +93,9 @@ class QuantizedStep:
             other = self._by_orthogonality(cells, inside, kept.error, radius, gains.slopes)
             self.sources = min(self.sources, other, key=lambda split: sum(split.values()))
         self.sources["noise"] = noise.radius
-        total = sum(self.sources.values()) * (1 + 1e-12)
-        return AmbiguityBall._computed(_convolve(kept, noise.center), total, order, escaped=escaped)
+        center = _convolve(kept, noise.center)
+        total = sum(self.sources.values()) * (1 + 1e-12) + max_rounding(images, center.means)
+        return AmbiguityBall._computed(center, total, order, escaped=escaped)
 
     def _by_gain_bound(
         self, cells: Discrete, inside: Array, action: Array, radius: float, order: int
