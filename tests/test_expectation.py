@@ -132,3 +132,12 @@ def test_g_must_be_a_scalar_function():
         gaussian_ball([0, 0], 1, 0.1).max_expectation(np.sin)
     with pytest.raises(TypeError, match="g must be a function"):
         gaussian_ball([0, 0], 1, 0.1).max_expectation(3)
+
+
+@pytest.mark.parametrize("shape", [None, 1e-40])
+@pytest.mark.parametrize(("a", "b"), [(1, 1), (1, 2)])
+def test_a_singular_centre_on_a_slanted_switching_line_stays_on_it(a, b, shape):
+    center = wp.GaussianMixture.normal([0, 0], np.outer([a, b], [a, b]))
+    ball = wp.AmbiguityBall(center, 0.0, shape=shape)
+    assert ball.max_expectation(lambda x: np.where(b * x[0] >= a * x[1], 1.0, 0.0)) >= 1
+    assert ball.max_expectation(lambda x: np.where(b * x[0] >= a * x[1] + 1, 1.0, 0.0)) < 1e-9

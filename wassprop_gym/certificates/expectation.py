@@ -41,6 +41,17 @@ def _basis(graph: Graph) -> Array:
     return np.asarray(np.eye(dim)[used] if rank == used.sum() else directions[:rank] * used)
 
 
+def _max_turning_error(center: GaussianMixture, basis: Array, jumps: bool) -> float:
+    """Bound how far rounding moves the projected centre, which may carry it across a jump.
+
+    An error `E` in a covariance moves a Gaussian by at most `sqrt(sum |E_ij|)`. That counts where
+    the covariance is singular and all of the mass lies on a switching line.
+    """
+    sizes = np.abs(basis) @ np.abs(center.covariances) @ np.abs(basis).T
+    blur = math.sqrt(1e-15 * center.dim * center.weights @ sizes.sum(axis=(1, 2))) if jumps else 0
+    return float(1e-14 * np.abs(center.means).max() + blur)
+
+
 def _project(ball: AmbiguityBall, graph: Graph) -> tuple[AmbiguityBall, Graph]:
     """Keep only the directions that `g` reads. A projection shortens every error."""
     basis, center = _basis(graph), ball.center
@@ -52,11 +63,12 @@ def _project(ball: AmbiguityBall, graph: Graph) -> tuple[AmbiguityBall, Graph]:
     spread = np.abs(basis) @ ball.spread
     radius = min(ball.radius, float(np.linalg.norm(spread, min(ball.order, 2))))
     shape = None if ball.shape is None else basis @ ball.shape @ basis.T
-    if not np.isin(basis, (0, 1)).all():  # rounding may have moved a point mass across a jump
-        rounding = 1e-14 * np.abs(center.means).max()
+    if not np.isin(basis, (0, 1)).all():
+        rounding = _max_turning_error(center, basis, has_jumps(graph))
         radius, spread = radius + rounding, spread + rounding
         if shape is not None:
-            shape = (shape + 1e12 * rounding**2 * np.eye(len(basis))) * (1 + 1e-12)
+            share = 1e-12 + rounding / (radius or 1.0)
+            shape = (shape + rounding**2 / share * np.eye(len(basis))) * (1 + share)
     mixture = GaussianMixture._computed(center.weights, means, covariances)
     return AmbiguityBall._computed(mixture, radius, ball.order, shape=shape, spread=spread), reduced
 
