@@ -10,9 +10,10 @@ import pytest
 
 from tests.lirpa_shims import old_interfaces
 from tests.random_formulas import ACTIVATIONS, network, points_in
-from wassprop_gym import AmbiguityBall, Box, GaussianMixture, System
+from wassprop_gym import AmbiguityBall, Box, GaussianMixture, ReachAvoid, System, certify
 from wassprop_gym.dynamics import lirpa
 from wassprop_gym.dynamics.evaluation import linearize
+from wassprop_gym.files.certificate import save_certificate, verify_certificate
 
 DIM = 8
 NOISE = AmbiguityBall(GaussianMixture.normal(np.zeros(DIM), 1e-4), 1e-3)
@@ -93,3 +94,18 @@ def test_bad_options_are_refused(monkeypatch, options, words):
     monkeypatch.setitem(sys.modules, "auto_LiRPA", types.ModuleType("auto_LiRPA"))
     with pytest.raises(ValueError, match=words):
         System(np.tanh, NOISE, **options)
+
+
+@pytest.mark.usefixtures("installed")
+def test_a_certificate_is_saved_only_if_it_verifies_without_the_package(tmp_path):
+    start, path = AmbiguityBall(GaussianMixture.normal(np.zeros(DIM), 0), 0.01), tmp_path / "a.json"
+
+    def save(f):
+        system = System(f, NOISE, domain=DOMAIN, enclosures="auto_lirpa")
+        save_certificate(certify(system, start, ReachAvoid(), 1, method="linearized"), path)
+
+    with pytest.raises(ValueError, match=r"not written.*rest on auto_LiRPA.*certify again"):
+        save(perceptron("tanh"))
+    assert not path.exists()
+    save(lambda x: 0.5 * np.sin(x))
+    assert verify_certificate(path).valid

@@ -96,6 +96,15 @@ def _read(text: str) -> StoredCertificate:
     return StoredCertificate(document.name, document.noise_estimated, problem, document.claims)
 
 
+def _require_builtin_support(stored: StoredCertificate) -> None:
+    """A file is verified with the built-in enclosures, whichever ones made it."""
+    if failures := verify_certificate(stored).unsupported:
+        raise ValueError(
+            f"its claims rest on auto_LiRPA, and verify uses the built-in enclosures only "
+            f"({failures[0]}); leave enclosures= out of the System, and certify again"
+        )
+
+
 def save_certificate(
     certificate: Certificate,
     path: StrPath,
@@ -107,6 +116,8 @@ def save_certificate(
 
     If a grid was used, the file names it and its cells, whatever `auto` chooses in a later release.
     A noise radius that `fit_noise` estimated is marked as such, as with `noise_estimated=True`.
+    A certificate made with `enclosures="auto_lirpa"` is computed again without that package, and
+    is refused unless all of its claims still follow.
     """
     require_type(certificate, Certificate, "certificate", "certify(system, initial, spec, steps)")
     inputs = (certificate.system, certificate.initial, certificate.spec, certificate.steps)
@@ -124,7 +135,9 @@ def save_certificate(
     text = _layout(spell(document)) + "\n"
     with located(f"{path} was not written, because it could not be verified"):
         limits.CERTIFICATE_BYTES.check(len(text))
-        _read(text)
+        stored = _read(text)
+        if certificate.system.enclosures != "builtin":
+            _require_builtin_support(stored)
     write_atomic(path, text)
 
 
