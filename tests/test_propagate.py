@@ -231,3 +231,15 @@ def test_a_branch_that_is_taken_only_on_a_switching_line_is_paid_for(method, wei
     )
     assert thrown >= 10  # 1% of the mass moves to 1, and from there to 100
     assert never == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize("locations", [25, 90])
+def test_the_last_digit_does_not_break_the_ties_of_a_symmetric_law(locations):
+    def tube(digit):
+        center = wp.GaussianMixture.normal([digit, 0.5], 0.01 * (np.eye(2) + digit))
+        start, system = wp.AmbiguityBall(center, 0.01), envs.double_spiral().system
+        balls = wp.propagate(system, start, 5, method="quantized", locations=locations)
+        return [[ball.radius, *ball.center.mean] for ball in balls]
+
+    for digit in (-3e-16, 4e-16):
+        np.testing.assert_allclose(tube(digit), tube(0.0), atol=1e-6)

@@ -127,3 +127,9 @@ def test_distance_from_a_point_covers_sampling(order):
     law, point = random_mixture(np.random.default_rng(1), 2, 3), np.array([1.0, 0.5])
     sampled = np.mean(np.linalg.norm(law.sample(50_000, 0) - point, axis=1) ** order) ** (1 / order)
     assert 0.99 * sampled <= max_distance(law, point, order) <= 1.7 * sampled
+
+
+def test_a_narrow_component_on_the_edge_of_two_cells_keeps_its_mass():
+    for points in np.sort(np.random.default_rng(0).normal(size=(50, 2))):
+        moments = cell_moments(np.array([points.mean()]), np.array([1e-20]), points, 2)
+        assert moments[0, :, 0].sum() == pytest.approx(1)

@@ -172,7 +172,7 @@ def test_ties_that_another_machine_breaks_differently_do_not_reject(tmp_path, la
     original = certify(scenario.system, scenario.initial, spec, 10, max_risk=0.05)
     save_certificate(original, path)
     document = json.loads(path.read_text())
-    assert original.risk < document["claims"]["risk"] < 1.1 * original.risk
+    assert original.risk < document["claims"]["risk"] < 1.002 * original.risk
     initial = document["inputs"]["initial"]
     for key in ("means", "covariances"):
         initial[key] = (last_digit * np.array(initial[key])).tolist()

@@ -13,9 +13,9 @@ from wassprop_gym.files.tables import ExtendedNumbers, Numbers, Probability, Tab
 # times the size of the uncertainty, plus ROUNDING times the size of the numbers themselves.
 TOLERANCE = 1e-6
 ROUNDING = 1e-13
-# Quantization breaks ties by the last digit, such as the side of a point on a switching line. Other
-# rounding then moves a ball by a few percent of its radius, so stored claims give away this share.
-MARGIN = 0.08
+# The search for the best gain bound may stop elsewhere under other rounding, which moves a radius
+# by parts in 100,000. Stored claims that rest on it give away this share.
+MARGIN = 1e-3
 
 _VERDICTS = ("holds", "certified", "reach_certified", "mean_safe", "mean_reached")
 _TIED_SOURCES = ("quantization", "jumps", "moment cap")

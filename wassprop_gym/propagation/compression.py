@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import allocating_entry
 from wassprop_gym.dynamics.power_mean import power_mean
+from wassprop_gym.propagation.ties import warp
 
 
 class Discrete(NamedTuple):
@@ -58,6 +59,7 @@ def _cluster(masses: Array, points: Array, size: int) -> NDArray[np.intp]:
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
+    points = warp(masses, points)
     with (
         config_context(assume_finite=True, skip_parameter_validation=True),
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
@@ -72,7 +74,7 @@ def compress(masses: Array, points: Array, size: int | None, order: int) -> Disc
 
     `error` is the cost of that very move, so it is sound whatever the clustering does. It is also
     the exact Wasserstein distance, with no linear programme to solve: once k-means has converged,
-    every mass goes to its nearest centre, and no transport plan can do better.
+    every mass goes to its nearest centre, up to ties, and no transport plan can do better.
     """
     if size is None or len(masses) <= size:
         return Discrete(masses, points, 0.0)

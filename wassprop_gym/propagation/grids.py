@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array, frozen
 from wassprop_gym._compile import allocating_entry, kernel
+from wassprop_gym.propagation.ties import TILT, uneven
 
 _TABULATED = 24
 _LLOYD_STEPS = 8
@@ -25,19 +26,20 @@ def _normal_mass(low: float, high: float) -> float:
 
 @kernel
 def _interval_moments(
-    mean: float, deviation: float, low: float, high: float, moments: Array
+    mean: float, deviation: float, low: float, high: float, point: float, moments: Array
 ) -> None:
-    """Write `M_j = E[x^j; low < x <= high]` for `x ~ N(mean, deviation^2)`.
+    """Write `M_j = E[x^j; low < y <= high]` for `y ~ N(mean, deviation^2)` and `x = y - point`.
 
     Integration by parts gives `M_j = mean M_(j-1) + deviation^2 ((j-1) M_(j-2) - [x^(j-1) p(x)])`,
-    with `p` the density. The same recursion in absolute values bounds the rounding, which is added
-    to the even moments from the second on, so that those are upper bounds.
+    with the mean and the density `p` of `x`. The same recursion in absolute values bounds the
+    rounding, which is added to the even moments from the second on, so that those are upper bounds.
     """
     if deviation == 0:
         for j in range(len(moments)):
-            moments[j] = mean**j if low < mean <= high else 0.0
+            moments[j] = (mean - point) ** j if low < mean <= high else 0.0
         return
     start, stop = (low - mean) / deviation, (high - mean) / deviation
+    mean, low, high = mean - point, low - point, high - point
     left = deviation * math.exp(-0.5 * start * start) / math.sqrt(2 * math.pi)
     right = deviation * math.exp(-0.5 * stop * stop) / math.sqrt(2 * math.pi)
     mass = _normal_mass(start, stop)
@@ -59,17 +61,11 @@ def cell_moments(means: Array, deviations: Array, points: Array, degree: int) ->
     """Return `E[(x - point)^j; x is nearest to point]` by component, sorted point and `j`."""
     moments = np.empty((len(means), len(points), degree + 1))
     for k, point in enumerate(points):
-        low = (points[k - 1] - point) / 2 if k > 0 else -math.inf
-        high = (points[k + 1] - point) / 2 if k + 1 < len(points) else math.inf
+        # Neighbours must agree on their common edge, or a narrow component could lose mass.
+        low = (points[k - 1] + point) / 2 if k > 0 else -math.inf
+        high = (point + points[k + 1]) / 2 if k + 1 < len(points) else math.inf
         for c in range(len(means)):
-            if deviations[c] == 0:
-                # Neighbours must agree on their common edge, or a point mass could be lost.
-                above = k == 0 or means[c] > (points[k - 1] + point) / 2
-                below = k + 1 == len(points) or means[c] <= (point + points[k + 1]) / 2
-                limit = math.inf if above and below else -math.inf
-                _interval_moments(means[c] - point, 0.0, -math.inf, limit, moments[c, k])
-            else:
-                _interval_moments(means[c] - point, deviations[c], low, high, moments[c, k])
+            _interval_moments(means[c], deviations[c], low, high, point, moments[c, k])
     return moments
 
 
@@ -103,7 +99,8 @@ def normal_grid(size: int) -> Array:
 def fit_grid(weights: Array, means: Array, deviations: Array, size: int) -> Array:
     """Return sorted points for a mixture: the optimal grid of its Gaussian fit, then refined."""
     mean = weights @ means
-    points = mean + math.sqrt(weights @ (deviations**2 + (means - mean) ** 2)) * normal_grid(size)
+    spread = math.sqrt(weights @ (deviations**2 + (means - mean) ** 2))
+    points = mean + spread * (normal_grid(size) + TILT)
     if size > 1 and len(weights) > 1:
         steps = min(_LLOYD_STEPS, _LLOYD_WORK // (size * len(weights)))
         _lloyd(weights, means, deviations, points, steps)
@@ -161,6 +158,7 @@ def share_locations(variances: Array, budget: int) -> NDArray[np.int64]:
     sizes = np.ones(variances.shape, dtype=np.int64)
     if len(variances) >= budget:
         return sizes
+    variances = variances * (1 + TILT * uneven(*variances.shape))
     distortions = _distortions(budget)[: budget - len(variances) + 2]
     products = [_best_products(row, distortions) for row in variances]
     counts = _share_between_grids(np.array([errors for errors, _ in products]), budget)

@@ -17,6 +17,7 @@ from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.dynamics.power_mean import power_mean
 from wassprop_gym.propagation.compression import Discrete, compress
 from wassprop_gym.propagation.grids import cell_moments, fit_grid, share_locations
+from wassprop_gym.propagation.ties import TILT, uneven
 
 _MODE_GAP = 2.5  # in sums of two components' standard deviations
 _FINE_CELLS = 1000
@@ -73,9 +74,11 @@ def _first_group(
     """
     offsets, identity = means - means[0], np.eye(means.shape[1])
     guide = covariances[0]
-    if (guide == guide[0, 0] * identity).all():
+    if np.abs(guide - guide[0, 0] * identity).sum() <= 1e-13 * guide[0, 0]:
         guide = GaussianMixture._computed(weights / weights.sum(), offsets, covariances).covariance
+        guide = guide + TILT * np.trace(guide) * np.diag(uneven(len(guide)))
     axes = np.linalg.eigh(guide)[1]
+    axes *= np.copysign(1.0, uneven(len(axes)) @ axes)
     turned = axes.T @ covariances @ axes
     variances = np.diagonal(turned, axis1=1, axis2=2)
     dropped = np.abs(turned * (1 - identity)).sum(axis=(1, 2))
