@@ -1,0 +1,1 @@
+"""Attack the bounds on random systems: `python -m benchmarks.campaign --help`."""

@@ -1,0 +1,117 @@
+"""Drop one term of one bound at a time, in a copy of the package, and see the campaign fail."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.measure import report
+
+ROOT = Path(__file__).parents[2]
+
+
+class Tooth(NamedTuple):
+    """Replace `old` with `new` in a module, and attack the cases that rest on it."""
+
+    module: str
+    old: str
+    new: str
+    route: str
+    kind: str | None = None
+
+    def path(self, root: Path) -> Path:
+        return root / "wassprop_gym" / f"{self.module}.py"
+
+
+# fmt: off
+TEETH = {
+    "quantized-noise": Tooth(
+        "propagation/quantized", '["noise"] = noise.radius', '["noise"] = 0.0', "quantized"),
+    "quantized-compression": Tooth(
+        "propagation/quantized", '["compression"] = kept.error', '["compression"] = 0.0',
+        "quantized"),
+    "quantized-quantization": Tooth(
+        "propagation/quantized", "distance = radius + cells.error", "distance = radius",
+        "quantized"),
+    "quantized-radius": Tooth(
+        "propagation/quantized", "distance = radius + cells.error", "distance = cells.error",
+        "quantized"),
+    "quantized-jumps": Tooth(
+        "propagation/quantized", '"jumps": total - smooth', '"jumps": 0.0', "quantized",
+        "switching"),
+    "quantized-escape": Tooth(
+        "propagation/quantized", "escaped += max_hazard", "escaped += 0 * max_hazard", "quantized"),
+    "cap-moment": Tooth(
+        "propagation/moments", "math.hypot(reach, spread) + noise.radius", "spread + noise.radius",
+        "auto", "switching"),
+    "cap-spread": Tooth(
+        "propagation/moments", "math.hypot(reach, spread) + noise.radius", "reach + noise.radius",
+        "auto", "switching"),
+    "cap-noise": Tooth(
+        "propagation/moments", "math.hypot(reach, spread) + noise.radius",
+        "math.hypot(reach, spread)", "auto", "switching"),
+    "risk-sum": Tooth("certificates/findings", "np.cumsum(step_risks)", "step_risks", "linearized"),
+    "reach-risk": Tooth("certificates/findings", "arrivals - risks", "arrivals", "linearized"),
+    "grid-budget": Tooth(
+        "certificates/worst_case", "extra + price * self._budget", "extra", "grid"),
+    "grid-noise": Tooth(
+        "certificates/recursion", "WorstCase(system.noise,",
+        "WorstCase(AmbiguityBall(system.noise.center, 0),", "grid"),
+    "linearized-gain": Tooth(
+        "propagation/linearized", 'radius = gain * balls.heads[source]["radius"]',
+        'radius = min(gain, 1.0) * balls.heads[source]["radius"]', "linearized"),
+    "linearized-remainder": Tooth(
+        "propagation/linearized", "work.errors[0, i] += weight *", "work.errors[0, i] += 0 *",
+        "linearized", "smooth"),
+    "linearized-merge": Tooth(
+        "propagation/linearized", "radius += math.sqrt(merging) +", "radius +=", "linearized"),
+    "linearized-noise": Tooth(
+        "propagation/linearized", ' + noise.heads[0]["radius"] + rounding', " + rounding",
+        "linearized"),
+    "linearized-slopes": Tooth(
+        "propagation/linearized", "rest += (hull[1, i, j] - hull[0, i, j]) / 2", "rest += 0.0",
+        "linearized", "saturated"),
+    "shape-noise": Tooth(
+        "propagation/linearized", " + noise.shapes[0, i, j] * (total / added)", "", "linearized"),
+    "probability-budget": Tooth(
+        "bounds/dual", "tied = 1 / power, 0.0", "tied = 0.0, 0.0", "linearized", "affine"),
+    "probability-center": Tooth(
+        "bounds/dual", "bound += weight * value", "bound += 0.0", "linearized", "affine"),
+    "monitor-lost": Tooth(
+        "runtime/observation", 'min(balls.heads[env]["escaped"] + outside, 1.0)', "0.0",
+        "open_loop", "affine"),
+}
+# fmt: on
+
+
+def _first_finding(tooth: Tooth, root: Path, systems: int, seed: int) -> str | None:
+    """Run the campaign on the copy in `root` without the term. An error is not a finding."""
+    path = tooth.path(root)
+    source = path.read_text(encoding="utf-8")
+    if source.count(tooth.old) != 1:
+        raise ValueError(f"{tooth.module} must hold {tooth.old!r} once; bring TEETH up to date")
+    command = [sys.executable, "-m", "benchmarks.campaign", "--stop", "--route", tooth.route]
+    command += ["--systems", str(systems), "--seed", str(seed)]
+    command += ["--kind", tooth.kind] if tooth.kind else []
+    own = {"PYTHONPATH": str(root), "PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": str(root)}
+    path.write_text(source.replace(tooth.old, tooth.new), encoding="utf-8")
+    result = subprocess.run(command, cwd=root, env=os.environ | own, capture_output=True, text=True)
+    shutil.copy2(tooth.path(ROOT), path)  # with its old time, which the kernels' cache remembers
+    return next((line for line in result.stdout.splitlines() if line.startswith("BEATEN")), None)
+
+
+def show_teeth(names: list[str], systems: int, seed: int) -> bool:
+    """Tell whether each of these terms is missed within so many systems."""
+    unnoticed = 0
+    with tempfile.TemporaryDirectory() as folder:
+        for package in ("wassprop_gym", "benchmarks", "tests"):
+            ignored = shutil.ignore_patterns("__pycache__")
+            shutil.copytree(ROOT / package, Path(folder, package), ignore=ignored)
+        for name in names:
+            finding = _first_finding(TEETH[name], Path(folder), systems, seed)
+            unnoticed += finding is None
+            print(f"without {name}: {finding or 'NOT NOTICED'}", flush=True)
+    return report("dropped terms that went unnoticed", unnoticed, at_most=0)
