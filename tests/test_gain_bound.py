@@ -27,6 +27,7 @@ MAPS = {
     "on a line only": lambda x: np.where((x[0] >= 0) & (x[0] <= 0), 3 * x + 1, 0.5 * x),
     "kinks": lambda x: np.where(x[0] > 0, np.maximum(x, 2 * x[::-1] - 1), np.clip(x, -1, 0.5)),
     "saturated square": lambda x: np.where(np.abs(x) < 1, x**2, 0.5 * x),
+    "steep and bounded": lambda x: 0.5 * x[::-1] - 0.2 * np.tanh(30 * (x + x[0])) + np.sin(x) / 4,
     "too many pieces": staircase,
     "network": random_network(np.random.default_rng(0), 2, "relu"),
     **{f"random {seed}": random_piecewise(np.random.default_rng(seed), 2)[0] for seed in range(4)},
@@ -91,3 +92,12 @@ def test_an_action_beyond_the_limits_gets_its_own_gain():
     bound = GainBound(system, np.zeros(1), np.ones(1))
     found = bound.max_deviation(np.ones(1), np.ones((1, 1)), np.array([5.0]), 0.1, 2)
     assert found.total == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_steep_bounded_term_costs_its_range_and_not_its_slope(order):
+    system = wp.System(lambda x, u: 0.5 * x - 0.1 * np.tanh(100 * x) + u, NOISE, action_dim=2)
+    action = np.array([0.3, -4.0])
+    bound = GainBound(system, action, action)
+    found = bound.max_deviation(np.ones(1), np.array([[1.0, 1.0]]), action, 2.0, order).total
+    assert 0.5 * 2.0 <= found <= 1.01 * (0.5 * 2.0 + 0.2 * np.sqrt(2))

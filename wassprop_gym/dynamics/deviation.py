@@ -9,6 +9,8 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import allocating_entry
+from wassprop_gym.dynamics.affine_part import AffineSplit, split_affine
+from wassprop_gym.dynamics.enclosure import enclose
 from wassprop_gym.dynamics.evaluation import evaluate
 from wassprop_gym.dynamics.gains import Gains, anchored_gain
 from wassprop_gym.dynamics.graph import has_jumps, is_affine
@@ -119,6 +121,21 @@ class GainBound:
         rows = np.hstack([points, np.broadcast_to(action, (len(points), len(action)))])
         return evaluate(self._system.graph, rows)
 
+    @functools.cached_property
+    def _split(self) -> AffineSplit:
+        return split_affine(self._system.graph)
+
+    def _sway(self, points: Array, box: Array) -> Array:
+        """Bound `|rest(x) - rest(y)|` over the box, for each point `y`.
+
+        Then `|f(x) - f(y)| <= sway + |A| |x - y|`. So a bounded non-linear term, however steep, adds
+        nothing to the gain far from `y`.
+        """
+        rows = np.tile(box[0], (len(points), 1))
+        rows[:, : points.shape[1]] = points
+        rest = self._split.rest
+        return farthest(evaluate(rest, rows), *enclose(rest, box[:1], box[1:]))
+
     def _shells(self, points: Array, action: Array, scale: float) -> tuple[Array, Array]:
         """Return segments that cover the domain, and the distance within which nothing jumps."""
         system, graph = self._system, self._system.graph
@@ -136,7 +153,15 @@ class GainBound:
         jumps = farthest(np.zeros(1), ladder.slopes.jump_low, ladder.slopes.jump_high)
         limits = farthest(self.images(points, action)[:, None], ladder.low, ladder.high)
         far = np.minimum(ladder.radii, reach[:, None])
-        return segments(ladder.near, far, jumps, slopes, limits), ladder.smooth
+        # Both lines hold on the whole shell. The flatter one takes over where they meet.
+        sway, norm = self._sway(points, box)[:, None], np.full_like(slopes, self._split.norm)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            meeting = np.where(
+                norm < slopes, np.fmin((sway - jumps) / (slopes - norm), np.inf), np.inf
+            )
+        inner = segments(ladder.near, np.minimum(far, meeting), jumps, slopes, limits)
+        outer = segments(np.maximum(ladder.near, meeting), far, sway, norm, limits)
+        return np.concatenate([inner, outer], axis=1), ladder.smooth
 
     def _branches(self, pieces: Pieces, action: Array) -> Branches:
         if self._last is None or self._last[0] != action.tobytes():
