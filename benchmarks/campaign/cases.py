@@ -100,7 +100,7 @@ def draw_case(rng: np.random.Generator, kind: str | None = None, route: str | No
     bounded = bool(rng.random() < 0.5)
     dynamics = random_map(rng, kind, start, action_dim, bounded, scale)
     orders = [(2, 2), (1, 1), (1, 2), (2, 1)][rng.choice(4, p=[0.7, 0.2, 0.05, 0.05])]
-    initial = _ball(rng, start, 0.3, orders[0], scale)
+    initial = _ball(rng, start, rng.choice([0.01, 0.3, 0.3, 0.6]), orders[0], scale)
     noise = _ball(rng, np.zeros(dim), 0.1, orders[1], scale)
 
     sight = str(rng.choice(["state", "rounded state", "belief"]))

@@ -13,6 +13,7 @@ from wassprop_gym._checks import Array
 KINDS = ("affine", "smooth", "saturated", "switching")
 EXTENT = 3.0  # in units of the scale, no domain reaches further from 0
 _STEEP = ("exp", "square", "cube", "product", "quotient", "smooth root")
+_BOUNDED = ("sin", "atan", "tanh", "clip")
 
 
 class Term(NamedTuple):
@@ -80,6 +81,8 @@ def _term(
     if name in JUMPING:
         weights[0, dim:] = 0.0
     biases = rng.normal(0, 0.15, 3) - weights[:, :dim] @ start + 0.5 * (name == "where")
+    if name in _BOUNDED and rng.random() < 0.4:
+        weights, biases = 5 * weights, 5 * biases
     squashed = name in (*_STEEP, *SINGULAR) and (not bounded or rng.random() < 0.3)
     nested = not first and name not in JUMPING and (squashed or name not in (*_STEEP, *SINGULAR))
     if name in (*_STEEP, *SINGULAR) and not squashed:

@@ -47,9 +47,6 @@ TEETH = {
     "cap-moment": Tooth(
         "propagation/moments", "math.hypot(reach, spread) + noise.radius", "spread + noise.radius",
         "auto", "switching"),
-    "cap-spread": Tooth(
-        "propagation/moments", "math.hypot(reach, spread) + noise.radius", "reach + noise.radius",
-        "auto", "switching"),
     "cap-noise": Tooth(
         "propagation/moments", "math.hypot(reach, spread) + noise.radius",
         "math.hypot(reach, spread)", "auto", "switching"),
