@@ -138,3 +138,10 @@ def test_bad_input_is_refused(dim, options, message):
         certify(
             system, **{"initial": around([0] * dim), "spec": ReachAvoid(), "steps": 2} | options
         )
+
+
+def test_a_chance_below_rounding_is_not_read_as_zero():
+    noise = around([0], 1)
+    spec = ReachAvoid(reach=Box([-8.6], [8.6]))
+    system = System(lambda x: 0 * x, noise)
+    assert not certify(system, noise, spec, 1, max_risk=1e-30, method="linearized").holds

@@ -8,8 +8,10 @@ from wassprop_gym import AmbiguityBall, Box, GaussianMixture, System
 from wassprop_gym._compile import entry
 from wassprop_gym.dynamics.analysis import bound_gains
 from wassprop_gym.dynamics.evaluation import linearize
+from wassprop_gym.dynamics.gain_table import tabulate_gains
 from wassprop_gym.dynamics.gains import Gains, anchored_gain
 from wassprop_gym.dynamics.norms import max_norms
+from wassprop_gym.dynamics.subdivision import cut_evenly, enclose_cells
 from wassprop_gym.dynamics.tracing import trace
 
 
@@ -175,3 +177,11 @@ def test_norms_of_interval_matrices(count, size, slack):
     matrices = np.where(corners.reshape(-1, 1, size, size), low, high)
     ratios = max_norms(low, high) / np.linalg.norm(matrices, 2, axis=(2, 3)).max(axis=0)
     assert 1 <= ratios.min() <= ratios.max() <= 1 + slack
+
+
+def test_the_table_pays_for_a_slope_that_starts_inside_a_cell():
+    graph = trace(lambda x: np.sin(2 * np.pi * np.maximum(x - 2, 0)), 1)
+    whole = enclose_cells(graph, np.array([[0.0]]), np.array([[3.0]]))
+    cells = cut_evenly(graph, whole, np.array([3]))
+    chord = 1 / (2.25 - 1)
+    assert tabulate_gains(graph, cells, np.array([[0.0], [1.0], [3.0]]), np.zeros(0))[0] >= chord

@@ -83,3 +83,25 @@ def test_overflow_gives_an_infinite_radius():
 def test_an_unbounded_gain_asks_for_a_domain():
     with pytest.raises(ValueError, match="unbounded gain.*domain="):
         wp.propagate(wp.System(lambda x: x**2, ball([0], 1, 1)), ball([0], 1, 1), 1)
+
+
+@pytest.mark.parametrize("gap", [0, 0.5, 2])
+@pytest.mark.parametrize(
+    "f", [np.abs, lambda x: np.clip(x, -0.1, 0), lambda x: np.maximum(x, np.tanh(x) / 2)]
+)
+def test_a_kink_costs_about_what_it_must(f, gap):
+    initial = ball([0.1 * gap + 1e-9], 0.01, 0)
+    after = wp.propagate(wp.System(f, ball([0], 0, 0)), initial, 1, method="linearized")[1]
+    draws, mean = initial.center.sample(10**6, 0), initial.center.mean
+    slope = (f(mean + 1e-7) - f(mean)) / 1e-7
+    exact = np.sqrt(np.mean((f(draws) - f(mean) - slope * (draws - mean)) ** 2))
+    assert 0.98 * exact < after.radius < 2 * exact
+
+
+def test_variance_that_cancels_is_paid_for():
+    system = wp.System(
+        lambda x: np.array([x[0], x[1], x[1] - x[0]]), ball([0, 0, 0], [0, 1e-10, 0], 0)
+    )
+    initial = ball([0, 0, 0], 1e8 * np.outer([1, 1, 0], [1, 1, 0]), 0)
+    last = wp.propagate(system, initial, 2, method="linearized")[-1]
+    assert last.max_probability(wp.HalfSpace([0, 0, -1], -1e-5)) >= 0.158

@@ -63,6 +63,32 @@ def largest_eigenvalue(symmetric: Array, squarings: int, power: Array, scratch: 
 
 
 @kernel
+def quick_eigenvalue(symmetric: Array, wanted: float, power: Array, scratch: Array) -> float:
+    """Like `largest_eigenvalue`, but to about 2%, and infinite if it is surely above `wanted`.
+
+    For any positive `v` it is at most the largest `(|M| v)_i / v_i` (Collatz and Wielandt). It is
+    at least each `(M M)_ii / M_ii`, which tells whether that is good enough.
+    """
+    size, vector, least, most = len(symmetric), power[0], 0.0, math.inf
+    if size > 2:
+        for i in range(size):
+            squares = total = 0.0
+            for j in range(size):
+                squares += symmetric[i, j] ** 2
+                total += abs(symmetric[i, j]) * symmetric[j, j]
+            least, vector[i] = max(least, squares / symmetric[i, i]), total
+        if least >= wanted:
+            return math.inf
+        most = 0.0
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                total += abs(symmetric[i, j]) * vector[j]
+            most = max(most, total / vector[i]) if 1e-290 < total < math.inf else math.inf
+    return most if most < 1.02 * least else largest_eigenvalue(symmetric, 5, power, scratch)
+
+
+@kernel
 def spectral_norm(matrix: Array, power: Array, scratch: Array) -> float:
     """Bound a matrix's spectral norm from above."""
     multiply_transposed(matrix, matrix, power)

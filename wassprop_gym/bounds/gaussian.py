@@ -19,6 +19,15 @@ def normal_density(z: float) -> float:
 
 
 @kernel
+def overshoot_moment(gap: float, deviation: float) -> float:
+    """Return `E[(deviation Z - gap)_+^2]` for `gap >= 0`, counting `Z <= FAR` at least."""
+    if not gap < FAR * deviation:
+        return 0.0
+    z = gap / deviation
+    return deviation**2 * ((1 + z * z) * normal_cdf(-z) - z * normal_density(z)) * (1 + 1e-9)
+
+
+@kernel
 def tail_moment(probability: float) -> float:
     """Bound `E[Z^2; A]` for any event `A` of at most this probability `P`.
 

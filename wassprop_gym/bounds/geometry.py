@@ -65,12 +65,17 @@ def pack_regions(
 
 @kernel
 def slack(geometry: Geometry, row: int, point: Array) -> float:
-    """Return how far `point` is inside one face; negative outside."""
-    total = 0.0
+    """Return how far `point` is inside one face; negative outside.
+
+    Normalising a slanted face has rounded it, so a point within that rounding lies on it.
+    """
+    inside, size = geometry.rows[row, len(point)], 0.0
     for i in range(len(point)):
-        if geometry.rows[row, i] != 0:
-            total += geometry.rows[row, i] * point[i]
-    return float(geometry.rows[row, len(point)] - total)
+        entry = geometry.rows[row, i]
+        if entry != 0:
+            inside -= entry * point[i]
+            size += abs(entry * point[i]) if abs(entry) < 1 else 0.0
+    return 0.0 if abs(inside) < 1e-15 * size else float(inside)
 
 
 @kernel

@@ -55,6 +55,12 @@ def failure_probability(
     return bound_terms(balls, slot, terms, count, thorough)
 
 
+@kernel
+def complement(chance: float) -> float:
+    """Return `1 - chance`, rounded down, so that only a sure event has the probability 1."""
+    return 1 - chance - (2.0**-53 if 0 < chance < 1 else 0.0)
+
+
 @entry
 def _failure_probability(balls: Balls, geometry: Geometry, terms: Terms, missing: bool) -> float:
     return failure_probability(balls, 0, geometry, terms, missing, True)
@@ -77,4 +83,5 @@ def min_target_probability(balls: Balls, targets: Sequence[Region]) -> float:
     """Return 1 less a bound on the chance of being in no target, and not escaped."""
     choices = [targets, *([target] for target in targets if len(targets) > 1)]
     packed = (pack_regions(balls.means.shape[2], targets=choice) for choice in choices)
-    return 1.0 - min(bound_failure(balls, geometry, missing=True) for geometry in packed)
+    missed = min(bound_failure(balls, geometry, missing=True) for geometry in packed)
+    return float(complement.py_func(missed))  # type: ignore[attr-defined]

@@ -51,7 +51,8 @@ def ball_chances(tube: Tube, spec: ReachAvoid, domain: Box | None) -> Chances:
         if spec.reach:
             arrivals[step] = min_target_probability(packed, spec.reach)
     risks = np.fmin(tube[0].escaped + np.cumsum(step_risks), 1.0)
-    reach = np.maximum.accumulate(np.fmax(arrivals - risks, 0.0))
+    reach = np.where(risks > 0, np.nextafter(arrivals - risks, 0), arrivals)
+    reach = np.maximum.accumulate(np.fmax(reach, 0.0))
     return Chances(np.fmin(step_risks, 1.0), risks, reach)
 
 

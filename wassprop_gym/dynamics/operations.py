@@ -418,6 +418,20 @@ def bend(op: int, p: float, q: float, a: float, slope: float, curve: float, w: f
 
 
 @kernel
+def kinks(op: int, p: float, q: float, a: float) -> tuple[float, float, float]:
+    """Return a change of slope `s`, and gaps such that `f` leaves its tangent at `a` by at most
+    `s` times the overshoot of one gap to one side, or of the other gap to the other side.
+
+    `s` is 0 for a smooth operation.
+    """
+    if op == HINGE:
+        return abs(1.0 - p), abs(a), math.inf
+    if op == CLIP:
+        return (1.0, a - p, q - a) if p <= a <= q else (1.0, max(p - a, a - q), math.inf)
+    return 0.0, math.inf, math.inf
+
+
+@kernel
 def bends_one_way(op: int, p: float, q: float, low: float, high: float) -> bool:
     """Tell whether the operation is known to be convex, or concave, on the interval."""
     if op == CLIP:

@@ -5,7 +5,8 @@ the event that `|l| <= k * deviation(l)` for every linear form that enters a non
 one forward pass bounds each `|R|`. The `R` obey a linear recursion, so an output's remainder is the
 sum, over non-linear nodes, of the node's own error times the output's derivative by that node. The
 second-order parts of those errors add up to `v' H v / 2`, with all their cancellations, and its
-second moment is closed form. Only what is left, third order and kinks, is bounded level by level.
+second moment is closed form. So is that of a kink's error at `l`; and as that error is Lipschitz,
+it differs little at `l + R`. Only what is left is bounded level by level.
 """
 
 import math
@@ -17,11 +18,11 @@ from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._linalg import multiply_transposed
 from wassprop_gym._references import by_reference
-from wassprop_gym.bounds.gaussian import chi_tail
+from wassprop_gym.bounds.gaussian import chi_tail, overshoot_moment
 from wassprop_gym.bounds.geometry import quadratic_form
 from wassprop_gym.dynamics.evaluation import Tape
 from wassprop_gym.dynamics.graph import AFFINE, MAX, MIN, MUL, TEST, WHERE, Graph
-from wassprop_gym.dynamics.operations import bend
+from wassprop_gym.dynamics.operations import bend, kinks
 
 LEVELS = (1.0, 1.6, 2.3, 3.0, 3.8, 4.8, 6.2, 9.0)
 DEPTH = len(LEVELS)
@@ -32,7 +33,8 @@ class Remainders(NamedTuple):
     """Working memory."""
 
     totals: Array  # (nodes, DEPTH): bounds on |R|
-    errors: Array  # (nodes, DEPTH): bounds on a node's own error beyond second order
+    errors: Array  # (nodes, DEPTH): bounds on a node's own error beyond the closed forms
+    kinked: Array  # (nodes,): the root mean square of a kink's own error at `l`
     adjoints: Array  # (nodes,)
     matrices: Array  # (2, n, n)
     bounds: Array  # (n, DEPTH + 1): the result; column `c` is for level `c - 1`, and column 0 is 0
@@ -42,6 +44,7 @@ def empty_remainders(nodes: int, dim: int) -> Remainders:
     return Remainders(
         np.zeros((nodes, DEPTH)),
         np.zeros((nodes, DEPTH)),
+        np.zeros(nodes),
         np.zeros(nodes),
         np.zeros((2, dim, dim)),
         np.zeros((dim, DEPTH + 1)),
@@ -70,6 +73,7 @@ def _product_levels(tape: Tape, covariance: Array, work: Remainders, i: int) -> 
     point, totals = tape.points[i], work.totals
     a, b = point["first"], point["second"]
     deviation_a, deviation_b = _deviation(tape, a, covariance), _deviation(tape, b, covariance)
+    work.kinked[i] = 0.0
     for level in range(DEPTH):
         linear_a, linear_b = LEVELS[level] * deviation_a, LEVELS[level] * deviation_b
         rest_a, rest_b = totals[a, level], totals[b, level]
@@ -90,10 +94,13 @@ def _selection_levels(tape: Tape, covariance: Array, work: Remainders, i: int, j
         difference[j] = tape.gradients[b, j] - (0.0 if jumps else tape.gradients[a, j])
     deviation = math.sqrt(quadratic_form(covariance, difference))
     margin = abs(tape.points[b]["value"] - own * tape.points[a]["value"])
+    work.kinked[i] = 0.0 if jumps else math.sqrt(overshoot_moment(margin, deviation))
     for level in range(DEPTH):
-        change = LEVELS[level] * deviation + totals[b, level] + (0.0 if jumps else totals[a, level])
+        rest = totals[b, level] + (0.0 if jumps else totals[a, level])
+        change = LEVELS[level] * deviation + rest
         error = 0.0 if change < margin or change == 0 else math.inf if jumps else change - margin
-        work.errors[i, level], totals[i, level] = error, totals[a, level] + error
+        work.errors[i, level] = rest if rest < error and not jumps else error
+        totals[i, level] = totals[a, level] + error
 
 
 @kernel
@@ -102,13 +109,15 @@ def _unary_levels(graph: Graph, tape: Tape, covariance: Array, work: Remainders,
     node, point = graph.nodes[i], tape.points[i]
     a, slope, curve = point["first"], point["by_first"], point["curve"]
     deviation, value = _deviation(tape, a, covariance), tape.points[a]["value"]
-    error = math.inf
+    turn, near, far = kinks(node["op"], node["p"], node["q"], value)
+    moment, error = overshoot_moment(near, deviation) + overshoot_moment(far, deviation), math.inf
+    work.kinked[i] = turn * math.sqrt(moment)
     for level in range(DEPTH - 1, -1, -1):
         linear, rest = LEVELS[level] * deviation, work.totals[a, level]
         if error != 0:  # the errors grow with the level, so below a zero there are only zeros
             error = bend(node["op"], node["p"], node["q"], value, slope, curve, linear + rest)
             error += abs(curve) * rest * (linear + rest / 2)
-        work.errors[i, level] = error
+        work.errors[i, level] = turn * rest if turn > 0 and turn * rest < error else error
         work.totals[i, level] = abs(slope) * rest + abs(curve) * linear * linear / 2 + error
 
 
@@ -135,12 +144,14 @@ def _bound_levels(graph: Graph, tape: Tape, covariance: Array, work: Remainders)
 
 
 @kernel
-def _gather(graph: Graph, tape: Tape, work: Remainders, output: int, errors: Array) -> bool:
-    """Run the chain rule backward. Sum the own errors, and the Hessian if there is one."""
+def _gather(
+    graph: Graph, tape: Tape, work: Remainders, output: int, errors: Array
+) -> tuple[float, bool]:
+    """Run the chain rule backward. Sum the own errors, the kinks', and the Hessian if any."""
     adjoints, hessian, gradients = work.adjoints, work.matrices[0], tape.gradients
     for i in range(output):
         adjoints[i] = 0.0
-    adjoints[output], curved = 1.0, False
+    adjoints[output], kinked, curved = 1.0, 0.0, False
     for i in range(output, graph.state_dim - 1, -1):
         node, point, adjoint = graph.nodes[i], tape.points[i], adjoints[i]
         if adjoint == 0 or not node["moves"]:
@@ -152,6 +163,7 @@ def _gather(graph: Graph, tape: Tape, work: Remainders, output: int, errors: Arr
         a, b = point["first"], point["second"]
         adjoints[a] += adjoint * point["by_first"]
         adjoints[b] += adjoint * point["by_second"]
+        kinked += abs(adjoint) * work.kinked[i]
         for level in range(DEPTH):
             errors[level] += abs(adjoint) * work.errors[i, level]
         weight = adjoint if node["op"] == MUL else adjoint * point["curve"] / 2
@@ -161,7 +173,7 @@ def _gather(graph: Graph, tape: Tape, work: Remainders, output: int, errors: Arr
                     pair = gradients[a, j] * gradients[b, k] + gradients[b, j] * gradients[a, k]
                     hessian[j, k] = weight * pair + (hessian[j, k] if curved else 0.0)
             curved = True
-    return curved
+    return kinked, curved
 
 
 @kernel
@@ -185,7 +197,8 @@ def bound_remainders(
 
     If a quantity is at most `b_j` on level `j`, and the `b_j` increase, summation by parts bounds
     its mean square on level `c` by the sum for `j <= c` of `P(not level j-1) (b_j^2 - b_(j-1)^2)`.
-    That is applied to the errors beyond second order, and to the whole remainder; the lesser wins.
+    That is applied to the errors beyond the closed forms, and to the whole remainder; the lesser
+    wins.
     """
     _bound_levels(graph, tape, covariance, work)
     for k, output in enumerate(graph.outputs):
@@ -194,8 +207,8 @@ def bound_remainders(
             bounds[cut] = 0.0
         if work.totals[output, DEPTH - 1] == 0:
             continue
-        curved = _gather(graph, tape, work, output, bounds[1:])
-        quadratic = _quadratic_norm(covariance, work) if curved else 0.0
+        kinked, curved = _gather(graph, tape, work, output, bounds[1:])
+        closed = kinked + (_quadratic_norm(covariance, work) if curved else 0.0)
         beyond = whole = last_error = last_total = 0.0
         for level in range(DEPTH):
             error, total = bounds[level + 1] ** 2, work.totals[output, level] ** 2
@@ -205,5 +218,5 @@ def bound_remainders(
                 beyond, last_error = beyond + tails[level] * (error - last_error), error
             if total > last_total:
                 whole, last_total = whole + tails[level] * (total - last_total), total
-            split = quadratic + math.sqrt(beyond)
+            split = closed + math.sqrt(beyond)
             bounds[level + 1] = split if split * split < whole else math.sqrt(whole)

@@ -7,7 +7,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
-from wassprop_gym._linalg import largest_eigenvalue, transform
+from wassprop_gym._linalg import quick_eigenvalue, transform
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.bounds.geometry import pack_regions
@@ -58,10 +58,28 @@ def pack_dynamics(system: System, action_low: Array, action_high: Array) -> Dyna
 
 
 @kernel
+def _lost_deviation(jacobian: Array, before: Array, after: Array) -> float:
+    """Bound how far rounding moves a coordinate's deviation when its variance cancels.
+
+    The variance is off by at most `d`, a few roundings of its terms, and its root by about `d` over
+    the sum of both roots.
+    """
+    largest = 0.0
+    for i in range(len(after)):
+        terms = 0.0
+        for j in range(len(after)):
+            terms += jacobian[i, j] ** 2 * before[j, j]
+        if after[i, i] < 1e-6 * terms:
+            error = _ROUNDING * len(after) * terms
+            largest = max(largest, error / (math.sqrt(after[i, i]) + math.sqrt(error)))
+    return largest
+
+
+@kernel
 def _push_center(
     dynamics: Dynamics, action: Array, balls: Balls, source: int, target: int, work: Workspace
-) -> tuple[float, float]:
-    """Map every component. Return the gain, and the radius that the table of gains offers."""
+) -> tuple[float, float, float]:
+    """Map every component. Return the gain, the table of gains' radius, and `_lost_deviation`."""
     graph, limits, tangents = dynamics.graph, dynamics.limits, work.tangents
     dim, radius = graph.state_dim, balls.heads[source]["radius"]
     anchor, jacobian, hull = tangents.vectors[ANCHOR], tangents.matrices[0], tangents.slopes[HULL]
@@ -77,6 +95,7 @@ def _push_center(
     elif dynamics.refine or not known:
         enclose_domain(dynamics, action, tangents.intervals)
     count, table_gain, table_error = 0, math.inf if dynamics.affine else 0.0, 0.0
+    lost = 0.0
     for c in range(balls.heads[source]["count"]):
         weight, mean = balls.weights[source, c], balls.means[source, c]
         covariance = balls.covariances[source, c]
@@ -93,6 +112,7 @@ def _push_center(
                 value += jacobian[i, j] * (mean[j] - anchor[j])
             balls.means[target, count, i] = value
         transform(jacobian, covariance, balls.covariances[target, count], tangents.matrices[1])
+        lost = max(lost, _lost_deviation(jacobian, covariance, balls.covariances[target, count]))
         balls.weights[target, count], count = weight, count + 1
         if not dynamics.affine:
             leverage, spread = radius / math.sqrt(weight), balls.spreads[source]
@@ -105,7 +125,7 @@ def _push_center(
     balls.heads[target]["count"] = count
     trusted = known or dynamics.affine
     gain = dynamics.gains.gain if trusted else interval_norm(hull, tangents.matrices)
-    return gain, table_gain * radius + math.sqrt(table_error)
+    return gain, table_gain * radius + math.sqrt(table_error), lost
 
 
 @kernel
@@ -165,7 +185,7 @@ def _tighten(balls: Balls, slot: int, radius: float, matrices: Array) -> None:
         length += spread[i] if balls.order == 1 else spread[i] * spread[i]
     radius = min(radius, length if balls.order == 1 else math.sqrt(length))
     if balls.order == 2:
-        widest = math.sqrt(largest_eigenvalue(shape, 5, matrices[1], matrices[2]))
+        widest = math.sqrt(quick_eigenvalue(shape, radius * radius, matrices[1], matrices[2]))
         radius = widest if widest < radius else radius
     for i in range(dim):
         spread[i] = min(spread[i], radius)
@@ -211,12 +231,12 @@ def advance(
     and the shape follows `_reshape`, with `A` the middle of the hull and `(S - A) e` in the rest.
     Root mean squares bound means, so the same holds for order 1, without a shape.
     """
-    gain, tabled = _push_center(dynamics, action, balls, source, target, work)
+    gain, tabled, lost = _push_center(dynamics, action, balls, source, target, work)
     matrices, hull, errors = work.tangents.matrices, work.tangents.slopes[HULL], work.errors
     if balls.heads[target]["count"] > components:
         merge(balls, target, components, work.merges, matrices, errors[1])
     size, dim = _add_noise(balls, target, noise), balls.means.shape[2]
-    rounding = _ROUNDING * size + 1e-150
+    rounding = _ROUNDING * size + lost + 1e-150
     balls.heads[target]["escaped"] = balls.heads[source]["escaped"]
     linearization = merging = check = 0.0
     for i in range(dim):

@@ -254,9 +254,12 @@ def bound_component(
     _bound_outer(gains.slopes if known else slopes[OUTER], jacobian, mean, vectors)
     tabled = known and len(gains.table) > 0 and outside < 1
     chosen, least, table_gain, table_error = 0, math.inf, math.inf, 0.0
-    for attempt in range(cuts + 1):  # try each cut, then do the best one for real
+    previous, passed = math.inf, False
+    for attempt in range(cuts + 1):  # try the empty cut, then from the widest; do the best for real
         final = attempt == cuts
-        cut, gain = (chosen if final else attempt), 0.0
+        cut, gain = (chosen if final else cuts - attempt if attempt else 0), 0.0
+        if passed and not final:
+            continue
         chance = min(tails[1, cut] + outside, 1.0)
         moment = min(tails[2, cut] + outside_moment, 1.0)
         if (not known and cut > 0) or (known and final and dynamics.refine):
@@ -278,6 +281,7 @@ def bound_component(
         score = gain * leverage + math.sqrt(error)
         if score < least and not final:
             chosen, least = cut, score
+        passed, previous = known and score > previous, score if attempt else math.inf
     if known and not dynamics.refine:
         widen(slopes[HULL], gains.slopes)
     elif known or chosen > 0:
