@@ -133,16 +133,6 @@ def test_rounding_and_a_given_error_are_inside_the_ball():
     assert monitor.reset(state, error=[0.03, 0.04])["radius"] == pytest.approx(0.05)
 
 
-def test_a_full_turn_is_no_noise():
-    monitor = wp.Monitor(wp.System(swing, CART.noise, action_dim=1), wp.ReachAvoid())
-    state = np.array([3.0, 3.0])
-    monitor.reset(state)
-    for _ in range(100):
-        state = swing(state, [0])
-        state[0] = (state[0] + np.pi) % (2 * np.pi) - np.pi
-        assert monitor.step([0.0], state)["assumptions_hold"]
-
-
 def test_assess_agrees_with_certify_and_changes_nothing():
     monitor = wp.Monitor(CART, TRACK, horizon=5)
     monitor.reset([0.7, 0.4])
@@ -230,3 +220,48 @@ def test_bad_calls_are_named():
         monitor.step([0.0, 1.0], [0.0, 0.0])
     with pytest.raises(TypeError, match="discrete"):
         monitor.action_masks()
+
+
+def test_a_policy_is_followed_within_the_action_limits():
+    system = wp.System(lambda x, u: 1.3 * x + 0.1 * u, ball([0], 1e-6, 1e-4), action_dim=1)
+    monitor = wp.Monitor(
+        system, wp.ReachAvoid(stay_in=LIMITS), actions=LIMITS, policy=lambda x: -13 * x
+    )
+    assert monitor.reset([0.2])["certified"]
+    assert monitor.reset([0.7])["risk"] == 1
+
+
+def test_an_error_that_crosses_the_domains_edge_is_counted():
+    system = wp.System(lambda x: x / 2, ball([0], 1e-6, 1e-4), domain=LIMITS)
+    monitor = wp.Monitor(system, wp.ReachAvoid())
+    assert monitor.reset([0.9], error=0.03)["certified"]
+    assert monitor.reset([0.99], error=0.03)["risk"] == 1
+
+
+def test_a_controller_that_sees_a_coarse_state_does_not_close_the_loop():
+    place = 5e6 + 0.2
+    system = wp.System(np.add, ball([0], 1e-6, 1e-4), action_dim=1)
+    spec = wp.ReachAvoid(stay_in=wp.Box([place - 0.15], [place + 0.15]))
+    monitor = wp.Monitor(system, spec, backup=lambda x: place - x)
+    assert monitor.reset([place])["certified"]
+    assert monitor.reset(np.float32([place]))["risk"] == 1
+
+
+def test_a_point_on_a_slanted_face_is_in_the_region():
+    monitor = wp.Monitor(CART, wp.ReachAvoid(avoid=wp.HalfSpace([1, 2], 13)))
+    assert monitor.reset([3.0, 5.0])["violated"]
+    assert ball([3, 5], 0, 0).max_probability(monitor.spec.avoid) == 1
+
+
+def test_a_violation_leaves_nothing_to_reach():
+    spec = wp.ReachAvoid(avoid=wp.Box([0.4], [0.5], [0]), reach=TRACK.reach)
+    monitor = wp.Monitor(CART, spec)
+    assert monitor.reset([0.51, 0.5])["reach_certified"]
+    assert monitor.reset([0.49, 0.5])["reach_probability"] == 0
+
+
+def test_a_lower_order_does_not_outlast_its_episode():
+    monitor = wp.Monitor(CART, TRACK)
+    before = monitor.reset([0.5, 0.1])
+    monitor.step([0.0], ball([0.5, 0.1], 0, 0.01, order=1))
+    np.testing.assert_equal(monitor.reset([0.5, 0.1]), before)

@@ -126,3 +126,13 @@ def test_what_cannot_be_shielded_is_refused():
         env.action_space = space
         with pytest.raises(TypeError, match="action space must be Discrete, or a Box"):
             wp.SafetyShield(env, CART, TRACK)
+
+
+def test_a_saturating_backup_of_a_linear_plant_is_judged_as_a_fixed_plan():
+    shield = wp.Shield(CART, TRACK, actions=wp.Box([-1], [1]), backup=brake)
+    shield.reset([0.8, 0.4])
+    plan, state = [np.array([0.3])], np.array([0.8, 0.4])
+    for _ in range(9):
+        plan.append(brake(state := CART(state, plan[-1])))
+    offline = wp.certify(CART, ball([0.8, 0.4], 0, 0), TRACK, 10, actions=plan, method="linearized")
+    assert shield.assess([0.3]).risk == pytest.approx(offline.risk, rel=0.02)

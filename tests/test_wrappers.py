@@ -168,3 +168,21 @@ def test_mismatched_environments_are_refused():
         wp.SafetyShield(SyncVectorEnv([CartEnv]), CART, TRACK)
     with pytest.raises(TypeError, match="wassprop_gym.SafetyMonitor"):
         wp.vector.SafetyMonitor(CartEnv(), CART, TRACK)
+
+
+def test_an_error_after_the_environment_has_moved_leaves_no_stale_ball():
+    readings = iter([[0.0, 0.0], "lost", [0.0, 0.0]])
+    env = wp.SafetyShield(CartEnv(), CART, TRACK, state=lambda observation: next(readings))
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="state must be real numbers"):
+        env.step(np.zeros(1))
+    with pytest.raises(RuntimeError, match="call reset"):
+        env.assess([0.0])
+    assert env.reset()[1]["safety"]["certified"]
+
+
+def test_a_copy_of_info_shares_no_array():
+    report = wp.SafetyShield(CartEnv(), CART, TRACK).reset(seed=0)[1]["safety"]
+    twin = copy.deepcopy(report)
+    np.testing.assert_equal(twin, report)
+    assert not any(np.shares_memory(twin[key], report[key]) for key in report)

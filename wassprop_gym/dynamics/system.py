@@ -1,7 +1,6 @@
 """The model `x' = f(x, u) + w`."""
 
 import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.analysis import bound_gains, interval_slopes
-from wassprop_gym.dynamics.angles import find_angles
+from wassprop_gym.dynamics.angles import find_angles, wrap
 from wassprop_gym.dynamics.evaluation import evaluate
 from wassprop_gym.dynamics.gains import Gains
 from wassprop_gym.dynamics.graph import Graph
@@ -99,13 +98,15 @@ class System:
     def residuals(
         self, states: ArrayLike, actions: ArrayLike | None, next_states: ArrayLike
     ) -> Array:
-        """Return `x' - f(x, u)`. A full turn of a coordinate that enters a sine is not counted."""
+        """Return `x' - f(x, u)`. The full turn by which an angle wraps is not counted."""
         predicted, found = self(states, actions), as_array(next_states, "next_states")
         if found.shape != predicted.shape:
             raise ValueError(f"next_states must have shape {predicted.shape}, got {found.shape}")
-        raw = found - predicted
-        turns = np.where(find_angles(self.graph) & np.isfinite(raw), np.round(raw / math.tau), 0.0)
-        return np.asarray(raw - math.tau * turns)
+        raw, before = found - predicted, np.broadcast_to(as_array(states, "states"), found.shape)
+        turns = np.vectorize(wrap.py_func, otypes=[float])  # type: ignore[attr-defined]
+        for i in np.flatnonzero(find_angles(self.graph)):
+            raw[..., i] -= turns(before[..., i], found[..., i], raw[..., i])
+        return raw
 
     def require_state(self, ball: AmbiguityBall, name: str) -> None:
         """Refuse a ball that is not over this system's states."""

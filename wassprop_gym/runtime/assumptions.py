@@ -39,6 +39,7 @@ class Bets(NamedTuple):
     scales: Array  # (n, 4): B^(1/p) for the size, B for each side, and c
     angles: Array  # (n,): 1 for a coordinate whose measurements may wrap
     squared: bool
+    negligible: float  # a rounding error that is nothing beside the noise
     threshold: float  # for the summed capital; infinite if the test is off
 
 
@@ -77,7 +78,8 @@ def place_bets(noise: AmbiguityBall, angles: Array, level: float) -> Bets:
     scales[:, :_OFFSET] = scales[:, :_OFFSET] * (1 + 1e-9) + 1e-150
     gamblers = (3 * center.dim + 1) * len(STAKES)
     threshold = gamblers / level if level > 0 and noise.radius < math.inf else math.inf
-    return Bets(center.mean, axes, scales, angles.astype(np.float64), squared, threshold)
+    negligible = 1e-3 * float(scales[:, _OFFSET].max())
+    return Bets(center.mean, axes, scales, angles, squared, negligible, threshold)
 
 
 def empty_capital(count: int, dim: int) -> Array:

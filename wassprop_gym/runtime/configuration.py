@@ -11,7 +11,7 @@ from wassprop_gym._checks import as_count, as_number, require_type
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
 from wassprop_gym.dynamics.angles import find_angles
-from wassprop_gym.dynamics.graph import Graph, has_jumps
+from wassprop_gym.dynamics.graph import Graph, has_jumps, is_affine
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import TracingError
 from wassprop_gym.propagation.linearized import pack_dynamics
@@ -42,7 +42,7 @@ def _pack(system: System, actions: Actions) -> Dynamics:
 
 
 def _follow(
-    system: System, actions: Actions, controller: Controller, name: str
+    system: System, actions: Actions, controller: Controller, name: str, clipped: bool
 ) -> tuple[int, Graph, System]:
     """Return how a controller is known, its graph, and the system that it closes.
 
@@ -59,7 +59,7 @@ def _follow(
             )
         return memory.UNTRACED, system.graph, system
     if name == "policy":
-        return memory.CLOSED, graph, system.close_loop(graph)
+        return memory.CLOSED, graph, system.close_loop(graph, *(actions.limits if clipped else ()))
     if len(actions.choices) == 0 and not has_jumps(graph):
         loop = system.close_loop(graph, *actions.limits)
         try:
@@ -68,6 +68,19 @@ def _follow(
             return memory.TRACED, graph, system
         return memory.CLOSED, graph, loop
     return memory.TRACED, graph, system
+
+
+def _plan_beats_loop(system: System, loop: System, actions: Actions) -> bool:
+    """Tell whether a shield does better to judge its backup as a fixed plan, which it can apply.
+
+    Where a backup saturates, the loop grows errors as the plant alone does, and pays for the kinks
+    too. So the plan is tighter, and smoother, for a stable or neutral linear plant.
+    """
+    if not is_affine(system.graph) or is_affine(loop.graph):
+        return False
+    matrix, (low, high) = system.gains(*actions.limits).slopes.mean(axis=0), loop.gains().slopes
+    saturates = ((low - 1e-9 <= matrix) & (matrix <= high + 1e-9)).all()
+    return bool(saturates and np.abs(np.linalg.eigvals(matrix)).max() <= 1 + 1e-3)
 
 
 def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy: Any) -> None:
@@ -125,14 +138,15 @@ def configure(
     control, graph, ahead = memory.ABSENT, system.graph, system
     if controller is not None:
         name = "policy" if backup is None and not shielded else "backup"
-        control, graph, ahead = _follow(system, limits, controller, name)
+        control, graph, ahead = _follow(system, limits, controller, name, acting is None)
     tracked = system if acting is None else ahead if backup is None else system.close_loop(acting)
     systems = (system, ahead, tracked)
     jumps = any(has_jumps(each.graph) for each in systems)
     refine = memory.IF_LOOSE if jumps and method == "auto" else memory.NEVER
     refine = memory.ALWAYS if method == "quantized" else refine
+    plans = shielded and control == memory.CLOSED and _plan_beats_loop(system, ahead, limits)
     options = memory.Options(
-        horizon, max_risk, components, memory.MODES.index(mode), control, refine, shielded
+        horizon, max_risk, components, memory.MODES.index(mode), control, refine, plans, shielded
     )
     setting = memory.Setting(
         (_pack(system, limits), _pack(ahead, limits), _pack(tracked, limits)),
@@ -141,7 +155,7 @@ def configure(
         regions,
         pack_regions(dim, stay_in=[system.domain]),
         limits,
-        place_bets(system.noise, np.asarray(find_angles(system.graph), dtype=float), level),
+        place_bets(system.noise, find_angles(system.graph), level),
         options,
     )
     untraced = controller if control == memory.UNTRACED else None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array, as_vector
+from wassprop_gym._checks import Array
 from wassprop_gym.bounds.balls import empty_balls
 from wassprop_gym.bounds.probability import bound_failure
 from wassprop_gym.distributions import (
@@ -16,18 +16,16 @@ from wassprop_gym.distributions import (
     pack_ball,
     store_ball,
 )
-from wassprop_gym.dynamics.enclosure import enclose
+from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.propagation.tube import Tube
 from wassprop_gym.runtime import dispatch, memory
 from wassprop_gym.runtime.assumptions import UNWRAPPED, describe_alarm
 from wassprop_gym.runtime.configuration import Configuration
+from wassprop_gym.runtime.conformance import find_departures
 from wassprop_gym.runtime.delegate import Delegate
+from wassprop_gym.runtime.measurements import PLAIN, read_error, read_state, stack_states
 from wassprop_gym.runtime.memory import APPLIED, EVENT, IDLE, RESET, SIGHT, STEP
 from wassprop_gym.runtime.recording import open_recorders
-
-# Rounding to a type changes a number by at most this part of it.
-ROUNDING = {np.dtype(np.float32): 2.0**-24, np.dtype(np.float16): 2.0**-11}
-_POLICY_TOLERANCE = 1e-5  # a policy may be run in float32
 
 
 class Engine:
@@ -37,19 +35,18 @@ class Engine:
         self.configuration, self.setting, self.count = configuration, configuration.setting, count
         self.system = system = configuration.systems[memory.PLANT]
         self.started = False
-        self._shape, self._measured = (
-            (system.state_dim,),
-            self.setting.options.mode == memory.MEASURED,
-        )
+        self._shape = (system.state_dim,)
+        self._measured = self.setting.options.mode == memory.MEASURED
         self._warned: set[str] = set()
         self._recorders = [] if record is None else open_recorders(record, system, count)
-        self._choices = frozenset(self.setting.actions.choices.tolist())
+        self.choices = frozenset(self.setting.actions.choices.tolist())
         self._delegate = Delegate(configuration)
         self._initial = configuration.initial or AmbiguityBall(
             GaussianMixture.normal(np.zeros(system.state_dim), 0), np.inf
         )
         self.episodes = memory.empty_episodes(self.setting, count, 1, self.setting.noise.order)
         self._make_room(self._initial)
+        self._order = self.episodes.balls.order
         self._bind()
 
     def _bind(self) -> None:
@@ -78,31 +75,36 @@ class Engine:
 
     def feed(self, env: int, event: int, measurement: Any, error: ArrayLike | None = None) -> None:
         """Hand over a state, a belief or None, after a RESET or a STEP."""
-        sight = memory.POINT
-        if type(measurement) is not np.ndarray or measurement.shape != self._shape:
-            sight, measurement = self._read(env, measurement)
+        if event == RESET and self.count == 1 and self.episodes.balls.order != self._order:
+            balls = self.episodes.balls._replace(order=self._order)  # a belief had lowered it
+            self.episodes = self.episodes._replace(balls=balls)
+            self._bind()
+        plain = type(measurement) is np.ndarray and measurement.shape == self._shape
+        sight, rounding = memory.POINT, PLAIN.get(measurement.dtype) if plain else None
+        if rounding is None:
+            sight, measurement, rounding = self._read(env, measurement)
         episodes = self.episodes
+        if error is not None and sight == memory.BELIEF:
+            raise ValueError("error is for a measured state; add it to the belief's radius instead")
         if error is not None and sight == memory.POINT:
-            episodes.errors[env, 0] = errors = self._read_error(error)
+            episodes.errors[env, 0] = errors = read_error(error, self.system.state_dim)
             sight = memory.BLURRED if errors.any() else sight
         if event == RESET and not (self._measured and sight != memory.MISSED):
             store_ball(self._initial, episodes.balls, self.count + env)
         episodes.states[env] = measurement
-        episodes.rounding[env, memory.RELATIVE] = ROUNDING.get(measurement.dtype, 0.0)
+        episodes.rounding[env, memory.RELATIVE] = rounding
         episodes.signals[env, EVENT], episodes.signals[env, SIGHT] = event, sight
 
     def feed_all(self, events: NDArray[Any], measurements: Any) -> None:
         """Do `feed` for every environment that is not IDLE, at once if all are plain states."""
-        episodes, states = self.episodes, measurements
-        if isinstance(measurements, list):
-            kinds = {(type(m), m.shape, m.dtype) if type(m) is np.ndarray else 0 for m in states}
-            states = np.array(measurements) if len(kinds) == 1 and 0 not in kinds else np.empty(0)
+        episodes = self.episodes
         episodes.signals[:, EVENT] = events
-        plain = self._measured and states.shape == episodes.states.shape
-        if plain:
+        states = stack_states(measurements, episodes.states.shape) if self._measured else None
+        if states is not None:
             episodes.states[:], episodes.signals[:, SIGHT] = states, memory.POINT
-            episodes.rounding[:, memory.RELATIVE] = ROUNDING.get(states.dtype, 0.0)
-        for env in () if plain else np.flatnonzero(events != IDLE).tolist():
+            episodes.rounding[:, memory.RELATIVE] = PLAIN[states.dtype]
+            return
+        for env in np.flatnonzero(events != IDLE).tolist():
             self.feed(env, events[env], measurements[env])
 
     def allow_rounding(self, env: int | slice, part: float, scale: ArrayLike) -> None:
@@ -110,47 +112,33 @@ class Engine:
         rounding = self.episodes.rounding
         rounding[env, memory.OVERALL], rounding[env, memory.SCALE] = part, scale
 
-    def _read(self, env: int, measurement: Any) -> tuple[int, NDArray[Any]]:
-        if measurement is None:
-            return memory.MISSED, np.zeros(self._shape)
+    def _read(self, env: int, measurement: Any) -> tuple[int, Array, float]:
+        """Return what was seen, the state or the belief's mean, and its relative rounding."""
+        if measurement is None or np.ma.is_masked(measurement):
+            return memory.MISSED, np.zeros(self._shape), 0.0
         if isinstance(measurement, AmbiguityBall):
             self.system.require_state(measurement, "the belief")
             if self._measured:
                 if self._make_room(measurement):
                     self._bind()
                 store_ball(measurement, self.episodes.balls, self.count + env)
-            return memory.BELIEF, measurement.center.mean
+            return memory.BELIEF, measurement.center.mean, 0.0
         if isinstance(measurement, GaussianMixture):
             return self._read(env, AmbiguityBall(measurement, 0))
-        try:
-            state = as_vector(measurement, "the state", self._shape[0], nan=True)
-        except ValueError as error:
-            raise ValueError(
-                f"{error}; a measurement is a state of the system, an AmbiguityBall or None, and "
-                "a wrapper makes it from the observation with state=function"
-            ) from None
-        given = measurement.detach().cpu() if hasattr(measurement, "detach") else measurement
-        kind = np.asarray(given).dtype
-        return memory.POINT, state.astype(kind) if kind in ROUNDING else state
-
-    def _read_error(self, error: ArrayLike) -> Array:
-        errors = as_vector(error, "error", None if np.ndim(error) == 0 else self._shape[0])
-        if (errors < 0).any():
-            raise ValueError(f"error must be non-negative, got {errors}")
-        return errors
+        return memory.POINT, *read_state(measurement, self.system.state_dim)
 
     def require_start(self) -> None:
         if not self.started:
-            raise RuntimeError("there is no state yet; call reset first")
+            raise RuntimeError("the state is not known; call reset first")
 
     def observe(self) -> None:
         """Update and report every environment that is not IDLE."""
         if self.configuration.policy is not None:
-            self._check_policy()
+            self._check_policy(self.configuration.policy)
         if self._recorders:
             self._record()
-        self._dispatcher.run(dispatch.OBSERVE, self.count)
         self.started = True
+        self._dispatcher.run(dispatch.OBSERVE, self.count)
 
     def _record(self) -> None:
         episodes = self.episodes
@@ -166,30 +154,15 @@ class Engine:
         for recorder in self._recorders:
             recorder.close()
 
-    def _check_policy(self) -> None:
-        """Mark the episodes whose action is not the policy's for the last measured state."""
-        episodes, policy = self.episodes, self.configuration.policy
-        assert policy is not None
-        states, errors = episodes.last[:, 0], episodes.last[:, 1]
-        low, high = enclose(policy, states - errors, states + errors)
-        applied, spans = episodes.actions[:, APPLIED], np.ptp(self.setting.actions.limits, axis=0)
-        slack = _POLICY_TOLERANCE * (np.abs(applied) + np.minimum(spans, 1.0))
-        agrees = ((low - slack <= applied) & (applied <= high + slack)).all(axis=1)
-        checked = episodes.status["seen"] & (episodes.signals[:, EVENT] == STEP)
-        for env in np.flatnonzero(checked & ~agrees).tolist():
-            # Clipping the action is no departure if the dynamics clip it anyway.
-            wanted = (low[env] + high[env]) / 2
-            clipped = np.clip(wanted, *self.setting.actions.limits)
-            harmless = (np.abs(clipped - applied[env]) <= slack[env]).all() and np.array_equal(
-                self.system(states[env], clipped), self.system(states[env], wanted)
+    def _check_policy(self, policy: Graph) -> None:
+        episodes, limits = self.episodes, self.setting.actions.limits
+        for env, wanted in find_departures(self.system, policy, limits, episodes):
+            episodes.status["strayed"][env] = True
+            self._warn(
+                "policy",
+                f"the action {episodes.actions[env, APPLIED]} is not the policy's, {wanted}, "
+                'against the assumptions of mode="closed_loop"; this episode certifies no more',
             )
-            if not harmless:
-                episodes.status["strayed"][env] = True
-                self._warn(
-                    "policy",
-                    f"the action {applied[env]} is not the policy's, {wanted}, against the "
-                    'assumptions of mode="closed_loop"; nothing more is certified in this episode',
-                )
 
     def _warn(self, cause: str, message: str) -> None:
         if cause not in self._warned:
@@ -217,9 +190,9 @@ class Engine:
         self._warned.clear()
 
     def require_choices(self, actions: Array) -> None:
-        if self._choices and not self._choices.issuperset(actions.ravel().tolist()):
-            wrong = next(a for a in actions.ravel().tolist() if a not in self._choices)
-            listed = ", ".join(f"{choice:g}" for choice in sorted(self._choices))
+        if self.choices and not self.choices.issuperset(actions.ravel().tolist()):
+            wrong = next(a for a in actions.ravel().tolist() if a not in self.choices)
+            listed = ", ".join(f"{choice:g}" for choice in sorted(self.choices))
             raise ValueError(f"action must be one of {listed:.80}, got {wrong:g}")
 
     def filter(self) -> None:
@@ -255,9 +228,8 @@ class Engine:
         actions = np.tile(choices, self.count)[:, None]
         masks = self.assess(envs.repeat(len(choices)), actions)[1].reshape(self.count, -1)
         stuck = np.flatnonzero(~masks.any(axis=1))
-        masks[stuck] = (
-            self._ask(dispatch.SAFEST, stuck, np.zeros((len(stuck), 1)))[:, 2:] == choices
-        )
+        safest = self._ask(dispatch.SAFEST, stuck, np.zeros((len(stuck), 1)))[:, 2:]
+        masks[stuck] = safest == choices
         return masks
 
     def ball(self, env: int) -> AmbiguityBall:

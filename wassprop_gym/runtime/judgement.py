@@ -9,7 +9,7 @@ from wassprop_gym.bounds.geometry import AVOID, TARGET, Geometry, depth, violate
 from wassprop_gym.dynamics.evaluation import run
 from wassprop_gym.runtime.actions import admit, copy_vector, is_finite
 from wassprop_gym.runtime.lookahead import TRIED, bound_plan, control, feedback_map, hold
-from wassprop_gym.runtime.memory import ABSENT, PLANT, UNTRACED, Episodes, Scratch, Setting
+from wassprop_gym.runtime.memory import ABSENT, NEVER, PLANT, UNTRACED, Episodes, Scratch, Setting
 
 BEST, KEPT = 1, 2  # in `Scratch.plans`
 LOW, HIGH, ANCHOR, TRIAL = range(4)  # in `Scratch.vectors`
@@ -32,11 +32,19 @@ def place(setting: Setting, work: Scratch, fractions: Array, action: Array) -> N
 
 
 @kernel
+def _is_one_gaussian(setting: Setting, episodes: Episodes, env: int) -> bool:
+    return bool(episodes.balls.heads[env]["count"] == setting.noise.heads[0]["count"] == 1)
+
+
+@kernel
 def frame(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
-    """Find an action that is likely to be safe, and finite limits for those that are tried.
+    """Prepare to judge actions: find one that is likely to be safe, and finite limits for others.
 
     That ANCHOR is the controller's, else the next of the last certified plan, else the rest.
     """
+    linear = setting.maps[PLANT].affine and judged_map(setting, episodes, env) == PLANT
+    if linear and setting.options.refine == NEVER and _is_one_gaussian(setting, episodes, env):
+        work.tally[0]["reusable"] = 0
     anchor, age, limits = work.vectors[ANCHOR], episodes.status[env]["age"], setting.actions.limits
     copy_vector(setting.actions.rest, anchor)
     if setting.options.control != ABSENT:
@@ -60,7 +68,7 @@ def _mean_violates(
 ) -> bool:
     """Follow the mean of a single Gaussian, which costs far less than a tube. This only rejects."""
     graph, points, mean = setting.maps[PLANT].graph, work.step.tangents.tape.points, work.terms.mean
-    if episodes.balls.heads[env]["count"] > 1 or setting.noise.heads[0]["count"] > 1:
+    if not _is_one_gaussian(setting, episodes, env):
         return False
     copy_vector(episodes.balls.means[env, 0], mean)
     for step in range(setting.options.horizon):
@@ -85,6 +93,12 @@ def _penetration(geometry: Geometry, point: Array) -> float:
 
 
 @kernel
+def judged_map(setting: Setting, episodes: Episodes, env: int) -> int:
+    """Return the map that follows an action when it is judged."""
+    return PLANT if setting.options.plans_backup else feedback_map(setting, episodes, env)
+
+
+@kernel
 def _score(
     setting: Setting, episodes: Episodes, env: int, work: Scratch, given: int, hasty: bool
 ) -> float:
@@ -97,7 +111,7 @@ def _score(
         limit = HOPELESS
         if options.control != UNTRACED and _mean_violates(setting, episodes, env, work, given):
             return HOPELESS
-    loop = feedback_map(setting, episodes, env)
+    loop = judged_map(setting, episodes, env)
     risk = bound_plan(setting, episodes, env, work, given, options.horizon, loop, limit, False)
     if risk > 1 and limit == math.inf:
         deep = 0.0

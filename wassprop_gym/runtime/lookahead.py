@@ -55,9 +55,24 @@ def control(setting: Setting, work: Scratch, step: int) -> None:
 @kernel
 def feedback_map(setting: Setting, episodes: Episodes, env: int) -> int:
     """Return AHEAD if the controller is part of the loop, which needs it to see the true state."""
-    mode = setting.options.mode
-    sees = mode == CLOSED_LOOP or (mode == MEASURED and episodes.status[env]["exact"])
+    mode, status = setting.options.mode, episodes.status[env]
+    sees = mode == CLOSED_LOOP or (mode == MEASURED and status["exact"] and status["sharp"])
     return AHEAD if sees and setting.options.control == CLOSED else PLANT
+
+
+@kernel
+def _move_mean(setting: Setting, work: Scratch, step: int) -> bool:
+    """Redo a step of a single Gaussian through a linear plant: another action moves only its mean.
+
+    Tell whether that will do, which needs the mean's rounding to be nothing beside the errors.
+    """
+    graph, tube, points = setting.maps[PLANT].graph, work.tube, work.step.tangents.tape.points
+    run(graph, tube.means[step, 0], work.plans[TRIED, step], points)
+    fits = tube.heads[step + 1]["radius"] < math.inf
+    for i, output in enumerate(graph.outputs):
+        mean = tube.means[step + 1, 0, i] = points[output]["value"] + setting.noise.means[0, 0, i]
+        fits &= abs(mean) <= 1e9 * tube.spreads[step + 1, i]
+    return bool(fits)
 
 
 @kernel
@@ -84,6 +99,7 @@ def roll(
     slopes of the map's branches alone would give.
     """
     tube, risk, kept = work.tube, episodes.status[env]["lost"], setting.options.components
+    tally = work.tally[0]
     copy_ball(episodes.balls, env, tube, 0)
     work.risks[0], smooth, radius = risk, tube.heads[0]["radius"], 0.0
     for step in range(steps):
@@ -92,12 +108,13 @@ def roll(
             center_mean(tube, step, work.terms.mean)
             control(setting, work, step)
         dynamics, action = setting.maps[which], work.plans[TRIED, step]
-        if task == NOTHING:
-            advance(dynamics, setting.noise, action, tube, step, step + 1, kept, work.step)
-        else:
+        if task != NOTHING:
             copy_ball(tube, step, tube, step + 1)
             give_up(tube, step + 1)
             _ask_python(work, task, env, step, which)
+        elif not (step < tally["reusable"] and _move_mean(setting, work, step)):
+            advance(dynamics, setting.noise, action, tube, step, step + 1, kept, work.step)
+            tally["reusable"] = step + 1 if tally["reusable"] >= 0 else -1
         for i in range(dynamics.graph.action_dim):
             risk += 0.0 if math.isfinite(action[i]) else 1.0
         risk += failure_probability(tube, step + 1, setting.regions, work.terms, False, False)

@@ -44,11 +44,28 @@ STATUS = np.dtype(
         ("played", "i8"),  # steps that the assumption test has seen
         ("age", "i8"),  # steps since the last certified plan began
         ("exact", "?"),  # every state of this episode was measured exactly
+        ("sharp", "?"),  # the rounding of the present one is negligible
         ("seen", "?"),  # `Episodes.last` holds the present state, which is in the domain
         ("alarm", "?"),
         ("strayed", "?"),  # an action of this episode was not the policy's
     ],
     align=True,
+)
+TALLY = np.dtype(
+    [
+        (
+            "reach",
+            "f8",
+        ),  # the distance of the chosen action from the goal; infinite if there is none
+        ("risk", "f8"),  # its risk
+        ("steepest", "f8"),  # the largest slope of the margin between two refusals
+        ("refused", "i8"),
+        ("informed", "i8"),  # refusals that were not hopeless
+        (
+            "reusable",
+            "i8",
+        ),  # steps of the tube that suit any plan but for their means; -1 for never
+    ]
 )
 
 
@@ -60,6 +77,7 @@ class Options(NamedTuple):
     mode: int
     control: int
     refine: int
+    plans_backup: bool  # actions are judged with the backup as a fixed plan, even if it is CLOSED
     searches_plans: bool  # without a controller, an action may be followed by several plans
 
 
@@ -113,6 +131,8 @@ class Scratch(NamedTuple):
     plans: Array  # (3, H, m): being tried; the best for one action; and that of the chosen action
     vectors: Array  # (8, m) for the search
     points: Array  # (candidates, m + 1): actions, and their distances from the proposal
+    refusals: Array  # likewise: actions that were refused, and their margins
+    tally: NDArray[Any]  # (1,)
     request: NDArray[np.int64]  # a function's address, and what is asked of it
 
 
@@ -150,5 +170,7 @@ def empty_scratch(setting: Setting, room: int, order: int) -> Scratch:
         np.zeros((3, horizon, graph.action_dim)),
         np.zeros((8, graph.action_dim)),
         np.zeros((len(setting.actions.lattice) + 2, graph.action_dim + 1)),
+        np.zeros((len(setting.actions.lattice) + 64, graph.action_dim + 1)),
+        np.zeros(1, dtype=TALLY),
         np.zeros(5, dtype=np.int64),
     )

@@ -30,7 +30,7 @@ class Assessment(NamedTuple):
 def as_actions(actions: Any, count: int | None, dim: int, name: str = "action") -> Array:
     """Read `count` actions, or any number of them, as rows. They may be NaN."""
     if dim == 0:
-        return np.zeros((len(actions) if count is None else count, 0))
+        return np.zeros((len(np.atleast_1d(actions)) if count is None else count, 0))
     values = as_array(actions, name, nan=True)
     rows = count if count is not None else len(values) if values.ndim else -1
     if values.size != rows * dim or (rows > 1 and len(values) != rows):
@@ -97,29 +97,35 @@ class Monitor:
 
     def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
         """Begin an episode. `error` bounds a measured state's error, in each coordinate."""
-        self._engine.feed(0, RESET, measurement, error)
-        return self._report()
+        return self._observe(RESET, measurement, error)
 
     def step(
         self, action: Any, measurement: Any = None, *, error: ArrayLike | None = None
     ) -> dict[str, Any]:
         """Take in the action that was applied, and what was measured after it."""
+        if measurement is None and self.system.action_dim == 0 and np.ndim(action) and len(action):
+            raise ValueError("system has action_dim=0, so call step(None, measurement)")
         self._write(APPLIED, action)
-        self._engine.feed(0, STEP, measurement, error)
-        return self._report()
+        return self._observe(STEP, measurement, error)
 
     def _write(self, role: int, action: Any) -> None:
         if not self._engine.started:
             self._engine.require_start()
-        if type(action) is not np.ndarray or action.shape != self._action_shape:
+        if (
+            type(action) is not np.ndarray
+            or action.shape != self._action_shape
+            or action.dtype.kind != "f"
+        ):
             action = as_actions(action, 1, self.system.action_dim)[0]
         self._engine.episodes.actions[0, role] = action
 
-    def _report(self) -> dict[str, Any]:
-        self._engine.observe()
-        report = single_report(self._engine.episodes)
+    def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:
+        engine = self._engine
+        engine.feed(0, event, measurement, error)
+        engine.observe()
+        report = single_report(engine.episodes)
         if not report["assumptions_hold"]:
-            self._engine.announce()
+            engine.announce()
         return report
 
     @property

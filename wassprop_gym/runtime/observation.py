@@ -7,7 +7,8 @@ from wassprop_gym._compile import kernel
 from wassprop_gym.bounds.balls import Balls, copy_ball
 from wassprop_gym.bounds.geometry import violates
 from wassprop_gym.bounds.means import locate_means
-from wassprop_gym.bounds.probability import failure_probability, near_target
+from wassprop_gym.bounds.probability import complement, failure_probability, near_target
+from wassprop_gym.dynamics.angles import wrap
 from wassprop_gym.dynamics.enclosure import enclose_values, padded
 from wassprop_gym.propagation.linearized import give_up
 from wassprop_gym.runtime import memory
@@ -39,15 +40,32 @@ _ACTION_ROUNDING = 2.0**-22
 
 
 @kernel
-def _add_rounding(episodes: Episodes, env: int) -> None:
+def _add_rounding(episodes: Episodes, env: int) -> float:
+    """Complete the measurement's errors, and return the largest."""
     state, errors, rounding = episodes.states[env], episodes.errors[env], episodes.rounding[env]
-    size = rounding[memory.SCALE]
+    # Below the least normal number of float16, or of float32, rounding does not shrink any more.
+    least = (
+        2.0**-14 if max(rounding[memory.RELATIVE], rounding[memory.OVERALL]) > 1e-5 else 2.0**-126
+    )
+    size, largest = max(rounding[memory.SCALE], least), 0.0
     for value in state:
         size = max(size, abs(value))
     for i in range(len(state)):
         fed = errors[0, i] if episodes.signals[env, SIGHT] == BLURRED else 0.0
-        own = rounding[memory.RELATIVE] * abs(state[i]) + rounding[memory.OVERALL] * size
-        errors[0, i], errors[1, i] = fed + own, fed + _ARITHMETIC * own
+        own = (
+            rounding[memory.RELATIVE] * max(abs(state[i]), least) + rounding[memory.OVERALL] * size
+        )
+        errors[0, i], errors[1, i] = fed + own, fed + _ARITHMETIC * own + 1e-13 * abs(state[i])
+        largest = max(largest, errors[0, i])
+    return largest
+
+
+@kernel
+def _may_be_outside(limits: Array, state: Array, errors: Array) -> bool:
+    outside = False
+    for i, value in enumerate(state):
+        outside |= value - errors[i] < limits[0, i] or value + errors[i] > limits[1, i]
+    return outside
 
 
 @kernel
@@ -67,7 +85,10 @@ def _store_point(balls: Balls, slot: int, state: Array, errors: Array) -> None:
 
 @kernel
 def _test_step(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
-    """Enclose the residual, given the errors of both measurements, and bet on it."""
+    """Enclose the residual, given the errors of both measurements, and bet on it.
+
+    A wrapped angle is forgiven, unless it led into a violation that the look-ahead could not see.
+    """
     graph, spans = setting.maps[PLANT].graph, work.step.tangents.intervals.box
     last, residual, status = episodes.last[env], episodes.residuals[env], episodes.status[env]
     state, action, dim = episodes.states[env], episodes.actions[env, APPLIED], graph.state_dim
@@ -78,14 +99,17 @@ def _test_step(setting: Setting, episodes: Episodes, env: int, work: Scratch) ->
             error = 0.0
         spans[i, 0], spans[i, 1] = value - error, value + error
     enclose_values(graph, spans)
+    unwrapped = work.terms.mean
     for i in range(dim):
         low, high = padded(spans[graph.outputs[i], 0], spans[graph.outputs[i], 1])
         raw = state[i] - (low + high) / 2
-        turns = setting.bets.angles[i] * math.floor(raw / math.tau + 0.5) if abs(raw) < 1e9 else 0.0
-        residual[RAW, i], residual[UNWRAPPED, i] = raw, raw - math.tau * turns
-        rounding = 1e-13 * (abs(state[i]) + abs(last[0, i]) + abs(turns))
-        residual[SLACK, i] = (high - low) / 2 + episodes.errors[env, 1, i] + rounding
-    if is_finite(residual[SLACK]):
+        turn = setting.bets.angles[i] * wrap(last[0, i], state[i], raw)
+        residual[RAW, i], residual[UNWRAPPED, i], unwrapped[i] = raw, raw - turn, state[i] - turn
+        residual[SLACK, i] = (high - low) / 2 + episodes.errors[env, 1, i] + 1e-13 * abs(turn)
+    crashed = episodes.flags[env, memory.VIOLATED] and not violates(setting.regions, last[0])
+    if crashed and not violates(setting.regions, unwrapped):
+        copy_vector(residual[RAW], residual[UNWRAPPED])
+    if is_finite(residual[SLACK]) and is_finite(residual[RAW]):
         status["played"] += 1
         status["alarm"] = contradicts(
             setting.bets, residual, episodes.capital[env], status["played"]
@@ -129,8 +153,14 @@ def report(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> Non
             reached = reached or (inside and least > 0)
             if 1 - work.risks[step] > reach and near_target(tube, step, setting.regions):
                 missed = failure_probability(tube, step, setting.regions, terms, True, False)
-                reach = max(reach, 1 - missed - work.risks[step])
+                reach = max(reach, complement(missed + work.risks[step]))
     numbers, flags, max_risk = episodes.numbers[env], episodes.flags[env], setting.options.max_risk
+    if (
+        flags[memory.VIOLATED]
+        and setting.options.mode == MEASURED
+        and episodes.signals[env, SIGHT] <= BLURRED
+    ):
+        reached, reach = False, 0.0
     numbers[memory.RADIUS], numbers[memory.CLEARANCE] = episodes.radii[env, 0], least
     numbers[memory.RISK], numbers[memory.REACH] = risk, reach
     trusted = flags[memory.HOLD] = not (status["alarm"] or status["strayed"])
@@ -151,9 +181,14 @@ def observe(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
     broken = sight != MISSED and not is_finite(state)
     if broken or sight == MISSED:
         state[:] = 0.0
-    _add_rounding(episodes, env)
+    sharp = _add_rounding(episodes, env) <= setting.bets.negligible
     point, measured = sight <= BLURRED, setting.options.mode == MEASURED
     adrift = broken or (point and violates(setting.domain, state))
+    limits, errors = setting.maps[PLANT].limits, episodes.errors[env, 0]
+    lost = adrift or (sight == BLURRED and _may_be_outside(limits, state, errors))
+    episodes.flags[env, memory.VIOLATED] = broken or (
+        sight != MISSED and violates(setting.regions, state)
+    )
     if episodes.signals[env, EVENT] == RESET:
         numbers[memory.STEP_RISK] = numbers[memory.SPENT] = 0.0
         status["exact"], status["strayed"], status["age"] = True, False, setting.options.horizon
@@ -167,8 +202,8 @@ def observe(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
         if testing and status["seen"] and point and not broken:
             _test_step(setting, episodes, env, work)
     if measured and point:
-        _store_point(balls, env, state, episodes.errors[env, 0])
-        status["lost"] = 1.0 if adrift else 0.0
+        _store_point(balls, env, state, errors)
+        status["lost"] = 1.0 if lost else 0.0
         if adrift:
             give_up(balls, env)
     else:
@@ -176,10 +211,8 @@ def observe(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
             copy_ball(balls, fed + env, balls, env)
         outside = failure_probability(balls, env, setting.domain, work.terms, False, True)
         status["lost"] = min(balls.heads[env]["escaped"] + outside, 1.0)
-    status["exact"], status["seen"] = status["exact"] and sight == POINT, point and not adrift
+    status["exact"], status["seen"] = status["exact"] and sight == POINT, point and not lost
+    status["sharp"] = sharp
     copy_vector(state, episodes.last[env, 0])
     copy_vector(episodes.errors[env, 1], episodes.last[env, 1])
-    episodes.flags[env, memory.VIOLATED] = broken or (
-        sight != MISSED and violates(setting.regions, state)
-    )
     report(setting, episodes, env, work)

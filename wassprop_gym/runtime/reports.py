@@ -1,8 +1,24 @@
 """Read `info["safety"]` out of the kernels' memory. Every array is the caller's to keep."""
 
+from copy import deepcopy
 from typing import Any
 
+import numpy as np
+
 from wassprop_gym.runtime.memory import FLAGS, NUMBERS, Episodes
+
+_IMMUTABLE = frozenset((float, bool, int))
+
+
+class Report(dict[str, Any]):
+    """A dict of numbers and arrays that is quick to copy, as Stable-Baselines3 does every step."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Report":
+        twin = Report(self)
+        for key, value in self.items():
+            if type(value) not in _IMMUTABLE:
+                twin[key] = value.copy() if type(value) is np.ndarray else deepcopy(value, memo)
+        return twin
 
 
 def _with_tube(report: dict[str, Any], now: Any, ahead: Any, radii: Any) -> dict[str, Any]:
@@ -14,7 +30,7 @@ def _with_tube(report: dict[str, Any], now: Any, ahead: Any, radii: Any) -> dict
 
 def single_report(episodes: Episodes) -> dict[str, Any]:
     """Report the only environment, with Python's own floats and booleans."""
-    report = dict(zip(NUMBERS, episodes.numbers.tolist()[0], strict=True))
+    report = Report(zip(NUMBERS, episodes.numbers.tolist()[0], strict=True))
     report.update(zip(FLAGS, episodes.flags.tolist()[0], strict=True))
     means = episodes.means[0].copy()
     return _with_tube(report, means[:, 0], means[:, 1:], episodes.radii[0, 1:].copy())

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array
-from wassprop_gym.runtime.memory import APPLIED, CHOSEN, PROPOSED
+from wassprop_gym.runtime.memory import APPLIED, CHOSEN, PROPOSED, RESET
 from wassprop_gym.runtime.monitor import Monitor
 
 
 class Shield(Monitor):
     """A `Monitor` that also filters actions. Call `filter`, apply its answer, then call `step`.
+
+    An action that `filter` did not choose is never reported as certified.
 
     >>> import wassprop_gym as wp
     >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3)
@@ -36,7 +38,8 @@ class Shield(Monitor):
         """
         engine = self._engine
         self._write(PROPOSED, action)
-        engine.require_choices(engine.episodes.actions[0, PROPOSED])
+        if engine.choices:
+            engine.require_choices(engine.episodes.actions[0, PROPOSED])
         engine.filter()
         self._filtered = True
         return self._export(engine.episodes.actions[0, CHOSEN])
@@ -48,17 +51,10 @@ class Shield(Monitor):
             return int(value) if value.is_integer() else value
         return action.astype(np.float32 if limits.float32 else np.float64)
 
-    def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
-        self._filtered, self._interventions = False, 0
-        return self._with_verdicts(super().reset(measurement, error=error))
-
-    def step(
-        self, action: Any, measurement: Any = None, *, error: ArrayLike | None = None
-    ) -> dict[str, Any]:
-        """Take in the action that was applied. It is certified only if `filter` chose it."""
-        return self._with_verdicts(super().step(action, measurement, error=error))
-
-    def _with_verdicts(self, report: dict[str, Any]) -> dict[str, Any]:
+    def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:
+        if event == RESET:
+            self._filtered, self._interventions = False, 0
+        report = super()._observe(event, measurement, error)
         episodes = self._engine.episodes
         actions, intervened, certified = episodes.actions[0], False, False
         rows = actions.tolist()

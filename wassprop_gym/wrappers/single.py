@@ -15,6 +15,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.propagation.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.configuration import Controller
+from wassprop_gym.runtime.memory import APPLIED, RESET, STEP
 from wassprop_gym.runtime.monitor import Assessment, Monitor
 from wassprop_gym.runtime.shield import Shield
 from wassprop_gym.wrappers.spaces import Sensor, read_action_space
@@ -88,27 +89,29 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
 
-    def _measure(self, observation: Any) -> Any:
-        sensor = self._sensor
+    def _inform(self, event: int, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+        sensor, engine = self._sensor, self.monitor._engine
+        engine.started = False  # the environment has moved, so an error must leave no stale ball
         if sensor.rounding:
-            self.monitor._engine.allow_rounding(0, sensor.rounding, sensor.scale(observation))
-        return sensor.measure(observation)
-
-    def _inform(self, info: dict[str, Any], report: dict[str, Any]) -> dict[str, Any]:
+            engine.allow_rounding(0, sensor.rounding, sensor.scale(observation))
+        report = self.monitor._observe(event, sensor.measure(observation), None)
         return {"cost": float(report["violated"]), **info, "safety": report}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        return observation, self._inform(info, self.monitor.reset(self._measure(observation)))
+        return observation, self._inform(RESET, observation, info)
+
+    def _require_start(self) -> None:
+        if not self.monitor._engine.started:
+            raise gym.error.ResetNeeded("the state is not known; call reset before step")
 
     def step(self, action: Any) -> Step:
-        # An environment may change the array that it is given.
-        applied = action.copy() if type(action) is np.ndarray else action
+        self._require_start()
+        self.monitor._write(APPLIED, action)
         observation, reward, terminated, truncated, info = self.env.step(action)
-        report = self.monitor.step(applied, self._measure(observation))
-        return observation, reward, terminated, truncated, self._inform(info, report)
+        return observation, reward, terminated, truncated, self._inform(STEP, observation, info)
 
     def close(self) -> None:
         self.monitor.close()
@@ -178,15 +181,14 @@ class SafetyShield(SafetyMonitor):
         self._shape = shape if isinstance(env.action_space, gym.spaces.Box) else None
         self._reshapes = self._shape not in (None, (system.action_dim,))
 
-    def _inform(self, info: dict[str, Any], report: dict[str, Any]) -> dict[str, Any]:
-        if self._reshapes:
-            for key in ("proposed_action", "action"):
-                report[key] = report[key].reshape(self._shape)
-        return super()._inform(info, report)
+    def _inform(self, event: int, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+        info = super()._inform(event, observation, info)
+        for key in ("proposed_action", "action") if self._reshapes else ():
+            info["safety"][key] = info["safety"][key].reshape(self._shape)
+        return info
 
     def step(self, action: Any) -> Step:
-        if not self.monitor._engine.started:
-            raise gym.error.ResetNeeded("there is no state yet; call reset before step")
+        self._require_start()
         chosen = self.monitor.filter(action)
         result = super().step(chosen.reshape(self._shape) if self._reshapes else chosen)
         if not (self._penalty or self._end_uncertified):

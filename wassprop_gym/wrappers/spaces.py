@@ -10,7 +10,7 @@ from gymnasium import spaces
 from wassprop_gym._checks import require_type
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.runtime.actions import Actions, box_actions, discrete_actions
-from wassprop_gym.runtime.engine import ROUNDING
+from wassprop_gym.runtime.measurements import ROUNDING
 
 
 def read_action_space(space: spaces.Space[Any], system: System, shielded: bool) -> Actions | None:
@@ -74,7 +74,8 @@ class Sensor:
 
     An observation that is the state is off by its own rounding. What a function `state` does to
     that rounding is not known; we allow `rounding` times the largest entry of the state or of the
-    observation, which covers selecting, scaling, shifting, adding a few entries and `arctan2`.
+    observation, which covers selecting, scaling, adding a few entries and `arctan2`. A function
+    that magnifies a small difference of large numbers must return a ball.
     """
 
     def __init__(

@@ -91,6 +91,7 @@ class SafetyMonitor(VectorWrapper):
     def _observe(self, events: NDArray[Any], observations: Any) -> Info:
         """Report after a RESET or STEP in some environments. `observations` is a batch."""
         engine, sensor = self._engine, self._sensor
+        engine.started = False  # the environments have moved, so an error must leave no stale ball
         if sensor.rounding:
             engine.allow_rounding(slice(None), sensor.rounding, largest_entries(observations))
         if sensor.is_direct:
@@ -105,7 +106,7 @@ class SafetyMonitor(VectorWrapper):
     def _observe_last(self, ended: Mask, observations: Any) -> Info:
         """Report the last step of the environments that have already been reset."""
         engine, sensor = self._engine, self._sensor
-        engine.episodes.signals[:, EVENT] = IDLE
+        engine.started, engine.episodes.signals[:, EVENT] = False, IDLE
         for env in np.flatnonzero(ended).tolist():
             if sensor.rounding:
                 engine.allow_rounding(env, sensor.rounding, sensor.scale(observations[env]))
@@ -132,7 +133,7 @@ class SafetyMonitor(VectorWrapper):
 
     def _read(self, actions: Any) -> Array:
         if not self._engine.started:
-            raise gym.error.ResetNeeded("there is no state yet; call reset first")
+            raise gym.error.ResetNeeded("the state is not known; call reset first")
         return as_actions(actions, self.num_envs, self._engine.system.action_dim, "actions")
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
