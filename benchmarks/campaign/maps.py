@@ -114,7 +114,7 @@ def random_map(
         limits = (-rng.uniform(0.3, 1), rng.uniform(0.3, 1)) if whole else None
     elif kind == "switching" and whole:
         normal = rng.normal(size=dim)
-        branch = normal, normal @ start + rng.normal(0, 0.15), square_matrix()
+        branch = normal, float(normal @ start) + rng.normal(0, 0.15), square_matrix()
     elif kind == "switching":
         names = [str(rng.choice(list(JUMPING)))]
     if kind in ("saturated", "switching") and rng.random() < 0.3:

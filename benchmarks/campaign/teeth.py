@@ -1,6 +1,7 @@
 """Drop one term of one bound at a time, in a copy of the package, and see the campaign fail."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,10 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from benchmarks.campaign.cases import draw_case
+from benchmarks.campaign.verdicts import attack
 from benchmarks.measure import report
 
 ROOT = Path(__file__).parents[2]
@@ -85,9 +90,12 @@ TEETH = {
 
 
 def _first_finding(tooth: Tooth, root: Path, systems: int, seed: int) -> str | None:
-    """Run the campaign on the copy in `root` without the term. An error is not a finding."""
+    """Run the campaign on the copy in `root` without the term.
+
+    An error is not a finding, and neither is a system that beats the whole bound too.
+    """
     path = tooth.path(root)
-    source = path.read_text(encoding="utf-8")
+    source, times = path.read_text(encoding="utf-8"), path.stat()
     if source.count(tooth.old) != 1:
         raise ValueError(f"{tooth.module} must hold {tooth.old!r} once; bring TEETH up to date")
     command = [sys.executable, "-m", "benchmarks.campaign", "--stop", "--route", tooth.route]
@@ -96,12 +104,19 @@ def _first_finding(tooth: Tooth, root: Path, systems: int, seed: int) -> str | N
     own = {"PYTHONPATH": str(root), "PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": str(root)}
     path.write_text(source.replace(tooth.old, tooth.new), encoding="utf-8")
     result = subprocess.run(command, cwd=root, env=os.environ | own, capture_output=True, text=True)
-    shutil.copy2(tooth.path(ROOT), path)  # with its old time, which the kernels' cache remembers
-    return next((line for line in result.stdout.splitlines() if line.startswith("BEATEN")), None)
+    path.write_text(source, encoding="utf-8")
+    os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))  # the kernels' cache goes by it
+    finding = re.search(r"^BEATEN in system (\d+): [^(]*", result.stdout, re.MULTILINE)
+    if finding is None:
+        print(result.stderr, end="", file=sys.stderr)
+        return None
+    rng = np.random.default_rng([seed, int(finding[1])])
+    intact = attack(draw_case(rng, tooth.kind, tooth.route), rng)
+    return None if intact.findings else finding[0]
 
 
 def show_teeth(names: list[str], systems: int, seed: int) -> bool:
-    """Tell whether each of these terms is missed within so many systems."""
+    """Tell whether each of these terms is noticed within so many systems."""
     unnoticed = 0
     with tempfile.TemporaryDirectory() as folder:
         for package in ("wassprop_gym", "benchmarks", "tests"):

@@ -128,8 +128,8 @@ class GainBound:
     def _sway(self, points: Array, box: Array) -> Array:
         """Bound `|rest(x) - rest(y)|` over the box, for each point `y`.
 
-        Then `|f(x) - f(y)| <= sway + |A| |x - y|`. So a bounded non-linear term, however steep, adds
-        nothing to the gain far from `y`.
+        Then `|f(x) - f(y)| <= sway + |A| |x - y|`. So a bounded non-linear term, however steep,
+        adds nothing to the gain far from `y`.
         """
         rows = np.tile(box[0], (len(points), 1))
         rows[:, : points.shape[1]] = points
