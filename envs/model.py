@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-
 from wassprop_gym._checks import require_type
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import Box, ReachAvoid
 
@@ -25,11 +23,6 @@ class Model:
     state: Callable[[Any], Any] | None = None
     backup: Callable[[Any], Any] | None = None
     horizon: int = 10
-
-
-def no_noise(dim: int) -> AmbiguityBall:
-    """Return the ball that holds only the point mass at zero."""
-    return AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0), 0)
 
 
 def as_noise(
@@ -50,7 +43,7 @@ def as_noise(
 
 @lru_cache(maxsize=32)
 def _traced(f: Callable[..., Any], dim: int, action_dim: int, domain: Box | None) -> System:
-    return System(f, no_noise(dim), action_dim=action_dim, domain=domain)
+    return System(f, around_zero(dim), action_dim=action_dim, domain=domain)
 
 
 def shared_system(

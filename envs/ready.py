@@ -12,11 +12,11 @@ from gymnasium.vector import (
     VectorWrapper,
 )
 
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 
 from . import navigation
 from .classic import classic_map
-from .model import Model, as_noise, no_noise, shared_system
+from .model import Model, as_noise, shared_system
 from .paper_envs import BenchmarkEnv
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv
@@ -66,7 +66,7 @@ def _common_ball(balls: list[AmbiguityBall]) -> AmbiguityBall:
 
 def _declared_noise(env: Any, dim: int) -> AmbiguityBall:
     if not _common(_has(env, "process_noise"), "noise"):
-        return no_noise(dim)
+        return around_zero(dim)
     if isinstance(env, gym.Env):
         return _common_ball([env.get_wrapper_attr("process_noise")])
     return _common_ball(env.unwrapped.get_attr("process_noise"))
@@ -74,7 +74,7 @@ def _declared_noise(env: Any, dim: int) -> AmbiguityBall:
 
 def _model(env: Any, bases: list[Any], noise: Noise) -> Model:
     def chosen_noise(dim: int) -> AmbiguityBall:
-        return _declared_noise(env, dim) if noise is None else as_noise(noise, no_noise(dim))
+        return _declared_noise(env, dim) if noise is None else as_noise(noise, around_zero(dim))
 
     step = _common([type(base).step for base in bases], "kind")
     if step is navigation.NavigationEnv.step:

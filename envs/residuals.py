@@ -9,7 +9,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array, as_count, as_vector, require_type
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system import System, in_domain
 
 
 def collect_residuals(
@@ -54,7 +54,7 @@ def collect_residuals(
             actions[step] = as_vector(applied, "the action", system.action_dim)
         before[step], current = current, _measure(observation, state, dim)
         after[step], done = current, terminated or truncated
-    usable = ((before >= system.low) & (before <= system.high) & ~np.isnan(after)).all(axis=1)
+    usable = in_domain(system, before) & ~np.isnan(after).any(axis=1)
     if not usable.any():
         raise ValueError(
             f"none of the {steps} steps led from a measured state inside the system's domain to "

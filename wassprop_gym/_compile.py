@@ -2,8 +2,8 @@
 
 Inner kernels (`kernel`) can be called from other kernels only. Entry kernels (`entry`) can also be
 called from Python, release the GIL and are cached on disk. Neither allocates: the caller owns all
-memory, which frees the hot path from reference counting. `fastmath` is never used, because the
-bounds rely on infinities and NaN.
+memory, which frees the hot path from reference counting. Off that path, an `allocating_entry` may
+create arrays. `fastmath` is never used, because the bounds rely on infinities and NaN.
 """
 
 import functools

@@ -209,6 +209,11 @@ class AmbiguityBall:
         return max_expectation(self, g)
 
 
+def around_zero(dim: int, radius: float = 0.0) -> AmbiguityBall:
+    """Return a ball around the point mass at zero. With the radius 0, it stands for no noise."""
+    return AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0), radius)
+
+
 def store_ball(ball: AmbiguityBall, balls: Balls, slot: int) -> None:
     """Write a ball into kernel memory. A ball of higher order lies in that of a lower one."""
     center, count = ball.center, len(ball.center.weights)

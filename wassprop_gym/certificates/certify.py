@@ -17,10 +17,10 @@ from wassprop_gym.certificates.window import place_grid
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import propagate, read_control
+from wassprop_gym.propagation.tube import METHODS, propagate, read_control
 from wassprop_gym.regions import ReachAvoid
 
-_METHODS = ("auto", "linearized", "quantized", "grid")
+_METHODS = (*METHODS, "grid")
 
 
 def _claims(chances: Chances, means: Means) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.certificates.duals import max_by_shells, max_quadratic
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.conditions import affine_forms
 from wassprop_gym.dynamics.enclosure import enclose
 from wassprop_gym.dynamics.graph import AFFINE, POWER, Graph, has_jumps, list_nodes
@@ -77,7 +77,7 @@ def _max_by_tangents(ball: AmbiguityBall, graph: Graph) -> float:
     """Propagate the ball through `x -> (g(x), 0, ...)`, and bound the mean of the result."""
     dim, tape, no_action = graph.state_dim, Tape(graph.state_dim, 0), np.zeros(0)
     padded = tape.finish([*replay(graph, tape.inputs), *[0.0] * (dim - 1)])
-    system = System(padded, AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0.0), 0.0))
+    system = System(padded, around_zero(dim))
     try:
         step = LinearizedStep(system, no_action, no_action, None)
     except ValueError:  # g is not Lipschitz

@@ -6,9 +6,8 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.certificates.blur import independent_directions
-from wassprop_gym.certificates.cells import Mask
 from wassprop_gym.distributions import GaussianMixture
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.regions import ReachAvoid
 
 
@@ -25,10 +24,6 @@ def _draws(mixture: GaussianMixture, size: int, seed: int) -> Iterator[Array]:
         yield mixture.means[chosen] + np.einsum("sd,sdn->sn", normals, roots[chosen])
 
 
-def _in_domain(system: System, states: Array) -> Mask:
-    return np.asarray(((system.low <= states) & (states <= system.high)).all(axis=1))
-
-
 def nominal_states(
     system: System, start: GaussianMixture, actions: Array, size: int
 ) -> Iterator[Array]:
@@ -39,7 +34,7 @@ def nominal_states(
     states = next(_draws(start, size, seed=0))
     yield states
     for action, noise in zip(actions, _draws(system.noise.center, size, seed=1), strict=False):
-        alive, after = _in_domain(system, states), np.full_like(states, np.nan)
+        alive, after = in_domain(system, states), np.full_like(states, np.nan)
         if alive.any():
             after[alive] = system(states[alive], action) + noise[alive]
         states = np.where(np.isfinite(after).all(axis=1, keepdims=True), after, np.nan)
@@ -52,7 +47,7 @@ def count_failures(
     """Count the trajectories with a violation or, if there are targets, with no safe arrival."""
     safe, arrived = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
     for states in nominal_states(system, start, actions, size):
-        safe &= _in_domain(system, states) & ~spec.violated(states)
+        safe &= in_domain(system, states) & ~spec.violated(states)
         for target in spec.reach:
             arrived |= safe & target.contains(states)
         if not (safe & ~arrived).any():

@@ -19,7 +19,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.evaluation import as_rows
-from wassprop_gym.dynamics.graph import AFFINE, MAX, MIN, MUL, WHERE, Graph
+from wassprop_gym.dynamics.graph import AFFINE, MAX, MIN, MUL, WHERE, Graph, edge_owners
 from wassprop_gym.dynamics.operations import at, bends_one_way, over
 
 Interval = tuple[float, float]
@@ -340,8 +340,7 @@ def enclose_nodes(graph: Graph, low: Array, high: Array) -> tuple[Array, Array, 
     """
     boxes = _boxes(low[None], high[None], graph.state_dim + graph.action_dim)
     work = _batch(graph, boxes, with_slopes=True)[2]
-    nodes = graph.nodes
-    owner = np.repeat(np.arange(len(nodes)), nodes["stop"] - nodes["start"])
+    nodes, owner = graph.nodes, edge_owners(graph)
     place = np.arange(len(owner)) - nodes["start"][owner] - (nodes["op"][owner] == WHERE)
     local = work.factors[owner, np.clip(place, 0, 1)] * (place >= 0)[:, None]
     local = np.where((nodes["op"][owner] == AFFINE)[:, None], graph.edges["weight"][:, None], local)

@@ -129,6 +129,11 @@ def list_nodes(graph: Graph) -> list[Node]:
     ]
 
 
+def edge_owners(graph: Graph) -> NDArray[np.int64]:
+    """Return the node that each edge enters."""
+    return np.repeat(np.arange(len(graph.nodes)), graph.nodes["stop"] - graph.nodes["start"])
+
+
 def has_jumps(graph: Graph) -> bool:
     """Tell whether a `where` switches on the state."""
     conditions = graph.edges["node"][graph.nodes["start"][graph.nodes["op"] == WHERE]]

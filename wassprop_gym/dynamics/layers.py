@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.graph import AFFINE, Graph
+from wassprop_gym.dynamics.graph import AFFINE, Graph, edge_owners
 
 Indices = NDArray[np.int64]
 
@@ -23,11 +23,6 @@ class _Wiring(NamedTuple):
     bent: Indices  # which of them enter a non-linear node, in the order of their layers
     layers: Indices  # for each of those, the most non-linear nodes on a path to its owner
     stages: list[Indices]  # all of them, in groups that read only what earlier groups wrote
-
-
-def edge_owners(graph: Graph) -> Indices:
-    """Return the node that each edge enters."""
-    return np.repeat(np.arange(len(graph.nodes)), graph.nodes["stop"] - graph.nodes["start"])
 
 
 def _wire(graph: Graph, live: NDArray[np.bool_]) -> _Wiring:

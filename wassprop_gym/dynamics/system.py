@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym.distributions import AmbiguityBall
@@ -176,3 +176,8 @@ class System:
         if not np.isfinite(high - low)[self.state_dim :].all():
             message += "; if an action multiplies the state, give the actions finite limits too"
         return message
+
+
+def in_domain(system: System, states: Array) -> NDArray[np.bool_]:
+    """Mark the rows of `states` that lie in the domain. A row with a NaN does not."""
+    return np.asarray(((system.low <= states) & (states <= system.high)).all(axis=1))

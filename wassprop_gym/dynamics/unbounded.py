@@ -6,8 +6,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.enclosure import enclose_nodes
-from wassprop_gym.dynamics.graph import LOG, MUL, NAMES, POWER, TAN, Graph
-from wassprop_gym.dynamics.layers import edge_owners
+from wassprop_gym.dynamics.graph import LOG, MUL, NAMES, POWER, TAN, Graph, edge_owners
 from wassprop_gym.dynamics.subdivision import inputs_of
 from wassprop_gym.dynamics.tracing import Place, describe
 

@@ -1,1 +1,1 @@
-"""Scenario files, certificates on disk and logs."""
+"""Scenario files, certificates on disk, sweeps and logs."""

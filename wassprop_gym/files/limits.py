@@ -1,7 +1,7 @@
 """How large a file may be and how much work it may ask for.
 
 The limits are far above real use. They are checked before the memory is taken, so that a slip of
-the pen or a damaged file is an error and not a frozen machine. The Python interface has none.
+the pen or a damaged file is an error and not a frozen machine. Python calls skip them.
 """
 
 from pathlib import Path

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from wassprop_gym._checks import Array, as_count
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, around_zero
 from wassprop_gym.dynamics.graph import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
@@ -126,10 +126,6 @@ class _Monitor(Table):
         )
 
 
-def _origin(dim: int) -> AmbiguityBall:
-    return AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0), 0)
-
-
 def _read_names(names: list[str] | None, key: str, letter: str, count: int) -> tuple[str, ...]:
     if names is not None and len(names) != count:
         raise ValueError(f"{key} must list {count} names, as the dynamics take, got {len(names)}")
@@ -168,7 +164,7 @@ class _ScenarioTable(SpecTable):
             dim = self.initial.build().center.dim if self.initial else len(self.state_names or ())
         if not dim:
             raise ValueError("without [noise], give state_names, to tell the state's dimension")
-        return _origin(dim)
+        return around_zero(dim)
 
     def _system(self, noise: AmbiguityBall, setting: Setting) -> System:
         with located("dynamics"):
@@ -240,7 +236,7 @@ class _ScenarioTable(SpecTable):
         )
         with located("for the monitor's horizon"):
             components = scenario.components or DEFAULTS["components"]
-            ahead = (system, _origin(dim), spec, scenario.horizon)
+            ahead = (system, around_zero(dim), spec, scenario.horizon)
             check_size(Problem.of(*ahead, policy=scenario.policy, components=components))
         return scenario
 

@@ -53,6 +53,12 @@ class Tube(Sequence[AmbiguityBall]):
         return f"Tube({len(self)} balls{last})"
 
 
+def require_method(method: str) -> None:
+    """Refuse a name that is not one of `METHODS`."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f'method must be "auto", "linearized" or "quantized", got {method!r}')
+
+
 def read_control(
     system: System,
     steps: int,
@@ -144,14 +150,8 @@ def propagate(
     `locations` if the noise mixture would multiply them. `progress(done, steps)` follows each step.
     """
     require_type(system, System, "system", "System(f, noise)")
-    require_type(initial, AmbiguityBall, "initial", "AmbiguityBall(center, radius)")
-    if initial.center.dim != system.state_dim:
-        raise ValueError(
-            f"initial has dimension {initial.center.dim} but the system's state has dimension "
-            f"{system.state_dim}; give its mean one entry per coordinate"
-        )
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f'method must be "auto", "linearized" or "quantized", got {method!r}')
+    system.require_state(initial, "initial")
+    require_method(method)
     steps, locations = as_count(steps, "steps", 0), as_count(locations, "locations")
     if locations > MAX_LOCATIONS:
         raise ValueError(f"locations must be at most {MAX_LOCATIONS}, got {locations}")

@@ -16,6 +16,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import TracingError
 from wassprop_gym.propagation.linearized import pack_dynamics
 from wassprop_gym.propagation.tangents import Dynamics
+from wassprop_gym.propagation.tube import require_method
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime import memory
 from wassprop_gym.runtime.actions import Actions, read_actions
@@ -122,8 +123,7 @@ def configure(
     if shielded and system.action_dim == 0:
         raise ValueError("a shield needs actions to replace, but system has action_dim=0")
     _check_mode(system, mode, initial, policy)
-    if method not in ("auto", "linearized", "quantized"):
-        raise ValueError(f'method must be "auto", "linearized" or "quantized", got {method!r}')
+    require_method(method)
     for name, given in (("policy", policy), ("backup", backup)):
         if given is not None and not (callable(given) or isinstance(given, Graph)):
             raise TypeError(f"{name} must be a function from a state to an action, got {given!r}")

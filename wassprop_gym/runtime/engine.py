@@ -12,6 +12,7 @@ from wassprop_gym.bounds.probability import bound_failure
 from wassprop_gym.distributions import (
     AmbiguityBall,
     GaussianMixture,
+    around_zero,
     load_ball,
     pack_ball,
     store_ball,
@@ -41,9 +42,7 @@ class Engine:
         self._recorders = [] if record is None else open_recorders(record, system, count)
         self.choices = frozenset(self.setting.actions.choices.tolist())
         self._delegate = Delegate(configuration)
-        self._initial = configuration.initial or AmbiguityBall(
-            GaussianMixture.normal(np.zeros(system.state_dim), 0), np.inf
-        )
+        self._initial = configuration.initial or around_zero(system.state_dim, np.inf)
         self.episodes = memory.empty_episodes(self.setting, count, 1, self.setting.noise.order)
         self._make_room(self._initial)
         self._order = self.episodes.balls.order
@@ -213,7 +212,7 @@ class Engine:
         """
         limits = self.setting.actions
         self.require_choices(actions)
-        if self.setting.options.searches_plans:
+        if self.setting.options.shielded:
             actions = np.clip(actions, *limits.limits)
             actions = actions.astype(np.float32) if limits.float32 else actions
         risks, status = self._ask(dispatch.ASSESS, envs, actions)[:, 1], self.episodes.status

@@ -142,7 +142,7 @@ def judge(
     first certified plan will do. Call `frame` first.
     """
     options, plan, best = setting.options, work.plans[TRIED], math.inf
-    searching = options.control == ABSENT and options.searches_plans and options.horizon > 1
+    searching = options.control == ABSENT and options.shielded and options.horizon > 1
     for option in range(3 + len(setting.actions.extremes) if searching else 1):
         hold(plan, action, 0)
         if option == 1 and not _resume(episodes, env, plan, 1):

@@ -53,18 +53,12 @@ STATUS = np.dtype(
 )
 TALLY = np.dtype(
     [
-        (
-            "reach",
-            "f8",
-        ),  # the distance of the chosen action from the goal; infinite if there is none
+        ("reach", "f8"),  # from the chosen action to the goal; infinite if there is none
         ("risk", "f8"),  # its risk
         ("steepest", "f8"),  # the largest slope of the margin between two refusals
         ("refused", "i8"),
         ("informed", "i8"),  # refusals that were not hopeless
-        (
-            "reusable",
-            "i8",
-        ),  # steps of the tube that suit any plan but for their means; -1 for never
+        ("reusable", "i8"),  # steps of the tube that suit any plan but for their means; -1: never
     ]
 )
 
@@ -78,7 +72,7 @@ class Options(NamedTuple):
     control: int
     refine: int
     plans_backup: bool  # actions are judged with the backup as a fixed plan, even if it is CLOSED
-    searches_plans: bool  # without a controller, an action may be followed by several plans
+    shielded: bool  # actions are clipped and cast and, without a controller, tried with many plans
 
 
 @by_reference

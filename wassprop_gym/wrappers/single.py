@@ -156,9 +156,10 @@ class SafetyShield(SafetyMonitor):
     >>> from wassprop_gym import envs
     >>> model = envs.model_of(env := gym.make("wassprop/Navigation-v0"))
     >>> env = SafetyShield(env, model.system, model.spec, backup=model.backup)
-    >>> _ = env.reset(seed=0, options={"start": [0.2, 5]})
-    >>> env.step(np.float32([-1, 0]))[4]["safety"]["intervened"]
-    True
+    >>> _ = env.reset(seed=0, options={"start": [0.25, 5]})
+    >>> safety = env.step(np.float32([-1, 0]))[4]["safety"]  # full thrust at the wall
+    >>> safety["intervened"], safety["action_certified"]
+    (True, True)
     """
 
     _runtime = Shield

@@ -8,7 +8,7 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym.calibration.fit import LARGEST_RESIDUAL
 from wassprop_gym.dynamics.enclosure import enclose
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.files.logs.log import Log
 
 
@@ -36,8 +36,7 @@ def _blocks(log: Log, system: System) -> Iterator[Transitions]:
         parts = [rows.states, rows.actions, rows.state_errors, rows.action_errors, rows.numbers]
         table = np.vstack([last, np.column_stack(parts)])
         before, after, last = table[:-1], table[1:], table[-1:]
-        inside = ((before[:, :dim] >= system.low) & (before[:, :dim] <= system.high)).all(axis=1)
-        usable = inside & ~rows.starts & ~np.isnan(after[:, 0])
+        usable = in_domain(system, before[:, :dim]) & ~rows.starts & ~np.isnan(after[:, 0])
         inputs, slack, numbers = np.hsplit(before[usable], [width, 2 * width])
         residuals = system.residuals(inputs[:, :dim], inputs[:, dim:], after[usable, :dim])
         for row in np.flatnonzero(~(np.abs(residuals) < LARGEST_RESIDUAL).all(axis=1))[:1]:
@@ -56,8 +55,7 @@ def max_action_error(log: Log, system: System) -> float:
     for rows in log if log.actions_rounded else ():
         inputs = np.hstack([rows.states, rows.actions])
         slack = np.hstack([np.zeros_like(rows.states), rows.action_errors])
-        inside = ((rows.states >= system.low) & (rows.states <= system.high)).all(axis=1)
-        usable = inside & ~np.isnan(inputs).any(axis=1)
+        usable = in_domain(system, rows.states) & ~np.isnan(inputs).any(axis=1)
         changes = _max_change(system, inputs[usable], slack[usable])
         largest = np.linalg.norm(changes, axis=1).max(initial=largest)
     return float(largest)
