@@ -10,10 +10,10 @@ from tests.grid_attacks import (
     EXACT_WORST_CASES,
     adversaries,
     count_beaten,
-    gaussian,
     grid_alone,
     random_switching_problem,
 )
+from tests.random_maps import gaussian_ball
 
 RANDOM_SYSTEMS = 90
 
@@ -37,18 +37,19 @@ def switched(name: str) -> None:
 
 def closed_forms() -> None:
     """Compare with exact worst cases, on grids from one cell to the default."""
-    still, spec = wp.System(lambda x: x, gaussian([0], 0)), wp.ReachAvoid(wp.HalfSpace([1], 0))
+    still, spec = wp.System(lambda x: x, gaussian_ball([0], 0)), wp.ReachAvoid(wp.HalfSpace([1], 0))
     ratios = [
-        grid_alone(still, gaussian([mean], deviation**2, radius), spec, 0, cells=cells).risk / worst
+        grid_alone(still, gaussian_ball([mean], deviation**2, radius), spec, 0, cells=cells).risk
+        / worst
         for mean, deviation, radius, worst in EXACT_WORST_CASES
         for cells in (1, 2, 7, 40, 300, None)
     ]
     report("half-lines: least bound / exact worst case", min(ratios), at_least=1)
     # The ball can throw the mass (radius / distance)^2 onto a point or a line.
-    thrown, ratios = wp.System(lambda x: x, gaussian([0, 0], 0, 0.1)), []
+    thrown, ratios = wp.System(lambda x: x, gaussian_ball([0, 0], 0, 0.1)), []
     for obstacle in (wp.Box([0.6, 0.8], [0.6, 0.8]), wp.Box([1], [1], dims=[1])):
         for cells in (3, 20, 101, None):
-            inputs = (thrown, gaussian([0, 0], 0), wp.ReachAvoid(obstacle), 1)
+            inputs = (thrown, gaussian_ball([0, 0], 0), wp.ReachAvoid(obstacle), 1)
             ratios.append(grid_alone(*inputs, cells=cells).risk / 0.01)
     report("obstacles of no width: least bound / exact worst case", min(ratios), at_least=1)
 

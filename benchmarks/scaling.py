@@ -1,6 +1,5 @@
 """How a monitored step's cost grows with the problem, and that memory does not grow with time."""
 
-import resource
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +7,7 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.measure import bare_step_seconds, report, seconds
+from benchmarks.memory import peak_megabytes
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import noisy_pendulum
 
@@ -46,7 +46,7 @@ def memory() -> None:
             if step % 200 == 0:
                 env.reset(seed=step)
             env.step(action)
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        peaks.append(peak_megabytes())
     report("peak memory after a million steps, over that before", peaks[1] / peaks[0], at_most=1.01)
 
 

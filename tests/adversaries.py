@@ -97,13 +97,13 @@ def _axis_distances(first, second, axes):
     return np.sqrt(((np.sort(first @ axes, 0) - np.sort(second @ axes, 0)) ** 2).mean(axis=0))
 
 
-def least_distance(states, center, seed=1):
+def least_distance(states, center):
     """Estimate a lower bound on W2 between the law of `states` and a mixture.
 
     Transport along orthogonal axes adds in squares. Three times the distance between two samples
     of the centre itself is taken off, for sampling error.
     """
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(1)
     reference, *others = (center.sample(len(states), rng) for _ in range(4))
     bases = np.eye(center.dim), np.linalg.eigh(np.atleast_2d(np.cov(states.T)))[1]
     best = 0.0

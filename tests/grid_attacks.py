@@ -10,6 +10,7 @@ from unittest import mock
 
 import numpy as np
 
+from tests.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
@@ -24,10 +25,6 @@ EXACT_WORST_CASES = [
     (1.0, 0.1, 0.05, 0.00494462),
     (0.5, 0.1, 0.001, 9.15270e-5),
 ]
-
-
-def gaussian(mean, covariance, radius=0.0, order=2):
-    return AmbiguityBall(GaussianMixture.normal(mean, covariance), radius, order=order)
 
 
 def _silent_tube(system, initial, steps, **options):
@@ -129,6 +126,6 @@ def random_switching_problem(seed):
     )
     obstacle = Box(-0.8 * scale * ones, -0.5 * scale * ones)
     spec = ReachAvoid(avoid=obstacle, reach=Circle(0 * ones, 0.5 * scale))
-    initial = gaussian(0.9 * scale * ones, 0.01 * scale**2, 0.02 * scale)
+    initial = gaussian_ball(0.9 * scale * ones, 0.01 * scale**2, 0.02 * scale)
     actions = rng.normal(0, 0.1 * (seed % 4 == 3), (4, 1))
     return (system, initial, spec, 4), actions, adversaries(spec, normal, 0.2 * scale)

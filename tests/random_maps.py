@@ -11,8 +11,9 @@ ACTIVATIONS = {
 }
 
 
-def gaussian_ball(mean, covariance, radius, order=2):
-    return wp.AmbiguityBall(wp.GaussianMixture.normal(mean, covariance), radius, order=order)
+def gaussian_ball(mean, covariance=0.0, radius=0.0, order=2, **options):
+    center = wp.GaussianMixture.normal(mean, covariance)
+    return wp.AmbiguityBall(center, radius, order=order, **options)
 
 
 def random_mixture(rng, dim, count, scale=1.0):

@@ -4,10 +4,7 @@ import gymnasium as gym
 import numpy as np
 
 import wassprop_gym as wp
-
-
-def ball(mean, covariance, radius, **options):
-    return wp.AmbiguityBall(wp.GaussianMixture.normal(mean, covariance), radius, **options)
+from tests.random_maps import gaussian_ball
 
 
 def cart(x, u):
@@ -19,7 +16,7 @@ def brake(x):
 
 
 DEVIATIONS = np.array([0.001, 0.01])
-CART = wp.System(cart, ball([0, 0], DEVIATIONS**2, 1e-4), action_dim=1)
+CART = wp.System(cart, gaussian_ball([0, 0], DEVIATIONS**2, 1e-4), action_dim=1)
 STEPPED_CART = wp.System(lambda x, u: cart(x, u - 1), CART.noise, action_dim=1)
 TRACK = wp.ReachAvoid(stay_in=wp.Box([-1, -0.8], [1, 0.8]), reach=wp.Box([0.4], [0.9], dims=[0]))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.systems import ball
+from tests.random_maps import gaussian_ball
 
 NOTHING = wp.ReachAvoid()
 
@@ -25,7 +25,7 @@ def wrapped(x):
     return np.array([(x[0] + np.pi) % (2 * np.pi) - np.pi, x[1]])
 
 
-SPIN = wp.System(spin, ball([0, 0], 1e-8, 1e-5))
+SPIN = wp.System(spin, gaussian_ball([0, 0], 1e-8, 1e-5))
 
 
 def test_a_full_turn_is_no_noise():
@@ -42,7 +42,7 @@ def test_a_turn_into_an_unforeseen_violation_raises_the_alarm():
 
 
 def test_a_coordinate_that_is_not_periodic_is_not_folded():
-    system = wp.System(lambda x: 0.9 * x + 0.1 * np.sin(x), ball([0], 1e-4, 1e-3))
+    system = wp.System(lambda x: 0.9 * x + 0.1 * np.sin(x), gaussian_ball([0], 1e-4, 1e-3))
     assert system.residuals([0.0], None, [2 * np.pi]) == pytest.approx(2 * np.pi)
     with pytest.warns(UserWarning, match="contradict"):
         assert not holds(wp.Monitor(system, NOTHING), lambda x: x + 2 * np.pi, np.zeros(1), 1)
@@ -52,7 +52,10 @@ def test_cancellation_in_a_noiseless_coordinate_is_no_noise():
     def f(x):
         return np.array([0.1 * (x[1] - x[2]), x[1], x[2]])
 
-    rng, system = np.random.default_rng(0), wp.System(f, ball([0, 0, 0], [0, 1e-4, 1e-4], 0))
+    rng, system = (
+        np.random.default_rng(0),
+        wp.System(f, gaussian_ball([0, 0, 0], [0, 1e-4, 1e-4], 0)),
+    )
     start = np.array([0, 1e3, 1e3])
     assert holds(
         wp.Monitor(system, NOTHING),
@@ -64,5 +67,5 @@ def test_cancellation_in_a_noiseless_coordinate_is_no_noise():
 
 @pytest.mark.parametrize("kind", [np.float16, np.float32])
 def test_a_state_may_decay_below_the_least_normal_number(kind):
-    system = wp.System(lambda x: 0.9 * x, ball([0], 0, 0))
+    system = wp.System(lambda x: 0.9 * x, gaussian_ball([0], 0, 0))
     assert holds(wp.Monitor(system, NOTHING), system, np.ones(1), 1100, kind)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.certificates.window import place_grid
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
@@ -10,12 +11,8 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import Box, Circle, HalfSpace, ReachAvoid
 
 
-def around(mean, variance=0.0, radius=0.0):
-    return AmbiguityBall(GaussianMixture.normal(mean, variance), radius)
-
-
 def conveyor(radius=0.0, **keywords):
-    return System(lambda x: x + 1, around([0], radius=radius), **keywords)
+    return System(lambda x: x + 1, gaussian_ball([0], radius=radius), **keywords)
 
 
 def from_balls(system, initial, spec, steps, **options):
@@ -24,13 +21,15 @@ def from_balls(system, initial, spec, steps, **options):
 
 def test_risk_includes_step_zero():
     spec = ReachAvoid(avoid=HalfSpace([1], 0))
-    result = from_balls(conveyor(), around([0.3], 0.05**2, 0.01), spec, 0)
+    result = from_balls(conveyor(), gaussian_ball([0.3], 0.05**2, 0.01), spec, 0)
     assert result.risk == pytest.approx(0.00424347, rel=0.01)
     assert result.holds and result.reason is None and result.mean_low.shape == (1, 1)
 
 
 def test_risk_adds_over_steps_and_counts_the_domain_once():
-    result = from_balls(conveyor(domain=Box([-np.inf], [10])), around([0], 0, 0.1), ReachAvoid(), 3)
+    result = from_balls(
+        conveyor(domain=Box([-np.inf], [10])), gaussian_ball([0], 0, 0.1), ReachAvoid(), 3
+    )
     exact = (0.1 / (10 - np.arange(4))) ** 2
     np.testing.assert_allclose(result.step_risks, exact, rtol=0.01)
     np.testing.assert_allclose(result.risks, exact.cumsum(), rtol=0.01)
@@ -47,7 +46,7 @@ def test_mass_that_escaped_before_the_start_counts(method):
 
 def test_a_violation_after_the_target_does_not_undo_the_arrival():
     spec = ReachAvoid(avoid=Box([3.5], [4.5]), reach=Box([1.5], [2.5]))
-    result = from_balls(conveyor(), around([0], 1e-4, 0.001), spec, 5)
+    result = from_balls(conveyor(), gaussian_ball([0], 1e-4, 0.001), spec, 5)
     assert result.holds and result.reach_certified and not result.certified
     assert result.mean_reached and not result.mean_safe
     assert result.reach_probabilities[1] < 0.01 < 0.99 < result.reach_probabilities[2]
@@ -56,7 +55,9 @@ def test_a_violation_after_the_target_does_not_undo_the_arrival():
 @pytest.mark.parametrize("method", ["linearized", "auto"])
 def test_an_obstacle_before_the_target_is_named(method):
     spec = ReachAvoid(avoid=[Box([-9], [-8]), Circle([2], 0.2)], reach=Box([3.5], [4.5]))
-    result = certify(conveyor(0.002), around([0], 1e-4, 0.001), spec, 5, method=method, cells=200)
+    result = certify(
+        conveyor(0.002), gaussian_ball([0], 1e-4, 0.001), spec, 5, method=method, cells=200
+    )
     assert not result.holds and not result.mean_reached and result.reach_probability == 0
     failure = result.failure
     assert (failure.step, failure.region) == (2, "avoid[1]")
@@ -75,13 +76,13 @@ def test_an_obstacle_before_the_target_is_named(method):
     ],
 )
 def test_other_failures_are_named(spec, domain, step, region):
-    result = from_balls(conveyor(domain=domain), around([0], 1e-4, 0.001), spec, 4)
+    result = from_balls(conveyor(domain=domain), gaussian_ball([0], 1e-4, 0.001), spec, 4)
     assert (result.failure.step, result.failure.region) == (step, region)
 
 
 def test_auto_turns_to_the_grid_only_if_the_balls_fall_short():
-    start, spec = around([0.3], 0.05**2, 0.01), ReachAvoid(avoid=HalfSpace([1], 0))
-    system = System(lambda x: x, around([0]))
+    start, spec = gaussian_ball([0.3], 0.05**2, 0.01), ReachAvoid(avoid=HalfSpace([1], 0))
+    system = System(lambda x: x, gaussian_ball([0]))
     assert certify(system, start, spec, 1).cells is None
     balls, both = from_balls(system, start, spec, 4), certify(system, start, spec, 4)
     assert not balls.holds and both.holds and both.method == "grid"
@@ -92,22 +93,25 @@ def test_auto_turns_to_the_grid_only_if_the_balls_fall_short():
 
 
 def test_the_default_grid_is_coarser_over_a_long_horizon():
-    system, start = System(lambda x: x / 2, around([0, 0], 1e-4, 0.01)), around([1, 1])
+    system, start = (
+        System(lambda x: x / 2, gaussian_ball([0, 0], 1e-4, 0.01)),
+        gaussian_ball([1, 1]),
+    )
     short, long = (place_grid(system, start, None, np.zeros((k, 0)), None)[0] for k in (10, 1000))
     assert short.count == 400 and 90 <= long.count <= 100
 
 
 def test_auto_keeps_to_balls_where_no_grid_fits():
-    system = System(lambda x: 0.5 * x, around([0] * 4))
-    result = certify(system, around([1] * 4), ReachAvoid(avoid=Circle([0] * 4, 1)), 2)
+    system = System(lambda x: 0.5 * x, gaussian_ball([0] * 4))
+    result = certify(system, gaussian_ball([1] * 4), ReachAvoid(avoid=Circle([0] * 4, 1)), 2)
     assert not result.holds and result.method == "auto"
-    lost = certify(conveyor(), around([0], 0, np.inf), ReachAvoid(avoid=Box([5], [6])), 2)
+    lost = certify(conveyor(), gaussian_ball([0], 0, np.inf), ReachAvoid(avoid=Box([5], [6])), 2)
     assert lost.risk == 1 and not lost.mean_safe and lost.cells is None
 
 
 def test_options_repeat_the_result_and_progress_completes():
-    system = System(lambda x, u: x + u, around([0], 1e-4, 0.001), action_dim=1)
-    problem = (system, around([1], 1e-3, 0.01), ReachAvoid(reach=Box([-0.2], [0.2])), 4)
+    system = System(lambda x, u: x + u, gaussian_ball([0], 1e-4, 0.001), action_dim=1)
+    problem = (system, gaussian_ball([1], 1e-3, 0.01), ReachAvoid(reach=Box([-0.2], [0.2])), 4)
     calls = []
     options = {"policy": lambda x: -0.5 * x, "method": "grid", "cells": 300}
     first = certify(*problem, **options, progress=lambda *call: calls.append(call))
@@ -129,19 +133,20 @@ def test_options_repeat_the_result_and_progress_completes():
         (4, {"method": "grid"}, "up to 3 dimensions"),
         (2, {"spec": ReachAvoid(avoid=Circle([0], 1))}, "has dimension 2"),
         (1, {"spec": Circle([0], 1)}, "spec must be a wassprop_gym.ReachAvoid"),
-        (1, {"initial": around([0], 0, np.inf), "method": "grid"}, "no finite window"),
+        (1, {"initial": gaussian_ball([0], 0, np.inf), "method": "grid"}, "no finite window"),
     ],
 )
 def test_bad_input_is_refused(dim, options, message):
-    system = System(lambda x: 0.5 * x, around([0] * dim))
+    system = System(lambda x: 0.5 * x, gaussian_ball([0] * dim))
     with pytest.raises((ValueError, TypeError), match=message):
         certify(
-            system, **{"initial": around([0] * dim), "spec": ReachAvoid(), "steps": 2} | options
+            system,
+            **{"initial": gaussian_ball([0] * dim), "spec": ReachAvoid(), "steps": 2} | options,
         )
 
 
 def test_a_chance_below_rounding_is_not_read_as_zero():
-    noise = around([0], 1)
+    noise = gaussian_ball([0], 1)
     spec = ReachAvoid(reach=Box([-8.6], [8.6]))
     system = System(lambda x: 0 * x, noise)
     assert not certify(system, noise, spec, 1, max_risk=1e-30, method="linearized").holds

@@ -8,10 +8,10 @@ from tests.grid_attacks import (
     EXACT_WORST_CASES,
     adversaries,
     count_beaten,
-    gaussian,
     grid_alone,
     random_switching_problem,
 )
+from tests.random_maps import gaussian_ball
 from wassprop_gym.certificates.cells import Grid
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
@@ -24,10 +24,10 @@ BELOW_ZERO = ReachAvoid(avoid=HalfSpace([1], 0))
 
 @pytest.mark.parametrize(("mean", "deviation", "radius", "worst"), EXACT_WORST_CASES)
 def test_exact_worst_cases_of_the_start_and_of_the_noise(mean, deviation, radius, worst):
-    ball, point = gaussian([mean], deviation**2, radius), gaussian([0], 0)
+    ball, point = gaussian_ball([mean], deviation**2, radius), gaussian_ball([0], 0)
     for problem in [
         (System(lambda x: x, point), ball, BELOW_ZERO, 0),
-        (System(lambda x: 0 * x, ball), gaussian([mean], 0), BELOW_ZERO, 1),
+        (System(lambda x: 0 * x, ball), gaussian_ball([mean], 0), BELOW_ZERO, 1),
     ]:
         for cells in (1, 2, 7, 40):
             assert grid_alone(*problem, cells=cells).risk >= worst
@@ -46,8 +46,8 @@ def test_exact_worst_cases_of_the_start_and_of_the_noise(mean, deviation, radius
     ],
 )
 def test_obstacles_thinner_than_a_cell_are_seen(obstacle, order):
-    system = System(lambda x: x, gaussian([0, 0], 0, 0.1, order))
-    problem, worst = (system, gaussian([0, 0], 0), ReachAvoid(avoid=obstacle), 1), 0.1**order
+    system = System(lambda x: x, gaussian_ball([0, 0], 0, 0.1, order))
+    problem, worst = (system, gaussian_ball([0, 0], 0), ReachAvoid(avoid=obstacle), 1), 0.1**order
     for cells in (3, 20, 101):
         window = Grid(np.full(2, -3.0), np.full(2, 3.0), cells)
         risk = grid_alone(*problem, window=window).risk
@@ -71,7 +71,7 @@ def test_correlated_and_singular_mixtures_match_their_normal_law(root):
     mixture = AmbiguityBall(GaussianMixture([0.7, 0.3], means, [root @ root.T] * 2), 0)
     deviation = np.linalg.norm(normal @ root)
     exact = np.array([0.7, 0.3]) @ ndtr((-0.3 - means @ normal) / deviation)
-    spec, point = ReachAvoid(avoid=HalfSpace(normal, -0.3)), gaussian([0] * dim, 0)
+    spec, point = ReachAvoid(avoid=HalfSpace(normal, -0.3)), gaussian_ball([0] * dim, 0)
     for start, noise, steps in [(mixture, point, 0), (point, mixture, 1)]:
         problem = (System(lambda x: 0 * x, noise), start, spec, steps)
         assert grid_alone(*problem, cells=9).risk >= exact
@@ -80,7 +80,7 @@ def test_correlated_and_singular_mixtures_match_their_normal_law(root):
 
 
 def test_a_target_must_hold_a_whole_cell_and_no_violation():
-    system, start = System(lambda x: 0 * x, gaussian([0], 1.0)), gaussian([3], 0)
+    system, start = System(lambda x: 0 * x, gaussian_ball([0], 1.0)), gaussian_ball([3], 0)
     spec = ReachAvoid(avoid=Box([0.5], [2]), reach=Circle([0], 1), stay_in=Box([-9], [9]))
     hit, crash = ndtr(0.5) - ndtr(-1), ndtr(2) - ndtr(0.5)
     exact = hit * np.cumsum((1 - hit - crash) ** np.arange(3))
@@ -92,8 +92,8 @@ def test_a_target_must_hold_a_whole_cell_and_no_violation():
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("gain", [-0.7, 1.2])
 def test_means_of_a_linear_map_hold_the_extreme_shifts(gain, order):
-    system = System(lambda x: gain * x, gaussian([0.1], 0.01, 0.02, order))
-    problem = (system, gaussian([1], 0.01, 0.05, order), ReachAvoid(), 5)
+    system = System(lambda x: gain * x, gaussian_ball([0.1], 0.01, 0.02, order))
+    problem = (system, gaussian_ball([1], 0.01, 0.05, order), ReachAvoid(), 5)
     powers = gain ** np.arange(6)
     mean = powers + 0.1 * (np.cumsum(powers) - powers)
     half = 0.05 * abs(powers) + 0.02 * (np.cumsum(abs(powers)) - abs(powers))
@@ -109,9 +109,9 @@ def test_means_of_a_linear_map_hold_the_extreme_shifts(gain, order):
 
 def test_varying_actions_bound_every_step():
     actions = np.array([1.0, 0.0, 0.0, -2.0, 0.5, 1.0])
-    system = System(lambda x, u: 0.5 * x + u, gaussian([0], 1e-4, 0.01), action_dim=1)
+    system = System(lambda x, u: 0.5 * x + u, gaussian_ball([0], 1e-4, 0.01), action_dim=1)
     spec = ReachAvoid(reach=Box([-2.2], [-1.5]), stay_in=Box([-3], [3]))
-    result = grid_alone(system, gaussian([0], 0), spec, 6, actions=actions)
+    result = grid_alone(system, gaussian_ball([0], 0), spec, 6, actions=actions)
     mean, half = np.zeros(7), 0.02 * (1 - 0.5 ** np.arange(7))
     for step, action in enumerate(actions):
         mean[step + 1] = 0.5 * mean[step] + action
@@ -122,8 +122,8 @@ def test_varying_actions_bound_every_step():
 
 @pytest.mark.parametrize("run", [grid_alone, certify])
 def test_means_are_those_of_the_survivors(run):
-    system = System(lambda x: x, gaussian([0], 0.04), domain=Box([-0.1], [5]))
-    result, rng = run(system, gaussian([0], 0.04), ReachAvoid(), 4), np.random.default_rng(0)
+    system = System(lambda x: x, gaussian_ball([0], 0.04), domain=Box([-0.1], [5]))
+    result, rng = run(system, gaussian_ball([0], 0.04), ReachAvoid(), 4), np.random.default_rng(0)
     states = np.zeros(200_000)
     for step in range(5):
         states = states + 0.2 * rng.standard_normal(len(states))
@@ -134,8 +134,8 @@ def test_means_are_those_of_the_survivors(run):
 
 
 def test_an_undefined_branch_counts_as_a_violation():
-    system = System(lambda x: 0.01 * np.log(x), gaussian([0.5], 0), domain=Box([-9], [9]))
-    assert 0.5 <= grid_alone(system, gaussian([0], 1.0), ReachAvoid(), 1).risk < 0.52
+    system = System(lambda x: 0.01 * np.log(x), gaussian_ball([0.5], 0), domain=Box([-9], [9]))
+    assert 0.5 <= grid_alone(system, gaussian_ball([0], 1.0), ReachAvoid(), 1).risk < 0.52
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -5,7 +5,7 @@ import pytest
 
 import wassprop_gym as wp
 from tests import adversaries
-from tests.systems import ball
+from tests.random_maps import gaussian_ball
 
 BIMODAL = wp.GaussianMixture(
     [0.4, 0.6], [[0.03, 0], [-0.02, 0]], [np.diag([1e-4, 0]), [[2e-4, 1e-4], [1e-4, 1e-4]]]
@@ -26,8 +26,11 @@ MAPS = {
 @pytest.mark.parametrize("name", MAPS)
 def test_no_adversary_beats_the_tube(name, mixed):
     f, domain = MAPS[name]
-    noise = wp.AmbiguityBall(BIMODAL, 0.004) if mixed else ball([0, 0], 4e-4, 0.01)
-    system, initial = wp.System(f, noise, domain=domain), ball([0.5, 0.1], [4e-3, 1e-3], 0.02)
+    noise = wp.AmbiguityBall(BIMODAL, 0.004) if mixed else gaussian_ball([0, 0], 4e-4, 0.01)
+    system, initial = (
+        wp.System(f, noise, domain=domain),
+        gaussian_ball([0.5, 0.1], [4e-3, 1e-3], 0.02),
+    )
     tube = wp.propagate(system, initial, 6, method="linearized", components=3)
     assert tube[-1].radius < 1.5
     for adversary in adversaries.standard_adversaries(2, np.random.default_rng(0)).values():
@@ -39,8 +42,8 @@ def test_no_adversary_beats_the_tube(name, mixed):
 
 
 def test_the_remainder_is_paid_for_without_any_radius():
-    system = wp.System(lambda x: np.cos(x), ball([0], 0, 0))
-    initial = ball([0], 0.01, 0)
+    system = wp.System(lambda x: np.cos(x), gaussian_ball([0], 0, 0))
+    initial = gaussian_ball([0], 0.01, 0)
     exact = np.sqrt(np.mean((np.cos(initial.center.sample(10**6, 0)) - 1) ** 2))
     assert (
         exact * 0.995
@@ -51,7 +54,7 @@ def test_the_remainder_is_paid_for_without_any_radius():
 
 def test_a_merge_is_paid_for():
     pair = wp.GaussianMixture([0.5, 0.5], [[-1], [1]], [[[0]], [[0]]])
-    system = wp.System(lambda x: x, ball([0], 0, 0))
+    system = wp.System(lambda x: x, gaussian_ball([0], 0, 0))
     tube = wp.propagate(system, wp.AmbiguityBall(pair, 0), 1, method="linearized", components=1)
     assert tube[1].radius == pytest.approx(1)
 
@@ -60,8 +63,8 @@ def test_a_merge_is_paid_for():
 def test_a_linear_system_is_within_the_norm_bound(dim):
     matrix = np.random.default_rng(dim).standard_normal((dim, dim))
     matrix *= 0.95 / np.linalg.norm(matrix, 2)
-    system = wp.System(lambda x: matrix @ x, ball(np.zeros(dim), 0.01, 0.002))
-    tube = wp.propagate(system, ball(np.ones(dim), 0.1, 0.05), 30)
+    system = wp.System(lambda x: matrix @ x, gaussian_ball(np.zeros(dim), 0.01, 0.002))
+    tube = wp.propagate(system, gaussian_ball(np.ones(dim), 0.1, 0.05), 30)
     for k, law in enumerate(tube):
         assert law.radius <= 1.01 * (0.95**k * 0.05 + 0.002 * sum(0.95**j for j in range(k)))
         assert law.radius >= 0.05 * np.linalg.norm(np.linalg.matrix_power(matrix, k), 2) * (
@@ -70,19 +73,23 @@ def test_a_linear_system_is_within_the_norm_bound(dim):
 
 
 def test_the_shape_follows_errors_that_the_norm_overstates():
-    system = wp.System(lambda x: np.array([[0.5, 5], [0, 0.5]]) @ x, ball([0, 0], 1e-4, 1e-3))
-    assert wp.propagate(system, ball([0, 0], 0, 0.01), 20)[-1].radius < 0.06
+    system = wp.System(
+        lambda x: np.array([[0.5, 5], [0, 0.5]]) @ x, gaussian_ball([0, 0], 1e-4, 1e-3)
+    )
+    assert wp.propagate(system, gaussian_ball([0, 0], 0, 0.01), 20)[-1].radius < 0.06
 
 
 def test_overflow_gives_an_infinite_radius():
-    system = wp.System(lambda x: 1e100 * x, ball([0], 1, 1))
-    last = wp.propagate(system, ball([1], 1, 1), 5, method="linearized")[-1]
+    system = wp.System(lambda x: 1e100 * x, gaussian_ball([0], 1, 1))
+    last = wp.propagate(system, gaussian_ball([1], 1, 1), 5, method="linearized")[-1]
     assert (last.radius, last.max_probability(wp.Box([5], [6]))) == (np.inf, 1)
 
 
 def test_an_unbounded_gain_asks_for_a_domain():
     with pytest.raises(ValueError, match="unbounded gain.*domain="):
-        wp.propagate(wp.System(lambda x: x**2, ball([0], 1, 1)), ball([0], 1, 1), 1)
+        wp.propagate(
+            wp.System(lambda x: x**2, gaussian_ball([0], 1, 1)), gaussian_ball([0], 1, 1), 1
+        )
 
 
 @pytest.mark.parametrize("gap", [0, 0.5, 2])
@@ -90,8 +97,8 @@ def test_an_unbounded_gain_asks_for_a_domain():
     "f", [np.abs, lambda x: np.clip(x, -0.1, 0), lambda x: np.maximum(x, np.tanh(x) / 2)]
 )
 def test_a_kink_costs_about_what_it_must(f, gap):
-    initial = ball([0.1 * gap + 1e-9], 0.01, 0)
-    after = wp.propagate(wp.System(f, ball([0], 0, 0)), initial, 1, method="linearized")[1]
+    initial = gaussian_ball([0.1 * gap + 1e-9], 0.01, 0)
+    after = wp.propagate(wp.System(f, gaussian_ball([0], 0, 0)), initial, 1, method="linearized")[1]
     draws, mean = initial.center.sample(10**6, 0), initial.center.mean
     slope = (f(mean + 1e-7) - f(mean)) / 1e-7
     exact = np.sqrt(np.mean((f(draws) - f(mean) - slope * (draws - mean)) ** 2))
@@ -100,8 +107,8 @@ def test_a_kink_costs_about_what_it_must(f, gap):
 
 def test_variance_that_cancels_is_paid_for():
     system = wp.System(
-        lambda x: np.array([x[0], x[1], x[1] - x[0]]), ball([0, 0, 0], [0, 1e-10, 0], 0)
+        lambda x: np.array([x[0], x[1], x[1] - x[0]]), gaussian_ball([0, 0, 0], [0, 1e-10, 0], 0)
     )
-    initial = ball([0, 0, 0], 1e8 * np.outer([1, 1, 0], [1, 1, 0]), 0)
+    initial = gaussian_ball([0, 0, 0], 1e8 * np.outer([1, 1, 0], [1, 1, 0]), 0)
     last = wp.propagate(system, initial, 2, method="linearized")[-1]
     assert last.max_probability(wp.HalfSpace([0, 0, -1], -1e-5)) >= 0.158

@@ -10,9 +10,10 @@ import pytest
 
 import wassprop_gym as wp
 from tests import adversaries
-from tests.systems import CART, TRACK, ball, brake, cart
+from tests.random_maps import gaussian_ball
+from tests.systems import CART, TRACK, brake, cart
 
-INITIAL = ball([0.5, 0.3], 1e-3, 0.01)
+INITIAL = gaussian_ball([0.5, 0.3], 1e-3, 0.01)
 LIMITS = wp.Box([-1], [1])
 
 
@@ -23,9 +24,12 @@ def swing(x, u):
 @pytest.mark.parametrize("backup", [None, brake])
 @pytest.mark.parametrize("f", [cart, swing])
 def test_no_adversary_beats_the_look_ahead(f, backup):
-    system, start = wp.System(f, ball([0, 0], [1e-5, 1e-4], 0.003), action_dim=1), [0.6, 0.2]
+    system, start = (
+        wp.System(f, gaussian_ball([0, 0], [1e-5, 1e-4], 0.003), action_dim=1),
+        [0.6, 0.2],
+    )
     loop = wp.System(lambda x: f(x, [0.0] if backup is None else backup(x)), system.noise)
-    point = ball(start, 0, 0)
+    point = gaussian_ball(start, 0, 0)
     ends = adversaries.simulate(loop, point, 10, adversaries.nominal)[0][-1, :, 0]
     wall = ends.mean() + 4 * ends.std()
     spec = wp.ReachAvoid(avoid=wp.HalfSpace([-1, 0], -wall), reach=wp.Box([0.6], [wall], [0]))
@@ -75,7 +79,7 @@ def test_a_missed_measurement_propagates_the_ball():
     monitor = wp.Monitor(CART, TRACK)
     monitor.reset([0.1, 0.2])
     reports = [monitor.step([0.5], None) for _ in range(3)]
-    expected = wp.propagate(CART, ball([0.1, 0.2], 0, 0), 3, actions=[0.5] * 3)[-1]
+    expected = wp.propagate(CART, gaussian_ball([0.1, 0.2], 0, 0), 3, actions=[0.5] * 3)[-1]
     assert reports[-1]["radius"] == pytest.approx(expected.radius)
     np.testing.assert_allclose(monitor.ball.center.covariance, expected.center.covariance)
     assert reports[-1]["risk_spent"] == pytest.approx(sum(r["step_risk"] for r in reports))
@@ -86,7 +90,7 @@ def test_the_backup_is_a_fixed_plan_once_it_cannot_see():
     monitor = wp.Monitor(CART, TRACK, backup=brake)
     monitor.reset([0.0, 0.0])
     assert monitor.tube[-1].center.covariance[1, 1] < 2e-4
-    monitor.reset(ball([0, 0], 0, 0))
+    monitor.reset(gaussian_ball([0, 0], 0, 0))
     assert monitor.tube[-1].center.covariance[1, 1] == pytest.approx(1e-3)
 
 
@@ -142,7 +146,12 @@ def test_assess_agrees_with_certify_and_changes_nothing():
     for action, risk in list(zip(actions, many.risk, strict=True))[::8]:
         assert monitor.assess(action).risk == risk
         offline = wp.certify(
-            CART, ball([0.7, 0.4], 0, 0), TRACK, 5, actions=[action] * 5, method="linearized"
+            CART,
+            gaussian_ball([0.7, 0.4], 0, 0),
+            TRACK,
+            5,
+            actions=[action] * 5,
+            method="linearized",
         )
         assert 0.99 * offline.risk <= risk <= 1.5 * offline.risk
     np.testing.assert_equal(monitor.step([0.0], [0.74, 0.4]), twin.step([0.0], [0.74, 0.4]))
@@ -195,7 +204,7 @@ def test_it_needs_neither_gymnasium_nor_torch():
         ({"mode": "open"}, "mode must be"),
         ({"mode": "open_loop"}, "initial="),
         ({"mode": "closed_loop", "initial": INITIAL}, "policy="),
-        ({"initial": ball([0], 1, 1)}, "initial has dimension 1"),
+        ({"initial": gaussian_ball([0], 1, 1)}, "initial has dimension 1"),
         ({"horizon": 0}, "horizon must be an integer"),
         ({"max_risk": 2}, "max_risk must be between"),
         ({"max_risk": np.nan}, "max_risk contains NaN"),
@@ -223,7 +232,7 @@ def test_bad_calls_are_named():
 
 
 def test_a_policy_is_followed_within_the_action_limits():
-    system = wp.System(lambda x, u: 1.3 * x + 0.1 * u, ball([0], 1e-6, 1e-4), action_dim=1)
+    system = wp.System(lambda x, u: 1.3 * x + 0.1 * u, gaussian_ball([0], 1e-6, 1e-4), action_dim=1)
     monitor = wp.Monitor(
         system, wp.ReachAvoid(stay_in=LIMITS), actions=LIMITS, policy=lambda x: -13 * x
     )
@@ -232,7 +241,7 @@ def test_a_policy_is_followed_within_the_action_limits():
 
 
 def test_an_error_that_crosses_the_domains_edge_is_counted():
-    system = wp.System(lambda x: x / 2, ball([0], 1e-6, 1e-4), domain=LIMITS)
+    system = wp.System(lambda x: x / 2, gaussian_ball([0], 1e-6, 1e-4), domain=LIMITS)
     monitor = wp.Monitor(system, wp.ReachAvoid())
     assert monitor.reset([0.9], error=0.03)["certified"]
     assert monitor.reset([0.99], error=0.03)["risk"] == 1
@@ -240,7 +249,7 @@ def test_an_error_that_crosses_the_domains_edge_is_counted():
 
 def test_a_controller_that_sees_a_coarse_state_does_not_close_the_loop():
     place = 5e6 + 0.2
-    system = wp.System(np.add, ball([0], 1e-6, 1e-4), action_dim=1)
+    system = wp.System(np.add, gaussian_ball([0], 1e-6, 1e-4), action_dim=1)
     spec = wp.ReachAvoid(stay_in=wp.Box([place - 0.15], [place + 0.15]))
     monitor = wp.Monitor(system, spec, backup=lambda x: place - x)
     assert monitor.reset([place])["certified"]
@@ -250,7 +259,7 @@ def test_a_controller_that_sees_a_coarse_state_does_not_close_the_loop():
 def test_a_point_on_a_slanted_face_is_in_the_region():
     monitor = wp.Monitor(CART, wp.ReachAvoid(avoid=wp.HalfSpace([1, 2], 13)))
     assert monitor.reset([3.0, 5.0])["violated"]
-    assert ball([3, 5], 0, 0).max_probability(monitor.spec.avoid) == 1
+    assert gaussian_ball([3, 5], 0, 0).max_probability(monitor.spec.avoid) == 1
 
 
 def test_a_violation_leaves_nothing_to_reach():
@@ -263,5 +272,5 @@ def test_a_violation_leaves_nothing_to_reach():
 def test_a_lower_order_does_not_outlast_its_episode():
     monitor = wp.Monitor(CART, TRACK)
     before = monitor.reset([0.5, 0.1])
-    monitor.step([0.0], ball([0.5, 0.1], 0, 0.01, order=1))
+    monitor.step([0.0], gaussian_ball([0.5, 0.1], 0, 0.01, order=1))
     np.testing.assert_equal(monitor.reset([0.5, 0.1]), before)

@@ -9,19 +9,12 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+from tests.adversaries import nominal, simulate
 from wassprop_gym import envs
 
 IDS = [
     f"wassprop/{name}-v0" for name in ("QuadrupleTank", "DoubleSpiral", "NNPendulum", "Switched")
 ]
-
-
-def simulate(benchmark, steps, size=20_000):
-    rng = np.random.default_rng(0)
-    states = benchmark.initial.center.sample(size, rng)
-    for _ in range(steps):
-        states = benchmark.system(states) + benchmark.system.noise.center.sample(size, rng)
-    return states
 
 
 def test_the_tank_maps_its_initial_mean_as_by_hand():
@@ -40,7 +33,9 @@ def test_the_spiral_turns_left_up_to_the_switching_line_and_right_beyond(point, 
 
 @pytest.mark.parametrize(("start", "mean"), [("upper", [0.40, 0.98]), ("lower", [-0.62, -1.07])])
 def test_the_switched_system_has_the_reference_means_at_step_8(start, mean):
-    np.testing.assert_allclose(simulate(envs.switched(start), 8).mean(axis=0), mean, atol=0.015)
+    switched = envs.switched(start)
+    states, _ = simulate(switched.system, switched.initial, 8, nominal)
+    np.testing.assert_allclose(states[-1].mean(axis=0), mean, atol=0.015)
 
 
 def test_the_switched_system_clips_and_takes_the_first_box():

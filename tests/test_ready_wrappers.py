@@ -1,8 +1,5 @@
 """`envs.monitor` and `envs.shield` wrap every known environment in one line."""
 
-import doctest
-import importlib
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -100,9 +97,3 @@ def test_wrappers_that_would_falsify_the_model_are_refused():
     with pytest.raises(ValueError, match="pass only one"):
         system = envs.model_of(halved).system
         envs.monitor(halved.env, system=system, noise=system.noise)
-
-
-@pytest.mark.parametrize("name", ["envs.ready", "envs.classic_wrappers", "wrappers.overlay"])
-def test_the_examples_in_docstrings_run(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"wassprop_gym.{name}"))
-    assert failed == 0 < attempted

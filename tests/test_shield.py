@@ -6,7 +6,8 @@ import pytest
 
 import wassprop_gym as wp
 from tests import least_intervention
-from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, ball, brake
+from tests.random_maps import gaussian_ball
+from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, brake
 
 
 @pytest.mark.parametrize("backup", [True, False])
@@ -17,7 +18,7 @@ def test_a_replacement_is_about_the_nearest(task, side, backup):
 
 
 def test_the_nearer_of_two_certified_parts_is_found():
-    system = wp.System(lambda x, u: x + u, ball([0], 1e-6, 1e-4), action_dim=1)
+    system = wp.System(lambda x, u: x + u, gaussian_ball([0], 1e-6, 1e-4), action_dim=1)
     spec = wp.ReachAvoid(avoid=wp.Box([-0.2], [0.6]))
     shield = wp.Shield(system, spec, actions=wp.Box([-1], [1]), horizon=1, backup=lambda x: x - 1)
     shield.reset([0.0])
@@ -46,7 +47,9 @@ def test_pushing_against_a_wall_is_safe_and_reported(backup):
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_actions_do_not_chatter(dim):
-    system = wp.System(lambda x, u: x + 0.1 * u, ball(np.zeros(dim), 1e-5, 1e-4), action_dim=dim)
+    system = wp.System(
+        lambda x, u: x + 0.1 * u, gaussian_ball(np.zeros(dim), 1e-5, 1e-4), action_dim=dim
+    )
     spec = wp.ReachAvoid(avoid=wp.HalfSpace([-1, -0.4][:dim], -1))
     shield = wp.Shield(system, spec, actions=wp.Box([-1] * dim, [1] * dim), backup=lambda x: 0 * x)
     state, actions = np.zeros(dim), []
@@ -134,5 +137,7 @@ def test_a_saturating_backup_of_a_linear_plant_is_judged_as_a_fixed_plan():
     plan, state = [np.array([0.3])], np.array([0.8, 0.4])
     for _ in range(9):
         plan.append(brake(state := CART(state, plan[-1])))
-    offline = wp.certify(CART, ball([0.8, 0.4], 0, 0), TRACK, 10, actions=plan, method="linearized")
+    offline = wp.certify(
+        CART, gaussian_ball([0.8, 0.4], 0, 0), TRACK, 10, actions=plan, method="linearized"
+    )
     assert shield.assess([0.3]).risk == pytest.approx(offline.risk, rel=0.02)

@@ -15,13 +15,13 @@ from tests.random_maps import (
 from wassprop_gym import envs
 
 
-def attack(system, initial, steps, planes=(), size=2000):
+def attack(system, initial, steps, planes=()):
     """Check both methods at every step."""
     tubes = [wp.propagate(system, initial, steps, method=m) for m in ("auto", "quantized")]
     rivals = adversaries.standard_adversaries(system.state_dim, np.random.default_rng(0))
     crossers = [adversaries.cross(*plane, system.noise.radius) for plane in planes]
     for adversary in (*rivals.values(), *crossers):
-        states, alive = adversaries.simulate(system, initial, steps, adversary, size=size)
+        states, alive = adversaries.simulate(system, initial, steps, adversary, size=2000)
         for tube in tubes:
             for ball, sample, kept in zip(tube, states, alive, strict=True):
                 adversaries.assert_holds(ball, sample, kept)

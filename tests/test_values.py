@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import wassprop_gym as wp
-from tests.systems import ball
+from tests.grid_attacks import EXACT_WORST_CASES
+from tests.random_maps import gaussian_ball
 
 MIXTURE = wp.GaussianMixture(
     [0.3, 0.7], [[0, 1], [2, -1]], [[[1, 0.8], [0.8, 1]], [[0.25, 0.5], [0.5, 1]]]
@@ -19,18 +20,10 @@ def test_moments_agree_with_samples():
     np.testing.assert_allclose(np.cov(draws.T), MIXTURE.covariance, atol=0.02)
 
 
-@pytest.mark.parametrize(
-    ("mean", "deviation", "radius", "exact"),
-    [
-        (0.3, 0.05, 0.01, 0.00424347),
-        (0.1, 0.05, 0.01, 0.134686),
-        (1.0, 0.1, 0.05, 0.00494462),
-        (0.5, 0.1, 0.001, 9.15270e-5),
-    ],
-)
+@pytest.mark.parametrize(("mean", "deviation", "radius", "exact"), EXACT_WORST_CASES)
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_half_line_matches_the_exact_worst_case(mean, deviation, radius, exact, scale):
-    law = ball([mean * scale], (deviation * scale) ** 2, radius * scale)
+    law = gaussian_ball([mean * scale], (deviation * scale) ** 2, radius * scale)
     assert exact * (1 - 1e-5) <= law.max_probability(wp.HalfSpace([1], 0)) <= exact * 1.01
 
 
@@ -76,18 +69,20 @@ def test_probabilities_hold_against_the_best_transport(seed, order):
 
 
 def test_radius_zero_gives_the_nominal_probability():
-    found = ball([0, 0], [1, 4], 0).max_probability(wp.HalfSpace([1, 1], -3))
+    found = gaussian_ball([0, 0], [1, 4], 0).max_probability(wp.HalfSpace([1, 1], -3))
     assert found == pytest.approx(stats.norm.cdf(-3 / 5**0.5), rel=2e-3)
 
 
 def test_a_point_mass_obeys_markovs_inequality_exactly():
-    assert ball([0], 0, 0.1).max_probability(wp.Box([1], [2])) == pytest.approx(0.01, rel=2e-3)
-    assert ball([0], 0, 0).max_probability(wp.Box([0], [2])) == 1
-    assert ball([0], 0, 0).min_probability(wp.Box([0], [2])) == 1
+    assert gaussian_ball([0], 0, 0.1).max_probability(wp.Box([1], [2])) == pytest.approx(
+        0.01, rel=2e-3
+    )
+    assert gaussian_ball([0], 0, 0).max_probability(wp.Box([0], [2])) == 1
+    assert gaussian_ball([0], 0, 0).min_probability(wp.Box([0], [2])) == 1
 
 
 def test_a_shape_tightens_each_direction():
-    shaped = ball([0, 0], 0.01, 0.1, shape=np.diag([0.01, 1e-4]))
+    shaped = gaussian_ball([0, 0], 0.01, 0.1, shape=np.diag([0.01, 1e-4]))
     np.testing.assert_allclose(shaped.mean_bounds()[1], [0.1, 0.01])
 
     def cost(reach):
@@ -98,7 +93,7 @@ def test_a_shape_tightens_each_direction():
 
 
 def test_an_infinite_radius_promises_nothing():
-    law = ball([0], 1, np.inf)
+    law = gaussian_ball([0], 1, np.inf)
     assert (law.max_probability(wp.Box([50], [51])), law.min_probability(wp.Box([-9], [9]))) == (
         1,
         0,
@@ -114,14 +109,14 @@ def test_an_infinite_radius_promises_nothing():
         (lambda: wp.GaussianMixture.normal([0, 0], [[1, 2], [2, 1]]), "covariance.*semidefinite"),
         (lambda: wp.GaussianMixture.normal([0, 0], [[1, 0.5], [0, 1]]), "covariance.*symmetric"),
         (lambda: wp.GaussianMixture.normal([np.nan], 1), "mean contains NaN"),
-        (lambda: ball([0], 1, -0.1), "radius must be non-negative"),
-        (lambda: ball([0], 1, np.nan), "radius contains NaN"),
-        (lambda: ball([0], 1, 1, order=0), "order must be an integer"),
+        (lambda: gaussian_ball([0], 1, -0.1), "radius must be non-negative"),
+        (lambda: gaussian_ball([0], 1, np.nan), "radius contains NaN"),
+        (lambda: gaussian_ball([0], 1, 1, order=0), "order must be an integer"),
         (lambda: wp.AmbiguityBall([0], 1), "center must be a wassprop_gym.GaussianMixture"),
         (lambda: wp.Circle([0, 0], -1), "radius"),
         (lambda: wp.Box([1], [0]), "low must not exceed high"),
         (lambda: wp.HalfSpace([0, 0], 1), "normal is all zeros"),
-        (lambda: ball([0], 1, 1).max_probability(wp.Circle([0, 0], 1)), "dims="),
+        (lambda: gaussian_ball([0], 1, 1).max_probability(wp.Circle([0, 0], 1)), "dims="),
         (lambda: wp.ReachAvoid(avoid=[(0, 1)]), "avoid must be a Circle"),
     ],
 )

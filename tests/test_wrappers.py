@@ -10,7 +10,8 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import wassprop_gym as wp
-from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, ball, brake
+from tests.random_maps import gaussian_ball
+from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, brake
 
 NAMES = ["SafetyMonitor", "SafetyShield"]
 
@@ -23,7 +24,13 @@ def run(env, steps):
 def patchy(observation):
     """A sensor that sometimes fails, and sometimes gives a belief."""
     digit = int(observation[0] * 1e6) % 5
-    return None if digit == 0 else ball(observation, 1e-6, 1e-4) if digit == 1 else observation
+    return (
+        None
+        if digit == 0
+        else gaussian_ball(observation, 1e-6, 1e-4)
+        if digit == 1
+        else observation
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*unwrapped")
@@ -71,7 +78,7 @@ def test_float32_observations_are_covered_and_raise_no_alarm(state):
             return self.observe(), 0.0, False, False, {}
 
     env = wp.SafetyMonitor(
-        Exact(dtype=np.float32), CART.with_noise(ball([0, 0], 0, 0)), TRACK, state=state
+        Exact(dtype=np.float32), CART.with_noise(gaussian_ball([0, 0], 0, 0)), TRACK, state=state
     )
     env.reset(seed=0)
     for action in np.random.default_rng(0).uniform(-1, 1, (300, 1)):
