@@ -2,12 +2,12 @@
 
 import time
 
-import gymnasium as gym
 import numpy as np
 
 from benchmarks.measure import report
 from tests import alarm_runs
 from wassprop_gym import envs
+from wassprop_gym.envs.episodes import noisy_pendulum
 
 DELAYS = {("doubled", 0): 30, ("biased", 0): 80, ("doubled", 10_000): 90, ("biased", 10_000): 240}
 
@@ -17,12 +17,7 @@ def added_share(rounds: int = 1000, steps: int = 20) -> float:
 
     Short episodes with the test and without it take turns, so that both meet the same machine.
     """
-    pair = [
-        envs.monitor(
-            envs.ProcessNoise(envs.StartUpright(gym.make("Pendulum-v1"))), false_alarm=level
-        )
-        for level in (0.001, 0)
-    ]
+    pair = [envs.monitor(noisy_pendulum(), false_alarm=level) for level in (0.001, 0)]
     backup, ratios = envs.model_of(pair[0]).backup, []
     assert backup is not None
     for seed in range(rounds):

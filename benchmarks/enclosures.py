@@ -60,14 +60,11 @@ def compare_gains(name: str, module: torch.nn.Sequential, dim: int, half: float)
     noise = wp.AmbiguityBall(wp.GaussianMixture.normal(np.zeros(dim), 0.0), 0.0)
     domain, row = wp.Box([-half] * dim, [half] * dim), f"{name:<22}{half:>6}"
     for source in ("builtin", "auto_lirpa"):
-        system, start = (
-            wp.System(module, noise, domain=domain, enclosures=source),
-            time.process_time(),
-        )
+        system = wp.System(module, noise, domain=domain, enclosures=source)
+        start = time.process_time()
         row += f"{system.gains().gain:>11.3f}{time.process_time() - start:>7.2f}"
-    jacobians = linearize(system.graph, np.random.default_rng(0).uniform(-half, half, (5000, dim)))[
-        1
-    ]
+    points = np.random.default_rng(0).uniform(-half, half, (5000, dim))
+    jacobians = linearize(system.graph, points)[1]
     weights = [part.detach().numpy() for part in module.parameters() if part.ndim == 2]
     product = float(np.prod([np.linalg.norm(matrix, 2) for matrix in weights]))
     product *= 0.25 ** sum(isinstance(layer, torch.nn.Sigmoid) for layer in module)
