@@ -10,7 +10,7 @@ import itertools
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ SYSTEMS: dict[str, Callable[..., envs.Benchmark]] = {
 }
 USUAL_RADIUS = {"tank": 0.01, "spiral": 0.01, "network": 0.001}
 SIZES = list(itertools.product((10, 100, 1000), (1, 5, 10)))
-RADII = list(itertools.product((0.001, 0.01, 0.1), repeat=2))
+RADII = list(itertools.product((0.001, 0.01, 0.1), (0.001, 0.01, 0.1)))
 PAPER_BY_SIZE = {
     "tank": (0.524, 0.437, 0.400, 0.456, 0.393, 0.354, 0.418, 0.369, 0.325),
     "spiral": (0.115, 0.110, 0.105, 0.103, 0.099, 0.096, 0.098, 0.095, 0.093),
@@ -72,7 +72,8 @@ def least_distance(states: np.ndarray, center: wp.GaussianMixture) -> float:
 
 
 def measure(name: str, paper: float, radii: tuple[float, float], size: tuple[int, int]) -> Cell:
-    benchmark, options = SYSTEMS[name](*radii), {"locations": size[0], "components": size[1]}
+    benchmark = SYSTEMS[name](*radii)
+    options: dict[str, Any] = {"locations": size[0], "components": size[1]}
     quantized, auto = (
         wp.propagate(benchmark.system, benchmark.initial, STEPS, method=method, **options)[-1]
         for method in ("quantized", "auto")

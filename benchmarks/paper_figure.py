@@ -59,7 +59,7 @@ def draw_means(axes: Axes, benchmark: envs.Benchmark) -> None:
 def draw(picture: Path) -> None:
     rows = {
         "Double spiral": ([envs.double_spiral()], (-0.5, 0.5), (-0.7, 0.3)),
-        "Switched system": ([envs.switched("upper"), envs.switched("lower")], *[(-2.3, 2.3)] * 2),
+        "Switched system": ([*map(envs.switched, ("upper", "lower"))], (-2.3, 2.3), (-2.3, 2.3)),
         "NN pendulum": ([envs.nn_pendulum()], (-2.3, 1.6), (-1.6, 2.3)),
     }
     figure = new_figure(12, 11)

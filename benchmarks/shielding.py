@@ -59,8 +59,8 @@ def navigate(true_noise: str, episodes: int) -> Navigation:
     return Navigation(*(run(env, episodes, envs.straight_to_goal) for env in wrapped))
 
 
-def balance_cart_pole(episodes: int, **options: Any) -> Tally:
-    return run(envs.shield(envs.ProcessNoise(gym.make("CartPole-v1")), **options), episodes)
+def balance_cart_pole(episodes: int) -> Tally:
+    return run(envs.shield(envs.ProcessNoise(gym.make("CartPole-v1"))), episodes)
 
 
 def balance_pendulum(episodes: int, **options: Any) -> Tally:
