@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import Circle, Patch, Rectangle
 
 import wassprop_gym as wp
 from tests import adversaries
@@ -26,7 +26,7 @@ def draw_field(axes: Axes, system: wp.System) -> None:
 
 def draw_samples(axes: Axes, samples: np.ndarray) -> None:
     for time, states in zip(np.linspace(0, 1, len(samples)), samples, strict=True):
-        axes.scatter(*states.T, s=3, color=COLOURS(time), linewidths=0)
+        axes.scatter(states[:, 0], states[:, 1], s=3, color=COLOURS(time), linewidths=0)
 
 
 def true_states(benchmark: envs.Benchmark) -> np.ndarray:
@@ -45,12 +45,13 @@ def draw_means(axes: Axes, benchmark: envs.Benchmark) -> None:
     start = benchmark.system, benchmark.initial
     tube = wp.propagate(*start, benchmark.steps)
     draw_samples(axes, np.array([ball.center.sample(SAMPLES, 0) for ball in tube]))
+    sets: list[Patch]
     if benchmark.spec.reach:
         found = wp.certify(*start, benchmark.spec, benchmark.steps, method="grid")
         sizes = found.mean_high - found.mean_low
         sets = [Rectangle(low, *size) for low, size in zip(found.mean_low, sizes, strict=True)]
     else:
-        sets = [Circle(ball.center.mean, ball.radius) for ball in tube]
+        sets = [Circle(tuple(ball.center.mean), ball.radius) for ball in tube]
     for time, patch in zip(np.linspace(0, 1, len(sets)), sets, strict=True):
         patch.set(fill=False, edgecolor=COLOURS(time), linewidth=0.9)
         axes.add_artist(patch)
