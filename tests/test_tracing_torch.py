@@ -128,7 +128,6 @@ def test_a_dense_layer_is_one_affine_node_per_neuron():
 @pytest.mark.parametrize(
     ("f", "words"),
     [
-        (lambda x: torch.tensor(np.sin(x.detach().numpy())), "leaves PyTorch"),
         (lambda x: torch.tensor(x.sin().tolist()), "leaves PyTorch"),
         (lambda x: x.sin() * x[0].item(), "item"),
         (lambda x: x.sin() * math.sin(x[0]), "math.sin"),

@@ -9,6 +9,8 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -54,21 +56,27 @@ def _replacement(name: str, original: Callable[..., Any], allocate: bool) -> Cal
     return replacement
 
 
+def replaced(names: Sequence[str], function: Any) -> contextlib.AbstractContextManager[None]:
+    """Let these functions of NumPy hold traced values while `function` runs."""
+    return substituted(np, names, function, partial(_replacement, allocate=ALLOCATORS[0] in names))
+
+
 @contextlib.contextmanager
-def replaced(names: Sequence[str], function: Any) -> Iterator[None]:
-    """Replace these functions in `numpy`, and where the module of `function` imported them."""
-    allocate = ALLOCATORS[0] in names
+def substituted(
+    library: ModuleType, names: Sequence[str], function: Any, replace: Callable[[str, Any], Any]
+) -> Iterator[None]:
+    """Replace these functions in `library`, and where the module of `function` imported them."""
     with _LOCK:
-        originals = {name: getattr(np, name) for name in names}
+        originals = {name: getattr(library, name) for name in names}
         places = [
             (namespace, name)
-            for namespace in (vars(np), getattr(function, "__globals__", {}))
+            for namespace in (vars(library), getattr(function, "__globals__", {}))
             for name in names
             if namespace.get(name) is originals[name]
         ]
         try:
             for namespace, name in places:
-                namespace[name] = _replacement(name, originals[name], allocate)
+                namespace[name] = replace(name, originals[name])
             yield
         finally:
             for namespace, name in places:

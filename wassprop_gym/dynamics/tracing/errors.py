@@ -18,7 +18,7 @@ _WRAPPING = "leave an angle unwrapped (sin and cos need no wrapping), or wrap it
 _MENDS = {
     "remainder": _WRAPPING,
     "fmod": _WRAPPING,
-    "arctan2": "use arctan(y / x), with where to pick the quadrant",
+    "arctan2": f"use arctan(y / x), with where to pick the quadrant. If it only wraps: {_WRAPPING}",
     "arcsin": "use arctan(x / sqrt(1 - x**2))",
     "arccos": "use pi / 2 - arctan(x / sqrt(1 - x**2))",
 }

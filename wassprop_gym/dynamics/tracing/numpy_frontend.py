@@ -7,7 +7,7 @@ import numpy as np
 
 import wassprop_gym.dynamics.tracing.functions  # noqa: F401 (fills the table of functions)
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.tracing.arrays import lift, lower
+from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift, lower
 from wassprop_gym.dynamics.tracing.constructors import ALLOCATORS, READERS, replaced
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
 from wassprop_gym.dynamics.tracing.logic import as_number
@@ -32,18 +32,20 @@ class NumpyFunction:
     def __init__(self, function: Callable[..., Any], state_dim: int, action_dim: int) -> None:
         self.function, self.state_dim, self.action_dim = function, state_dim, action_dim
 
-    def _run(self, inputs: Any) -> list[Any]:
+    def _run(self, inputs: Any) -> Any:
         state, action = inputs[: self.state_dim].copy(), inputs[self.state_dim :].copy()
-        result = self.function(state, action) if self.action_dim else self.function(state)
-        return flatten_result(result)
+        return self.function(state, action) if self.action_dim else self.function(state)
+
+    def _trace(self, inputs: TracedArray) -> list[Any]:
+        return flatten_result(self._run(inputs))
 
     def __call__(self, point: Array) -> Array:
-        return np.array(self._run(point), dtype=np.float64)
+        return np.array(flatten_result(self._run(point)), dtype=np.float64)
 
     def _record(self, names: Sequence[str]) -> Traced:
         tape = Tape(self.state_dim, self.action_dim)
         with replaced(names, self.function):
-            return tape.finish_with_lines(self._run(lift(np.array(tape.inputs, dtype=object))))
+            return tape.finish_with_lines(self._trace(lift(np.array(tape.inputs, dtype=object))))
 
     def record(self) -> Traced:
         """Trace the function, with as few of NumPy's constructors replaced as it allows."""

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.tracing.arrays import lift
+from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift
+from wassprop_gym.dynamics.tracing.constructors import substituted
 from wassprop_gym.dynamics.tracing.errors import TracingError
-from wassprop_gym.dynamics.tracing.numpy_frontend import flatten_result
+from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction, flatten_result
 from wassprop_gym.dynamics.tracing.tape import Tape, Traced
 from wassprop_gym.dynamics.tracing.torch_shadows import Exits, Shadows, as_numpy
 
@@ -53,9 +54,38 @@ class TorchFunction:
         tape, shadows = Tape(self.state_dim, self.action_dim), Shadows()
         inputs = self._tensor(self._accepted)
         shadows.write(inputs, lift(np.array(tape.inputs, dtype=object)))
-        with Exits(shadows), shadows:
+        with Exits(shadows, self.dtype), shadows:
             result = self._run(inputs)
         return tape.finish_with_lines(_entries(result, shadows.read))
+
+
+class MixedFunction(NumpyFunction):
+    """A function of NumPy arrays that turns them into tensors of `dtype` along the way."""
+
+    def __init__(
+        self, function: Callable[..., Any], state_dim: int, action_dim: int, dtype: torch.dtype
+    ) -> None:
+        super().__init__(function, state_dim, action_dim)
+        self._dtype = dtype
+
+    def _trace(self, inputs: TracedArray) -> list[Any]:
+        shadows = Shadows()
+
+        def replace(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda array: (
+                shadows.borrow(array, self._dtype)
+                if isinstance(array, TracedArray)
+                else original(array)
+            )
+
+        with (
+            substituted(torch, ["from_numpy"], self.function, replace),
+            torch.no_grad(),
+            Exits(shadows, self._dtype),
+            shadows,
+        ):
+            result = self._run(inputs)
+        return _entries(result, shadows.read)
 
 
 def _require_evaluation_mode(module: torch.nn.Module) -> None:
@@ -77,7 +107,7 @@ def _takes_one_tensor(module: torch.nn.Module) -> bool:
 
 def torch_functions(
     function: Callable[..., Any], state_dim: int, action_dim: int
-) -> Iterator[TorchFunction]:
+) -> Iterator[TorchFunction | MixedFunction]:
     """Offer the ways to call `function`. A module of one input gets `x` and `u` joined."""
     device, call = torch.device("cpu"), function
     if isinstance(function, torch.nn.Module):
@@ -91,3 +121,6 @@ def torch_functions(
     for batched in (False, True):
         for dtype in (torch.float64, torch.float32):
             yield TorchFunction(call, state_dim, action_dim, dtype, device, batched)
+    if not isinstance(function, torch.nn.Module):
+        for dtype in (torch.float64, torch.float32):
+            yield MixedFunction(function, state_dim, action_dim, dtype)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced
+from wassprop_gym.dynamics.tracing.arrays import TracedArray, as_traced, is_traced
 from wassprop_gym.dynamics.tracing.errors import (
     BRANCHING,
     CONVERSION,
@@ -25,12 +25,20 @@ from wassprop_gym.dynamics.tracing.errors import (
 from wassprop_gym.dynamics.tracing.torch_operations import MOVES, OPERATIONS, SHAPE_ONLY
 
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split")
+_SHARED = (
+    "a tensor shares its memory with a NumPy array, and both stay in use; convert a copy, with "
+    "torch.tensor(array) or tensor.clone().numpy()"
+)
 
 
 def as_numpy(tensor: torch.Tensor) -> Any:
     """Return a tensor's numbers."""
     tensor = tensor.detach().cpu()
     return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+
+
+def _flat(array: TracedArray) -> list[Any]:
+    return list(np.asarray(array).flat)
 
 
 class Shadows(TorchDispatchMode):
@@ -42,6 +50,9 @@ class Shadows(TorchDispatchMode):
         self._memory: dict[int, tuple[torch.UntypedStorage, Any]] = {}
         # Further results that no rule computes, such as the position of a maximum.
         self._untraced: dict[int, tuple[torch.Tensor, str]] = {}
+        # Memory shared with NumPy is traced as two copies, which must never be seen to differ.
+        self._borrowed: dict[int, tuple[TracedArray, list[Any]]] = {}
+        self._surrendered: set[int] = set()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -59,6 +70,12 @@ class Shadows(TorchDispatchMode):
         address = tensor.untyped_storage().data_ptr()
         if address in self._untraced:
             raise unsupported("torch", f"{self._untraced[address][1]}(...)[1]")
+        if address in self._surrendered:
+            raise TracingError(_SHARED)
+        if address in self._borrowed:
+            array, entries = self._borrowed[address]
+            if any(now is not then for now, then in zip(_flat(array), entries, strict=True)):
+                raise TracingError(_SHARED)
         return address in self._memory
 
     def follows(self, data: Any) -> bool:
@@ -73,6 +90,8 @@ class Shadows(TorchDispatchMode):
         """Set a tensor's shadow."""
         if tensor.numel() == 0:
             return
+        if tensor.untyped_storage().data_ptr() in self._borrowed:
+            raise TracingError(_SHARED)
         if not self._has_shadow(tensor):
             storage = tensor.untyped_storage()
             whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
@@ -80,6 +99,24 @@ class Shadows(TorchDispatchMode):
         entries = as_traced(entries).astype(bool if tensor.dtype == torch.bool else float)
         fits = entries.size == tensor.numel()
         self._view(tensor)[...] = entries.reshape(tuple(tensor.shape)) if fits else entries
+
+    def borrow(self, data: Any, dtype: torch.dtype) -> torch.Tensor:
+        """Stand in for `torch.from_numpy`. The tensor holds the constants, and ones elsewhere."""
+        array = as_traced(data)
+        numbers = [1.0 if is_traced(entry) else float(entry) for entry in _flat(array)]
+        with _disable_current_modes():
+            tensor = torch.tensor(numbers, dtype=dtype).reshape(array.shape)
+            self.write(tensor, array)
+        self._borrowed[tensor.untyped_storage().data_ptr()] = array, _flat(array)
+        return tensor
+
+    def surrender(self, tensor: torch.Tensor) -> Any:
+        """Stand in for `tensor.numpy()`. The tensor may not be used again."""
+        array, address = self._view(tensor).copy(), tensor.untyped_storage().data_ptr()
+        if address in self._borrowed:
+            raise TracingError(_SHARED)
+        self._surrendered.add(address)
+        return array
 
     def _move(self, operation: Any, arguments: Any, options: Any) -> Any:
         """Run an operation that only moves entries on their serial numbers."""
@@ -140,15 +177,20 @@ class Shadows(TorchDispatchMode):
 
 
 class Exits(TorchFunctionMode):
-    """Catch the calls that read a tensor's numbers without a primitive operation."""
+    """Catch the calls that move numbers in or out of a tensor without a primitive operation.
 
-    def __init__(self, shadows: Shadows) -> None:
+    A traced array has no precision of its own, and becomes a tensor of `dtype`.
+    """
+
+    def __init__(self, shadows: Shadows, dtype: torch.dtype) -> None:
         super().__init__()
-        self._shadows = shadows
+        self._shadows, self._dtype = shadows, dtype
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = getattr(func, "__name__", ""), kwargs or {}
-        if name in ("numpy", "__array__", "tolist") and self._shadows.follows(args):
+        if name == "numpy" and self._shadows.follows(args):
+            return self._shadows.surrender(args[0])
+        if name in ("__array__", "tolist") and self._shadows.follows(args):
             raise (WrongLibraryError if name == "__array__" else TracingError)(
                 f"a traced tensor leaves PyTorch through .{name}() or a NumPy function; use "
                 "torch operations throughout, and return the tensor"
@@ -162,6 +204,9 @@ class Exits(TorchFunctionMode):
             if isinstance(data, list | tuple) and self._shadows.follows(data):
                 like = next(leaf for leaf in tree_leaves(data) if isinstance(leaf, torch.Tensor))
                 return _stack(data, like).to(func(*args, **options))
+            if name != "new_tensor" and (isinstance(data, TracedArray) or is_traced(data)):
+                tensor = self._shadows.borrow(data, self._dtype)
+                return func(tensor, **options)
         return func(*args, **options)
 
 

@@ -76,10 +76,18 @@ def _uncallable(name: str, errors: list[Exception], state_dim: int, action_dim: 
     if isinstance(error, TracingError):
         return _untraceable(name, error)
     call = f"{name}(x, u) with u of shape ({action_dim},) and" if action_dim else f"{name}(x) with"
+    mend = (
+        "The state's dimension is the noise's dimension, and a system's function takes an action "
+        "only if action_dim is above 0; check that both fit it"
+    )
+    if action_dim == 1:
+        mend += (
+            ". Even a Discrete action is an array of one float: read it as u[0], and pick from a "
+            "table with np.where or np.select"
+        )
     failure = TracingError(
         f"{call} x of shape ({state_dim},) failed{users_line(error)} with {type(error).__name__}: "
-        f"{error}. The state's dimension is the noise's dimension, and a system's function takes "
-        "an action only if action_dim is above 0; check that both fit it"
+        f"{str(error).rstrip('.')}. {mend}"
     )
     failure.__cause__ = error
     return failure
