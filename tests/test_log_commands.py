@@ -284,3 +284,18 @@ def test_timeline_keeps_a_single_peak_among_many_rows():
         corners = axes.collections[0].get_paths()[0].vertices
         assert len(corners) < 5000
         assert corners[corners[:, 1].argmax()] == pytest.approx([61_235, top], rel=2e-3)
+
+
+def test_replay_says_where_a_scenario_limits_its_actions():
+    Path("model.py").write_text("import numpy as np\nf = lambda x, u: 0.5 * x + u * np.sin(x)\n")
+    write_plant()
+    write_log(normal(30))
+    python = 'kind = "python"\nfunction = "model.py:f"\naction_dim = 1\n'
+    text = re.sub(r"kind = .*\nA = .*\nB = .*\n", python, Path("plant.toml").read_text())
+    Path("plant.toml").write_text(text)
+    command = ("replay", "plant.toml", "log.csv", "--allow-python")
+    assert "action_low and action_high under [monitor]" in refusal(*command)
+    limits = "[monitor]\naction_low = [-1]\naction_high = [1]"
+    Path("plant.toml").write_text(text.replace("[monitor]", limits))
+    wassprop(*command)
+    assert len(bounds()) == 30

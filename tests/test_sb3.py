@@ -146,3 +146,11 @@ def test_maskable_ppo_stays_up_by_the_masks_alone():
     model.learn(256, callback=callback)
     assert [episode["l"] for episode in model.ep_info_buffer] == [60] * 4
     assert not model.rollout_buffer.action_masks.all()
+
+
+def test_a_model_passed_as_the_policy_gets_its_mend():
+    env = gym.make(NAVIGATION)
+    model = PPO("MlpPolicy", env, seed=0)
+    for policy in (model, model.predict):
+        with pytest.raises(TypeError, match="deterministic_policy"):
+            envs.monitor(env, policy=policy)

@@ -193,3 +193,10 @@ def test_a_copy_of_info_shares_no_array():
     twin = copy.deepcopy(report)
     np.testing.assert_equal(twin, report)
     assert not any(np.shares_memory(twin[key], report[key]) for key in report)
+
+
+def test_an_id_or_a_constant_backup_gets_its_mend():
+    with pytest.raises(TypeError, match=r"gymnasium\.make"):
+        wp.SafetyMonitor("CartPole-v1", CART, TRACK)
+    with pytest.raises(TypeError, match="backup=lambda x: action"):
+        wp.SafetyShield(CartEnv(), CART, TRACK, backup=np.zeros(1))

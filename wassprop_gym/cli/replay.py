@@ -114,10 +114,19 @@ def _monitor(
         system = system.with_noise(
             AmbiguityBall(noise.center, noise.radius + error, order=noise.order)
         )
+    actions = scenario.action_values or scenario.action_limits
+    if actions is None and system.action_dim:
+        try:
+            system.gains()
+        except ValueError as unbounded:
+            raise ValueError(
+                f"{unbounded}. In a scenario, the actions' limits are action_low and action_high "
+                "under [monitor], and the domain is [domain]"
+            ) from None
     return Monitor(
         system,
         scenario.spec,
-        actions=scenario.action_values or scenario.action_limits,
+        actions=actions,
         policy=scenario.policy,
         horizon=horizon,
         max_risk=max_risk,

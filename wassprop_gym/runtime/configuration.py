@@ -97,6 +97,20 @@ def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy
         system.require_state(initial, "initial")
 
 
+def _check_controller(given: Any, name: str) -> None:
+    owner = getattr(given, "__self__", given)
+    is_agent = all(hasattr(owner, part) for part in ("learn", "predict", "policy_class"))
+    if is_agent and (given == owner.predict or not callable(given)):
+        mend = f"for Stable-Baselines3, write {name}=wassprop_gym.sb3.deterministic_policy(model)"
+    elif given is None or callable(given) or isinstance(given, Graph):
+        return
+    else:
+        mend = f"for a constant action, write {name}=lambda x: action"
+    raise TypeError(
+        f"{name} must be a function from a state to an action, got {given!r:.80}; {mend}"
+    )
+
+
 def configure(
     system: System,
     spec: ReachAvoid,
@@ -125,8 +139,7 @@ def configure(
     _check_mode(system, mode, initial, policy)
     require_method(method)
     for name, given in (("policy", policy), ("backup", backup)):
-        if given is not None and not (callable(given) or isinstance(given, Graph)):
-            raise TypeError(f"{name} must be a function from a state to an action, got {given!r}")
+        _check_controller(given, name)
     horizon, components = as_count(horizon, "horizon"), as_count(components, "components")
     max_risk = as_number(max_risk, "max_risk", high=1)
     level = as_number(false_alarm, "false_alarm", high=1)

@@ -66,7 +66,8 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     ) -> None:
         if not isinstance(env, gym.Env):
             raise TypeError(
-                f"env must be a gymnasium.Env, got {type(env).__name__}; for a VectorEnv use "
+                f"env must be a gymnasium.Env, got {type(env).__name__}; pass an id to "
+                "gymnasium.make first, and for a VectorEnv use "
                 f"wassprop_gym.vector.{type(self).__name__}"
             )
         options: dict[str, Any] = {
