@@ -87,8 +87,10 @@ def as_semidefinite(matrix: Array, name: str) -> Array:
 def require_type(value: Any, kind: type, name: str, example: str) -> None:
     """Refuse a value of the wrong class, and show a right one."""
     if not isinstance(value, kind):
+        found = type(value)
+        home = f"{found.__module__}." if found.__name__ == kind.__name__ else ""
         raise TypeError(
-            f"{name} must be a wassprop_gym.{kind.__name__}, got {type(value).__name__}; "
+            f"{name} must be a wassprop_gym.{kind.__name__}, got {home}{found.__name__}; "
             f"write {name}={example}"
         )
 

@@ -132,7 +132,7 @@ def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> 
         place = f"x[{axis.argmax()}]" if axis.max() > 0.999 else f"the direction {axis.round(2)}"
         finding = f"{('larger', 'higher', 'lower')[kind]} in {place} than the noise ball allows"
     return (
-        f"the data contradict the model's assumptions: after {played} steps, the residuals "
+        f"the data contradict the model's assumptions: by step {played}, the residuals "
         f"x' - f(x, u) are {finding}; the last was {np.array2string(residual, precision=3)}. "
         "Nothing is certified until reset_assumptions() is called; correct f, or widen the noise "
         "ball (see fit_noise)"

@@ -28,6 +28,8 @@ from wassprop_gym.runtime.memory import (
 # The entries of `Scratch.request`, and the tasks that Python is asked to do.
 ADDRESS, TASK, ENV, SLOT, MAP = range(5)
 NOTHING, LOOK, TRACK, CONTROL = range(4)
+_QUANTIZATION = 0.3  # about the least that it costs, in deviations of the centre
+_INVISIBLE = 1e-3  # a part of the state's size that no slower method is run for
 TRIED = 0  # the plan in `Scratch.plans` that is bounded
 
 
@@ -95,13 +97,13 @@ def roll(
 
     An episode that violates does so at a first step, and has not left the domain before that step
     unless it was `lost` at the start. So `lost` and the sum of each step's bound for the surviving
-    mass bound the risk. Return that sum, not capped, and how many times the last radius is what the
-    slopes of the map's branches alone would give.
+    mass bound the risk. Return that sum, not capped, and how many times the last radius is what
+    quantization could hope for: the growth by the branches' slopes alone, and its own error.
     """
     tube, risk, kept = work.tube, episodes.status[env]["lost"], setting.options.components
     tally = work.tally[0]
     copy_ball(episodes.balls, env, tube, 0)
-    work.risks[0], smooth, radius = risk, tube.heads[0]["radius"], 0.0
+    work.risks[0], smooth, radius, variance = risk, tube.heads[0]["radius"], 0.0, 0.0
     for step in range(steps):
         which = PLANT if step < given else loop
         if step >= given and loop == PLANT:
@@ -120,9 +122,13 @@ def roll(
         risk += failure_probability(tube, step + 1, setting.regions, work.terms, False, False)
         work.risks[step + 1], radius = risk, tube.heads[step + 1]["radius"]
         smooth = dynamics.gains.gain * smooth + setting.noise.heads[0]["radius"]
+        variance = 0.0
+        for i in range(tube.means.shape[2]):
+            variance += tube.covariances[step + 1, 0, i, i]
+            variance += (_INVISIBLE * tube.means[step + 1, 0, i]) ** 2
         if risk > limit:
             break
-    return risk, radius / (smooth + 1e-12)
+    return risk, radius / (smooth + _QUANTIZATION * math.sqrt(variance) + 1e-150)
 
 
 @kernel
