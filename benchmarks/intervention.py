@@ -1,11 +1,15 @@
 """How far the shield's replacements are from the nearest certified action, found by brute force."""
 
 from benchmarks.measure import report
-from tests.least_intervention import cart_task, excesses, navigation_task
+from tests.least_intervention import cart_task, excesses, hopping_task, navigation_task
 
 
 def main() -> None:
-    for label, task, side in (("1 action", cart_task, 401), ("2 actions", navigation_task, 41)):
+    for label, task, side in (
+        ("cart", cart_task, 401),
+        ("navigation", navigation_task, 41),
+        ("hopping", hopping_task, 61),
+    ):
         for backup in (True, False):
             shield, start = task(backup)
             found = excesses(shield, start, cases=300, side=side)

@@ -18,18 +18,18 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return min(times)
 
 
-def step_times(env: gym.Env[Any, Any], steps: int, **reset: Any) -> np.ndarray:
+def step_times(env: gym.Env[Any, Any], steps: int, seed: int = 0) -> np.ndarray:
     """Time each step of a seeded random policy. Resets are not timed."""
-    env.action_space.seed(0)
+    env.action_space.seed(seed)
     actions = [env.action_space.sample() for _ in range(steps)]
-    env.reset(seed=0, **reset)
+    env.reset(seed=seed)
     times = np.empty(steps)
     for index, action in enumerate(actions):
         start = time.perf_counter()
         _, _, terminated, truncated, _ = env.step(action)
         times[index] = time.perf_counter() - start
         if terminated or truncated:
-            env.reset(**reset)
+            env.reset()
     return times
 
 

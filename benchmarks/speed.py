@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from typing import Any
 
@@ -24,15 +25,24 @@ assert "torch" not in sys.modules
 
 
 def _best_times(env: gym.Env[Any, Any], steps: int = 5000) -> np.ndarray:
-    return min((step_times(env, steps) for _ in range(5)), key=np.mean)
+    return min((step_times(env, steps, seed) for seed in range(5)), key=np.mean)
 
 
-def _vector_seconds(env: gym.vector.VectorEnv, steps: int = 100) -> float:
-    """Return the time per environment and step."""
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(steps)]
-    env.reset(seed=0)
-    return seconds(lambda: [env.step(action) for action in actions], 5) / steps / env.num_envs
+def _costs(env: Any, steps: int) -> tuple[float, float]:
+    """Return a step's time for each environment: the wrapper's own, and the whole."""
+    inner, count, spent = env.env.step, getattr(env, "num_envs", 1), [0.0]
+
+    def timed(action: Any) -> Any:
+        start = time.perf_counter()
+        result = inner(action)
+        spent[0] += time.perf_counter() - start
+        return result
+
+    actions, env.env.step = [env.action_space.sample() for _ in range(steps)], timed
+    env.reset()
+    whole = seconds(lambda: [env.step(action)[1] for action in actions])
+    del env.env.step
+    return (whole - spent[0]) / steps / count, whole / steps / count
 
 
 def single_steps(bare: float) -> None:
@@ -51,15 +61,22 @@ def single_steps(bare: float) -> None:
 
 
 def vector_steps(bare: float) -> None:
-    """Compare what the monitor adds to a step of its environment."""
-    single = _best_times(envs.monitor(noisy_pendulum())).mean()
-    added = single - _best_times(noisy_pendulum()).mean()
-    inner = SyncVectorEnv([noisy_pendulum] * 256)
-    whole = _vector_seconds(envs.monitor(inner))
-    batched = whole - _vector_seconds(inner)
-    report("256 environments: monitor's cost per environment", batched / bare)
-    report("  over the single monitor's", batched / added, at_most=0.5)
-    report("  the same with the environments' own steps counted in both", whole / single)
+    """Take the median of alternating rounds, as the cores' speeds drift."""
+    single, many = (
+        envs.monitor(noisy_pendulum()),
+        envs.monitor(SyncVectorEnv([noisy_pendulum] * 256)),
+    )
+    single.reset(seed=0)
+    many.reset(seed=0)
+    rounds = [
+        (np.mean([_costs(single, 100) for _ in range(20)], axis=0), _costs(many, 100))
+        for _ in range(15)
+    ]
+    alone, batched = np.swapaxes(rounds, 0, 1)
+    own, whole = np.median(batched / alone, axis=0)
+    report("256 environments: monitor's cost per environment", np.median(batched[:, 0]) / bare)
+    report("  over the single monitor's", own, at_most=0.5)
+    report("  the same with the environments' own steps counted in both", whole)
 
 
 def start_up() -> None:

@@ -4,44 +4,43 @@ Run: python -m benchmarks.training
 """
 
 import argparse
-import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO
 
-from benchmarks.measure import report
+from benchmarks.measure import report, seconds
 from wassprop_gym import envs
 
 
-class Outcome(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-    episodes: int
-    crashes: int
-    arrivals: int
-    final_return: float
+class Training:
+    """One run, a rollout at a time. Endings are counted as the environment reports them."""
 
+    def __init__(self, shielded: bool, seed: int) -> None:
+        env = gym.make("wassprop/Navigation-v0")
+        self.model = PPO(
+            "MlpPolicy", envs.shield(env) if shielded else env, seed=seed, device="cpu"
+        )
+        self.seconds = 0.0
+        self.endings: list[tuple[bool, bool]] = []
 
-def train(shielded: bool, steps: int, seed: int) -> Outcome:
-    """Train, and count endings as the environment reports them. The return is of the last 100."""
-    endings = []
-
-    def note(local: dict[str, Any], _: dict[str, Any]) -> bool:
+    def _note(self, local: dict[str, Any], _: dict[str, Any]) -> bool:
         if local["dones"][0]:
-            endings.append((local["infos"][0]["crashed"], local["infos"][0]["is_success"]))
+            self.endings.append((local["infos"][0]["crashed"], local["infos"][0]["is_success"]))
         return True
 
-    env = gym.make("wassprop/Navigation-v0")
-    model = PPO("MlpPolicy", envs.shield(env) if shielded else env, seed=seed, device="cpu")
-    started, cpu_started = time.perf_counter(), time.process_time()
-    model.learn(steps, callback=note)
-    times = time.perf_counter() - started, time.process_time() - cpu_started
-    returns = [episode["r"] for episode in model.ep_info_buffer or ()]
-    crashes, arrivals = np.sum(endings, axis=0)
-    return Outcome(*times, len(endings), crashes, arrivals, float(np.mean(returns)))
+    def advance(self) -> None:
+        self.seconds += seconds(lambda: self.model.learn(1, self._note, reset_num_timesteps=False))
+
+    def __str__(self) -> str:
+        final_return = np.mean([episode["r"] for episode in self.model.ep_info_buffer or ()])
+        crashes, arrivals = np.sum(self.endings, axis=0)
+        return (
+            f"{self.seconds:.1f} s, return {final_return:.1f} in the last 100 episodes, {crashes} "
+            f"violations and {arrivals} arrivals in {len(self.endings)} training episodes"
+        )
 
 
 def main() -> None:
@@ -51,16 +50,13 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    train(True, 1, arguments.seed)  # Load the kernels and warm PyTorch up.
-    bare, shielded = (train(on, arguments.steps, arguments.seed) for on in (False, True))
-    for name, outcome in [("without the shield", bare), ("with the shield", shielded)]:
-        print(
-            f"{name}: {outcome.seconds:.1f} s, final return {outcome.final_return:.1f}, "
-            f"{outcome.crashes} violations and {outcome.arrivals} arrivals in "
-            f"{outcome.episodes} training episodes"
-        )
+    Training(True, arguments.seed).advance()  # Load the kernels and warm PyTorch up.
+    bare, shielded = Training(False, arguments.seed), Training(True, arguments.seed)
+    while bare.model.num_timesteps < arguments.steps:  # in turns, as a machine's speed drifts
+        bare.advance()
+        shielded.advance()
+    print(f"without the shield: {bare}\nwith the shield: {shielded}")
     report("training time, shielded / bare", shielded.seconds / bare.seconds, at_most=1.3)
-    report("the same in CPU time", shielded.cpu_seconds / bare.cpu_seconds)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 import wassprop_gym as wp
+from tests.random_maps import gaussian_ball
 from tests.systems import CART, TRACK, brake
 from wassprop_gym.envs import navigation
 
@@ -29,6 +30,17 @@ def navigation_task(backup):
     )
     options = {"actions": wp.Box([-1, -1], [1, 1]), "backup": navigation.brake if backup else None}
     return wp.Shield(system, navigation.SPEC, **options), start
+
+
+def hopping_task(backup):
+    """An action moves the state past a whole obstacle, so the certified set has holes."""
+    system = wp.System(
+        lambda x, u: x + 0.5 * u, gaussian_ball([0, 0], [1e-3, 2e-4], 2e-3), action_dim=2
+    )
+    avoid = [wp.Circle([0, 0], 0.15), wp.Box([0.3, -0.4], [0.45, 0.2]), wp.Circle([-0.2, 0.5], 0.2)]
+    options = {"actions": wp.Box([-1, -1], [1, 1]), "backup": (lambda x: 0 * x) if backup else None}
+    shield = wp.Shield(system, wp.ReachAvoid(avoid=avoid), horizon=2, **options)
+    return shield, lambda rng: rng.uniform(-0.5, 0.5, 2)
 
 
 def excesses(shield, start, cases, side):

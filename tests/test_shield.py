@@ -11,7 +11,9 @@ from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, brake
 
 
 @pytest.mark.parametrize("backup", [True, False])
-@pytest.mark.parametrize(("task", "side"), [("cart_task", 101), ("navigation_task", 21)])
+@pytest.mark.parametrize(
+    ("task", "side"), [("cart_task", 101), ("navigation_task", 21), ("hopping_task", 31)]
+)
 def test_a_replacement_is_about_the_nearest(task, side, backup):
     shield, start = getattr(least_intervention, task)(backup)
     assert least_intervention.excesses(shield, start, 25, side).max() <= 0.1

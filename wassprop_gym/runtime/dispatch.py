@@ -101,14 +101,17 @@ class Dispatcher:
     def _share(self, command: int, count: int, queries: Array, threads: int) -> None:
         while len(self._scratches) < threads:
             self._scratches.append(self._new_scratch())
-        shared = queries, self._setting, self._episodes
-        own, *others = (
-            (command, count * part // threads, count * (part + 1) // threads, *shared, work)
-            for part, work in enumerate(self._scratches[:threads])
-        )
-        futures = [_pool(os.getpid()).submit(self._serve, *arguments) for arguments in others]
+        size = max(count // (6 * threads), _LEAST_SHARE // 2)
+        starts = iter(range(0, count, size))  # shared, as items and cores differ in speed
+
+        def serve(work: Scratch) -> None:
+            for first in starts:
+                stop = min(first + size, count)
+                self._serve(command, first, stop, queries, self._setting, self._episodes, work)
+
+        futures = [_pool(os.getpid()).submit(serve, work) for work in self._scratches[1:threads]]
         try:
-            self._serve(*own)
+            serve(self.scratch)
         finally:
             for future in futures:
                 future.result()

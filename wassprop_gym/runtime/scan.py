@@ -43,18 +43,22 @@ def _is_ruled_out(setting: Setting, work: Scratch) -> bool:
     boxed, needed = len(setting.actions.choices) == 0, margin(setting.options.max_risk)
     guesses = boxed and tally["informed"] > len(trial) > 1
     guesses = guesses and distance(trial, work.vectors[ANCHOR]) > 0
+    # The margin of a hopeless action is cut off at 0, which hides part of the slope.
+    slope = tally["steepest"] * (1.3 if tally["informed"] == tally["refused"] else 4.0)
     for other in range(tally["refused"]):
         gap, lack = distance(work.refusals[other], trial), needed - work.refusals[other, len(trial)]
-        if gap == 0 or (guesses and gap < farthest and 1.3 * tally["steepest"] * gap < lack):
+        if gap == 0 or (guesses and gap < farthest and slope * gap < lack):
             return True
     return False
 
 
 @kernel
-def _descend(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
+def descend(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
     """Look around the best near miss for a certified part that is thinner than the lattice."""
     center, best, trial = work.vectors[BAD], work.vectors[SLOPE], work.vectors[TRIAL]
-    highest = least = margin(_NEAR_MISS * setting.options.max_risk)
+    max_risk, cell = setting.options.max_risk, 0.04 * diagonal(work) / math.sqrt(len(best))
+    least = max(margin(_NEAR_MISS * max_risk), margin(max_risk) - cell * work.tally[0]["steepest"])
+    highest = least
     for refusal in work.refusals[: work.tally[0]["refused"]]:
         if refusal[len(best)] > highest and distance(refusal, work.vectors[GOAL]) < _within(work):
             highest = refusal[len(best)]
@@ -68,7 +72,7 @@ def _descend(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> N
             copy_vector(center, trial)
             trial[axis] += step if move % 2 else -step
             risk = attempt(setting, episodes, env, work)
-            if risk <= setting.options.max_risk:
+            if risk <= max_risk:
                 return
             if margin(risk) > highest:
                 highest = margin(risk)
@@ -81,7 +85,7 @@ def _descend(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> N
 def scan(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
     """Go through the candidates by distance until one is certified."""
     points, trial, count = work.points, work.vectors[TRIAL], _list_candidates(setting, work)
-    dim, sloped = len(trial), work.tally[0]["reach"] < math.inf
+    dim = len(trial)
     for left in range(count, 0, -1):
         nearest = 0
         for index in range(left):
@@ -92,6 +96,3 @@ def scan(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
             continue
         if attempt(setting, episodes, env, work) <= setting.options.max_risk:
             break
-    # Near misses on a slope that has led to a certified action are no sign of another part.
-    if len(setting.actions.choices) == 0 and not sloped:
-        _descend(setting, episodes, env, work)

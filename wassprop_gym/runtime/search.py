@@ -24,7 +24,7 @@ from wassprop_gym.runtime.judgement import (
     judged_map,
 )
 from wassprop_gym.runtime.memory import CHOSEN, PLANT, PROPOSED, Episodes, Scratch, Setting
-from wassprop_gym.runtime.scan import scan
+from wassprop_gym.runtime.scan import descend, scan
 from wassprop_gym.runtime.trials import (
     BAD,
     GOAL,
@@ -146,10 +146,15 @@ def _search(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
         copy_vector(work.vectors[ANCHOR], trial)
         if attempt(setting, episodes, env, work) <= max_risk:
             _refine(setting, episodes, env, work)
-    before = tally["reach"]
-    scan(setting, episodes, env, work)
-    if boxed and tally["reach"] < before:
-        _refine(setting, episodes, env, work)
+    for _ in range(4):  # a steeper slope than the scan knew of reopens what it has ruled out
+        before, steepest = tally["reach"], tally["steepest"]
+        scan(setting, episodes, env, work)
+        if boxed and (len(goal) == 1 or tally["steepest"] <= 1.2 * steepest):
+            descend(setting, episodes, env, work)
+        if boxed and tally["reach"] < before:
+            _refine(setting, episodes, env, work)
+        if len(goal) == 1 or tally["steepest"] <= 1.2 * steepest:
+            break
 
 
 @kernel
