@@ -112,3 +112,9 @@ def test_variance_that_cancels_is_paid_for():
     initial = gaussian_ball([0, 0, 0], 1e8 * np.outer([1, 1, 0], [1, 1, 0]), 0)
     last = wp.propagate(system, initial, 2, method="linearized")[-1]
     assert last.max_probability(wp.HalfSpace([0, 0, -1], -1e-5)) >= 0.158
+
+
+def test_a_decaying_mean_keeps_its_side():
+    system = wp.System(lambda x: 1e-100 * x, gaussian_ball([0], 1, 0))
+    last = wp.propagate(system, gaussian_ball([-1], 1, 0), 5, method="linearized")[-1]
+    assert -last.radius < last.center.mean[0] < 0

@@ -32,6 +32,8 @@ from wassprop_gym.propagation.tangents import (
 )
 
 _ROUNDING = 1e-15
+# A mean that decays stops here, on its side of a switching line. The padding covers the move.
+_FAINT = 1e-200
 _REFINED_EDGES = 1000  # interval slopes of larger graphs cost more and gain less
 
 
@@ -140,7 +142,8 @@ def _add_noise(balls: Balls, slot: int, noise: Balls) -> float:
         old, kind = (new, 0) if kinds == 1 else (new // kinds, new % kinds)
         weights[new] = weights[old] / total * noise.weights[0, kind]
         for i in range(dim):
-            means[new, i] = means[old, i] + noise.means[0, kind, i]
+            mean = means[old, i] + noise.means[0, kind, i]
+            means[new, i] = math.copysign(_FAINT, mean) if 0 < abs(mean) < _FAINT else mean
             for j in range(dim):
                 covariances[new, i, j] = covariances[old, i, j] + noise.covariances[0, kind, i, j]
             size, check = max(size, abs(means[new, i])), check + covariances[new, i, i]
