@@ -28,7 +28,7 @@ def test_only_the_shield_with_a_radius_keeps_its_claim_under_worse_noise():
         return shielding.run(envs.shield(env, **options), episodes, envs.straight_to_goal)
 
     center = envs.NavigationEnv().process_noise.center
-    assert shielding.plausibility(drive(20, noise=center, false_alarm=0)) < 1e-4
+    assert shielding.plausibility(drive(100, noise=center, false_alarm=0)) < 1e-6
     assert drive(8).violations == 0
 
 
