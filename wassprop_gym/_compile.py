@@ -86,9 +86,15 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, *, inlined: bool = False) -> F:
     """Compile a function that only other kernels call."""
-    return cast(F, compile_for_linking(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": inlined, **_OPTIONS}
+    return cast(F, compile_for_linking(function, **options))
+
+
+def inline_kernel(function: F) -> F:
+    """Like `kernel`, for a small and hot function whose call would cost as much as its work."""
+    return kernel(function, inlined=True)
 
 
 def entry(function: F, *, allocates: bool = False) -> F:

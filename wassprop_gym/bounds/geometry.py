@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._compile import inline_kernel, kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.gaussian import chi_tail
 from wassprop_gym.regions import Box, Circle, Polytope, Region
@@ -63,7 +63,7 @@ def pack_regions(
     return Geometry(heads, np.vstack(rows), stairs)
 
 
-@kernel
+@inline_kernel
 def slack(geometry: Geometry, row: int, point: Array) -> float:
     """Return how far `point` is inside one face; negative outside.
 
@@ -78,7 +78,7 @@ def slack(geometry: Geometry, row: int, point: Array) -> float:
     return 0.0 if abs(inside) < 1e-15 * size else float(inside)
 
 
-@kernel
+@inline_kernel
 def center_distance(geometry: Geometry, index: int, point: Array) -> float:
     """Return the distance from `point` to a circle's centre, in the circle's coordinates."""
     rows, start, total = geometry.rows, geometry.heads[index]["start"], 0.0
@@ -87,7 +87,7 @@ def center_distance(geometry: Geometry, index: int, point: Array) -> float:
     return math.sqrt(total)
 
 
-@kernel
+@inline_kernel
 def depth(geometry: Geometry, index: int, point: Array) -> float:
     """Return the distance from `point` to the outside of a region; negative if it is outside."""
     head = geometry.heads[index]
@@ -144,7 +144,7 @@ def _project(geometry: Geometry, index: int, point: Array, normal: Array, pulls:
     return margin / length
 
 
-@kernel
+@inline_kernel
 def separate(geometry: Geometry, index: int, point: Array, normal: Array, pulls: Array) -> float:
     """Find a half-space that holds a region and is far from `point`.
 
@@ -175,7 +175,7 @@ def separate(geometry: Geometry, index: int, point: Array, normal: Array, pulls:
     return margin
 
 
-@kernel
+@inline_kernel
 def quadratic_form(matrix: Array, direction: Array) -> float:
     """Bound `d' M d` from above for a semidefinite `M`, allowing for cancellation."""
     total = size = 0.0

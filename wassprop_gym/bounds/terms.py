@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._compile import inline_kernel, kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.dual import TERM, worst_case
@@ -47,7 +47,7 @@ def empty_terms(geometry: Geometry, components: int) -> Terms:
     )
 
 
-@kernel
+@inline_kernel
 def error_scales(
     balls: Balls, slot: int, normal: Array, radial: bool
 ) -> tuple[float, float, float]:
@@ -70,7 +70,7 @@ def error_scales(
     return radius, shaped, boxed
 
 
-@kernel
+@inline_kernel
 def _add(
     terms: Terms,
     count: int,
@@ -85,7 +85,7 @@ def _add(
     return count + 1
 
 
-@kernel
+@inline_kernel
 def _add_half_space(
     balls: Balls, slot: int, c: int, terms: Terms, count: int, margin: float, closed: bool
 ) -> int:
@@ -98,7 +98,7 @@ def _add_half_space(
     return _add(terms, count, balls.weights[slot, c], margin, deviation, scales)
 
 
-@kernel
+@inline_kernel
 def add_inside(
     balls: Balls, slot: int, c: int, geometry: Geometry, index: int, terms: Terms, count: int
 ) -> int:
@@ -146,7 +146,7 @@ def _add_outside_circle(
     return count
 
 
-@kernel
+@inline_kernel
 def add_outside(
     balls: Balls, slot: int, c: int, geometry: Geometry, index: int, terms: Terms, count: int
 ) -> int:
@@ -162,7 +162,7 @@ def add_outside(
     return count
 
 
-@kernel
+@inline_kernel
 def _threat(term: Any, scale: float, order: int) -> float:
     """Estimate a term's share of the bound. This only steers choices that are all sound."""
     margin, deviation = max(term["margin"], 0.0), term["deviation"]
