@@ -28,6 +28,19 @@ def test_the_nearer_of_two_certified_parts_is_found():
     assert shield.filter([0.1]) == pytest.approx([-0.2], abs=0.03)
 
 
+@pytest.mark.parametrize("second", [wp.Circle([1.46, 0], 1), wp.Box([0.46, -0.4], [1, 0.4])])
+def test_a_hazard_that_the_search_skips_at_first_is_still_avoided(second):
+    system = wp.System(lambda x, u: x + u, gaussian_ball([0, 0], 1e-6, 1e-4), action_dim=2)
+    spec = wp.ReachAvoid(avoid=[wp.Circle([0, 0], 0.5), second], stay_in=wp.Box([-9, -9], [9, 9]))
+    actions = wp.Box([-1, -1], [1, 1])
+    shield = wp.Shield(system, spec, actions=actions, horizon=1, backup=lambda x: 0 * x + 1)
+    shield.reset([0.0, 0.0])
+    action = shield.filter([0.4, 0])  # the way out of the first obstacle leads into the second
+    assert shield.assess(action).certified
+    assert np.linalg.norm(action - [0.4, 0]) < 0.4
+    assert shield.step(action, action)["action_certified"]
+
+
 def push(env, action, steps):
     env.reset(seed=0)
     return [env.step(action)[4]["safety"] for _ in range(steps)]

@@ -46,7 +46,7 @@ def _serve(
     for item in range(first, stop):
         if command <= FILTER and episodes.signals[item, EVENT] == IDLE:
             continue
-        work.tally[0]["reusable"] = -1
+        work.tally[0]["reusable"], work.tally[0]["screened"] = -1, False
         if command == OBSERVE:
             observe(setting, episodes, item, work)
         elif command == FILTER:

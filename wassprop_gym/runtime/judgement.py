@@ -8,7 +8,14 @@ from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.bounds.geometry import AVOID, TARGET, Geometry, depth, violates
 from wassprop_gym.dynamics.evaluation import run
 from wassprop_gym.runtime.actions import admit, copy_vector, is_finite
-from wassprop_gym.runtime.lookahead import TRIED, bound_plan, control, feedback_map, hold
+from wassprop_gym.runtime.lookahead import (
+    TRIED,
+    bound_plan,
+    control,
+    feedback_map,
+    hold,
+    judged_regions,
+)
 from wassprop_gym.runtime.memory import ABSENT, NEVER, PLANT, UNTRACED, Episodes, Scratch, Setting
 
 BEST, KEPT = 1, 2  # in `Scratch.plans`
@@ -63,21 +70,27 @@ def frame(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None
 
 
 @kernel
+def follow_mean(setting: Setting, work: Scratch, step: int, given: int) -> None:
+    """Move `work.terms.mean` one step along the plan, whose first `given` actions are fixed."""
+    graph, points, mean = setting.maps[PLANT].graph, work.step.tangents.tape.points, work.terms.mean
+    if step >= given:
+        control(setting, work, step)
+    run(graph, mean, work.plans[TRIED, step], points)
+    for i in range(len(mean)):
+        mean[i] = points[graph.outputs[i]]["value"] + setting.noise.means[0, 0, i]
+
+
+@kernel
 def _mean_violates(
     setting: Setting, episodes: Episodes, env: int, work: Scratch, given: int
 ) -> bool:
     """Follow the mean of a single Gaussian, which costs far less than a tube. This only rejects."""
-    graph, points, mean = setting.maps[PLANT].graph, work.step.tangents.tape.points, work.terms.mean
     if not _is_one_gaussian(setting, episodes, env):
         return False
-    copy_vector(episodes.balls.means[env, 0], mean)
+    copy_vector(episodes.balls.means[env, 0], work.terms.mean)
     for step in range(setting.options.horizon):
-        if step >= given:
-            control(setting, work, step)
-        run(graph, mean, work.plans[TRIED, step], points)
-        for i in range(len(mean)):
-            mean[i] = points[graph.outputs[i]]["value"] + setting.noise.means[0, 0, i]
-        if violates(setting.regions, mean):
+        follow_mean(setting, work, step, given)
+        if violates(judged_regions(setting, work), work.terms.mean):
             return True
     return False
 

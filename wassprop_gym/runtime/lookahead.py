@@ -5,6 +5,7 @@ import math
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym.bounds.balls import center_mean, copy_ball
+from wassprop_gym.bounds.geometry import Geometry
 from wassprop_gym.bounds.probability import failure_probability
 from wassprop_gym.dynamics.evaluation import run
 from wassprop_gym.propagation.linearized import advance, give_up
@@ -63,6 +64,11 @@ def feedback_map(setting: Setting, episodes: Episodes, env: int) -> int:
 
 
 @kernel
+def judged_regions(setting: Setting, work: Scratch) -> Geometry:
+    return work.nearby if work.tally[0]["screened"] else setting.regions
+
+
+@kernel
 def _move_mean(setting: Setting, work: Scratch, step: int) -> bool:
     """Redo a step of a single Gaussian through a linear plant: another action moves only its mean.
 
@@ -101,7 +107,7 @@ def roll(
     quantization could hope for: the growth by the branches' slopes alone, and its own error.
     """
     tube, risk, kept = work.tube, episodes.status[env]["lost"], setting.options.components
-    tally = work.tally[0]
+    tally, regions = work.tally[0], judged_regions(setting, work)
     copy_ball(episodes.balls, env, tube, 0)
     work.risks[0], smooth, radius, variance = risk, tube.heads[0]["radius"], 0.0, 0.0
     for step in range(steps):
@@ -119,7 +125,7 @@ def roll(
             tally["reusable"] = step + 1 if tally["reusable"] >= 0 else -1
         for i in range(dynamics.graph.action_dim):
             risk += 0.0 if math.isfinite(action[i]) else 1.0
-        risk += failure_probability(tube, step + 1, setting.regions, work.terms, False, False)
+        risk += failure_probability(tube, step + 1, regions, work.terms, False, False)
         work.risks[step + 1], radius = risk, tube.heads[step + 1]["radius"]
         smooth = dynamics.gains.gain * smooth + setting.noise.heads[0]["radius"]
         variance = 0.0

@@ -59,6 +59,7 @@ TALLY = np.dtype(
         ("refused", "i8"),
         ("informed", "i8"),  # refusals that were not hopeless
         ("reusable", "i8"),  # steps of the tube that suit any plan but for their means; -1: never
+        ("screened", "i8"),  # plans are judged against `Scratch.nearby`, which certifies nothing
     ]
 )
 
@@ -121,6 +122,7 @@ class Scratch(NamedTuple):
     tube: Balls
     step: Workspace
     terms: Terms
+    nearby: Geometry  # the regions, without the hazards that a search may ignore for now
     risks: Array  # (H + 1,): the risk up to each step
     plans: Array  # (3, H, m): being tried; the best for one action; and that of the chosen action
     vectors: Array  # (8, m) for the search
@@ -160,6 +162,7 @@ def empty_scratch(setting: Setting, room: int, order: int) -> Scratch:
         empty_balls(horizon + 1, room, graph.state_dim, order),
         empty_workspace(nodes, graph.state_dim, room),
         empty_terms(setting.regions, room),
+        setting.regions._replace(heads=setting.regions.heads.copy()),
         np.zeros(horizon + 1),
         np.zeros((3, horizon, graph.action_dim)),
         np.zeros((8, graph.action_dim)),

@@ -25,6 +25,7 @@ from wassprop_gym.runtime.judgement import (
 )
 from wassprop_gym.runtime.memory import CHOSEN, PLANT, PROPOSED, Episodes, Scratch, Setting
 from wassprop_gym.runtime.scan import descend, scan
+from wassprop_gym.runtime.screen import screen
 from wassprop_gym.runtime.trials import (
     BAD,
     GOAL,
@@ -32,6 +33,7 @@ from wassprop_gym.runtime.trials import (
     SLOPE,
     attempt,
     begin_search,
+    confirm,
     diagonal,
     distance,
     margin,
@@ -131,14 +133,10 @@ def _refine(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
 
 
 @kernel
-def _search(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
-    """Try the goal; then, with several actions, follow its gradient or start from the anchor."""
+def _search(setting: Setting, episodes: Episodes, env: int, work: Scratch, risk: float) -> None:
+    """Look around a goal that has this risk. With several actions, first follow its gradient."""
     goal, trial, tally = work.vectors[GOAL], work.vectors[TRIAL], work.tally[0]
     boxed, max_risk = len(setting.actions.choices) == 0, setting.options.max_risk
-    copy_vector(goal, trial)
-    risk = attempt(setting, episodes, env, work)
-    if risk <= max_risk:
-        return
     if len(goal) > 1 and risk < HOPELESS:
         copy_vector(goal, work.vectors[GOOD])
         _slide(setting, episodes, env, work, risk)
@@ -158,6 +156,22 @@ def _search(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> No
 
 
 @kernel
+def _choose(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
+    """Try the goal; then search among the hazards in its way; and if that fails, among all."""
+    goal, trial, tally = work.vectors[GOAL], work.vectors[TRIAL], work.tally[0]
+    for turn in range(2):
+        begin_search(work)
+        copy_vector(goal, trial)
+        risk = attempt(setting, episodes, env, work)
+        if risk <= setting.options.max_risk:
+            return
+        tally["screened"] = turn == 0 and screen(setting, episodes, env, work, goal)
+        _search(setting, episodes, env, work, risk)
+        if not tally["screened"] or confirm(setting, episodes, env, work):
+            return
+
+
+@kernel
 def filter_action(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
     """Turn the PROPOSED action into the CHOSEN one, and write the verdicts."""
     proposed, chosen = episodes.actions[env, PROPOSED], episodes.actions[env, CHOSEN]
@@ -169,7 +183,7 @@ def filter_action(setting: Setting, episodes: Episodes, env: int, work: Scratch)
         copy_vector(work.vectors[ANCHOR], goal)
     begin_search(work)
     if not status["alarm"] and status["lost"] <= setting.options.max_risk:
-        _search(setting, episodes, env, work)
+        _choose(setting, episodes, env, work)
     certified, intervened = work.tally[0]["reach"] < math.inf, False
     if not certified:
         fall_back(setting, episodes, env, work, chosen)

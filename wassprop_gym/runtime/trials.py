@@ -1,7 +1,8 @@
 """Try actions on the way to the certified one nearest to a goal, and remember what was learnt.
 
 Searches only steer: an action is chosen here, after `judge` has certified exactly that action, as
-clipped and cast. A wrong guess elsewhere costs closeness, and never safety.
+clipped and cast. A wrong guess elsewhere costs closeness, and never safety. A choice made among the
+hazards that `screen` keeps is provisional, until `confirm`.
 """
 
 import math
@@ -38,6 +39,7 @@ def margin(risk: float) -> float:
 def begin_search(work: Scratch) -> None:
     tally = work.tally[0]
     tally["reach"], tally["steepest"], tally["refused"], tally["informed"] = math.inf, 0.0, 0, 0
+    tally["screened"] = False
 
 
 @kernel
@@ -67,3 +69,15 @@ def attempt(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> fl
         copy_vector(trial, episodes.actions[env, CHOSEN])
         copy_plan(work.plans[BEST], work.plans[KEPT])
     return risk
+
+
+@kernel
+def confirm(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> bool:
+    """End a screened search, and tell whether its result stands with all the hazards.
+
+    Its action stays chosen only if it is certified. More hazards certify no more actions.
+    """
+    found = work.tally[0]["reach"] < math.inf
+    begin_search(work)
+    copy_vector(episodes.actions[env, CHOSEN], work.vectors[TRIAL])
+    return not found or attempt(setting, episodes, env, work) <= setting.options.max_risk
