@@ -24,8 +24,14 @@ assert "torch" not in sys.modules
 """
 
 
-def _best_times(env: gym.Env[Any, Any], steps: int = 5000) -> np.ndarray:
-    return min((step_times(env, steps, seed) for seed in range(5)), key=np.mean)
+def _in_bare_steps(env: gym.Env[Any, Any], steps: int = 2000) -> tuple[float, float]:
+    """Return a step's mean and 99th percentile: the medians of rounds, each beside a bare one."""
+    bare = gym.make("Pendulum-v1")
+    rounds = [
+        step_times(env, steps, seed) / step_times(bare, 4000, seed).mean() for seed in range(21)
+    ]
+    mean, tail = np.median([np.mean(rounds, axis=1), np.quantile(rounds, 0.99, axis=1)], axis=1)
+    return float(mean), float(tail)
 
 
 def _costs(env: Any, steps: int) -> tuple[float, float]:
@@ -45,19 +51,19 @@ def _costs(env: Any, steps: int) -> tuple[float, float]:
     return (whole - spent[0]) / steps / count, whole / steps / count
 
 
-def single_steps(bare: float) -> None:
-    monitored = _best_times(envs.monitor(gym.make("Pendulum-v1"))).mean()
-    report("monitored Pendulum-v1 step, under the backup", monitored / bare, at_most=10)
-    held = _best_times(envs.monitor(gym.make("Pendulum-v1"), backup=None)).mean()
-    report("monitored Pendulum-v1 step, action held", held / bare, at_most=10)
-    upright = _best_times(envs.monitor(noisy_pendulum())).mean()
-    report("monitored noisy Pendulum-v1 step", upright / bare, at_most=10)
+def single_steps() -> None:
+    for label, env in (
+        ("Pendulum-v1 step, under the backup", envs.monitor(gym.make("Pendulum-v1"))),
+        ("Pendulum-v1 step, action held", envs.monitor(gym.make("Pendulum-v1"), backup=None)),
+        ("noisy Pendulum-v1 step", envs.monitor(noisy_pendulum())),
+    ):
+        report(f"monitored {label}", _in_bare_steps(env)[0], at_most=10)
     for label, options in (("backup", {}), ("no backup", {"backup": None})):
-        times = _best_times(envs.shield(noisy_pendulum(), **options)) / bare
-        report(f"shielded noisy Pendulum-v1 step, {label}: mean", times.mean(), at_most=25)
-        report("  99th percentile", float(np.quantile(times, 0.99)), at_most=100)
-    network = _best_times(envs.monitor(gym.make("wassprop/NNPendulum-v0")), 200).mean()
-    report("monitored network step", network / bare, at_most=100)
+        mean, tail = _in_bare_steps(envs.shield(noisy_pendulum(), **options))
+        report(f"shielded noisy Pendulum-v1 step, {label}: mean", mean, at_most=25)
+        report("  99th percentile", tail, at_most=100)
+    network = _in_bare_steps(envs.monitor(gym.make("wassprop/NNPendulum-v0")), 100)[0]
+    report("monitored network step", network, at_most=100)
 
 
 def vector_steps(bare: float) -> None:
@@ -90,7 +96,7 @@ def start_up() -> None:
 def main() -> None:
     bare = bare_step_seconds()
     report("bare Pendulum-v1 step (microseconds)", bare * 1e6)
-    single_steps(bare)
+    single_steps()
     vector_steps(bare)
     start_up()
 
