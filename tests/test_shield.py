@@ -1,5 +1,7 @@
 """The shield changes as little as it can, and never passes what it has not certified."""
 
+from fractions import Fraction
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -156,3 +158,25 @@ def test_a_saturating_backup_of_a_linear_plant_is_judged_as_a_fixed_plan():
         CART, gaussian_ball([0.8, 0.4], 0, 0), TRACK, 10, actions=plan, method="linearized"
     )
     assert shield.assess([0.3]).risk == pytest.approx(offline.risk, rel=0.02)
+
+
+def test_a_huge_proposal_does_not_spoil_the_search():
+    system = wp.System(lambda x, u: x + u, gaussian_ball([0], 1e-4, 1e-3), action_dim=1)
+    spec = wp.ReachAvoid(stay_in=wp.Box([-1], [1]))
+    shield = wp.Shield(system, spec, horizon=3, backup=lambda x: np.array([-float(x[0])]))
+    shield.reset([0.0])
+    action = shield.filter([1e14])
+    assert action == pytest.approx([0.96], abs=0.03)
+    assert shield.step(action, action)["action_certified"]
+
+
+def test_a_large_action_is_padded_for_its_own_rounding_after_a_small_one():
+    start, wall, radius = 5.1e-17, 0.9 + 1e-8, 1e-9
+    gap = Fraction(wall) - Fraction(start) - Fraction(0.9)
+    assert (Fraction(radius) / gap) ** 2 > 0.01  # Markov's inequality, which a rare kick attains
+    system = wp.System(lambda x, u: x + u, gaussian_ball([0], 0, radius), action_dim=1)
+    spec = wp.ReachAvoid(avoid=[wp.Box([-1], [-2e-9]), wp.Box([wall], [2])])
+    shield = wp.Shield(system, spec, horizon=1, actions=[0, 0.9], max_risk=0.01)
+    shield.reset([start])
+    action = shield.filter(0)
+    assert not shield.step(action, [start + action])["action_certified"]

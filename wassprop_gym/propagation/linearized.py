@@ -32,6 +32,7 @@ from wassprop_gym.propagation.tangents import (
 )
 
 _ROUNDING = 1e-15
+HEADROOM = 4.0  # a step's padding also covers the rounding of means this many times as large
 # A mean that decays stops here, on its side of a switching line. The padding covers the move.
 _FAINT = 1e-200
 _REFINED_EDGES = 1000  # interval slopes of larger graphs cost more and gain less
@@ -239,7 +240,7 @@ def advance(
     if balls.heads[target]["count"] > components:
         merge(balls, target, components, work.merges, matrices, errors[1])
     size, dim = _add_noise(balls, target, noise), balls.means.shape[2]
-    rounding = _ROUNDING * size + lost + 1e-150
+    rounding = _ROUNDING * HEADROOM * size + lost + 1e-150
     balls.heads[target]["escaped"] = balls.heads[source]["escaped"]
     linearization = merging = check = 0.0
     for i in range(dim):

@@ -8,7 +8,7 @@ from wassprop_gym.bounds.balls import center_mean, copy_ball
 from wassprop_gym.bounds.geometry import Geometry
 from wassprop_gym.bounds.probability import failure_probability
 from wassprop_gym.dynamics.evaluation import run
-from wassprop_gym.propagation.linearized import advance, give_up
+from wassprop_gym.propagation.linearized import HEADROOM, advance, give_up
 from wassprop_gym.runtime.actions import admit, copy_vector
 from wassprop_gym.runtime.callback import call_address
 from wassprop_gym.runtime.memory import (
@@ -72,14 +72,15 @@ def judged_regions(setting: Setting, work: Scratch) -> Geometry:
 def _move_mean(setting: Setting, work: Scratch, step: int) -> bool:
     """Redo a step of a single Gaussian through a linear plant: another action moves only its mean.
 
-    Tell whether that will do, which needs the mean's rounding to be nothing beside the errors.
+    Tell whether that will do: the step's padding must cover the new mean's rounding, and be nothing
+    beside the errors.
     """
     graph, tube, points = setting.maps[PLANT].graph, work.tube, work.step.tangents.tape.points
     run(graph, tube.means[step, 0], work.plans[TRIED, step], points)
-    fits = tube.heads[step + 1]["radius"] < math.inf
+    fits, size = tube.heads[step + 1]["radius"] < math.inf, work.sizes[step]
     for i, output in enumerate(graph.outputs):
         mean = tube.means[step + 1, 0, i] = points[output]["value"] + setting.noise.means[0, 0, i]
-        fits &= abs(mean) <= 1e9 * tube.spreads[step + 1, i]
+        fits &= abs(mean) <= HEADROOM * size and size <= 1e9 * tube.spreads[step + 1, i]
     return bool(fits)
 
 
@@ -123,6 +124,9 @@ def roll(
         elif not (step < tally["reusable"] and _move_mean(setting, work, step)):
             advance(dynamics, setting.noise, action, tube, step, step + 1, kept, work.step)
             tally["reusable"] = step + 1 if tally["reusable"] >= 0 else -1
+            work.sizes[step] = 0.0
+            for value in tube.means[step + 1, 0]:
+                work.sizes[step] = max(work.sizes[step], abs(value))
         for i in range(dynamics.graph.action_dim):
             risk += 0.0 if math.isfinite(action[i]) else 1.0
         risk += failure_probability(tube, step + 1, regions, work.terms, False, False)

@@ -124,6 +124,7 @@ class Scratch(NamedTuple):
     terms: Terms
     nearby: Geometry  # the regions, without the hazards that a search may ignore for now
     risks: Array  # (H + 1,): the risk up to each step
+    sizes: Array  # (H,): the size of the mean for which each step of the tube was padded
     plans: Array  # (3, H, m): being tried; the best for one action; and that of the chosen action
     vectors: Array  # (8, m) for the search
     points: Array  # (candidates, m + 1): actions, and their distances from the proposal
@@ -164,6 +165,7 @@ def empty_scratch(setting: Setting, room: int, order: int) -> Scratch:
         empty_terms(setting.regions, room),
         setting.regions._replace(heads=setting.regions.heads.copy()),
         np.zeros(horizon + 1),
+        np.zeros(horizon),
         np.zeros((3, horizon, graph.action_dim)),
         np.zeros((8, graph.action_dim)),
         np.zeros((len(setting.actions.lattice) + 2, graph.action_dim + 1)),

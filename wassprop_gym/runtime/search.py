@@ -157,7 +157,7 @@ def _search(setting: Setting, episodes: Episodes, env: int, work: Scratch, risk:
 
 @kernel
 def _choose(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
-    """Try the goal; then search among the hazards in its way; and if that fails, among all."""
+    """Try the goal; then search among the hazards in its way; and among all if that misleads."""
     goal, trial, tally = work.vectors[GOAL], work.vectors[TRIAL], work.tally[0]
     for turn in range(2):
         begin_search(work)

@@ -75,7 +75,8 @@ def attempt(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> fl
 def confirm(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> bool:
     """End a screened search, and tell whether its result stands with all the hazards.
 
-    Its action stays chosen only if it is certified. More hazards certify no more actions.
+    Its action stays chosen only if it is certified. If it found none, another search is not worth
+    its cost: more hazards seldom lower a bound.
     """
     found = work.tally[0]["reach"] < math.inf
     begin_search(work)
