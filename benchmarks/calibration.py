@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measure import report, seconds
 from benchmarks.memory import peak_megabytes
 from tests.noise_laws import Law
-from wassprop_gym.calibration.fit import fit_noise
+from wassprop_gym.learning.noise.fit import fit_noise
 
 
 def coverage(law: Law, sets: int, rows: int, bound: float | None) -> bool:

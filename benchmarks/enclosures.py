@@ -18,9 +18,9 @@ import wassprop_gym as wp
 from benchmarks.measure import report, seconds
 from tests.lirpa_shims import old_interfaces
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.enclosure import enclose, enclose_slopes
-from wassprop_gym.dynamics.evaluation import linearize
-from wassprop_gym.dynamics.lirpa import crown
+from wassprop_gym.dynamics.enclosures.intervals import enclose, enclose_slopes
+from wassprop_gym.dynamics.enclosures.lirpa import crown
+from wassprop_gym.dynamics.graph.evaluation import linearize
 from wassprop_gym.dynamics.tracing import trace
 from wassprop_gym.envs.paper import NETWORK_WEIGHTS, nn_pendulum
 

@@ -11,8 +11,8 @@ import wassprop_gym as wp
 from benchmarks.measure import bare_step_seconds, report, seconds
 from tests import adversaries
 from wassprop_gym import envs
-from wassprop_gym.propagation.auto import AutoStep
-from wassprop_gym.propagation.quantized import QuantizedStep
+from wassprop_gym.methods.auto import AutoStep
+from wassprop_gym.methods.quantized.step import QuantizedStep
 
 STEPS = 10_000
 WINDOW = 1000

@@ -14,7 +14,7 @@ from tests.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import Box, Circle, ReachAvoid
 
 SIZE = 20_000

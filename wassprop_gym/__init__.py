@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from wassprop_gym import vector
-    from wassprop_gym.calibration.fit import FittedBall, fit_noise
     from wassprop_gym.certificates.certificate import Certificate
     from wassprop_gym.certificates.certify import certify
     from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
@@ -22,12 +21,13 @@ if TYPE_CHECKING:
         verify_certificate,
     )
     from wassprop_gym.files.scenario import load_scenario
-    from wassprop_gym.files.sweep import sweep
-    from wassprop_gym.propagation.invariant import invariant_ball
-    from wassprop_gym.propagation.tube import Tube, propagate
+    from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
+    from wassprop_gym.methods.invariant import invariant_ball
+    from wassprop_gym.methods.tube import Tube, propagate
     from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope, ReachAvoid
     from wassprop_gym.runtime.monitor import Assessment, Monitor
     from wassprop_gym.runtime.shield import Shield
+    from wassprop_gym.workflows.sweep import sweep
     from wassprop_gym.wrappers.overlay import TubeOverlay
     from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield
 
@@ -64,7 +64,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "calibration.fit": ("FittedBall", "fit_noise"),
+    "learning.noise.fit": ("FittedBall", "fit_noise"),
     "certificates.certificate": ("Certificate",),
     "certificates.certify": ("certify",),
     "distributions": ("AmbiguityBall", "GaussianMixture"),
@@ -73,9 +73,9 @@ _HOMES = {
     "dynamics.tracing": ("TracingError",),
     "files.certificate": ("load_certificate", "save_certificate", "verify_certificate"),
     "files.scenario": ("load_scenario",),
-    "files.sweep": ("sweep",),
-    "propagation.invariant": ("invariant_ball",),
-    "propagation.tube": ("Tube", "propagate"),
+    "workflows.sweep": ("sweep",),
+    "methods.invariant": ("invariant_ball",),
+    "methods.tube": ("Tube", "propagate"),
     "regions": ("Box", "Circle", "HalfSpace", "Polytope", "ReachAvoid"),
     "runtime.monitor": ("Assessment", "Monitor"),
     "runtime.shield": ("Shield",),

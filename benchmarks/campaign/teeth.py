@@ -34,26 +34,26 @@ class Tooth(NamedTuple):
 # fmt: off
 TEETH = {
     "quantized-noise": Tooth(
-        "propagation/quantized", '["noise"] = noise.radius', '["noise"] = 0.0', "quantized"),
+        "methods/quantized/step", '["noise"] = noise.radius', '["noise"] = 0.0', "quantized"),
     "quantized-compression": Tooth(
-        "propagation/quantized", '["compression"] = kept.error', '["compression"] = 0.0',
+        "methods/quantized/step", '["compression"] = kept.error', '["compression"] = 0.0',
         "quantized"),
     "quantized-quantization": Tooth(
-        "propagation/quantized", "distance = radius + cells.error", "distance = radius",
+        "methods/quantized/step", "distance = radius + cells.error", "distance = radius",
         "quantized"),
     "quantized-radius": Tooth(
-        "propagation/quantized", "distance = radius + cells.error", "distance = cells.error",
+        "methods/quantized/step", "distance = radius + cells.error", "distance = cells.error",
         "quantized"),
     "quantized-jumps": Tooth(
-        "propagation/quantized", '"jumps": total - smooth', '"jumps": 0.0', "quantized",
+        "methods/quantized/step", '"jumps": total - smooth', '"jumps": 0.0', "quantized",
         "switching"),
     "quantized-escape": Tooth(
-        "propagation/quantized", "escaped += max_hazard", "escaped += 0 * max_hazard", "quantized"),
+        "methods/quantized/step", "escaped += max_hazard", "escaped += 0 * max_hazard", "quantized"),
     "cap-moment": Tooth(
-        "propagation/moments", "math.hypot(reach, spread) + noise.radius", "spread + noise.radius",
+        "methods/moments", "math.hypot(reach, spread) + noise.radius", "spread + noise.radius",
         "auto", "switching"),
     "cap-noise": Tooth(
-        "propagation/moments", "math.hypot(reach, spread) + noise.radius",
+        "methods/moments", "math.hypot(reach, spread) + noise.radius",
         "math.hypot(reach, spread)", "auto", "switching"),
     "risk-sum": Tooth("certificates/findings", "np.cumsum(step_risks)", "step_risks", "linearized"),
     "reach-risk": Tooth("certificates/findings", "arrivals - risks", "arrivals", "linearized"),
@@ -63,21 +63,21 @@ TEETH = {
         "certificates/recursion", "WorstCase(system.noise,",
         "WorstCase(AmbiguityBall(system.noise.center, 0),", "grid"),
     "linearized-gain": Tooth(
-        "propagation/linearized", 'radius = gain * balls.heads[source]["radius"]',
+        "methods/linearized/step", 'radius = gain * balls.heads[source]["radius"]',
         'radius = min(gain, 1.0) * balls.heads[source]["radius"]', "linearized"),
     "linearized-remainder": Tooth(
-        "propagation/linearized", "work.errors[0, i] += weight *", "work.errors[0, i] += 0 *",
+        "methods/linearized/step", "work.errors[0, i] += weight *", "work.errors[0, i] += 0 *",
         "linearized", "smooth"),
     "linearized-merge": Tooth(
-        "propagation/linearized", "radius += math.sqrt(merging) +", "radius +=", "linearized"),
+        "methods/linearized/step", "radius += math.sqrt(merging) +", "radius +=", "linearized"),
     "linearized-noise": Tooth(
-        "propagation/linearized", ' + noise.heads[0]["radius"] + rounding', " + rounding",
+        "methods/linearized/step", ' + noise.heads[0]["radius"] + rounding', " + rounding",
         "linearized"),
     "linearized-slopes": Tooth(
-        "propagation/linearized", "rest += (hull[1, i, j] - hull[0, i, j]) / 2", "rest += 0.0",
+        "methods/linearized/step", "rest += (hull[1, i, j] - hull[0, i, j]) / 2", "rest += 0.0",
         "linearized", "saturated"),
     "shape-noise": Tooth(
-        "propagation/linearized", " + noise.shapes[0, i, j] * (total / added)", "", "linearized"),
+        "methods/linearized/step", " + noise.shapes[0, i, j] * (total / added)", "", "linearized"),
     "probability-budget": Tooth(
         "bounds/dual", "tied = 1 / power, 0.0", "tied = 0.0, 0.0", "linearized", "affine"),
     "probability-center": Tooth(

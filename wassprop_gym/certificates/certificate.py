@@ -7,7 +7,7 @@ from typing import Any
 from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 
 

@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_count, as_number, frozen, require_type
-from wassprop_gym.certificates.cells import MAX_DIM, check_grid_size, classify
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.explanation import explain
 from wassprop_gym.certificates.findings import Chances, Means, ball_chances, ball_means
 from wassprop_gym.certificates.grid import grid_findings
-from wassprop_gym.certificates.window import place_grid
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import METHODS, propagate, read_control
+from wassprop_gym.methods.grid.cells import MAX_DIM, check_grid_size, classify
+from wassprop_gym.methods.grid.window import place_grid
+from wassprop_gym.methods.tube import METHODS, propagate, read_control
 from wassprop_gym.regions import ReachAvoid
 
 _METHODS = (*METHODS, "grid")

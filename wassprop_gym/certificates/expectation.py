@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.certificates.duals import max_by_shells, max_quadratic
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
-from wassprop_gym.dynamics.conditions import affine_forms
-from wassprop_gym.dynamics.enclosure import enclose
-from wassprop_gym.dynamics.graph import AFFINE, POWER, Graph, has_jumps, list_nodes
-from wassprop_gym.dynamics.growth import quadratic_matrix
+from wassprop_gym.dynamics.enclosures.intervals import enclose
+from wassprop_gym.dynamics.graph.conditions import affine_forms
+from wassprop_gym.dynamics.graph.growth import quadratic_matrix
+from wassprop_gym.dynamics.graph.nodes import AFFINE, POWER, Graph, has_jumps, list_nodes
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import algebra, trace
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Form, Tape
-from wassprop_gym.propagation.linearized import LinearizedStep
-from wassprop_gym.propagation.quantized import is_tame, least_radius
+from wassprop_gym.methods.grid.duals import max_by_shells, max_quadratic
+from wassprop_gym.methods.linearized.step import LinearizedStep
+from wassprop_gym.methods.quantized.step import is_tame, least_radius
 
 _LOCATIONS = 2048
 _WORK = 2_000_000  # locations times edges times dimensions

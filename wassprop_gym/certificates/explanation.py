@@ -6,9 +6,9 @@ from wassprop_gym._checks import Array
 from wassprop_gym.bounds.means import mean_clearance
 from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.certificates.certificate import Certificate, Failure
-from wassprop_gym.certificates.simulation import count_failures
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.methods.grid.simulation import count_failures
 from wassprop_gym.regions import Region
 
 _TRIALS = 500

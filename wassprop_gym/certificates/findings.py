@@ -9,7 +9,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym.bounds.means import mean_clearance
 from wassprop_gym.bounds.probability import max_hazard_probability, min_target_probability
 from wassprop_gym.distributions import pack_ball
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import Box, ReachAvoid, Region
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.certificates.cells import Grid, classify
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.findings import Chances, Means, ball_means
-from wassprop_gym.certificates.images import bound_drift, image
-from wassprop_gym.certificates.recursion import Chance, Excess, Outcome, is_constant, recurse
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.methods.grid.cells import Grid, classify
+from wassprop_gym.methods.grid.images import bound_drift, image
+from wassprop_gym.methods.grid.recursion import Chance, Excess, Outcome, is_constant, recurse
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 
 

@@ -11,8 +11,8 @@ from wassprop_gym.cli.options import AllowPython, ScenarioArgument, check_output
 from wassprop_gym.cli.terminal import round_up, say
 
 if TYPE_CHECKING:
-    from wassprop_gym.calibration.fit import FittedBall
-    from wassprop_gym.files.logs.transitions import Transitions
+    from wassprop_gym.learning.noise.fit import FittedBall
+    from wassprop_gym.logs.transitions import Transitions
 
 
 def fit_noise(
@@ -46,9 +46,9 @@ def fit_noise(
     The table goes to standard output and all else to standard error. Without --bound the radius is
     an estimate.
     """
-    from wassprop_gym.calibration.diagnosis import explained_share
-    from wassprop_gym.files.logs.transitions import read_transitions
     from wassprop_gym.files.scenario import load_scenario
+    from wassprop_gym.learning.noise.diagnosis import explained_share
+    from wassprop_gym.logs.transitions import read_transitions
     from wassprop_gym.plots.canvas import save_figure
     from wassprop_gym.plots.fit import plot_fit
 
@@ -100,7 +100,7 @@ def _fit(
     import numpy as np
 
     from wassprop_gym._checks import as_number
-    from wassprop_gym.calibration import fit
+    from wassprop_gym.learning.noise import fit
 
     if bound is not None:
         norms = np.linalg.norm(steps.residuals, axis=1)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from wassprop_gym.files.logs.log import Log
     from wassprop_gym.files.scenario import Scenario
+    from wassprop_gym.logs.log import Log
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -50,8 +50,8 @@ def open_log(
     **layout: str | None,
 ) -> "Log":
     """Check a log against the scenario. `layout` has the other fields of `Layout`."""
-    from wassprop_gym.files.logs.layout import Layout
-    from wassprop_gym.files.logs.log import Log
+    from wassprop_gym.logs.layout import Layout
+    from wassprop_gym.logs.log import Log
 
     columns = Layout(
         _names(states, scenario.state_names, "--states"),

@@ -11,10 +11,10 @@ from wassprop_gym.cli.options import AllowPython, MaxRisk, ScenarioArgument, che
 from wassprop_gym.cli.terminal import progress_bar, round_up, say, say_table
 
 if TYPE_CHECKING:
-    from wassprop_gym.files.logs.log import Log
-    from wassprop_gym.files.logs.report import Summary
     from wassprop_gym.files.scenario import Scenario
+    from wassprop_gym.logs.log import Log
     from wassprop_gym.runtime.monitor import Monitor
+    from wassprop_gym.workflows.replay_report import Summary
 
 
 def replay(
@@ -48,11 +48,11 @@ def replay(
     The status is 0 if every row is certified, none is a violation, and the data fit the noise ball.
     """
     from wassprop_gym.files.atomic import open_atomic
-    from wassprop_gym.files.logs.replay import replay_log
-    from wassprop_gym.files.logs.report import BoundsWriter, Summary
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
     from wassprop_gym.plots.canvas import save_figure
     from wassprop_gym.plots.timeline import Timeline
+    from wassprop_gym.workflows.replay import replay_log
+    from wassprop_gym.workflows.replay_report import BoundsWriter, Summary
 
     loaded = load_scenario(scenario, allow_python=allow_python)
     output = output or Path(f"{log.stem}-bounds.csv")
@@ -102,8 +102,8 @@ def _monitor(
     from wassprop_gym._checks import as_count
     from wassprop_gym.distributions import AmbiguityBall
     from wassprop_gym.files import limits
-    from wassprop_gym.files.logs.transitions import max_action_error
     from wassprop_gym.files.problem import DEFAULTS, Problem, check_size
+    from wassprop_gym.logs.transitions import max_action_error
     from wassprop_gym.runtime.monitor import Monitor
 
     system, noise = scenario.system, scenario.system.noise

@@ -83,7 +83,7 @@ def sweep(
     The same command goes on after a kill. The status is 0 if every point holds.
     """
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
-    from wassprop_gym.files.sweep import sweep as run_sweep
+    from wassprop_gym.workflows.sweep import sweep as run_sweep
 
     options.check_outputs(scenario, table, plot)
     axes = _read_vary(vary)

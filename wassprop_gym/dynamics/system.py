@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.dynamics.analysis import bound_gains, interval_slopes
-from wassprop_gym.dynamics.angles import find_angles, wrap
-from wassprop_gym.dynamics.evaluation import evaluate
-from wassprop_gym.dynamics.gains import Gains
-from wassprop_gym.dynamics.graph import Graph
-from wassprop_gym.dynamics.lirpa import crown_slopes, require_lirpa
+from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes, require_lirpa
+from wassprop_gym.dynamics.gains.analysis import bound_gains, interval_slopes
+from wassprop_gym.dynamics.gains.slopes import Gains
+from wassprop_gym.dynamics.gains.unbounded import blame
+from wassprop_gym.dynamics.graph.angles import find_angles, wrap
+from wassprop_gym.dynamics.graph.evaluation import evaluate
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing import compose, trace, trace_lines
-from wassprop_gym.dynamics.unbounded import blame
 from wassprop_gym.regions import Box
 
 _NOISE_EXAMPLE = "AmbiguityBall(GaussianMixture.normal(mean, covariance), radius)"

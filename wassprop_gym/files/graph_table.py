@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from wassprop_gym.dynamics.graph import NAMES, Graph, Node, build_graph, list_nodes
+from wassprop_gym.dynamics.graph.nodes import NAMES, Graph, Node, build_graph, list_nodes
 from wassprop_gym.files import limits
 from wassprop_gym.files.tables import (
     Count,

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator
 
 from wassprop_gym._checks import Array, as_vector
-from wassprop_gym.dynamics import graph as ops
-from wassprop_gym.dynamics.graph import Graph, Node, build_graph, list_nodes
+from wassprop_gym.dynamics.graph import nodes as ops
+from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nodes
 from wassprop_gym.dynamics.piecewise import piecewise_affine
 from wassprop_gym.dynamics.tracing import trace
 from wassprop_gym.files import limits

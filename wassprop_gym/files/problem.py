@@ -9,8 +9,6 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from wassprop_gym._checks import as_array, as_count, as_number, require_type
-from wassprop_gym.calibration.fit import FittedBall
-from wassprop_gym.certificates.cells import check_grid_size
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall
@@ -18,6 +16,8 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.tables import Count, Table
 from wassprop_gym.files.value_tables import MISPLACED
+from wassprop_gym.learning.noise.fit import FittedBall
+from wassprop_gym.methods.grid.cells import check_grid_size
 from wassprop_gym.regions import ReachAvoid
 
 DEFAULTS = {

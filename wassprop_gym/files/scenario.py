@@ -11,7 +11,7 @@ from pydantic import Field
 
 from wassprop_gym._checks import Array, as_count
 from wassprop_gym.distributions import AmbiguityBall, around_zero
-from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath

@@ -12,10 +12,11 @@ from matplotlib.ticker import MaxNLocator
 
 from wassprop_gym._checks import Array, as_count, require_type
 from wassprop_gym.certificates.certificate import Certificate, has_regions
-from wassprop_gym.certificates.simulation import nominal_states
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.problem import is_estimated
 from wassprop_gym.files.text import round_down, round_up
+from wassprop_gym.methods.grid.simulation import nominal_states
+from wassprop_gym.methods.tube import read_control
 from wassprop_gym.plots.canvas import (
     BLUE,
     GREEN,
@@ -27,7 +28,6 @@ from wassprop_gym.plots.canvas import (
     plain,
     save_figure,
 )
-from wassprop_gym.propagation.tube import read_control
 from wassprop_gym.regions import Box, Circle, Polytope, ReachAvoid
 
 ESTIMATED = " (estimated noise radius)"

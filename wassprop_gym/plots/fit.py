@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wassprop_gym._checks import Array
-from wassprop_gym.calibration.fit import FittedBall
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.files.text import round_up
+from wassprop_gym.learning.noise.fit import FittedBall
 from wassprop_gym.plots.canvas import BLUE, GREY, ORANGE, new_figure, plain
 
 _MOST_COORDINATES = 6

@@ -8,7 +8,6 @@ from matplotlib.patches import Patch
 
 from wassprop_gym._checks import Array
 from wassprop_gym.files.atomic import StrPath
-from wassprop_gym.files.sweep import Sweep
 from wassprop_gym.plots.canvas import (
     BLUE,
     GREY,
@@ -19,6 +18,7 @@ from wassprop_gym.plots.canvas import (
     plain,
     save_figure,
 )
+from wassprop_gym.workflows.sweep import Sweep
 
 _PROVED, _UNPROVED = "#8fc3e6", "#f0f0f0"
 _MOST_DOTS = 2500

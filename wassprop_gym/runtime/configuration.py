@@ -10,13 +10,13 @@ import numpy as np
 from wassprop_gym._checks import as_count, as_number, require_type
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
-from wassprop_gym.dynamics.angles import find_angles
-from wassprop_gym.dynamics.graph import Graph, has_jumps, is_affine
+from wassprop_gym.dynamics.graph.angles import find_angles
+from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps, is_affine
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import TracingError
-from wassprop_gym.propagation.linearized import pack_dynamics
-from wassprop_gym.propagation.tangents import Dynamics
-from wassprop_gym.propagation.tube import require_method
+from wassprop_gym.methods.linearized.step import pack_dynamics
+from wassprop_gym.methods.linearized.tangents import Dynamics
+from wassprop_gym.methods.tube import require_method
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime import memory
 from wassprop_gym.runtime.actions import Actions, read_actions

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.enclosure import enclose
-from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.enclosures.intervals import enclose
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.runtime.memory import APPLIED, EVENT, STEP, Episodes
 

@@ -47,8 +47,8 @@ class Delegate:
 
     def _step(self, which: int, env: int | None) -> Step:
         if (which, env) not in self._steps:
-            from wassprop_gym.propagation.auto import AutoStep
-            from wassprop_gym.propagation.quantized import QuantizedStep
+            from wassprop_gym.methods.auto import AutoStep
+            from wassprop_gym.methods.quantized.step import QuantizedStep
 
             setting, system = self._configuration.setting, self._configuration.systems[which]
             method = QuantizedStep if self._configuration.method == "quantized" else AutoStep

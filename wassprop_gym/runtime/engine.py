@@ -17,8 +17,8 @@ from wassprop_gym.distributions import (
     pack_ball,
     store_ball,
 )
-from wassprop_gym.dynamics.graph import Graph
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.runtime import dispatch, memory
 from wassprop_gym.runtime.assumptions import UNWRAPPED, describe_alarm
 from wassprop_gym.runtime.configuration import Configuration

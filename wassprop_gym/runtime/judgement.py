@@ -6,7 +6,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.bounds.geometry import AVOID, TARGET, Geometry, depth, violates
-from wassprop_gym.dynamics.evaluation import run
+from wassprop_gym.dynamics.graph.evaluation import run
 from wassprop_gym.runtime.actions import admit, copy_vector, is_finite
 from wassprop_gym.runtime.lookahead import (
     TRIED,

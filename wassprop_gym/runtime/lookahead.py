@@ -7,8 +7,8 @@ from wassprop_gym._compile import kernel
 from wassprop_gym.bounds.balls import center_mean, copy_ball
 from wassprop_gym.bounds.geometry import Geometry
 from wassprop_gym.bounds.probability import failure_probability
-from wassprop_gym.dynamics.evaluation import run
-from wassprop_gym.propagation.linearized import HEADROOM, advance, give_up
+from wassprop_gym.dynamics.graph.evaluation import run
+from wassprop_gym.methods.linearized.step import HEADROOM, advance, give_up
 from wassprop_gym.runtime.actions import admit, copy_vector
 from wassprop_gym.runtime.callback import call_address
 from wassprop_gym.runtime.memory import (

@@ -10,9 +10,9 @@ from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.bounds.geometry import Geometry
 from wassprop_gym.bounds.terms import Terms, empty_terms
-from wassprop_gym.dynamics.graph import Graph
-from wassprop_gym.propagation.linearized import Workspace, empty_workspace
-from wassprop_gym.propagation.tangents import Dynamics
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.methods.linearized.step import Workspace, empty_workspace
+from wassprop_gym.methods.linearized.tangents import Dynamics
 from wassprop_gym.runtime.actions import Actions
 from wassprop_gym.runtime.assumptions import Bets, empty_capital
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from wassprop_gym._checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import Box, ReachAvoid
 from wassprop_gym.runtime.configuration import Controller, configure
 from wassprop_gym.runtime.engine import Engine

@@ -8,9 +8,9 @@ from wassprop_gym.bounds.balls import Balls, copy_ball
 from wassprop_gym.bounds.geometry import violates
 from wassprop_gym.bounds.means import locate_means
 from wassprop_gym.bounds.probability import complement, failure_probability, near_target
-from wassprop_gym.dynamics.angles import wrap
-from wassprop_gym.dynamics.enclosure import enclose_values, padded
-from wassprop_gym.propagation.linearized import give_up
+from wassprop_gym.dynamics.enclosures.intervals import enclose_values, padded
+from wassprop_gym.dynamics.graph.angles import wrap
+from wassprop_gym.methods.linearized.step import give_up
 from wassprop_gym.runtime import memory
 from wassprop_gym.runtime.actions import copy_vector, is_finite
 from wassprop_gym.runtime.assumptions import RAW, SLACK, UNWRAPPED, contradicts

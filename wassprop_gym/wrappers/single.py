@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from wassprop_gym._checks import as_number
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.propagation.tube import Tube
+from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.configuration import Controller
 from wassprop_gym.runtime.memory import APPLIED, RESET, STEP

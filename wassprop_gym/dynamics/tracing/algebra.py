@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics import graph
+from wassprop_gym.dynamics.graph import nodes as graph
 from wassprop_gym.dynamics.tracing.errors import TracingError
 from wassprop_gym.dynamics.tracing.tape import Form, Number
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.evaluation import evaluate
-from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.graph.evaluation import evaluate
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, TracingError
 
 _POINTS = 24

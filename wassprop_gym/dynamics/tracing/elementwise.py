@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from wassprop_gym.dynamics import graph
+from wassprop_gym.dynamics.graph import nodes as graph
 from wassprop_gym.dynamics.tracing import logic
 from wassprop_gym.dynamics.tracing.algebra import (
     add,

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from wassprop_gym.dynamics import graph
+from wassprop_gym.dynamics.graph import nodes as graph
 from wassprop_gym.dynamics.tracing import algebra
 from wassprop_gym.dynamics.tracing.replay import redo
 from wassprop_gym.dynamics.tracing.tape import Form, Number

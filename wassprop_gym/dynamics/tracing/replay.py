@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym.dynamics import graph
-from wassprop_gym.dynamics.graph import Graph, Node, list_nodes
+from wassprop_gym.dynamics.graph import nodes as graph
+from wassprop_gym.dynamics.graph.nodes import Graph, Node, list_nodes
 from wassprop_gym.dynamics.tracing import algebra
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
 

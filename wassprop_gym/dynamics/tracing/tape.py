@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym.dynamics.graph import AFFINE, CLIP, INPUT, Graph, Node, build_graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, INPUT, Graph, Node, build_graph
 from wassprop_gym.dynamics.tracing.errors import Place, TracingError, current_place
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_count, as_vector
-from wassprop_gym.dynamics.graph import Graph
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing.comparison import probe_points, require_match
 from wassprop_gym.dynamics.tracing.errors import TracingError, WrongLibraryError, users_line
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction

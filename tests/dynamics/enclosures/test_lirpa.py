@@ -1,0 +1,111 @@
+"""auto_LiRPA's own CROWN narrows a network's gain, and is refused when it is wrong or absent."""
+
+import importlib.util
+import pickle
+import sys
+import types
+
+import numpy as np
+import pytest
+
+from tests.lirpa_shims import old_interfaces
+from tests.random_formulas import ACTIVATIONS, network, points_in
+from wassprop_gym import AmbiguityBall, Box, GaussianMixture, ReachAvoid, System, certify
+from wassprop_gym.dynamics.enclosures import lirpa
+from wassprop_gym.dynamics.graph.evaluation import linearize
+from wassprop_gym.files.certificate import save_certificate, verify_certificate
+
+DIM = 8
+NOISE = AmbiguityBall(GaussianMixture.normal(np.zeros(DIM), 1e-4), 1e-3)
+DOMAIN = Box([-0.15] * DIM, [0.15] * DIM)
+
+
+@pytest.fixture
+def installed():
+    if importlib.util.find_spec("auto_LiRPA") is None:
+        pytest.skip("auto_LiRPA is not installed")
+    with old_interfaces():
+        yield
+
+
+def perceptron(activation):
+    return network(np.random.default_rng(0), [DIM, 24, 24, 24, DIM], activation)[0]
+
+
+@pytest.mark.usefixtures("installed")
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_crown_narrows_the_slopes_and_they_still_hold(activation):
+    f = perceptron(activation)
+    system = System(f, NOISE, domain=DOMAIN, enclosures="auto_lirpa")
+    gains, plain = (
+        pickle.loads(pickle.dumps(system)).gains(),
+        System(f, NOISE, domain=DOMAIN).gains(),
+    )
+    points = points_in(np.random.default_rng(1), system.low, system.high, 5000)
+    jacobians = linearize(system.graph, points)[1]
+    assert ((gains.slopes[0] <= jacobians) & (jacobians <= gains.slopes[1])).all()
+    assert np.linalg.norm(jacobians, 2, axis=(1, 2)).max() <= gains.gain < 0.95 * plain.gain
+
+
+@pytest.mark.usefixtures("installed")
+def test_a_network_is_found_inside_a_closed_loop():
+    def plant(x, u):
+        return 0.5 * np.sin(x) + u
+
+    systems = [
+        System(plant, NOISE, action_dim=DIM, domain=DOMAIN, **options)
+        for options in ({"enclosures": "auto_lirpa"}, {})
+    ]
+    narrow, wide = (system.close_loop(perceptron("tanh")).gains().gain for system in systems)
+    assert narrow < 0.95 * wide
+
+
+@pytest.mark.usefixtures("installed")
+@pytest.mark.parametrize("factor", [0.1, np.nan])
+def test_wrong_bounds_are_refused(monkeypatch, factor):
+    real = lirpa.crown
+
+    def shrunk(*arguments):
+        bounds = real(*arguments)
+        return bounds.mean(axis=0) + factor * (bounds - bounds.mean(axis=0))
+
+    monkeypatch.setattr(lirpa, "crown", shrunk)
+    with pytest.raises(RuntimeError, match="sampled points"):
+        System(perceptron("relu"), NOISE, domain=DOMAIN, enclosures="auto_lirpa").gains()
+
+
+def test_without_the_package_asking_for_it_explains_the_installation(monkeypatch):
+    monkeypatch.setitem(sys.modules, "auto_LiRPA", None)
+    with pytest.raises(ImportError, match="pip install --no-deps auto_LiRPA"):
+        System(np.tanh, NOISE, domain=DOMAIN, enclosures="auto_lirpa")
+
+
+def test_a_release_that_cannot_run_explains_the_installation(monkeypatch):
+    monkeypatch.setitem(sys.modules, "auto_LiRPA", types.ModuleType("auto_LiRPA"))
+    with pytest.raises(RuntimeError, match=r"auto_LiRPA failed.*pip install"):
+        System(perceptron("relu"), NOISE, domain=DOMAIN, enclosures="auto_lirpa").gains()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"enclosures": "crown"}, "enclosures must be"), ({"enclosures": "auto_lirpa"}, "domain")],
+)
+def test_bad_options_are_refused(monkeypatch, options, words):
+    monkeypatch.setitem(sys.modules, "auto_LiRPA", types.ModuleType("auto_LiRPA"))
+    with pytest.raises(ValueError, match=words):
+        System(np.tanh, NOISE, **options)
+
+
+@pytest.mark.usefixtures("installed")
+def test_a_certificate_is_saved_only_if_it_verifies_without_the_package(tmp_path):
+    start, path = AmbiguityBall(GaussianMixture.normal(np.zeros(DIM), 0), 0.01), tmp_path / "a.json"
+
+    def save(f):
+        system = System(f, NOISE, domain=DOMAIN, enclosures="auto_lirpa")
+        save_certificate(certify(system, start, ReachAvoid(), 1, method="linearized"), path)
+
+    with pytest.raises(ValueError, match=r"not written.*rest on auto_LiRPA.*certify again"):
+        save(perceptron("tanh"))
+    assert not path.exists()
+    save(lambda x: 0.5 * np.sin(x))
+    assert verify_certificate(path).valid

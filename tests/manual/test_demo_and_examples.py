@@ -1,0 +1,62 @@
+"""The demo and the examples run, at a small size, and show what they promise."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+from PIL import Image
+from typer.testing import CliRunner
+
+from wassprop_gym.cli import app
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run_example(name, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_the_demo_compares_and_draws_without_pygame(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pygame", None)
+    monkeypatch.chdir(tmp_path)
+    result = CliRunner().invoke(app, ["demo", "--episodes", "2"])
+    assert result.exit_code == 0, result.output
+    assert len(re.findall(r"monitor only +2 of 2", result.output)) == 2
+    assert len(re.findall(r"with the shield +0 of 2", result.output)) == 2
+    with Image.open("wassprop-demo.png") as picture:
+        colors = {color for _, color in picture.convert("RGB").getcolors(1 << 20)}
+    assert {(0, 114, 178), (230, 159, 0)} <= colors
+
+
+def test_the_demo_refuses_a_bad_picture_name_before_it_runs(tmp_path):
+    result = CliRunner().invoke(app, ["demo", "--plot", str(tmp_path / "demo.gif")])
+    assert (result.exit_code, result.output.count("\n")) == (2, 1)
+    assert ".png or .svg" in result.output
+
+
+def test_the_heater_keeps_a_misers_room_just_warm_enough(monkeypatch, capsys):
+    output = run_example("own_environment.py", [], monkeypatch, capsys)
+    temperatures = [float(text) for text in re.findall(r"room ([\d.]+),", output)]
+    assert len(temperatures) == 5
+    assert 18 < min(temperatures) <= max(temperatures) < 19.5
+
+
+def test_the_shielded_controller_outlasts_the_bare_one(monkeypatch, capsys):
+    output = run_example("shielded_controller.py", ["--steps", "100"], monkeypatch, capsys)
+    bare, shielded = map(int, re.findall(r"lasted (\d+)", output))
+    assert bare < shielded == 100
+
+
+def test_the_shielded_controller_records_a_video(tmp_path, monkeypatch, capsys):
+    arguments = ["--steps", "5", "--video", str(tmp_path / "videos")]
+    run_example("shielded_controller.py", arguments, monkeypatch, capsys)
+    assert next((tmp_path / "videos").glob("*.mp4")).stat().st_size > 1000
+
+
+def test_ppo_trains_without_a_violation(monkeypatch, capsys):
+    output = run_example("shielded_ppo.py", ["--steps", "320"], monkeypatch, capsys)
+    assert "\n0 violations in 1 training episodes" in output
+    assert "ep_risk_spent" in output

@@ -1,0 +1,1 @@
+"""What `f` can reach from a set of states."""

@@ -1,0 +1,1 @@
+"""How far `f` can stretch a difference of states."""

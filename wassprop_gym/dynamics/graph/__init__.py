@@ -1,0 +1,1 @@
+"""What `f` is: its nodes, their operations and their values."""

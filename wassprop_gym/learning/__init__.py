@@ -1,0 +1,1 @@
+"""Noise balls and systems from data."""

@@ -1,0 +1,1 @@
+"""Method `grid`: robust dynamic programming."""

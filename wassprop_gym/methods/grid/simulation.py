@@ -1,0 +1,55 @@
+"""Trajectories under the centres' laws. They place grids and explain, and prove nothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym.distributions import GaussianMixture
+from wassprop_gym.dynamics.system import System, in_domain
+from wassprop_gym.methods.grid.blur import independent_directions
+from wassprop_gym.regions import ReachAvoid
+
+
+def _draws(mixture: GaussianMixture, size: int, seed: int) -> Iterator[Array]:
+    """Yield batches that stay the same in every version of NumPy, as stored certificates need.
+
+    `GaussianMixture.sample` does not promise that: its generator and its eigenvectors may change.
+    """
+    stream = np.random.RandomState(seed)
+    roots = np.array([independent_directions(matrix) for matrix in mixture.covariances])
+    while True:
+        chosen = stream.choice(len(roots), size, p=mixture.weights)
+        normals = stream.standard_normal((size, mixture.dim))
+        yield mixture.means[chosen] + np.einsum("sd,sdn->sn", normals, roots[chosen])
+
+
+def nominal_states(
+    system: System, start: GaussianMixture, actions: Array, size: int
+) -> Iterator[Array]:
+    """Yield the states of `size` trajectories at each step from 0.
+
+    A trajectory that has left the domain before, or has overflowed, is a row of NaN.
+    """
+    states = next(_draws(start, size, seed=0))
+    yield states
+    for action, noise in zip(actions, _draws(system.noise.center, size, seed=1), strict=False):
+        alive, after = in_domain(system, states), np.full_like(states, np.nan)
+        if alive.any():
+            after[alive] = system(states[alive], action) + noise[alive]
+        states = np.where(np.isfinite(after).all(axis=1, keepdims=True), after, np.nan)
+        yield states
+
+
+def count_failures(
+    system: System, start: GaussianMixture, spec: ReachAvoid, actions: Array, size: int
+) -> int:
+    """Count the trajectories with a violation or, if there are targets, with no safe arrival."""
+    safe, arrived = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
+    for states in nominal_states(system, start, actions, size):
+        safe &= in_domain(system, states) & ~spec.violated(states)
+        for target in spec.reach:
+            arrived |= safe & target.contains(states)
+        if not (safe & ~arrived).any():
+            break
+    return size - int((arrived if spec.reach else safe).sum())

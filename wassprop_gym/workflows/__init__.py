@@ -1,0 +1,1 @@
+"""Long jobs: sweeps and replays."""

@@ -1,0 +1,195 @@
+"""Certify a grid of initial states and radii."""
+
+import contextlib
+import csv
+import functools
+import hashlib
+import itertools
+import json
+import math
+import pickle
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wassprop_gym._checks import Array, as_count, as_number, as_vector
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.files import limits
+from wassprop_gym.files.atomic import StrPath, open_atomic, require_writable
+from wassprop_gym.files.cells import cell
+from wassprop_gym.files.journal import Journal, Outcome, Point, open_journal
+from wassprop_gym.files.problem import Problem, default_names, is_estimated
+from wassprop_gym.files.problem_table import describe_problem
+from wassprop_gym.files.tables import located, spell, suggest
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.workflows.workers import run_locally, run_on_cluster
+
+RADII = ("initial_radius", "noise_radius")
+_RESULTS = tuple(key for key in Outcome.model_fields if key != "point")
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A result for each point of a grid, in arrays with one axis for each entry of `axes`.
+
+    `coordinates` tells which coordinate of the state each axis moves, with None for a radius.
+    `resumed` counts the points that were taken from the journal. Nothing is claimed between points.
+    """
+
+    problem: Problem
+    axes: Mapping[str, Array]
+    coordinates: tuple[int | None, ...]
+    noise_estimated: bool
+    resumed: int
+    holds: NDArray[np.bool_]
+    risk: Array
+    reach_probability: Array
+    mean_safe: NDArray[np.bool_]
+    mean_reached: NDArray[np.bool_]
+    final_radius: Array
+    method: NDArray[np.str_]
+
+
+def _moved(ball: AmbiguityBall, mean: Mapping[int, float]) -> AmbiguityBall:
+    """Shift a ball so that the centre's mean has the given coordinates."""
+    center, chosen = ball.center, list(mean)
+    means = center.means.copy()
+    means[:, chosen] = means[:, chosen] - center.mean[chosen] + list(mean.values())
+    moved = GaussianMixture._computed(center.weights, means, center.covariances)
+    return AmbiguityBall._computed(
+        moved, ball.radius, ball.order, shape=ball.shape, escaped=ball.escaped, spread=ball.spread
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _unpack(shared: bytes, thread: int) -> tuple[Problem, dict[str, int | None]]:
+    """Give each thread of a worker its own system, whose analysis then serves all its points."""
+    problem, varied = pickle.loads(shared)
+    return problem, varied
+
+
+def _certify_point(shared: bytes, point: Point) -> Outcome:
+    problem, varied = _unpack(shared, threading.get_ident())
+    values = dict(zip(varied, point, strict=True))
+    mean = {index: values[name] for name, index in varied.items() if index is not None}
+    radii: dict[str, Any] = {name: values[name] for name in RADII if name in values}
+    with located("at " + ", ".join(f"{name}={value:g}" for name, value in values.items())):
+        found = replace(problem, initial=_moved(problem.initial, mean)).changed(**radii).certify()
+    results = {key: getattr(found, key) for key in _RESULTS if key != "final_radius"}
+    return Outcome(point=list(point), final_radius=found.tube[-1].radius, **results)
+
+
+def _read_axes(vary: Mapping[str, ArrayLike], names: Sequence[str]) -> dict[str, Array]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise ValueError('vary must map names to values, such as {"x0": [-1, 0, 1]}')
+    axes = {}
+    for name, listed in vary.items():
+        if name not in (*names, *RADII):
+            raise ValueError(f"cannot vary {name!r}; {suggest(str(name), [*RADII, *names])}")
+        axes[name] = values = as_vector(listed, name)
+        if len(np.unique(values)) < len(values):
+            raise ValueError(f"a value of {name} appears twice; list each one once")
+        if name in RADII:
+            as_number(values.min(), name)
+    limits.SWEEP_POINTS.check(math.prod(map(len, axes.values())))
+    return axes
+
+
+def _fingerprint(problem: Problem, varied: Mapping[str, int | None]) -> str:
+    """Hash all that a point's result depends on. The grid is left out, so it can be refined."""
+    meaning = [name if index is None else index for name, index in varied.items()]
+    content = [metadata.version("wassprop-gym"), meaning, describe_problem(problem)]
+    return hashlib.sha256(json.dumps(spell(content)).encode()).hexdigest()
+
+
+def _write_table(result: Sweep, path: Path) -> None:
+    columns = [grid.ravel() for grid in np.meshgrid(*result.axes.values(), indexing="ij")]
+    columns += [getattr(result, key).ravel() for key in _RESULTS]
+    # The mark tells spreadsheets that names are UTF-8.
+    mark = "" if "".join(result.axes).isascii() else "\ufeff"
+    with open_atomic(path) as stream:
+        stream.write(mark)
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(map(cell, [*result.axes, *_RESULTS, "noise_estimated"]))
+        for row in zip(*columns, strict=True):
+            writer.writerow(map(cell, [*row, result.noise_estimated]))
+
+
+def sweep(
+    system: System,
+    initial: AmbiguityBall,
+    spec: ReachAvoid,
+    steps: int,
+    vary: Mapping[str, ArrayLike],
+    *,
+    table: StrPath | None = None,
+    restart: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    state_names: Sequence[str] | None = None,
+    noise_estimated: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> Sweep:
+    """Run `certify` at every combination of the values in `vary`.
+
+    Args:
+        vary: Values for "initial_radius", for "noise_radius", and for coordinates of the initial
+            mean, which are called "x0", "x1", ... unless `state_names` is given.
+        table: A CSV file to write. Finished points are kept in a journal beside it, so that the
+            same call goes on after a kill, and a finer grid computes only its new points.
+        restart: Discard the journal.
+        workers: The number of local processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        noise_estimated: Say in the table and the map that the noise radius is an estimate.
+        progress: Called with the number of finished points and their total.
+        options: Keywords of `certify`.
+    """
+    problem = Problem.of(system, initial, spec, steps, **options)
+    names = default_names("x", system.state_dim) if state_names is None else tuple(state_names)
+    if not len(names) == len(set(names) - set(RADII)) == system.state_dim == initial.center.dim:
+        raise ValueError(
+            f"initial and state_names must match the state's dimension, {system.state_dim}, and "
+            f"names must differ from each other and from {' and '.join(RADII)}"
+        )
+    if workers is not None and as_count(workers, "workers") and scheduler is not None:
+        raise ValueError("workers counts local processes; leave it out with a scheduler")
+    noise_estimated = noise_estimated or is_estimated(system.noise)
+    axes = _read_axes(vary, names)
+    varied = {name: None if name in RADII else names.index(name) for name in axes}
+    points = list(itertools.product(*(values.tolist() for values in axes.values())))
+    with contextlib.ExitStack() as stack:
+        journal = Journal()
+        if table is not None:
+            require_writable(table)
+            record = open_journal(Path(f"{table}.journal"), _fingerprint(problem, varied), restart)
+            journal = stack.enter_context(record)
+        missing = [point for point in points if point not in journal.outcomes]
+        resumed, job = len(points) - len(missing), (_certify_point, pickle.dumps((problem, varied)))
+        if missing:
+            outcomes = (
+                run_locally(*job, missing, workers)
+                if scheduler is None
+                else run_on_cluster(*job, missing, scheduler)
+            )
+            stack.callback(outcomes.close)
+            for done, outcome in enumerate(outcomes, resumed + 1):
+                journal.add(outcome)
+                if progress is not None:
+                    progress(done, len(points))
+        shape = tuple(map(len, axes.values()))
+        results: dict[str, Any] = {
+            key: np.reshape([getattr(journal.outcomes[point], key) for point in points], shape)
+            for key in _RESULTS
+        }
+        result = Sweep(problem, axes, tuple(varied.values()), noise_estimated, resumed, **results)
+        if table is not None:
+            _write_table(result, Path(table))
+    return result
