@@ -48,7 +48,8 @@ TEETH = {
         "methods/quantized/step", '"jumps": total - smooth', '"jumps": 0.0', "quantized",
         "switching"),
     "quantized-escape": Tooth(
-        "methods/quantized/step", "escaped += max_hazard", "escaped += 0 * max_hazard", "quantized"),
+        "methods/quantized/step", "escaped += max_hazard", "escaped += 0 * max_hazard",
+        "quantized"),
     "cap-moment": Tooth(
         "methods/moments", "math.hypot(reach, spread) + noise.radius", "spread + noise.radius",
         "auto", "switching"),
@@ -58,9 +59,9 @@ TEETH = {
     "risk-sum": Tooth("certificates/findings", "np.cumsum(step_risks)", "step_risks", "linearized"),
     "reach-risk": Tooth("certificates/findings", "arrivals - risks", "arrivals", "linearized"),
     "grid-budget": Tooth(
-        "certificates/worst_case", "extra + price * self._budget", "extra", "grid"),
+        "methods/grid/worst_case", "extra + price * self._budget", "extra", "grid"),
     "grid-noise": Tooth(
-        "certificates/recursion", "WorstCase(system.noise,",
+        "methods/grid/recursion", "WorstCase(system.noise,",
         "WorstCase(AmbiguityBall(system.noise.center, 0),", "grid"),
     "linearized-gain": Tooth(
         "methods/linearized/step", 'radius = gain * balls.heads[source]["radius"]',

@@ -8,6 +8,7 @@ from scipy import stats
 
 import wassprop_gym as wp
 from tests.random_maps import gaussian_ball
+from wassprop_gym._compile import interpreted
 from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, chi_tail, tail_moment
 
 
@@ -19,7 +20,7 @@ def test_the_far_tail_covers_the_normal_law():
 def test_the_tail_moment_covers_the_worst_event(chance):
     edge = stats.norm.isf(chance / 2)
     exact = chance + 2 * edge * stats.norm.pdf(edge)
-    assert exact <= tail_moment.py_func(chance) <= 2 * exact
+    assert exact <= interpreted(tail_moment)(chance) <= 2 * exact
 
 
 @pytest.mark.parametrize("dim", range(1, 9))

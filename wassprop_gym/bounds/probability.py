@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._compile import entry, interpreted, kernel
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.geometry import AVOID, STAY_IN, TARGET, Geometry, depth, pack_regions
 from wassprop_gym.bounds.terms import Terms, add_inside, add_outside, bound_terms, empty_terms
@@ -84,4 +84,4 @@ def min_target_probability(balls: Balls, targets: Sequence[Region]) -> float:
     choices = [targets, *([target] for target in targets if len(targets) > 1)]
     packed = (pack_regions(balls.means.shape[2], targets=choice) for choice in choices)
     missed = min(bound_failure(balls, geometry, missing=True) for geometry in packed)
-    return float(complement.py_func(missed))  # type: ignore[attr-defined]
+    return float(interpreted(complement)(missed))

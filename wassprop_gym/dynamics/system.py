@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
+from wassprop_gym._compile import interpreted
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes, require_lirpa
 from wassprop_gym.dynamics.gains.analysis import bound_gains, interval_slopes
@@ -103,7 +104,7 @@ class System:
         if found.shape != predicted.shape:
             raise ValueError(f"next_states must have shape {predicted.shape}, got {found.shape}")
         raw, before = found - predicted, np.broadcast_to(as_array(states, "states"), found.shape)
-        turns = np.vectorize(wrap.py_func, otypes=[float])  # type: ignore[attr-defined]
+        turns = np.vectorize(interpreted(wrap), otypes=[float])
         for i in np.flatnonzero(find_angles(self.graph)):
             raw[..., i] -= turns(before[..., i], found[..., i], raw[..., i])
         return raw

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry
+from wassprop_gym._compile import bind, entry
 from wassprop_gym.runtime.callback import Callback
 from wassprop_gym.runtime.delegate import Delegate
 from wassprop_gym.runtime.judgement import fall_back, frame, judge
@@ -83,8 +83,7 @@ class Dispatcher:
         if setting.options.control == UNTRACED or setting.options.refine != NEVER:
             self._callback, self._threads = Callback(lambda: delegate.answer(work)), 1
             work.request[ADDRESS] = self._callback.address
-        types = tuple(map(numba.typeof, (0, 0, 0, NO_QUERIES, setting, episodes, work)))
-        self._serve = _serve.compile(types)  # type: ignore[attr-defined]
+        self._serve = bind(_serve, 0, 0, 0, NO_QUERIES, setting, episodes, work)
 
     def _new_scratch(self) -> Scratch:
         balls = self._episodes.balls

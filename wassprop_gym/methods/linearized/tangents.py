@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._compile import interpreted, kernel
 from wassprop_gym._linalg import spectral_norm
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, normal_cdf, tail_moment
@@ -86,7 +86,7 @@ def empty_tangents(nodes: int, dim: int) -> Tangents:
 def cut_tails(graph: Graph) -> Array:
     """Return `Dynamics.tails`. The outer event also covers faces of the domain beyond `FAR`."""
     outer = np.minimum(level_tails(graph, graph.state_dim) + 2 * graph.state_dim * FAR_TAIL, 1.0)
-    return np.array([level_tails(graph), outer, [tail_moment.py_func(p) for p in outer]])  # type: ignore[attr-defined]
+    return np.array([level_tails(graph), outer, [interpreted(tail_moment)(p) for p in outer]])
 
 
 @kernel

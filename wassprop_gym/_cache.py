@@ -1,0 +1,108 @@
+"""Keep each entry kernel's machine code in a folder that is named after its fingerprint."""
+
+import functools
+import os
+import shutil
+import tempfile
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba.extending import typeof_impl
+
+from wassprop_gym._fingerprint import fingerprint
+
+
+@functools.cache
+def cache_root() -> Path | None:
+    """Return a writable folder for machine code, outside the (perhaps read-only) installation."""
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    root = Path(os.path.expanduser(base)) / "wassprop-gym"
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except OSError:
+        return None
+    return root
+
+
+def _housed(function: Any, folder: Path) -> FunctionType:
+    """Return the function as if it were defined in an empty file inside `folder`.
+
+    Numba files its cache by the source's place and age, and the fingerprint has replaced both.
+    """
+    folder.mkdir(exist_ok=True)
+    if not (source := folder / "entry.py").exists():
+        source.touch()
+    code = function.__code__.replace(co_filename=str(source), co_firstlineno=1)
+    return FunctionType(
+        code, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+
+
+class Entry:
+    """A kernel that Python calls. It is compiled or loaded on first use, and rebuilt if damaged."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        self.py_func, self.targetoptions = function, options
+        self.__doc__, self.__name__ = function.__doc__, function.__name__
+        self._dispatcher: Any = None
+
+    @functools.cached_property
+    def folder(self) -> Path | None:
+        root = cache_root()
+        return None if root is None else root / fingerprint(self)
+
+    def _open(self) -> Any:
+        if self.folder is None:
+            return numba.njit(self.py_func, **self.targetoptions)
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)
+        try:
+            return numba.njit(_housed(self.py_func, self.folder), cache=True, **self.targetoptions)
+        finally:
+            numba.config.CACHE_DIR = previous
+
+    def _alone(self) -> AbstractContextManager[Any]:
+        """Let one process compile while the others wait for its result."""
+        if self.folder is None or any(self.folder.glob("*/*.nbc")):
+            return nullcontext()
+        from filelock import FileLock
+
+        return FileLock(self.folder.with_suffix(".lock"))
+
+    def bind(self, *arguments: Any) -> Any:
+        """Return the machine code for the types of these arguments."""
+        types = tuple(map(numba.typeof, arguments))
+        with self._alone():
+            self._dispatcher = self._dispatcher or self._open()
+            try:
+                return self._dispatcher.compile(types)
+            except numba.errors.NumbaError:
+                raise
+            except Exception:  # a damaged file can make its reader raise anything
+                if self.folder is None:
+                    raise
+                shutil.rmtree(self.folder, ignore_errors=True)
+                self._dispatcher = self._open()
+                return self._dispatcher.compile(types)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._dispatcher is not None:
+            try:
+                return self._dispatcher(*arguments)
+            except Exception:  # new types may have led to a damaged file; any other error recurs
+                pass
+        self.bind(*arguments)
+        return self._dispatcher(*arguments)
+
+    @functools.cached_property
+    def callee(self) -> Any:
+        """The same function, for other kernels to call."""
+        return numba.njit(self.py_func, **self.targetoptions)
+
+
+@typeof_impl.register(Entry)
+def _type_of_entry(entry: Entry, context: Any) -> Any:
+    return typeof_impl(entry.callee, context)
