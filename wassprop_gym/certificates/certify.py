@@ -38,6 +38,8 @@ def _with_grid(
     balls: Certificate, loop: System, plan: Array, advance: Callable[[int], None]
 ) -> Certificate:
     """Add the grid's findings. If no window fits, only `method="grid"` is an error."""
+    if len(plan):
+        loop = loop.widened(plan.min(axis=0), plan.max(axis=0))
     placed = place_grid(loop, balls.initial, balls.spec.stay_in, plan, balls.options["cells"])
     if placed is None:
         if balls.method != "grid":

@@ -1,7 +1,9 @@
 """The model `x' = f(x, u) + w`."""
 
 import copy
-from collections.abc import Callable
+import math
+import numbers
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym._compile import interpreted
 from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes, require_lirpa
 from wassprop_gym.dynamics.gains.analysis import bound_gains, interval_slopes
 from wassprop_gym.dynamics.gains.slopes import Gains
@@ -17,6 +20,7 @@ from wassprop_gym.dynamics.gains.unbounded import blame
 from wassprop_gym.dynamics.graph.angles import find_angles, wrap
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.model_error import ModelError, read_error, widen
 from wassprop_gym.dynamics.tracing import compose, trace, trace_lines
 from wassprop_gym.regions import Box
 
@@ -29,8 +33,12 @@ class System:
 
     `f` is written for one state, in NumPy or PyTorch, and takes no `u` if `action_dim` is 0. It is
     traced here, once, and never called again. Bounds hold for states inside `domain`, and leaving
-    it counts as a violation. A map such as `x ** 2`, whose gain is unbounded, needs a domain.
-    `enclosures="auto_lirpa"` lets that package narrow the gain of a network on a bounded domain.
+    it counts as a violation. `enclosures="auto_lirpa"` lets that package narrow the gain of a
+    network on a bounded domain.
+
+    `error` says that `f` is wrong by at most this in each coordinate: a number, a vector, or a
+    traceable function with the arguments of `f`, which counts by its absolute value. `angles` lists
+    the coordinates whose measurements, residuals and regions are read modulo a full turn.
     """
 
     def __init__(
@@ -41,6 +49,8 @@ class System:
         action_dim: int = 0,
         domain: Box | None = None,
         enclosures: str = "builtin",
+        error: ModelError | None = None,
+        angles: Iterable[int] | None = None,
     ) -> None:
         require_type(noise, AmbiguityBall, "noise", _NOISE_EXAMPLE)
         dim, action_dim = noise.center.dim, as_count(action_dim, "action_dim", 0)
@@ -70,12 +80,30 @@ class System:
         self.graph, self.noise, self.domain, self.enclosures = graph, noise, domain, enclosures
         self.state_dim, self.action_dim = dim, action_dim
         self.low, self.high = frozen(low), frozen(high)
+        self.error, self.angles = read_error(error, graph, low, high), _read_angles(angles, dim)
+        self.report: Any = None
+        self._fitted = False
         self._gains: dict[bytes, Gains] = {}
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the model, or a noise ball with no guarantee, was fitted to data."""
+        return self._fitted or not getattr(self.noise, "guaranteed", True)
+
+    def as_estimate(self, report: Any = None) -> "System":
+        """Return the same system, labelled as fitted. `report` tells how."""
+        other = copy.copy(self)
+        other._fitted, other.report = True, self.report if report is None else report
+        return other
 
     def __repr__(self) -> str:
         return (
             f"System(state_dim={self.state_dim}, action_dim={self.action_dim}, "
-            f"noise radius={self.noise.radius:g}, domain={self.domain})"
+            f"noise radius={self.noise.radius:g}, domain={self.domain}"
+            + ", with an error" * (self.error is not None)
+            + f", angles={list(self.angles)}" * bool(self.angles)
+            + ", estimated" * self.estimated
+            + ")"
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "System":
@@ -84,6 +112,15 @@ class System:
 
     def __call__(self, states: ArrayLike, actions: ArrayLike | None = None) -> Array:
         """Return `f`, without noise, for states `(..., n)` and actions `(..., m)`."""
+        return self._evaluate(self.graph, states, actions)
+
+    def error_at(self, states: ArrayLike, actions: ArrayLike | None = None) -> Array:
+        """Return how wrong `f` may be in each coordinate, at these states and actions."""
+        if self.error is None:
+            return np.zeros_like(self(states, actions))
+        return self._evaluate(self.error, states, actions)
+
+    def _evaluate(self, graph: Graph, states: ArrayLike, actions: ArrayLike | None) -> Array:
         x = np.atleast_1d(as_array(states, "states", infinite=True))
         u = np.zeros(0) if actions is None else np.atleast_1d(as_array(actions, "actions"))
         if x.shape[-1] != self.state_dim or u.shape[-1] != self.action_dim:
@@ -93,7 +130,7 @@ class System:
             )
         batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
         rows = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in (x, u)], axis=-1)
-        values = evaluate(self.graph, rows.reshape(-1, rows.shape[-1]))
+        values = evaluate(graph, rows.reshape(-1, rows.shape[-1]))
         return values.reshape(*batch, self.state_dim)
 
     def residuals(
@@ -107,6 +144,8 @@ class System:
         turns = np.vectorize(interpreted(wrap), otypes=[float])
         for i in np.flatnonzero(find_angles(self.graph)):
             raw[..., i] -= turns(before[..., i], found[..., i], raw[..., i])
+        for i in self.angles:
+            raw[..., i] -= math.tau * np.round(raw[..., i] / math.tau)
         return raw
 
     def require_state(self, ball: AmbiguityBall, name: str) -> None:
@@ -149,21 +188,67 @@ class System:
         high: Array | None = None,
     ) -> "System":
         """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`."""
-        graph = compose(self.graph, self.trace_policy(policy), low, high)
-        return System(graph, self.noise, domain=self.domain, enclosures=self.enclosures)
+        law = self.trace_policy(policy)
+        loop = System(
+            compose(self.graph, law, low, high),
+            self.noise,
+            domain=self.domain,
+            enclosures=self.enclosures,
+            error=None if self.error is None else compose(self.error, law, low, high),
+            angles=self.angles,
+        )
+        loop._fitted, loop.report = self._fitted, self.report
+        return loop
+
+    def max_error(self, action_low: Array | None = None, action_high: Array | None = None) -> Array:
+        """Bound `error` over the domain and a box of actions. An entry may be infinite."""
+        if self.error is None:
+            return np.zeros(self.state_dim)
+        low, high = self._inputs(action_low, action_high)
+        most = enclose(self.error, low[None], high[None])[1][0]
+        ends = self.error.nodes[self.error.outputs]
+        return np.where(ends["start"] == ends["stop"], ends["p"], np.fmin(most, np.inf))
+
+    def widened(
+        self, action_low: Array | None = None, action_high: Array | None = None
+    ) -> "System":
+        """Return a system with no `error`, whose noise ball holds the error as well.
+
+        This is what a method that knows only of balls must be given.
+        """
+        if self.error is None:
+            return self
+        other = self.with_noise(widen(self.noise, self.max_error(action_low, action_high)))
+        other.error, other._fitted = None, self.estimated
+        return other
+
+    def has_finite_gain(
+        self, action_low: Array | None = None, action_high: Array | None = None
+    ) -> bool:
+        """Tell whether `gains` would succeed."""
+        return bool(np.isfinite(self._gains_over(*self._inputs(action_low, action_high)).gain))
 
     def gains(self, action_low: Array | None = None, action_high: Array | None = None) -> Gains:
         """Bound the slopes over the domain and a box of actions, or ask for a domain."""
+        low, high = self._inputs(action_low, action_high)
+        gains = self._gains_over(low, high)
+        if not np.isfinite(gains.gain):
+            raise ValueError(self._unbounded(low, high))
+        return gains
+
+    def _inputs(self, action_low: Array | None, action_high: Array | None) -> tuple[Array, Array]:
+        """Return the box of rows `[x, u]`."""
         free = np.full(self.action_dim, np.inf)
         low = np.concatenate([self.low, -free if action_low is None else action_low])
         high = np.concatenate([self.high, free if action_high is None else action_high])
+        return low, high
+
+    def _gains_over(self, low: Array, high: Array) -> Gains:
         key = low.tobytes() + high.tobytes()
         if key not in self._gains:
             if len(self._gains) >= 16:
                 del self._gains[next(iter(self._gains))]
             self._gains[key] = bound_gains(self.graph, low, high, _ENCLOSURES[self.enclosures])
-        if not np.isfinite(self._gains[key].gain):
-            raise ValueError(self._unbounded(low, high))
         return self._gains[key]
 
     def _unbounded(self, low: Array, high: Array) -> str:
@@ -177,6 +262,19 @@ class System:
         if not np.isfinite(high - low)[self.state_dim :].all():
             message += "; if an action multiplies the state, give the actions finite limits too"
         return message
+
+
+def _read_angles(angles: Iterable[int] | None, dim: int) -> tuple[int, ...]:
+    if angles is None:
+        return ()
+    listed = list(angles) if isinstance(angles, Iterable) else [angles]
+    whole = all(isinstance(i, numbers.Integral) and not isinstance(i, bool) for i in listed)
+    if not whole or not all(0 <= i < dim for i in listed):
+        raise ValueError(
+            f"angles must list coordinates of the state, as integers from 0 to {dim - 1}, got "
+            f"{angles!r:.80}; write angles=[{dim - 1}] if the last coordinate is an angle"
+        )
+    return tuple(sorted({int(i) for i in listed}))
 
 
 def in_domain(system: System, states: Array) -> NDArray[np.bool_]:

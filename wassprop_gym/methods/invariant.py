@@ -134,6 +134,12 @@ def invariant_ball(
             f"the system has action_dim={system.action_dim}, so pass policy=, a traceable function "
             "from a state to an action"
         )
+    system = system.widened()
+    if system.noise.radius == math.inf:
+        raise ValueError(
+            "invariant_ball needs a finite noise radius and an error that is bounded over all "
+            "states; pass domain=Box(low, high) if the error grows with the state"
+        )
     bound, noise = GainBound(system, _NO_ACTION, _NO_ACTION), system.noise
     origin, confined = np.zeros(system.state_dim), np.isfinite([system.low, system.high]).any()
     points = [

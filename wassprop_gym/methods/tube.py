@@ -159,6 +159,7 @@ def propagate(
     system, plan = read_control(system, steps, actions, policy)
     idle = np.zeros(system.action_dim)
     low, high = (plan.min(axis=0), plan.max(axis=0)) if steps else (idle, idle)
+    system = system.widened(low, high)
 
     step: AutoStep | LinearizedStep | QuantizedStep
     if method == "linearized":
