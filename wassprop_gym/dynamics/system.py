@@ -21,7 +21,7 @@ from wassprop_gym.dynamics.graph.angles import find_angles, wrap
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.model_error import ModelError, read_error, widen
-from wassprop_gym.dynamics.tracing import compose, trace, trace_lines
+from wassprop_gym.dynamics.tracing import Traced, compose, trace_lines
 from wassprop_gym.regions import Box
 
 _NOISE_EXAMPLE = "AmbiguityBall(GaussianMixture.normal(mean, covariance), radius)"
@@ -32,9 +32,9 @@ class System:
     """Dynamics `x' = f(x, u) + w`, where the law of `w`, given the past, lies in `noise`.
 
     `f` is written for one state, in NumPy or PyTorch, and takes no `u` if `action_dim` is 0. It is
-    traced here, once, and never called again. Bounds hold for states inside `domain`, and leaving
-    it counts as a violation. `enclosures="auto_lirpa"` lets that package narrow the gain of a
-    network on a bounded domain.
+    traced here, once, and later called only to check the trace. Bounds hold for states inside
+    `domain`, and leaving it counts as a violation. `enclosures="auto_lirpa"` lets that package
+    narrow the gain of a network on a bounded domain.
 
     `error` says that `f` is wrong by at most this in each coordinate: a number, a vector, or a
     traceable function with the arguments of `f`, which counts by its absolute value. `angles` lists
@@ -43,7 +43,7 @@ class System:
 
     def __init__(
         self,
-        f: Callable[..., Any] | Graph,
+        f: Callable[..., Any] | Graph | Traced,
         noise: AmbiguityBall,
         *,
         action_dim: int = 0,
@@ -67,9 +67,9 @@ class System:
             require_lirpa()
             if not np.isfinite([low, high]).all():
                 raise ValueError('enclosures="auto_lirpa" needs a domain with finite limits')
-        graph, self._places = (
-            (f, {}) if isinstance(f, Graph) else trace_lines(f, dim, action_dim, low=low, high=high)
-        )
+        self._traced = trace_lines(f, dim, action_dim, low=low, high=high, scale=_scale(noise))
+        self._loop: tuple[System, Traced, Array | None, Array | None] | None = None
+        graph, self._places = self._traced.graph, self._traced.places
         if (len(graph.outputs), graph.state_dim) != (dim, dim):
             raise ValueError(
                 f"f returns shape ({len(graph.outputs)},) but noise has dimension {dim}; "
@@ -166,29 +166,50 @@ class System:
         other.noise = noise
         return other
 
-    def trace_policy(self, policy: Callable[..., Any] | Graph, name: str = "policy") -> Graph:
-        """Trace a map from a state to an action."""
+    def trace_policy(
+        self, policy: Callable[..., Any] | Graph | Traced, name: str = "policy"
+    ) -> Graph:
+        """Return only the graph of `read_policy`."""
+        return self.read_policy(policy, name).graph
+
+    def read_policy(
+        self, policy: Callable[..., Any] | Graph | Traced, name: str = "policy"
+    ) -> Traced:
+        """Trace a map from a state to an action, and keep it for `Traced.check`."""
         if self.action_dim == 0:
             raise ValueError(f"{name} was given, but the system has action_dim=0; leave it out")
-        graph = policy
-        if not isinstance(graph, Graph):
-            graph = trace(graph, self.state_dim, name=name, low=self.low, high=self.high)
+        traced = trace_lines(policy, self.state_dim, name=name, low=self.low, high=self.high)
+        graph = traced.graph
         found = (graph.state_dim, graph.action_dim, len(graph.outputs))
         if found != (self.state_dim, 0, self.action_dim):
             raise ValueError(
                 f"{name} must map a state of shape ({self.state_dim},) to an action of shape "
                 f"({self.action_dim},), but returns shape ({len(graph.outputs)},)"
             )
-        return graph
+        return traced
+
+    def check_trace(self, states: ArrayLike, actions: ArrayLike | None = None) -> None:
+        """Raise a `TracingError` if `f`, or the policy that closed the loop, is not its trace here.
+
+        `states` is `(n,)` or `(k, n)`. Nothing is compared if the function is not at hand.
+        """
+        if self._loop is None:
+            return self._traced.check(states, actions, _scale(self.noise))
+        plant, policy, low, high = self._loop
+        policy.check(states)
+        chosen = evaluate(policy.graph, np.atleast_2d(np.asarray(states)))
+        limits = -np.inf if low is None else low, np.inf if high is None else high
+        plant.check_trace(states, np.clip(chosen, *limits))
 
     def close_loop(
         self,
-        policy: Callable[..., Any] | Graph,
+        policy: Callable[..., Any] | Graph | Traced,
         low: Array | None = None,
         high: Array | None = None,
     ) -> "System":
         """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`."""
-        law = self.trace_policy(policy)
+        traced = self.read_policy(policy)
+        law = traced.graph
         loop = System(
             compose(self.graph, law, low, high),
             self.noise,
@@ -198,6 +219,7 @@ class System:
             angles=self.angles,
         )
         loop._fitted, loop.report = self._fitted, self.report
+        loop._loop = self, traced, low, high
         return loop
 
     def max_error(self, action_low: Array | None = None, action_high: Array | None = None) -> Array:
@@ -262,6 +284,11 @@ class System:
         if not np.isfinite(high - low)[self.state_dim :].all():
             message += "; if an action multiplies the state, give the actions finite limits too"
         return message
+
+
+def _scale(noise: AmbiguityBall) -> Array:
+    """Return how far the noise typically moves each coordinate."""
+    return np.asarray(np.sqrt(np.diag(noise.center.covariance).clip(0)) + noise.spread)
 
 
 def _read_angles(angles: Iterable[int] | None, dim: int) -> tuple[int, ...]:

@@ -230,6 +230,9 @@ class TracedArray(_Recording, np.ndarray):
             return _plain(self).astype(dtype)
         if kind not in "fb" and any(isinstance(value, Form) for value in values.flat):
             raise unsupported("np", f"astype({np.dtype(dtype)})")
+        for value in values.flat if np.dtype(dtype) == np.float32 else ():
+            if isinstance(value, Form):
+                value.tape.epsilon = float(np.finfo(np.float32).eps)
         return as_traced(lift(_each(logic.as_truth if kind == "b" else logic.as_number, values)))
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]

@@ -1,62 +1,201 @@
-"""Compare a graph with the function that it was traced from."""
+"""Compare a graph with the function that it was traced from, at first and wherever it is used."""
 
-from collections.abc import Callable
+import contextlib
+import os
+import pickle
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph.evaluation import evaluate
-from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
 from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, TracingError
 
-_POINTS = 24
-_SINGLE = float(np.finfo(np.float32).eps)
+_NOISE_SHARE = 1e-3  # a difference of this share of the noise's scale is forgiven
+_ROUNDINGS = 16  # how many roundings each number in the graph may be off by
+_PURE = (
+    "Make it a pure function of its arguments, with no branch on their type and no conversion to "
+    "plain numbers"
+)
 
 
-def probe_points(low: Array, high: Array, action_dim: int) -> Array:
-    """Return seeded rows `[x, u]`, with `x` in the box. Unbounded entries take several scales."""
-    rng = np.random.default_rng(0)
-    low = np.append(low, np.full(action_dim, -np.inf))
-    high = np.append(high, np.full(action_dim, np.inf))
-    free = rng.normal(size=(_POINTS, len(low))) * np.resize([1.0, 0.1, 5.0], (_POINTS, 1))
-    free[::2, len(low) - action_dim :] = rng.integers(0, 3, (_POINTS // 2, action_dim))
-    share = rng.uniform(size=free.shape)
-    return np.select(
-        [np.isfinite(low) & np.isfinite(high), np.isfinite(low), np.isfinite(high)],
-        [(1 - share) * low + share * high, low + abs(free), high - abs(free)],
-        free,
-    )
+def rounding_range(graph: Graph, points: Array, epsilon: float) -> tuple[Array, Array]:
+    """Estimate the outputs' limits when each input and constant is off by a few roundings."""
+    rng, outputs = np.random.default_rng(0), [evaluate(graph, points)]
+    for _ in range(4):
+        sizes = len(graph.edges), len(graph.nodes), points.shape[1]
+        errors = [_ROUNDINGS * epsilon * rng.uniform(-1, 1, size) for size in sizes]
+        for sign in (-1, 1):
+            shaken = graph._replace(nodes=graph.nodes.copy(), edges=graph.edges.copy())
+            shaken.edges["weight"] *= 1 + sign * errors[0]
+            shaken.nodes["p"] *= np.where(graph.nodes["op"] == AFFINE, 1 + sign * errors[1], 1)
+            outputs.append(evaluate(shaken, points * (1 + sign * errors[2])))
+    slack = _ROUNDINGS * epsilon * abs(outputs[0])
+    return np.fmin.reduce(outputs) - slack, np.fmax.reduce(outputs) + slack
 
 
-def _rounding_range(graph: Graph, point: Array) -> Array:
-    """Return how far each output moves when the inputs move by a few roundings of float32."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(8, len(point)))
-    nearby = evaluate(graph, point * (1 + 16 * _SINGLE * np.vstack([signs, -signs])))
-    return np.asarray(np.ptp(nearby, axis=0))
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """PyTorch's pool of threads does not survive a fork, and waiting for it never ends."""
+    torch = sys.modules["torch"]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
-def require_match(graph: Graph, function: Callable[[Array], Array], points: Array) -> None:
-    """Refuse a graph that differs from `function` by more than float32 rounding explains."""
-    kept, results = [], []
-    for point in points:
-        try:
-            results.append(function(point))
-        except Exception:  # the function may refuse inputs that it will never meet
-            continue
-        kept.append(point)
-    if not np.array_equal(results[0], function(kept[0]), equal_nan=True):
-        raise TracingError(RANDOMNESS)
-    if any(len(result) != len(graph.outputs) for result in results):
-        raise TracingError("the size of its result changes from call to call; keep it fixed")
-    wanted, found = np.array(results), evaluate(graph, np.array(kept))
-    finite = np.isfinite(wanted)
-    sizes = np.where(finite, abs(wanted), 0.0)
-    tolerance = 256 * _SINGLE * (sizes + np.median(sizes, axis=0)) + 1e-300
-    for row in np.flatnonzero((finite & ~(abs(found - wanted) <= tolerance)).any(axis=1)):
-        allowed = tolerance[row] + _rounding_range(graph, kept[row])
-        if (finite[row] & ~(abs(found[row] - wanted[row]) <= allowed)).any():
+class Original:
+    """The function behind a graph, kept so that the two can be compared where the graph is used.
+
+    `function` maps a row `[x, u]` to its result, and rounds with the relative error `epsilon`. A
+    copy made by `pickle` compares nothing if the function could not be pickled.
+    """
+
+    def __init__(
+        self, name: str, function: Callable[[Array], Array], graph: Graph, epsilon: float
+    ) -> None:
+        self.name, self.graph, self._epsilon = name, graph, epsilon
+        self._function: Callable[[Array], Array] | bytes | None = function
+        self._process = os.getpid()
+        self._points = np.zeros((0, graph.state_dim + graph.action_dim))
+        self._results = np.zeros((0, len(graph.outputs)))
+        self._floor = self._stride = np.zeros(len(graph.outputs))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Original":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the function apart, since the receiver may be unable to import it."""
+        packed = self._function
+        if callable(packed):
+            try:
+                packed = pickle.dumps(packed)
+            except Exception:
+                packed = None
+        return {**vars(self), "_function": packed}
+
+    def _at_hand(self) -> bool:
+        if isinstance(self._function, bytes):
+            try:
+                self._function = pickle.loads(self._function)
+            except Exception:
+                self._function = None
+        return self._function is not None
+
+    def _call(self, points: Array) -> Array:
+        """Return the function's results, with NaN where it refuses a point."""
+        assert callable(self._function)
+        results = np.full((len(points), len(self.graph.outputs)), np.nan)
+        forked = os.getpid() != self._process and "torch" in sys.modules
+        with _one_thread() if forked else contextlib.nullcontext():
+            for row, point in enumerate(points):
+                try:
+                    result = self._function(point)
+                except Exception:
+                    continue
+                if len(result) != results.shape[1]:
+                    raise TracingError(
+                        f"the size of the result of {self.name} changes from call to call; "
+                        "keep it fixed"
+                    )
+                results[row] = result
+        return results
+
+    def _tolerance(self, scale: ArrayLike | None) -> Array:
+        """A share of the noise's scale, or for an output without noise, of its own usual size."""
+        noise = np.asarray(0.0 if scale is None else scale)
+        return np.where(noise > 0, _NOISE_SHARE * noise, self._floor)
+
+    def _unexplained(self, points: Array, results: Array, found: Array, tolerance: Array) -> Any:
+        """Return the rows that differ by more than `tolerance` and the function's rounding."""
+        comparable = np.isfinite(results) & np.isfinite(found)
+        rows = np.flatnonzero((comparable & (abs(results - found) > tolerance)).any(axis=1))
+        if len(rows) == 0:
+            return rows
+        low, high = rounding_range(self.graph, points[rows], self._epsilon)
+        outside = (results[rows] < low - tolerance) | (results[rows] > high + tolerance)
+        return rows[(comparable[rows] & outside).any(axis=1)]
+
+    def _difference(self, point: Array, result: Array, found: Array) -> str:
+        state, action = np.split(point, [self.graph.state_dim])
+        where = f"the state {state.tolist()}" + f" and action {action.tolist()}" * bool(len(action))
+        return f"at {where} it returns {result.tolist()}, but the trace gives {found.tolist()}"
+
+    def accept(self, probes: Array, edges: Array, scale: ArrayLike | None) -> None:
+        """Compare a new trace at typical points and beside its conditions, and keep the results."""
+        points, usual = np.vstack([probes, edges]), slice(len(probes))
+        results, found = self._call(points), evaluate(self.graph, points)
+        self._points, self._results = points, results
+        if self._has_changed(np.isfinite(results).any(axis=1).argmax(keepdims=True)):
+            raise TracingError(RANDOMNESS)
+        finite = np.isfinite(results[usual])
+        sizes = np.quantile(np.where(finite, abs(results[usual]), 0.0), 0.75, axis=0)
+        self._floor = max(256 * self._epsilon, 1e-8) * sizes
+        if len(self.graph.outputs) == self.graph.state_dim:
+            moves = abs(results[usual] - probes[:, : self.graph.state_dim])
+            self._stride = np.median(np.where(finite, moves, 0.0), axis=0)
+        undefined = np.flatnonzero((finite & ~np.isfinite(found[usual])).any(axis=1))
+        for row in (*undefined, *self._unexplained(points, results, found, self._tolerance(scale))):
+            difference = self._difference(points[row], results[row], found[row])
+            raise TracingError(f"its trace does not match it: {difference}. {_PURE}")
+
+    def _has_changed(self, rows: Any = slice(None)) -> bool:
+        """Tell whether the function no longer returns what it did when it was traced."""
+        now = self._call(self._points[rows])
+        return not np.array_equal(now, self._results[rows], equal_nan=True)
+
+    def check(
+        self, states: ArrayLike, actions: ArrayLike | None = None, scale: ArrayLike | None = None
+    ) -> None:
+        """Raise a `TracingError` if the graph is not the function at one of these states.
+
+        `states` is `(n,)` or `(k, n)`, and `actions` likewise. `scale` is the noise's scale in each
+        output. Without it, as for a controller, only rounding is forgiven, whatever the units.
+        A function that has changed since it was traced, as a network does in training, gets one
+        warning and is compared no more: the graph is a copy of what it was.
+        """
+        if not self._at_hand():
+            return
+        points = np.array(states, dtype=np.float64).reshape(-1, self.graph.state_dim)
+        if self.graph.action_dim:
+            shape = len(points), self.graph.action_dim
+            points = np.hstack([points, np.broadcast_to(np.asarray(actions), shape)])
+        with np.errstate(all="ignore"):
+            results, found = self._call(points), evaluate(self.graph, points)
+            tolerance = self._tolerance(scale)
+            if not (abs(results - found) > tolerance).any():
+                return
+            for row in self._unexplained(points, results, found, tolerance):
+                return self._object(self._difference(points[row], results[row], found[row]))
+            if scale is not None and np.max(scale) > 0:
+                self._require_fine_rounding(points, results, found, float(np.max(scale)))
+
+    def _object(self, difference: str) -> None:
+        if not self._has_changed():
+            raise TracingError(f"the trace of {self.name} does not match it: {difference}. {_PURE}")
+        self._function = None
+        warnings.warn(
+            f"{self.name} has changed since it was traced: {difference}. The bounds are for "
+            f"{self.name} as it was; build the System, monitor or shield again to follow it",
+            stacklevel=4,
+        )
+
+    def _require_fine_rounding(
+        self, points: Array, results: Array, found: Array, noise: float
+    ) -> None:
+        """Refuse rounding that exceeds the noise, and a hundredth of the usual step."""
+        errors = np.nan_to_num(abs(results - found), posinf=0.0)
+        errors[errors > 4 * _ROUNDINGS * self._epsilon * abs(found)] = 0  # the other side of a jump
+        for row in np.flatnonzero(errors.max(axis=1) > max(noise, 0.01 * self._stride.max())):
             raise TracingError(
-                f"its trace does not match it: at {kept[row]} it returns {wanted[row]}, but the "
-                f"trace gives {found[row]}. Make it a pure function of its arguments, with no "
-                "branch on their type and no conversion to plain numbers"
+                f"{self.name} rounds by more than the noise, whose scale is {noise:g}: "
+                f"{self._difference(points[row], results[row], found[row])}. Compute in float64, "
+                "measure the state from a nearer origin, or count the rounding as noise"
             )

@@ -11,7 +11,7 @@ from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift, lower
 from wassprop_gym.dynamics.tracing.constructors import ALLOCATORS, READERS, replaced
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
 from wassprop_gym.dynamics.tracing.logic import as_number
-from wassprop_gym.dynamics.tracing.tape import Tape, Traced
+from wassprop_gym.dynamics.tracing.tape import Recording, Tape
 
 
 def flatten_result(result: Any) -> list[Any]:
@@ -42,12 +42,12 @@ class NumpyFunction:
     def __call__(self, point: Array) -> Array:
         return np.array(flatten_result(self._run(point)), dtype=np.float64)
 
-    def _record(self, names: Sequence[str]) -> Traced:
+    def _record(self, names: Sequence[str]) -> Recording:
         tape = Tape(self.state_dim, self.action_dim)
         with replaced(names, self.function):
             return tape.finish_with_lines(self._trace(lift(np.array(tape.inputs, dtype=object))))
 
-    def record(self) -> Traced:
+    def record(self) -> Recording:
         """Trace the function, with as few of NumPy's constructors replaced as it allows."""
         for names in ((), READERS):
             try:

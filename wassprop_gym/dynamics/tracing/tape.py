@@ -28,11 +28,12 @@ class Form:
 Number = Form | float
 
 
-class Traced(NamedTuple):
-    """A graph, and the user's line behind each of its non-linear nodes."""
+class Recording(NamedTuple):
+    """A graph, the user's line behind each non-linear node, and the function's own rounding."""
 
     graph: Graph
     places: dict[int, Place]
+    epsilon: float
 
 
 class Tape:
@@ -42,6 +43,7 @@ class Tape:
         self.state_dim, self.action_dim = state_dim, action_dim
         self.nodes = [Node(INPUT)] * (state_dim + action_dim)
         self.inputs = [Form(self, {index: 1.0}) for index in range(len(self.nodes))]
+        self.epsilon = float(np.finfo(np.float64).eps)  # of the coarsest type that was used
         self._known: dict[Node, int] = {}
         self._places: dict[int, Place] = {}
 
@@ -91,7 +93,7 @@ class Tape:
         """Build the graph of `results`, without the nodes that they do not need."""
         return self.finish_with_lines(results).graph
 
-    def finish_with_lines(self, results: Sequence[Number]) -> Traced:
+    def finish_with_lines(self, results: Sequence[Number]) -> Recording:
         outputs = [self.index(result) for result in results]
         kept = self.ancestors([*range(len(self.inputs)), *outputs])
         moved = {old: new for new, old in enumerate(kept)}
@@ -103,4 +105,5 @@ class Tape:
             )
         nodes = [n._replace(arguments=[moved[old] for old in n.arguments]) for n in nodes]
         graph = build_graph(nodes, [moved[old] for old in outputs], self.state_dim, self.action_dim)
-        return Traced(graph, {moved[old]: at for old, at in self._places.items() if old in moved})
+        places = {moved[old]: at for old, at in self._places.items() if old in moved}
+        return Recording(graph, places, self.epsilon)

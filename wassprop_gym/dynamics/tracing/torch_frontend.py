@@ -13,7 +13,7 @@ from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift
 from wassprop_gym.dynamics.tracing.constructors import substituted
 from wassprop_gym.dynamics.tracing.errors import TracingError
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction, flatten_result
-from wassprop_gym.dynamics.tracing.tape import Tape, Traced
+from wassprop_gym.dynamics.tracing.tape import Recording, Tape
 from wassprop_gym.dynamics.tracing.torch_shadows import Exits, Shadows, as_numpy
 
 
@@ -49,7 +49,7 @@ class TorchFunction:
         self._accepted = point
         return result
 
-    def record(self) -> Traced:
+    def record(self) -> Recording:
         """Trace the function along a call that it has accepted."""
         tape, shadows = Tape(self.state_dim, self.action_dim), Shadows()
         inputs = self._tensor(self._accepted)

@@ -96,7 +96,9 @@ class Shadows(TorchDispatchMode):
             storage = tensor.untyped_storage()
             whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
             self._memory[storage.data_ptr()] = storage, as_numpy(whole).astype(object)
-        entries = as_traced(entries).astype(bool if tensor.dtype == torch.bool else float)
+        entries = as_traced(entries).astype(
+            {torch.bool: "?", torch.float32: "f4"}.get(tensor.dtype, "f8")
+        )
         fits = entries.size == tensor.numel()
         self._view(tensor)[...] = entries.reshape(tuple(tensor.shape)) if fits else entries
 

@@ -3,17 +3,33 @@
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_count, as_vector
 from wassprop_gym.dynamics.graph.nodes import Graph
-from wassprop_gym.dynamics.tracing.comparison import probe_points, require_match
-from wassprop_gym.dynamics.tracing.errors import TracingError, WrongLibraryError, users_line
+from wassprop_gym.dynamics.tracing.comparison import Original
+from wassprop_gym.dynamics.tracing.errors import Place, TracingError, WrongLibraryError, users_line
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction
-from wassprop_gym.dynamics.tracing.tape import Traced
+from wassprop_gym.dynamics.tracing.probes import edge_points, probe_points
+from wassprop_gym.dynamics.tracing.tape import Recording
+
+
+class Traced(NamedTuple):
+    """A graph, the user's line behind each of its non-linear nodes, and the function if at hand."""
+
+    graph: Graph
+    places: dict[int, Place]
+    original: Original | None = None
+
+    def check(
+        self, states: ArrayLike, actions: ArrayLike | None = None, scale: ArrayLike | None = None
+    ) -> None:
+        """Compare the graph with the function at these states, as `Original.check` does."""
+        if self.original is not None:
+            self.original.check(states, actions, scale)
 
 
 class Frontend(Protocol):
@@ -22,7 +38,7 @@ class Frontend(Protocol):
     def __call__(self, point: Array) -> Array:
         """Evaluate it at a row `[x, u]`."""
 
-    def record(self) -> Traced:
+    def record(self) -> Recording:
         """Trace it."""
 
 
@@ -106,18 +122,22 @@ def _obscurity(error: Exception) -> int:
 
 
 def trace_lines(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | Graph | Traced,
     state_dim: int,
     action_dim: int = 0,
     *,
     name: str = "f",
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
 ) -> Traced:
     """Trace `f(x)`, or `f(x, u)` if `action_dim` is positive, for one state.
 
-    The graph is compared with `f` at states between `low` and `high`. Errors call it `name`.
+    The graph is compared with `f` at states between `low` and `high`, by the noise's `scale` if
+    there is one. Errors call it `name`. What is already traced is returned as it is.
     """
+    if isinstance(f, Graph | Traced):
+        return f if isinstance(f, Traced) else Traced(f, {})
     if not callable(f):
         raise TypeError(f"{name} must be a function or a torch.nn.Module, got {f!r:.80}")
     state_dim, action_dim = as_count(state_dim, "state_dim"), as_count(action_dim, "action_dim", 0)
@@ -132,12 +152,13 @@ def trace_lines(
                 call_errors.append(call_error)
                 continue
             try:
-                traced = frontend.record()
-                require_match(traced.graph, frontend, points)
+                graph, places, epsilon = frontend.record()
+                original = Original(name, frontend, graph, epsilon)
+                original.accept(points, edge_points(graph, points, low, high), scale)
             except Exception as error:
                 trace_errors.append(error)
             else:
-                return traced
+                return Traced(graph, places, original)
     if not trace_errors:
         raise _uncallable(name, call_errors, state_dim, action_dim)
     clearest = min(trace_errors, key=_obscurity)
