@@ -1,21 +1,22 @@
 """A noise ball from residuals: a mixture fitted on some of them, a radius measured on the rest."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_array, as_count, as_number
+from wassprop_gym._checks import Array, as_array, as_count, as_number, as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.learning.noise.distance import max_distance
 from wassprop_gym.learning.noise.margins import estimated_margin, guaranteed_margin
-from wassprop_gym.learning.noise.mixture import fit_mixtures, round_weights
+from wassprop_gym.learning.noise.mixture import Frame, fit_mixtures, round_weights, whiten
 
 LARGEST_RESIDUAL = 1e100  # so that sums of squares stay finite
 _MOST_FITTED = 10_000  # further rows do more for the radius than for the centre
 _MOST_COMPARED = 2_000
 _ROUNDING = 1 + 1e-6  # by which residuals may exceed their bound, and radii are padded
+_UNSEEN = 1e-6  # of a coordinate's spread, for the directions that `whiten` leaves out
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -27,7 +28,7 @@ class FittedBall(AmbiguityBall):
     """
 
     confidence: float
-    bound: float | None
+    bound: float | tuple[float, ...] | None
     samples: int
     distance: float
     margin: float
@@ -43,13 +44,29 @@ class FittedBall(AmbiguityBall):
         basis = f"at confidence {self.confidence} from {self.samples} residuals"
         if self.bound is None:
             return f"The radius is an estimate {basis}, not a guarantee."
+        if isinstance(self.bound, tuple):
+            limit = f"coordinates never exceed {', '.join(f'{each:g}' for each in self.bound)}"
+        else:
+            limit = f"norm never exceeds {self.bound:g}"
         return (
             f"The radius is guaranteed {basis}, if they are independent draws of one law whose "
-            f"norm never exceeds {self.bound:g}."
+            f"{limit}."
         )
 
     def __repr__(self) -> str:
         return f"FittedBall(center={self.center!r}, radius={self.radius!r}, claim={self.claim!r})"
+
+
+def as_fitted(ball: AmbiguityBall, **evidence: Any) -> FittedBall:
+    """Return `ball` with a value for each field of `FittedBall`."""
+    fitted = FittedBall._computed(ball.center, ball.radius, ball.order, shape=ball.shape)
+    vars(fitted).update(evidence)
+    return fitted
+
+
+def evidence_of(ball: FittedBall) -> dict[str, Any]:
+    """Return what `as_fitted` takes."""
+    return {name: getattr(ball, name) for name in FittedBall.__annotations__}
 
 
 def fit_noise(
@@ -57,7 +74,8 @@ def fit_noise(
     *,
     components: int | Literal["auto"] = "auto",
     confidence: float = 0.95,
-    bound: float | None = None,
+    bound: ArrayLike | None = None,
+    shaped: bool = False,
 ) -> FittedBall:
     """Return a ball of order 2 that holds the law of `residuals`, the rows `x' - f(x, u)`.
 
@@ -69,6 +87,10 @@ def fit_noise(
     it, and independent residuals of one law, the ball holds that law with probability at least
     `confidence`, for any number of rows (`guaranteed_margin` has the proof). **Without it the
     radius is an estimate**: no sample can rule out a rare, large kick.
+
+    `shaped=True` measures the distance in units of the residuals' own spread, so that a noisy
+    coordinate does not blur the quiet ones. The claim then covers the radius and the shape
+    together, and `bound` is a limit on the size of each coordinate.
 
     One ball for pooled residuals assumes that their law does not depend on the state or the action.
 
@@ -82,7 +104,12 @@ def fit_noise(
     confidence = as_number(confidence, "confidence", high=1)
     if confidence in (0, 1):
         raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence:g}")
-    limit = None if bound is None else _as_bound(bound, rows)
+    if shaped:
+        return _fit_shaped(rows, size, confidence, bound)
+    return _fit_round(rows, size, confidence, None if bound is None else _as_bound(bound, rows))
+
+
+def _fit_round(rows: Array, size: int | None, confidence: float, limit: float | None) -> FittedBall:
     shuffled = rows[np.random.default_rng(0).permutation(len(rows))]
     fitted, held_out = np.split(shuffled, [min(len(rows) // 2, _MOST_FITTED)])
 
@@ -98,18 +125,57 @@ def fit_noise(
     if limit is not None:
         radius = min(radius, _independent_cost(center, limit))
     padded = radius * _ROUNDING + 1e-14 * np.abs(rows).max()
-    ball = FittedBall._computed(center, padded, 2)
-    vars(ball).update(
-        confidence=confidence, bound=limit, samples=len(rows), distance=distance, margin=margin
+    evidence = {"confidence": confidence, "bound": limit, "samples": len(rows)}
+    return as_fitted(AmbiguityBall(center, padded), distance=distance, margin=margin, **evidence)
+
+
+def _fit_shaped(
+    rows: Array, size: int | None, confidence: float, bound: ArrayLike | None
+) -> FittedBall:
+    """Fit a round ball in other units, and map it back.
+
+    An estimate takes the units from the rows. A guarantee needs units that do not depend on them:
+    each coordinate is divided by its limit, so that the norm of `k` coordinates is at most sqrt(k).
+    """
+    limits = None if bound is None else _as_limits(bound, rows)
+    if limits is None:
+        frame = whiten(rows)
+    else:
+        free = limits > 0
+        frame = Frame(np.zeros(len(limits)), np.diag(limits)[free], rows[:, free] / limits[free])
+    if not len(frame.axes):
+        return _fit_round(rows, size, confidence, None if limits is None else 0.0)
+    norm = None if limits is None else float(np.sqrt(len(frame.axes)))
+    white = _fit_round(frame.white, size, confidence, norm)
+    stretch = float(np.linalg.norm(frame.axes, 2))
+    evidence = {"distance": stretch * white.distance, "margin": stretch * white.margin}
+    stated = None if limits is None else tuple(limits.tolist())
+    return as_fitted(
+        restore_ball(white, frame), **evidence_of(white) | evidence | {"bound": stated}
     )
-    return ball
+
+
+def restore_ball(white: AmbiguityBall, frame: Frame) -> AmbiguityBall:
+    """Map a round ball of radius `r` from the units of `frame.white` to those of its rows.
+
+    The coupling's error `e` becomes `A' e`, with `A` the frame's axes. For `Q >= r^2 A' A` we have
+    `E[(A' e)' Q^-1 A' e] <= E |e|^2 / r^2 <= 1`, and the radius grows by the norm of `A`.
+    """
+    shape = white.radius**2 * frame.axes.T @ frame.axes
+    shape += np.diag(_UNSEEN**2 * (frame.axes**2).sum(axis=0))
+    center = frame.restore(white.center.weights, white.center.means, white.center.covariances)
+    return AmbiguityBall(center, np.sqrt(np.linalg.norm(shape, 2)), shape=shape)
 
 
 def widen(ball: FittedBall, extra: float) -> FittedBall:
     """Add to the margin the size of an error in measuring the residuals."""
-    wider = FittedBall._computed(ball.center, ball.radius + extra, 2)
-    vars(wider).update({**vars(ball), **vars(wider), "margin": ball.margin + extra})
-    return wider
+    shape = ball.shape
+    if shape is not None and extra > 0:
+        # Q / a + extra^2 / (1 - a) holds the sum of both errors, for any share a between 0 and 1.
+        ratio = extra / np.sqrt(np.diagonal(shape).clip(extra**2).min())
+        shape = (1 + ratio) * shape + (1 + 1 / ratio) * extra**2 * np.eye(len(shape))
+    wider = AmbiguityBall(ball.center, ball.radius + extra, shape=shape)
+    return as_fitted(wider, **evidence_of(ball) | {"margin": ball.margin + extra})
 
 
 def _most_promising(candidates: list[GaussianMixture], margins: list[float], rows: Array) -> int:
@@ -160,7 +226,23 @@ def _as_residuals(residuals: ArrayLike, components: int) -> Array:
     return rows
 
 
-def _as_bound(bound: float, rows: Array) -> float:
+def _as_limits(bound: ArrayLike, rows: Array) -> Array:
+    """Read a limit for each coordinate, and refuse one that the rows exceed."""
+    limits, largest = as_vector(bound, "bound"), np.abs(rows).max(axis=0)
+    if limits.shape != largest.shape:
+        raise ValueError(
+            f"with shaped=True, bound must list a limit for each of the {len(largest)} "
+            f"coordinates, got {len(limits)}; a limit on the norm cannot show that one is quiet"
+        )
+    for i in np.flatnonzero(largest > limits * _ROUNDING):
+        raise ValueError(
+            f"bound[{i}]={limits[i]:g} is contradicted by a residual of size {largest[i]:.7g}; "
+            "pass true limits, or leave bound out to get an estimate"
+        )
+    return limits
+
+
+def _as_bound(bound: ArrayLike, rows: Array) -> float:
     """Read the limit, and refuse one that the rows exceed by more than float32 rounding."""
     limit, norms = as_number(bound, "bound"), np.linalg.norm(rows, axis=1)
     if norms.max() > limit * _ROUNDING:
