@@ -20,7 +20,9 @@ if TYPE_CHECKING:
         save_certificate,
         verify_certificate,
     )
+    from wassprop_gym.files.onnx.network import load_onnx
     from wassprop_gym.files.scenario import load_scenario
+    from wassprop_gym.files.system import load_system, save_system
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
     from wassprop_gym.methods.invariant import invariant_ball
     from wassprop_gym.methods.tube import Tube, propagate
@@ -54,10 +56,13 @@ __all__ = [
     "fit_noise",
     "invariant_ball",
     "load_certificate",
+    "load_onnx",
     "load_scenario",
+    "load_system",
     "piecewise_affine",
     "propagate",
     "save_certificate",
+    "save_system",
     "sweep",
     "vector",
     "verify_certificate",
@@ -72,7 +77,9 @@ _HOMES = {
     "dynamics.system": ("System",),
     "dynamics.tracing": ("TracingError",),
     "files.certificate": ("load_certificate", "save_certificate", "verify_certificate"),
+    "files.onnx.network": ("load_onnx",),
     "files.scenario": ("load_scenario",),
+    "files.system": ("load_system", "save_system"),
     "workflows.sweep": ("sweep",),
     "methods.invariant": ("invariant_ball",),
     "methods.tube": ("Tube", "propagate"),

@@ -1,10 +1,8 @@
 """Certificates on disk: save, load, and verify by computing them again."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
 
 from wassprop_gym._checks import require_type
 from wassprop_gym.certificates.certificate import Certificate
@@ -13,7 +11,7 @@ from wassprop_gym.files.atomic import StrPath, write_atomic
 from wassprop_gym.files.claims import Claims, claims_of, portable_claims, unsupported
 from wassprop_gym.files.problem import Problem, is_estimated
 from wassprop_gym.files.problem_table import ProblemTable, describe_problem
-from wassprop_gym.files.syntax import parse_json
+from wassprop_gym.files.syntax import layout_json, parse_json
 from wassprop_gym.files.tables import Integer, Name, Table, located, spell, validate
 from wassprop_gym.files.text import decode
 
@@ -65,19 +63,6 @@ class Verification:
 
     def __bool__(self) -> bool:
         return self.holds
-
-
-def _layout(value: Any, indent: str = "") -> str:
-    """Write JSON with one line for each key, node, region and step, so that diffs are readable."""
-    inner = indent + "  "
-    if isinstance(value, dict):
-        lines = [f"{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
-    elif isinstance(value, list) and value and isinstance(value[0], dict | list):
-        lines = [json.dumps(item, allow_nan=False) for item in value]
-    else:
-        return json.dumps(value, allow_nan=False)
-    opening, closing = "{}" if isinstance(value, dict) else "[]"
-    return f"{opening}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{closing}"
 
 
 def _read(text: str) -> StoredCertificate:
@@ -132,7 +117,7 @@ def save_certificate(
         "claims": dict(portable_claims(certificate)),
         "inputs": describe_problem(used),
     }
-    text = _layout(spell(document)) + "\n"
+    text = layout_json(spell(document)) + "\n"
     with located(f"{path} was not written, because it could not be verified"):
         limits.CERTIFICATE_BYTES.check(len(text))
         stored = _read(text)

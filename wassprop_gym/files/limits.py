@@ -28,6 +28,7 @@ class Limit(NamedTuple):
 SCENARIO_BYTES = Limit("the size of a scenario in bytes", 4 * 2**20)
 WEIGHTS_BYTES = Limit("the size of a weights file in bytes", 16 * 2**20)
 CERTIFICATE_BYTES = Limit("the size of a certificate in bytes", 64 * 2**20)
+SYSTEM_BYTES = Limit("the size of a system file in bytes", 64 * 2**20)
 NESTING = Limit("the depth of nesting", 16)
 VALUES = Limit("the number of values in a file", 4_000_000)
 TABLES = Limit("the number of tables in a file", 200_000)

@@ -1,0 +1,1 @@
+"""Networks in ONNX files, as functions that can be traced."""

@@ -1,0 +1,190 @@
+"""Systems on disk, as JSON that holds numbers and text only."""
+
+import hashlib
+import json
+from dataclasses import fields
+from importlib import metadata
+from typing import Annotated, Any, Literal
+
+from wassprop_gym._checks import as_vector, require_type
+from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.files import limits
+from wassprop_gym.files.atomic import StrPath, write_atomic
+from wassprop_gym.files.graph_table import GraphTable, describe_graph
+from wassprop_gym.files.syntax import layout_json, parse_json
+from wassprop_gym.files.tables import (
+    Count,
+    ExtendedNumbers,
+    Integer,
+    Items,
+    Name,
+    Probability,
+    Table,
+    Whole,
+    length_within,
+    located,
+    spell,
+    validate,
+)
+from wassprop_gym.files.text import decode
+from wassprop_gym.files.value_tables import BallTable, RegionTable, describe_ball, describe_region
+from wassprop_gym.learning.noise.fit import FittedBall, as_fitted, evidence_of
+from wassprop_gym.learning.report import FitReport
+
+FORMAT = "wassprop-gym system"
+VERSION = 1
+
+_Coordinates = Annotated[Items[Whole], length_within(limits.DIMENSION)]
+
+
+class _NoiseFit(Table):
+    """What `fit_noise` says of its ball."""
+
+    confidence: Probability
+    bound: float | Items[float] | None
+    samples: Count
+    distance: float
+    margin: float
+
+    def attach(self, ball: AmbiguityBall) -> FittedBall:
+        bound = tuple(self.bound) if isinstance(self.bound, list) else self.bound
+        return as_fitted(ball, **dict(self) | {"bound": bound})
+
+
+class _Report(Table):
+    model: str
+    transitions: Count
+    held_out_steps: Count
+    held_out_episodes: Count
+    miss_rate: Probability
+    names: Items[str]
+    low: ExtendedNumbers
+    high: ExtendedNumbers
+    rms: ExtendedNumbers
+    largest: ExtendedNumbers
+    usual_error: ExtendedNumbers
+    largest_error: ExtendedNumbers
+    noise: ExtendedNumbers
+    noise_reach: ExtendedNumbers
+    undetermined: _Coordinates
+    conditions: Items[str]
+    warnings: Items[str]
+
+    def build(self, dim: int) -> FitReport:
+        if len(self.names) != dim:
+            raise ValueError(f"names must list {dim} names, got {len(self.names)}")
+        values = dict(self)
+        for key, value in values.items():
+            if isinstance(value, list):
+                values[key] = tuple(value)
+            elif hasattr(value, "shape"):
+                values[key] = as_vector(value, key, dim, infinite=True)
+        return FitReport(**values)
+
+
+class _Document(Table):
+    """A report that is not one of ours is kept as the text `note`."""
+
+    format: str
+    version: Integer
+    written_by: Name
+    checksum: Name
+    estimated: bool
+    report: _Report | None
+    note: str | None
+    enclosures: Literal["builtin", "auto_lirpa"]
+    angles: _Coordinates
+    domain: RegionTable | None
+    noise: BallTable
+    noise_fit: _NoiseFit | None
+    error: GraphTable | None
+    dynamics: GraphTable
+
+    def build(self) -> System:
+        dim = self.dynamics.state_dim
+        with located("noise"):
+            noise = self.noise.build(dim)
+        with located("domain"):
+            domain = self.domain.build_box(dim) if self.domain else None
+        with located("error"):
+            error = self.error.build() if self.error else None
+        with located("dynamics"):
+            graph = self.dynamics.build()
+        with located("report"):
+            report = self.report.build(dim) if self.report else self.note
+        system = System(
+            graph,
+            self.noise_fit.attach(noise) if self.noise_fit else noise,
+            action_dim=graph.action_dim,
+            domain=domain,
+            enclosures=self.enclosures,
+            error=error,
+            angles=self.angles,
+        )
+        return system.as_estimate(report) if self.estimated or report is not None else system
+
+
+def _describe(system: System) -> dict[str, Any]:
+    report, noise = system.report, system.noise
+    ours = isinstance(report, FitReport)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"wassprop-gym {metadata.version('wassprop-gym')}",
+        "checksum": None,
+        "estimated": system.estimated,
+        "report": {key.name: getattr(report, key.name) for key in fields(report)} if ours else None,
+        "note": None if ours or report is None else str(report),
+        "enclosures": system.enclosures,
+        "angles": system.angles,
+        "domain": system.domain and describe_region(system.domain),
+        "noise": describe_ball(noise),
+        "noise_fit": evidence_of(noise) if isinstance(noise, FittedBall) else None,
+        "error": system.error and describe_graph(system.error),
+        "dynamics": describe_graph(system.graph),
+    }
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Hash the values, whatever their layout, the order of keys and the spelling of numbers."""
+    values = json.loads(json.dumps(content | {"checksum": None}), parse_int=float)
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _read(text: str) -> System:
+    content = parse_json(text)
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError("not a system file; `wassprop learn` and save_system write one")
+    if isinstance(version := content.get("version"), int | float) and version != VERSION:
+        raise ValueError(
+            f"the format's version is {version!r:.20}, but this release reads "
+            f"version {VERSION}; upgrade wassprop-gym"
+        )
+    system = validate(_Document, content).build()
+    if content["checksum"] != _checksum(content):
+        raise ValueError(
+            "its values have changed since it was written, so it is damaged or was edited; "
+            "restore it, or change the system in Python and call save_system"
+        )
+    return system
+
+
+def save_system(system: System, path: StrPath) -> None:
+    """Write a system as JSON, atomically, with its noise, error, domain, angles and report."""
+    require_type(system, System, "system", "System(f, noise)")
+    content = spell(_describe(system))
+    text = layout_json(content | {"checksum": _checksum(content)}) + "\n"
+    with located(f"{path} was not written, because it could not be read again"):
+        limits.SYSTEM_BYTES.check(len(text))
+        _read(text)
+    write_atomic(path, text)
+
+
+def load_system(path: StrPath) -> System:
+    """Read what `save_system` wrote. No code runs, and a damaged file is a `ValueError`."""
+    with located(path):
+        data = limits.read_within(path, limits.SYSTEM_BYTES)
+    text = decode(data, str(path))
+    with located(path):
+        return _read(text)
