@@ -5,7 +5,6 @@ radius at every single state, and not just on average over the states.
 """
 
 import contextlib
-import sys
 from unittest import mock
 
 import numpy as np
@@ -14,7 +13,7 @@ from tests.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.methods.tube import Tube
+from wassprop_gym.methods.grid import findings, method
 from wassprop_gym.regions import Box, Circle, ReachAvoid
 
 SIZE = 20_000
@@ -27,20 +26,21 @@ EXACT_WORST_CASES = [
 ]
 
 
-def _silent_tube(system, initial, steps, **options):
-    lost = float(system.domain is not None)
-    later = AmbiguityBall._computed(initial.center, np.inf, 2, escaped=lost)
-    return Tube([AmbiguityBall(initial.center, np.inf), *[later] * steps])
+def _silent_tube(task):
+    center, lost = task.initial.center, float(task.system.domain is not None)
+    yield AmbiguityBall(center, np.inf), {}
+    yield from [(AmbiguityBall._computed(center, np.inf, 2, escaped=lost), {})] * task.steps
 
 
 def grid_alone(*problem, window=None, **options):
     """Run `certify` on a tube that says nothing, so that every bound is the grid's."""
-    module = sys.modules[certify.__module__]
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(module, "propagate", _silent_tube))
+        stack.enter_context(mock.patch.object(method, "follow", _silent_tube))
         if window is not None:
             path = np.tile(0.5 * (window.low + window.high), (problem[3] + 1, 1))
-            stack.enter_context(mock.patch.object(module, "place_grid", lambda *_: (window, path)))
+            stack.enter_context(
+                mock.patch.object(findings, "place_grid", lambda *_: (window, path))
+            )
         return certify(*problem, method="grid", **options)
 
 

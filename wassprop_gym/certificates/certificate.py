@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from wassprop_gym._checks import Array
-from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.methods.task import Start
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 
@@ -33,7 +33,7 @@ class Failure:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """Bounds that hold for every initial law and every noise law in their balls.
+    """Bounds that hold for every start in a box or law in a ball, and every noise law in its ball.
 
     `certify(system, initial, spec, steps, max_risk=max_risk, **options)` computes it again.
 
@@ -53,10 +53,13 @@ class Certificate:
         mean_safe: At no step can the mean be a violation.
         mean_reached: At some step the mean is surely in a target, and it is safe up to there.
         failure: Why the specification is not proved, or None if it is.
+        bound: "balls", "path" or "grid": the bound that gave the figure on which `holds` rests.
+        path_low, path_high: Boxes of shape `(steps + 1, n)` that hold the whole path, with a chance
+            of at least `1 - max_risk`. They are infinite where that is not shown.
     """
 
     system: System
-    initial: AmbiguityBall
+    initial: Start
     spec: ReachAvoid
     max_risk: float
     options: Mapping[str, Any]
@@ -71,6 +74,14 @@ class Certificate:
     mean_safe: bool
     mean_reached: bool
     failure: Failure | None
+    bound: str
+    path_low: Array
+    path_high: Array
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the model or the noise ball was fitted, so that the bounds are estimates."""
+        return self.system.estimated
 
     @property
     def steps(self) -> int:
@@ -107,9 +118,10 @@ class Certificate:
     def __repr__(self) -> str:
         reach = f", reach_probability={self.reach_probability:.6g}" if self.spec.reach else ""
         reason = "" if self.holds else f", reason={self.reason!r}"
+        estimated = ", estimated=True" * self.estimated
         return (
             f"Certificate(holds={self.holds}, risk={self.risk:.3g}{reach}, steps={self.steps}, "
-            f"method={self.method!r}{reason})"
+            f"method={self.method!r}, bound={self.bound!r}{estimated}{reason})"
         )
 
 

@@ -1,14 +1,15 @@
 """Say where the proof of a specification falls short."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from wassprop_gym._checks import Array
 from wassprop_gym.bounds.means import mean_clearance
 from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.certificates.certificate import Certificate, Failure
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
-from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.grid.simulation import count_failures
+from wassprop_gym.methods.task import Task
 from wassprop_gym.regions import Region
 
 _TRIALS = 500
@@ -33,7 +34,7 @@ def _worst_hazard(certificate: Certificate, step: int) -> str:
     balls. There a ball with the radii that the user declared tells the hazards apart.
     """
     ball = certificate.tube[step]
-    declared = certificate.initial.radius + certificate.system.noise.radius
+    declared = certificate.tube[0].radius + certificate.system.noise.radius
     narrow = pack_ball(AmbiguityBall(ball.center, declared, order=ball.order))
     judges = [narrow] if certificate.method == "grid" else [pack_ball(ball), narrow]
     scores = {
@@ -80,21 +81,18 @@ def _locate(certificate: Certificate) -> tuple[int, str, str]:
     return step, region, problem
 
 
-def _refutation(certificate: Certificate, loop: System, plan: Array) -> str:
+def _refutation(task: Task) -> str:
     """Say so if the centres' own laws fail too often, for then no method or grid will help."""
     from scipy.special import bdtrc
 
-    failed = count_failures(loop, certificate.initial.center, certificate.spec, plan, _TRIALS)
-    if not failed or bdtrc(failed - 1, _TRIALS, certificate.max_risk) > 1e-6:
+    failed = count_failures(task.system, task.initial.center, task.spec, task.plan, _TRIALS)
+    if not failed or bdtrc(failed - 1, _TRIALS, task.max_risk) > 1e-6:
         return ""
     return f"; {failed} of {_TRIALS} simulated runs fail too, so a tighter bound will not help"
 
 
-def explain(certificate: Certificate, loop: System, plan: Array) -> Failure:
-    """Find the step and the region at fault in a certificate that does not hold.
-
-    `loop` is the system with its loop closed, if there is a policy, and `plan` its actions.
-    """
+def explain(certificate: Certificate, task: Task, remarks: Sequence[str]) -> Failure:
+    """Find the step and the region at fault in a certificate that does not hold."""
     step, region, reason = _locate(certificate)
     tube = certificate.tube
     sources = {} if tube.sources is None else dict(tube.sources[step])
@@ -105,5 +103,5 @@ def explain(certificate: Certificate, loop: System, plan: Array) -> Failure:
         reason += f" ({shares})"
     if certificate.cells is not None:
         reason += f"; the grid had {certificate.cells} cells per axis"
-    reason += _refutation(certificate, loop, plan)
+    reason += "".join(f"; {remark}" for remark in remarks) + _refutation(task)
     return Failure(step, region, tube[step].radius, sources, reason)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from wassprop_gym.files.atomic import require_writable
+from wassprop_gym.methods.table import METHODS
 
 ScenarioArgument = Annotated[
     str,
@@ -27,7 +28,7 @@ Steps = Annotated[int | None, _override("number of steps")]
 MaxRisk = Annotated[float | None, _override("largest acceptable risk")]
 InitialRadius = Annotated[float | None, _override("initial radius")]
 NoiseRadius = Annotated[float | None, _override("noise radius")]
-Method = Annotated[str | None, _override("method: auto, linearized, quantized or grid")]
+Method = Annotated[str | None, _override(f"method: {', '.join(METHODS)}")]
 Locations = Annotated[int | None, _override("number of quantization points")]
 Components = Annotated[int | None, _override("number of mixture components")]
 Cells = Annotated[int | None, _override("number of grid cells along each axis")]

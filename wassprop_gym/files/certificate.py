@@ -6,10 +6,10 @@ from importlib import metadata
 
 from wassprop_gym._checks import require_type
 from wassprop_gym.certificates.certificate import Certificate
+from wassprop_gym.certificates.problem import Problem
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath, write_atomic
 from wassprop_gym.files.claims import Claims, claims_of, portable_claims, unsupported
-from wassprop_gym.files.problem import Problem, is_estimated
 from wassprop_gym.files.problem_table import ProblemTable, describe_problem
 from wassprop_gym.files.syntax import layout_json, parse_json
 from wassprop_gym.files.tables import Integer, Name, Table, located, spell, validate
@@ -113,7 +113,7 @@ def save_certificate(
         "version": VERSION,
         "written_by": f"wassprop-gym {metadata.version('wassprop-gym')}",
         "name": name,
-        "noise_estimated": noise_estimated or is_estimated(certificate.system.noise),
+        "noise_estimated": noise_estimated or certificate.estimated,
         "claims": dict(portable_claims(certificate)),
         "inputs": describe_problem(used),
     }

@@ -1,108 +1,24 @@
-"""Every input of `certify` as one value: what scenarios state and certificates store."""
+"""The `[method]` table, and the limits on a problem that comes from a file."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any
 
-import numpy as np
 from pydantic import BeforeValidator
 
-from wassprop_gym._checks import as_array, as_count, as_number, require_type
-from wassprop_gym.certificates.certificate import Certificate
-from wassprop_gym.certificates.certify import certify
+from wassprop_gym.certificates.problem import DEFAULTS, Problem
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
-from wassprop_gym.files.tables import Count, Table
+from wassprop_gym.files.tables import Count, Table, one_of
 from wassprop_gym.files.value_tables import MISPLACED
-from wassprop_gym.learning.noise.fit import FittedBall
 from wassprop_gym.methods.grid.cells import check_grid_size
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.methods.table import METHODS
 
-DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(certify).parameters.items()
-    if parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
-}
-
-
-def default_names(letter: str, count: int) -> tuple[str, ...]:
-    """Return x0, x1, ... or u0, u1, ..."""
-    return tuple(f"{letter}{index}" for index in range(count))
-
-
-def is_estimated(ball: AmbiguityBall) -> bool:
-    """Tell whether a ball was fitted to data with no guarantee for its radius."""
-    return isinstance(ball, FittedBall) and not ball.guaranteed
-
-
-def _resized(ball: AmbiguityBall, radius: float) -> AmbiguityBall:
-    """Give a ball another radius. Its shape grows along, or it would cap the new radius."""
-    scalable = ball.shape is not None and 0 < ball.radius < np.inf
-    shape = np.square(radius / ball.radius) * np.asarray(ball.shape) if scalable else None
-    return AmbiguityBall._computed(
-        ball.center, radius, ball.order, shape=shape, escaped=ball.escaped
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The arguments of `certify`. `options` holds all its keywords, with the policy as a graph."""
-
-    system: System
-    initial: AmbiguityBall
-    spec: ReachAvoid
-    steps: int
-    options: Mapping[str, Any]
-
-    @classmethod
-    def of(
-        cls, system: System, initial: AmbiguityBall, spec: ReachAvoid, steps: int, **options: Any
-    ) -> Self:
-        """Take the arguments of `certify`, fill in its defaults and trace the policy."""
-        require_type(system, System, "system", "System(f, noise)")
-        require_type(initial, AmbiguityBall, "initial", "AmbiguityBall(center, radius)")
-        require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...])")
-        if unknown := options.keys() - DEFAULTS.keys():
-            raise TypeError(f"unknown option {min(unknown)!r}; choose from {', '.join(DEFAULTS)}")
-        options = DEFAULTS | options
-        options["max_risk"] = as_number(options["max_risk"], "max_risk", high=1.0)
-        if options["actions"] is not None:
-            options["actions"] = as_array(options["actions"], "actions")
-        if options["policy"] is not None:
-            options["policy"] = system.trace_policy(options["policy"])
-        return cls(system, initial, spec, as_count(steps, "steps", 0), options)
-
-    def changed(
-        self,
-        *,
-        steps: int | None = None,
-        initial_radius: float | None = None,
-        noise_radius: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """Return the problem with each value that is not None put in."""
-        system, initial = self.system, self.initial
-        if initial_radius is not None:
-            initial = _resized(initial, as_number(initial_radius, "initial_radius"))
-        if noise_radius is not None:
-            noise = _resized(system.noise, as_number(noise_radius, "noise_radius"))
-            system = system.with_noise(noise)
-        given = {key: value for key, value in options.items() if value is not None}
-        steps = self.steps if steps is None else steps
-        return self.of(system, initial, self.spec, steps, **{**self.options, **given})
-
-    def certify(self, progress: Callable[[int, int], None] | None = None) -> Certificate:
-        """Run `certify`."""
-        return certify(
-            self.system, self.initial, self.spec, self.steps, progress=progress, **self.options
-        )
+__all__ = ["DEFAULTS", "MethodTable", "Problem", "check_size"]
 
 
 def _most_components(problem: Problem) -> float:
     """Bound the number of components of any centre in the tube."""
-    options, first = problem.options, len(problem.initial.center.weights)
+    options, start = problem.options, problem.initial
+    first = len(start.center.weights) if isinstance(start, AmbiguityBall) else 1
     branches = len(problem.system.noise.center.weights)
     if options["components"] is not None:
         return float(max(first, options["components"]) * branches)
@@ -114,7 +30,8 @@ def _most_components(problem: Problem) -> float:
 def check_size(problem: Problem) -> None:
     """Refuse a problem from a file or the command line that is beyond the stated limits."""
     options, dim = problem.options, problem.system.state_dim
-    graphs = [graph for graph in (problem.system.graph, options["policy"]) if graph is not None]
+    parts = problem.system.graph, problem.system.error, problem.policy
+    graphs = [graph for graph in parts if graph is not None]
     nodes = sum(len(graph.nodes) for graph in graphs)
     limits.check_graph_size(nodes, sum(len(graph.edges) for graph in graphs), dim)
     if options["cells"] is not None:
@@ -129,7 +46,7 @@ def check_size(problem: Problem) -> None:
 
 
 def _read_none(value: Any) -> Any:
-    return None if value == "none" else value
+    return None if isinstance(value, str) and value.strip().lower() == "none" else value
 
 
 class MethodTable(Table):
@@ -137,7 +54,7 @@ class MethodTable(Table):
 
     hints = MISPLACED | {"method": "the method's key is 'name'"}
 
-    name: Literal["auto", "linearized", "quantized", "grid"] = DEFAULTS["method"]
+    name: Annotated[str, one_of(METHODS)] = DEFAULTS["method"]
     locations: Count = DEFAULTS["locations"]
     components: Annotated[Count | None, BeforeValidator(_read_none)] = DEFAULTS["components"]
     cells: Count | None = DEFAULTS["cells"]

@@ -3,11 +3,12 @@
 from typing import Annotated, Any
 
 from wassprop_gym._checks import as_number, as_vector
+from wassprop_gym.certificates.problem import Problem
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.graph_table import GraphTable, describe_graph
-from wassprop_gym.files.problem import MethodTable, Problem, check_size
+from wassprop_gym.files.problem import MethodTable, check_size
 from wassprop_gym.files.tables import ExtendedNumbers, Numbers, Probability, Whole, located, within
 from wassprop_gym.files.value_tables import BallTable, SpecTable, describe_ball, describe_spec
 
@@ -78,6 +79,6 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         **_describe_initial(problem.initial),
         "noise": describe_ball(system.noise),
         "actions": options["actions"],
-        "policy": options["policy"] and describe_graph(options["policy"]),
+        "policy": problem.policy and describe_graph(problem.policy),
         "dynamics": describe_graph(system.graph),
     }

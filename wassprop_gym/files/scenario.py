@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from wassprop_gym._checks import Array, as_count
+from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import AmbiguityBall, around_zero
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
@@ -17,7 +18,7 @@ from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.builtin import builtin_scenarios, builtin_weights_folder
 from wassprop_gym.files.maps import MapTable, Setting
-from wassprop_gym.files.problem import DEFAULTS, MethodTable, Problem, check_size, default_names
+from wassprop_gym.files.problem import MethodTable, check_size
 from wassprop_gym.files.syntax import parse_toml
 from wassprop_gym.files.tables import (
     Count,

@@ -45,6 +45,14 @@ def suggest(word: str, known: Collection[str]) -> str:
     return f"choose from {', '.join(list(known)[:20])}"
 
 
+def read_word(word: str, known: Collection[str]) -> str:
+    """Return the known word that this spells, whatever its letter case, spaces and hyphens."""
+    plain = word.strip().lower().replace("-", "_").replace(" ", "_")
+    if plain not in known:
+        raise ValueError(f"{word[:60]!r} is unknown; {suggest(word, known)}")
+    return plain
+
+
 class Table(pydantic.BaseModel):
     """Keys with values of exactly the stated types. An unknown key is an error."""
 
@@ -127,6 +135,11 @@ def within(limit: Limit) -> AfterValidator:
         return value
 
     return AfterValidator(check)
+
+
+def one_of(known: Collection[str]) -> AfterValidator:
+    """Annotate a word from a list. It may be written in any letter case."""
+    return AfterValidator(partial(read_word, known=known))
 
 
 def length_within(limit: Limit) -> BeforeValidator:

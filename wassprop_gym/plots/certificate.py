@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from wassprop_gym._checks import Array, as_count, require_type
 from wassprop_gym.certificates.certificate import Certificate, has_regions
 from wassprop_gym.files.atomic import StrPath
-from wassprop_gym.files.problem import is_estimated
 from wassprop_gym.files.text import round_down, round_up
 from wassprop_gym.methods.grid.simulation import nominal_states
 from wassprop_gym.methods.tube import read_control
@@ -58,7 +57,7 @@ def _samples(certificate: Certificate) -> Array:
     control = certificate.options["actions"], certificate.options["policy"]
     system, actions = read_control(certificate.system, certificate.steps, *control)
     wanted = set(_drawn_steps(certificate))
-    clouds = nominal_states(system, certificate.initial.center, actions, _SAMPLES)
+    clouds = nominal_states(system, certificate.tube[0].center, actions, _SAMPLES)
     rows = np.vstack(
         [
             np.insert(cloud, cloud.shape[1], k, axis=1)
@@ -261,7 +260,7 @@ def plot_certificate(
         loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=6, frameon=False, fontsize=9
     )
     _draw_curves(panels, certificate)
-    verdict = _verdict(certificate) + ESTIMATED * is_estimated(certificate.system.noise)
+    verdict = _verdict(certificate) + ESTIMATED * certificate.estimated
     figure.suptitle(verdict if title is None else f"{plain(title)}\n{verdict}")
     if path is not None:
         save_figure(figure, path)

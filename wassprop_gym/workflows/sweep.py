@@ -19,13 +19,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array, as_count, as_number, as_vector
+from wassprop_gym.certificates.problem import Problem, default_names
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath, open_atomic, require_writable
 from wassprop_gym.files.cells import cell
 from wassprop_gym.files.journal import Journal, Outcome, Point, open_journal
-from wassprop_gym.files.problem import Problem, default_names, is_estimated
 from wassprop_gym.files.problem_table import describe_problem
 from wassprop_gym.files.tables import located, spell, suggest
 from wassprop_gym.regions import ReachAvoid
@@ -161,7 +161,7 @@ def sweep(
         )
     if workers is not None and as_count(workers, "workers") and scheduler is not None:
         raise ValueError("workers counts local processes; leave it out with a scheduler")
-    noise_estimated = noise_estimated or is_estimated(system.noise)
+    noise_estimated = noise_estimated or system.estimated
     axes = _read_axes(vary, names)
     varied = {name: None if name in RADII else names.index(name) for name in axes}
     points = list(itertools.product(*(values.tolist() for values in axes.values())))

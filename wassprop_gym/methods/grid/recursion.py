@@ -120,16 +120,18 @@ def recurse(
     grid: Grid,
     outcomes: Mapping[Key, Outcome],
     advance: Callable[[int], None],
+    starts: Array | None = None,
 ) -> dict[Key, Array]:
     """Bound each outcome's expectation for every horizon from 0, in one pass back from the end.
 
     If the action never changes, the bound `k` steps before the end is that of the horizon `k`.
     Otherwise only the full horizon is found, and the others are infinite. Mass that escaped before
-    the start may have any outcome from 0 to the ceiling.
+    the start may have any outcome from 0 to the ceiling. With the rows `[low, high]` as
+    `starts`, the bounds hold for `initial` moved by any vector in that box.
     """
     steps, constant, cells = len(actions), is_constant(actions), grid.boxes()
-    origin, branches = np.zeros((1, system.state_dim)), Branches(system.graph)
-    start = WorstCase(initial, grid, origin, origin)
+    moves = np.zeros((2, system.state_dim)) if starts is None else starts
+    start, branches = WorstCase(initial, grid, moves[:1], moves[1:]), Branches(system.graph)
     bounds = {key: outcome.at_end() for key, outcome in outcomes.items()}
     results = {key: np.full(steps + 1, np.inf) for key in outcomes}
     for horizon in range(steps + 1):

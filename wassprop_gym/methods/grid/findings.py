@@ -1,19 +1,19 @@
-"""Method `grid`: what the backward recursion adds to the findings of a tube."""
+"""What the backward recursion adds to the findings of the other bounds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.certificates.certificate import Certificate
-from wassprop_gym.certificates.findings import Chances, Means, ball_means
-from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.methods.findings import Chances, Findings, Means, ball_means, tighten_rising
 from wassprop_gym.methods.grid.cells import Grid, classify
 from wassprop_gym.methods.grid.images import bound_drift, image
 from wassprop_gym.methods.grid.recursion import Chance, Excess, Outcome, is_constant, recurse
-from wassprop_gym.methods.tube import Tube
+from wassprop_gym.methods.grid.window import place_grid
+from wassprop_gym.methods.task import Task
 from wassprop_gym.regions import ReachAvoid
 
 
@@ -47,18 +47,6 @@ def _mean_outcomes(
     return outcomes
 
 
-def _tighten_rising(bounds: Array) -> Array:
-    """Tighten upper bounds on a probability that cannot fall with time."""
-    return np.minimum.accumulate(np.fmin(bounds, 1.0)[::-1])[::-1].clip(0.0)
-
-
-def _merge_chances(balls: Certificate, results: Mapping[Any, Array]) -> Chances:
-    """Take the better of the grid's and the balls' bound on each probability."""
-    risks = _tighten_rising(np.fmin(balls.risks, results["violation"]))
-    reach = np.fmax(balls.reach_probabilities, 1 - results.get("miss", 1.0))
-    return Chances(np.minimum(balls.step_risks, risks), risks, np.maximum.accumulate(reach))
-
-
 def _survivors_ball(ball: AmbiguityBall, escaped: float) -> AmbiguityBall:
     """Widen a ball until its set of means holds the average over the surviving trajectories.
 
@@ -82,8 +70,8 @@ def _survivors_range(system: System, actions: Array) -> dict[float, Array]:
 
 
 def _merge_means(
-    balls: Certificate,
-    ranges: Mapping[float, Array],
+    task: Task,
+    balls: Sequence[AmbiguityBall],
     excesses: Mapping[Any, Excess],
     results: Mapping[Any, Array],
 ) -> Means:
@@ -92,11 +80,12 @@ def _merge_means(
     If `E[x - level; A] <= U` and `P(A) >= 1 - p`, the average of `x` over `A` is at most
     `level + U / (1 - p)`, or `level + U` where `U` is negative.
     """
-    spec, domain = balls.spec, balls.system.domain
-    escaped = np.array([ball.escaped for ball in balls.tube])
+    spec, domain = task.spec, task.system.domain
+    escaped = np.array([ball.escaped for ball in balls])
     if domain is not None:
-        escaped[1:] = np.minimum(escaped[1:], _tighten_rising(results["escape"])[:-1])
-    means = ball_means(Tube(map(_survivors_ball, balls.tube, escaped)), spec, domain)
+        escaped[1:] = np.minimum(escaped[1:], tighten_rising(results["escape"])[:-1])
+    means = ball_means(list(map(_survivors_ball, balls, escaped)), spec, domain)
+    ranges = _survivors_range(task.widened, task.plan)
     tops = {1.0: means.high, -1.0: -means.low}
     for sign, top in tops.items():
         top[1:] = np.fmin(top[1:], ranges[sign])
@@ -112,17 +101,31 @@ def _merge_means(
     return Means(low, high, means.safe | safe, means.arrived | arrived)
 
 
-def grid_findings(
-    balls: Certificate,
-    system: System,
-    actions: Array,
-    grid: Grid,
-    path: Array,
-    advance: Callable[[int], None],
-) -> tuple[Chances, Means]:
-    """Improve on a certificate from `balls`. `system` has its loop closed, if there is a policy."""
-    excesses = _mean_outcomes(system, actions, grid, path)
-    outcomes = _chance_outcomes(system, balls.spec, grid) | excesses
-    results = recurse(system, balls.initial, actions, grid, outcomes, advance)
-    means = _merge_means(balls, _survivors_range(system, actions), excesses, results)
-    return _merge_chances(balls, results), means
+def _surveyed(task: Task) -> AmbiguityBall:
+    """Return the law from which the window is placed. For a box, it spreads over the box."""
+    if task.starts is None:
+        return task.initial
+    variances = (np.ptp(task.starts, axis=0) / 8) ** 2
+    return AmbiguityBall(GaussianMixture.normal(task.initial.center.mean, variances), 0.0)
+
+
+def grid_findings(task: Task, balls: Sequence[AmbiguityBall], found: Findings) -> Findings | None:
+    """Improve on what has been `found` with these balls, or return None if no window fits."""
+    system, spec, steps = task.widened, task.spec, task.steps
+    placed = place_grid(system, _surveyed(task), spec.stay_in, task.plan, task.cells)
+    if placed is None:
+        return None
+    grid, path = placed
+    excesses = _mean_outcomes(system, task.plan, grid, path)
+    results = recurse(
+        system,
+        task.initial if task.starts is None else around_zero(system.state_dim),
+        task.plan,
+        grid,
+        _chance_outcomes(system, spec, grid) | excesses,
+        lambda done: task.progress(steps + done + 1, 2 * steps + 1),
+        task.starts,
+    )
+    risks, misses = results["violation"], results.get("miss", np.ones(steps + 1))
+    found = found.tightened("grid", Chances(risks, risks, 1 - misses), spec)
+    return found._replace(means=_merge_means(task, balls, excesses, results), cells=grid.count)

@@ -1,0 +1,170 @@
+"""The checked arguments of `certify` and `propagate`, as the methods read them."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wassprop_gym._checks import Array, as_array, as_count, require_type
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.model_error import widen
+from wassprop_gym.dynamics.system import System, in_domain
+from wassprop_gym.dynamics.tracing import Traced
+from wassprop_gym.regions import Box, ReachAvoid
+
+MAX_LOCATIONS = 100_000
+_CHECKED_STEPS = 200
+_CHECKED_STARTS = 8
+
+Start = AmbiguityBall | Box
+Policy = Callable[..., Any] | Graph | Traced
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A system with its loop closed, if there is a policy, and a row of `plan` for each step.
+
+    `initial` holds the law of every start. `starts` is the rows `[low, high]` of a box of starts,
+    for the methods that can do better with the box itself, or None.
+    """
+
+    system: System
+    initial: AmbiguityBall
+    starts: Array | None
+    plan: Array
+    locations: int
+    components: int | None
+    progress: Progress
+    spec: ReachAvoid = field(default_factory=ReachAvoid)
+    max_risk: float = 0.01
+    cells: int | None = None
+
+    @property
+    def steps(self) -> int:
+        return len(self.plan)
+
+    @property
+    def order(self) -> int:
+        return min(self.initial.order, self.system.noise.order)
+
+    @functools.cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The least and the largest action of the plan."""
+        rows = self.plan if self.steps else np.zeros((1, self.system.action_dim))
+        return rows.min(axis=0), rows.max(axis=0)
+
+    @functools.cached_property
+    def widened(self) -> System:
+        """The system for methods that know only of balls: its noise holds the model's error."""
+        return self.system.widened(*self.limits)
+
+
+def box_ball(starts: Array, order: int) -> AmbiguityBall:
+    """Return a ball around the middle of a box that holds every law on the box."""
+    middle = 0.5 * starts[0] + 0.5 * starts[1]
+    point = AmbiguityBall(GaussianMixture.normal(middle, 0.0), 0.0, order=order)
+    return widen(point, np.maximum(starts[1] - middle, middle - starts[0]))
+
+
+def read_start(system: System, initial: Start) -> tuple[AmbiguityBall, Array | None]:
+    """Return a ball that holds every start, and the corners if they are given as a box."""
+    if not isinstance(initial, Box):
+        require_type(initial, AmbiguityBall, "initial", "AmbiguityBall(center, radius) or a Box")
+        system.require_state(initial, "initial")
+        return initial, None
+    try:
+        starts = np.array(initial.limits(system.state_dim))
+    except ValueError as error:
+        raise ValueError(f"initial does not fit the system: {error}") from None
+    if not np.isfinite(starts).all():
+        raise ValueError(
+            f"a box of starts needs finite limits in all {system.state_dim} coordinates, got "
+            f"{initial}; for a coordinate that is known, give the same value as low and high"
+        )
+    return box_ball(starts, system.noise.order), starts
+
+
+def read_control(
+    system: System,
+    steps: int,
+    actions: ArrayLike | None,
+    policy: Policy | None,
+) -> tuple[System, Array]:
+    """Return the system, in closed loop if there is a policy, and a row of actions per step."""
+    if actions is not None and policy is not None:
+        raise ValueError("actions and policy were both given; pass a fixed plan or a feedback law")
+    if policy is not None:
+        if not (callable(policy) or isinstance(policy, Graph | Traced)):
+            raise TypeError(
+                f"policy must be a function from a state to an action, got "
+                f"{type(policy).__name__}; pass a fixed plan as actions="
+            )
+        return system.close_loop(policy), np.zeros((steps, 0))
+    wanted = (steps, system.action_dim)
+    if actions is None:
+        if system.action_dim and steps:
+            raise ValueError(
+                f"the system has action_dim={system.action_dim}, so pass actions of shape {wanted} "
+                "or a policy"
+            )
+        return system, np.zeros(wanted)
+    plan = as_array(actions, "actions")
+    if plan.shape == (steps,) and (system.action_dim == 1 or steps == 0):
+        plan = plan.reshape(wanted)
+    if plan.shape != wanted:
+        if system.action_dim == 0:
+            raise ValueError("actions were given, but the system has action_dim=0; leave them out")
+        raise ValueError(
+            f"actions must have shape {wanted}, one row for each of the steps, got shape "
+            f"{plan.shape}; to hold one action, pass np.tile(action, ({steps}, 1))"
+        )
+    return system, plan
+
+
+def _check_trace(task: Task) -> None:
+    """Compare `f` and the policy with their traces, on the paths of the mean noise.
+
+    Those begin at the start's mean, at its heaviest components, and at two corners of a box.
+    """
+    system, center = task.system, task.initial.center
+    others = center.means[np.argsort(-center.weights)[:_CHECKED_STARTS]]
+    states = np.unique([center.mean, *(others if task.starts is None else task.starts)], axis=0)
+    stride = 1 + task.steps // _CHECKED_STEPS
+    with np.errstate(all="ignore"):
+        for step, action in enumerate(task.plan):
+            states = states[in_domain(system, states) & np.isfinite(states).all(axis=1)]
+            if not len(states):
+                return
+            if step % stride == 0 or step < _CHECKED_STEPS:
+                system.check_trace(states, action)
+            states = system(states, action) + system.noise.center.mean
+
+
+def read_task(
+    system: System,
+    initial: Start,
+    steps: int,
+    actions: ArrayLike | None,
+    policy: Policy | None,
+    locations: int,
+    components: int | None,
+    progress: Progress | None,
+    **goal: Any,
+) -> Task:
+    """Check the arguments, and the trace. `goal` holds the fields that only `certify` has."""
+    require_type(system, System, "system", "System(f, noise)")
+    ball, starts = read_start(system, initial)
+    steps, locations = as_count(steps, "steps", 0), as_count(locations, "locations")
+    if locations > MAX_LOCATIONS:
+        raise ValueError(f"locations must be at most {MAX_LOCATIONS}, got {locations}")
+    components = None if components is None else as_count(components, "components")
+    loop, plan = read_control(system, steps, actions, policy)
+    report = progress or (lambda done, total: None)
+    task = Task(loop, ball, starts, plan, locations, components, report, **goal)
+    _check_trace(task)
+    return task
