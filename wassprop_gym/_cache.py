@@ -13,6 +13,7 @@ import numba
 from numba.extending import typeof_impl
 
 from wassprop_gym._fingerprint import fingerprint
+from wassprop_gym._shortcuts import compile_entry, compile_inner, machine_code
 
 
 @functools.cache
@@ -57,10 +58,11 @@ class Entry:
 
     def _open(self) -> Any:
         if self.folder is None:
-            return numba.njit(self.py_func, **self.targetoptions)
+            return compile_entry(self.py_func, **self.targetoptions)
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)
         try:
-            return numba.njit(_housed(self.py_func, self.folder), cache=True, **self.targetoptions)
+            housed = _housed(self.py_func, self.folder)
+            return compile_entry(housed, cache=True, **self.targetoptions)
         finally:
             numba.config.CACHE_DIR = previous
 
@@ -78,7 +80,7 @@ class Entry:
         with self._alone():
             self._dispatcher = self._dispatcher or self._open()
             try:
-                return self._dispatcher.compile(types)
+                return machine_code(self._dispatcher, types)
             except numba.errors.NumbaError:
                 raise
             except Exception:  # a damaged file can make its reader raise anything
@@ -86,7 +88,7 @@ class Entry:
                     raise
                 shutil.rmtree(self.folder, ignore_errors=True)
                 self._dispatcher = self._open()
-                return self._dispatcher.compile(types)
+                return machine_code(self._dispatcher, types)
 
     def __call__(self, *arguments: Any) -> Any:
         if self._dispatcher is not None:
@@ -100,7 +102,7 @@ class Entry:
     @functools.cached_property
     def callee(self) -> Any:
         """The same function, for other kernels to call."""
-        return numba.njit(self.py_func, **self.targetoptions)
+        return compile_inner(self.py_func, **self.targetoptions)
 
 
 @typeof_impl.register(Entry)

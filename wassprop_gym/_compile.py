@@ -15,11 +15,11 @@ import numba
 from numba.core import event
 
 from wassprop_gym._cache import Entry, cache_root
-from wassprop_gym._linking import compile_for_linking
+from wassprop_gym._shortcuts import compile_inner
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy"}
 
 
 class _Notice(event.Listener):
@@ -55,8 +55,7 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: F, **options: Any) -> F:
     """Compile a function that only other kernels call."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, **_OPTIONS, **options}
-    return cast(F, compile_for_linking(function, **options))
+    return cast(F, compile_inner(function, False, **_OPTIONS, **options))
 
 
 def inline_kernel(function: F) -> F:
@@ -65,7 +64,7 @@ def inline_kernel(function: F) -> F:
 
 
 def summing_kernel(function: F) -> F:
-    """Like `kernel`, for long sums, whose terms may be added in any order, several at a time."""
+    """Like `kernel`, for long loops, which get vector instructions; sums may take any order."""
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
@@ -73,7 +72,7 @@ def entry(function: F, *, allocates: bool = False) -> F:
     """Compile and cache a function that Python calls."""
     if numba.config.DISABLE_JIT:
         return function
-    return cast(F, Entry(function, {"nogil": True, "_nrt": allocates, **_OPTIONS}))
+    return cast(F, Entry(function, {"allocates": allocates, "nogil": True, **_OPTIONS}))
 
 
 def allocating_entry(function: F) -> F:

@@ -16,13 +16,15 @@ from typing import Any
 import numba
 import numpy as np
 
+from wassprop_gym._shortcuts import TESTED
+
 
 @functools.cache
 def _machinery() -> bytes:
     """Return the modules that decide how kernels are compiled, and the versions behind them."""
     sources = sorted(Path(__file__).parent.glob("_[a-z]*.py"))
     texts = [text for path in sources if b"numba" in (text := path.read_bytes())]
-    return b"".join([f"{numba.__version__} {np.__version__}".encode(), *texts])
+    return b"".join([f"{numba.__version__} {np.__version__} {TESTED}".encode(), *texts])
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
