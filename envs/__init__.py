@@ -1,4 +1,4 @@
-"""Benchmark systems, the navigation task, and ready models of Gymnasium's own environments.
+"""Benchmark systems, two tasks with obstacles, and ready models of Gymnasium's own environments.
 
 `monitor(env)` and `shield(env)` wrap any of these environments, single or vector, with the `Model`
 that `model_of(env)` returns. `ProcessNoise` makes the classic ones stochastic.
@@ -7,8 +7,9 @@ that `model_of(env)` returns. `ProcessNoise` makes the classic ones stochastic.
 `noise_radius`, and return a `Benchmark` with `.system`, `.initial`, `.spec`, `.steps` and
 `.max_risk`.
 
-Importing the package registers `wassprop/Navigation-v0`, `wassprop/QuadrupleTank-v0`,
-`wassprop/DoubleSpiral-v0`, `wassprop/NNPendulum-v0` and `wassprop/Switched-v0`.
+Importing the package registers `wassprop/Navigation-v0`, `wassprop/Quadrotor-v0`,
+`wassprop/QuadrupleTank-v0`, `wassprop/DoubleSpiral-v0`, `wassprop/NNPendulum-v0` and
+`wassprop/Switched-v0`.
 """
 
 from importlib import import_module
@@ -72,6 +73,7 @@ def _register(name: str, entry_point: str, steps: int) -> None:
 
 
 _register("Navigation", "navigation:NavigationEnv", 300)
+_register("Quadrotor", "quadrotor:QuadrotorEnv", 500)
 _register("QuadrupleTank", "paper_envs:QuadrupleTankEnv", 20)
 _register("DoubleSpiral", "paper_envs:DoubleSpiralEnv", 20)
 _register("NNPendulum", "paper_envs:NNPendulumEnv", 20)

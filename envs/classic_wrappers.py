@@ -10,7 +10,7 @@ from gymnasium.utils import RecordConstructorArgs
 from wassprop_gym._checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 
-from .classic import CartPole, ClassicMap, MountainCar, Pendulum, classic_map
+from .classic import NAMES, Acrobot, CartPole, ClassicMap, Hill, Pendulum, classic_map
 from .model import as_noise
 from .sampling import NoiseStream
 
@@ -70,16 +70,16 @@ def _require_bare(env: gym.Env[Any, Any]) -> None:
 
 
 def _widened_space(space: Any, law: GaussianMixture) -> gym.spaces.Box:
-    """Lift the limits of noisy coordinates. Pendulum's cosine and sine keep theirs."""
+    """Lift the limits of noisy coordinates. The cosine and sine of an angle keep theirs."""
     noisy = (law.means != 0).any(axis=0) | (np.diagonal(law.covariance) > 0)
-    if len(noisy) < len(space.low):
-        noisy = np.array([False, False, noisy[1]])
+    angles = len(space.low) - len(noisy)
+    noisy = np.concatenate([np.zeros(2 * angles, dtype=bool), noisy[angles:]])
     low, high = np.where(noisy, -np.inf, space.low), np.where(noisy, np.inf, space.high)
     return gym.spaces.Box(low.astype(space.dtype), high.astype(space.dtype), dtype=space.dtype)
 
 
 class ProcessNoise(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Add noise to the state of `Pendulum-v1`, `CartPole-v1` or `MountainCarContinuous-v0`.
+    """Add noise to the state of one of Gymnasium's classic-control environments.
 
     After each step of the environment, a draw from the centre of `noise` is added to its state.
     The observation, the reward and the termination are those of the new state. Nothing is clipped,
@@ -98,8 +98,7 @@ class ProcessNoise(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def __init__(
         self, env: gym.Env[Any, Any], noise: AmbiguityBall | GaussianMixture | None = None
     ) -> None:
-        names = "Pendulum-v1, CartPole-v1 or MountainCarContinuous-v0"
-        self._map = _require_map(env, "ProcessNoise", (ClassicMap,), names)
+        self._map = _require_map(env, "ProcessNoise", (ClassicMap,), NAMES)
         _require_bare(env)
         self.process_noise = as_noise(noise, self._map.default_noise)
         RecordConstructorArgs.__init__(self, noise=noise)
@@ -124,9 +123,13 @@ class ProcessNoise(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         base.state = state = base.state + self._stream.draw()
         if isinstance(self._map, Pendulum):
             return base._get_obs(), reward, terminated, truncated, info
-        if isinstance(self._map, MountainCar):
+        if isinstance(self._map, Acrobot):
+            arrived = base._terminal()
+            return base._get_ob(), arrived - 1.0, arrived, truncated, info
+        if isinstance(self._map, Hill):
+            prize = 100.0 if isinstance(self.action_space, gym.spaces.Box) else 0.0
             arrived = bool(state[0] >= base.goal_position and state[1] >= base.goal_velocity)
-            reward, terminated = float(reward) + 100.0 * (arrived - terminated), arrived
+            reward, terminated = float(reward) + prize * (arrived - terminated), arrived
         if isinstance(self._map, CartPole):
             reward, terminated = self._judge_cart_pole(state, late_steps)
         return state.astype(np.float32), reward, terminated, truncated, info

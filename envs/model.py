@@ -16,6 +16,8 @@ class Model:
     """An environment's dynamics and defaults, under the names that `SafetyMonitor` gives them.
 
     `state` maps an observation to a state; None means that the observation is the state.
+    `resting_spec`, if there is one, replaces `spec` where plans are followed until they come to
+    rest. It lacks the speed limit that a fixed horizon needs.
     """
 
     system: System
@@ -23,6 +25,7 @@ class Model:
     state: Callable[[Any], Any] | None = None
     backup: Callable[[Any], Any] | None = None
     horizon: int = 10
+    resting_spec: ReachAvoid | None = None
 
 
 def as_noise(
@@ -42,12 +45,17 @@ def as_noise(
 
 
 @lru_cache(maxsize=32)
-def _traced(f: Callable[..., Any], dim: int, action_dim: int, domain: Box | None) -> System:
-    return System(f, around_zero(dim), action_dim=action_dim, domain=domain)
+def _traced(f: Callable[..., Any], dim: int, **options: Any) -> System:
+    return System(f, around_zero(dim), **options)
 
 
 def shared_system(
-    f: Callable[..., Any], noise: AmbiguityBall, action_dim: int = 0, domain: Box | None = None
+    f: Callable[..., Any],
+    noise: AmbiguityBall,
+    action_dim: int = 0,
+    domain: Box | None = None,
+    angles: tuple[int, ...] = (),
 ) -> System:
     """Return a system that shares its trace and its analysis with all others of an equal `f`."""
-    return _traced(f, noise.center.dim, action_dim, domain).with_noise(noise)
+    system = _traced(f, noise.center.dim, action_dim=action_dim, domain=domain, angles=angles)
+    return system.with_noise(noise)

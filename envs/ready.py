@@ -1,48 +1,45 @@
 """Recognise an environment, and monitor or shield it in one line."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
-from gymnasium.vector import (
-    AsyncVectorEnv,
-    SyncVectorEnv,
-    VectorActionWrapper,
-    VectorEnv,
-    VectorObservationWrapper,
-    VectorWrapper,
-)
+from gymnasium.vector import VectorEnv
 
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
+from wassprop_gym.wrappers.layers import refuse_changes, survey
+from wassprop_gym.wrappers.members import each_base
 
-from . import navigation
-from .classic import classic_map
+from . import navigation, quadrotor
+from .classic import NAMES, ClassicMap, classic_map
 from .model import Model, as_noise, shared_system
+from .paper import Benchmark
 from .paper_envs import BenchmarkEnv
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv
 Noise = AmbiguityBall | GaussianMixture | None
 
 
-def _holds_single_envs(env: AnyEnv) -> bool:
-    return isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+class _Facts(NamedTuple):
+    """What a model is chosen by. It is small and plain, as it may come from another process."""
+
+    name: str
+    kind: type | None  # the environment of ours whose `step` it runs
+    dynamics: ClassicMap | None
+    benchmark: Benchmark | None
+    noise: AmbiguityBall | None
 
 
-def _bases(env: Any) -> list[Any]:
-    """Return the unwrapped environments; those of other processes arrive as copies."""
-    if not isinstance(env, gym.Env | VectorEnv):
-        raise TypeError(
-            f"env must be a Gymnasium environment, got {env!r:.80}; pass gym.make(id), and with "
-            "Stable-Baselines3 wrap each environment before it goes into a VecEnv"
-        )
-    inner: Any = env.unwrapped
-    return list(inner.get_attr("unwrapped")) if _holds_single_envs(env) else [inner]
-
-
-def _has(env: Any, name: str) -> list[bool]:
-    """Tell, for each environment, whether it or one of its own wrappers has an attribute."""
-    if _holds_single_envs(env):
-        return list(env.unwrapped.call("has_wrapper_attr", name))
-    return [isinstance(env, gym.Env) and env.has_wrapper_attr(name)]
+def _facts(env: Any) -> _Facts:
+    base, ours = env.unwrapped, (navigation.NavigationEnv, quadrotor.QuadrotorEnv, BenchmarkEnv)
+    kind = next((each for each in ours if type(base).step is each.step), None)
+    is_noisy = isinstance(env, gym.Env) and env.has_wrapper_attr("process_noise")
+    return _Facts(
+        type(base).__name__,
+        kind,
+        classic_map(base),
+        base.benchmark if kind is BenchmarkEnv else None,
+        env.get_wrapper_attr("process_noise") if is_noisy else None,
+    )
 
 
 def _common(values: list[Any], what: str) -> Any:
@@ -59,37 +56,29 @@ def _fingerprint(ball: AmbiguityBall) -> tuple[Any, ...]:
     return ball.radius, ball.order, *(None if item is None else item.tolist() for item in arrays)
 
 
-def _common_ball(balls: list[AmbiguityBall]) -> AmbiguityBall:
-    _common([_fingerprint(ball) for ball in balls], "noise")
-    return balls[0]
-
-
-def _declared_noise(env: Any, dim: int) -> AmbiguityBall:
-    if not _common(_has(env, "process_noise"), "noise"):
-        return around_zero(dim)
-    if isinstance(env, gym.Env):
-        return _common_ball([env.get_wrapper_attr("process_noise")])
-    return _common_ball(env.unwrapped.get_attr("process_noise"))
-
-
-def _model(env: Any, bases: list[Any], noise: Noise) -> Model:
+def _model(facts: list[_Facts], noise: Noise) -> Model:
     def chosen_noise(dim: int) -> AmbiguityBall:
-        return _declared_noise(env, dim) if noise is None else as_noise(noise, around_zero(dim))
+        if noise is None:
+            _common([each.noise and _fingerprint(each.noise) for each in facts], "noise")
+        return as_noise(facts[0].noise if noise is None else noise, around_zero(dim))
 
-    step = _common([type(base).step for base in bases], "kind")
-    if step is navigation.NavigationEnv.step:
+    kind = _common([each.kind for each in facts], "kind")
+    if kind is navigation.NavigationEnv:
         system = shared_system(navigation.navigation_map, chosen_noise(4), 2)
         return Model(system, navigation.SPEC, backup=navigation.brake)
-    if step is BenchmarkEnv.step:
-        _common([type(base) for base in bases], "kind")
-        system = bases[0].benchmark.system
-        return Model(system.with_noise(chosen_noise(system.state_dim)), bases[0].benchmark.spec)
-    dynamics = _common([classic_map(base) for base in bases], "parameters")
+    if kind is quadrotor.QuadrotorEnv:
+        system = shared_system(quadrotor.quadrotor_map, chosen_noise(12), 4)
+        return Model(system, quadrotor.SPEC, backup=quadrotor.hover, horizon=50)
+    if (benchmark := facts[0].benchmark) is not None:
+        _common([each.name for each in facts], "kind")
+        system = benchmark.system
+        return Model(system.with_noise(chosen_noise(system.state_dim)), benchmark.spec)
+    dynamics = _common([each.dynamics for each in facts], "parameters")
     if dynamics is None:
         raise ValueError(
-            f"there is no ready model of env, a {type(bases[0]).__name__}, only of Pendulum-v1, "
-            "CartPole-v1, MountainCarContinuous-v0 and the wassprop/ environments; write its "
-            "dynamics as a System and pass that to SafetyMonitor or SafetyShield"
+            f"there is no ready model of env, a {facts[0].name}, which is not {NAMES}, nor a "
+            "wassprop/ environment; write its dynamics as a System, or get one from "
+            "learn_system(env), and pass that to SafetyMonitor or SafetyShield"
         )
     model: Model = dynamics.model(chosen_noise(dynamics.default_noise.center.dim))
     return model
@@ -101,34 +90,22 @@ def model_of(env: AnyEnv, *, noise: Noise = None) -> Model:
     Parameters such as Pendulum's `g` are read now. `noise` replaces the ball that the environment
     or its `ProcessNoise` wrapper declares; with neither, the model is deterministic.
     """
-    return _model(env, _bases(env), noise)
-
-
-def _transforms(env: Any, what: str, vector_wrapper: type) -> bool:
-    """Tell whether a wrapper changes each "observation" or "action"."""
-    layer = env
-    while isinstance(layer, VectorWrapper):
-        if isinstance(layer, vector_wrapper):
-            return True
-        layer = layer.env
-    return any(_has(env, what))
+    if not isinstance(env, gym.Env | VectorEnv):
+        raise TypeError(
+            f"env must be a Gymnasium environment, got {env!r:.80}; pass gym.make(id), and with "
+            "Stable-Baselines3 wrap each environment before it goes into a VecEnv"
+        )
+    return _model(each_base(env, _facts), noise)
 
 
 def _arguments(env: Any, noise: Noise, overrides: dict[str, Any]) -> dict[str, Any]:
     """Return the wrapper's arguments, and refuse wrappers that would make the model untrue."""
-    model = model_of(env, noise=noise)
+    defaults = dict(vars(model_of(env, noise=noise)))
     if noise is not None and "system" in overrides:
         raise ValueError("noise would be ignored, as system has its own; pass only one of them")
-    for what, vector_wrapper, mend in [
-        ("observation", VectorObservationWrapper, "state"),
-        ("action", VectorActionWrapper, "system"),
-    ]:
-        if mend not in overrides and _transforms(env, what, vector_wrapper):
-            raise ValueError(
-                f"a wrapper of env changes each {what}, which the ready model does not know of; "
-                f"apply that wrapper afterwards, or pass a {mend}= that accounts for it"
-            )
-    return vars(model) | overrides
+    refuse_changes(survey(env), overrides)
+    del defaults["resting_spec"]
+    return defaults | overrides
 
 
 def monitor(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:

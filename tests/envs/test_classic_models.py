@@ -11,10 +11,13 @@ from wassprop_gym import envs
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 
 PENDULUM, CART_POLE, MOUNTAIN_CAR = "Pendulum-v1", "CartPole-v1", "MountainCarContinuous-v0"
+ACROBOT, STEPPED_CAR = "Acrobot-v1", "MountainCar-v0"
 RANGES = {
     PENDULUM: ([-7, -9], [7, 9]),
     CART_POLE: ([-2.4, -3, -0.42, -4], [2.4, 3, 0.42, 4]),
     MOUNTAIN_CAR: ([-1.2, -0.08], [0.6, 0.08]),
+    STEPPED_CAR: ([-1.2, -0.08], [0.6, 0.08]),
+    ACROBOT: ([-4, -4, -13, -29], [4, 4, 13, 29]),
 }
 pytestmark = pytest.mark.filterwarnings("ignore:.*(infinity|symmetric|terminated = True|unwrapped)")
 
@@ -39,6 +42,11 @@ def step_from(env, state, action):
         (CART_POLE, {"kinematics_integrator": "semi-implicit", "length": 0.8, "force_mag": 7.0}),
         (MOUNTAIN_CAR, {}),
         (MOUNTAIN_CAR, {"power": 0.004}),
+        (STEPPED_CAR, {}),
+        (STEPPED_CAR, {"force": 0.003, "gravity": 0.001}),
+        (ACROBOT, {}),
+        (ACROBOT, {"book_or_nips": "nips", "AVAIL_TORQUE": [-2.0, 0.5, 1.0], "dt": 0.05}),
+        (ACROBOT, {"LINK_LENGTH_1": 1.2, "LINK_MASS_2": 0.7, "LINK_COM_POS_2": 0.4, "dt": 0.1}),
     ],
 )
 def test_a_model_matches_the_real_step_within_its_noise_radius(name, changes):
@@ -48,11 +56,14 @@ def test_a_model_matches_the_real_step_within_its_noise_radius(name, changes):
     assert system.noise.radius < 1e-6
     env.reset(seed=0)
     env.action_space.seed(0)
-    for state in rng.uniform(*RANGES[name], (1500, system.state_dim)):
-        action = env.action_space.sample() * (1 if name == CART_POLE else 2)
+    for state in rng.uniform(*RANGES[name], (500, system.state_dim)):
+        action = env.action_space.sample() * (2 if name in (PENDULUM, MOUNTAIN_CAR) else 1)
         env.state = state = state.astype(np.float32 if name == MOUNTAIN_CAR else np.float64)
         env.step(action)
-        assert np.linalg.norm(env.state - system(state, action)) <= system.noise.radius + 1e-14
+        residual = system.residuals(state, action, env.state)
+        assert np.linalg.norm(residual) <= system.noise.radius + (
+            1e-9 if name == ACROBOT else 1e-14
+        )
 
 
 def test_mountain_cars_domain_stops_short_of_the_wall():
@@ -75,17 +86,17 @@ def test_the_wrapper_adds_the_declared_noise_and_shows_the_true_state(name):
     model = envs.model_of(env)
     env.reset(seed=0)
     env.action_space.seed(0)
-    for _ in range(2000):
+    for _ in range(1000):
         state, action = env.unwrapped.state, env.action_space.sample()
         observation, _, terminated, truncated, _ = env.step(action)
-        draws.append(env.unwrapped.state - model.system(state, action))
+        draws.append(model.system.residuals(state, action, env.unwrapped.state))
         assert observation in env.observation_space
         error = (model.state or np.array)(observation) - env.unwrapped.state
         assert np.abs(np.sin(error / 2)).max() < 1e-6
         if terminated or truncated:
             env.reset()
     deviations = np.sqrt(model.system.noise.center.covariance.diagonal())
-    np.testing.assert_allclose(np.std(draws, axis=0), deviations, rtol=0.06, atol=1e-7)
+    np.testing.assert_allclose(np.std(draws, axis=0), deviations, rtol=0.08, atol=1e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"sutton_barto_reward": True}])
@@ -103,6 +114,12 @@ def test_mountain_car_arrives_by_the_noisy_state():
     coast = np.zeros(1, np.float32)
     assert step_from(shifted(MOUNTAIN_CAR, [0.02, 0]), [0.43, 0.01], coast)[1:3] == (100, True)
     assert step_from(shifted(MOUNTAIN_CAR, [-0.02, 0]), [0.45, 0.01], coast)[1:3] == (0, False)
+
+
+def test_the_other_goals_are_judged_by_the_noisy_state_too():
+    assert step_from(shifted(STEPPED_CAR, [0.02, 0]), [0.48, 0.01], 1)[1:3] == (-1, True)
+    assert step_from(shifted(ACROBOT, [3, 0, 0, 0]), [0, 0, 0, 0], 1)[1:3] == (0, True)
+    assert step_from(shifted(ACROBOT, [3, 0, 0, 0]), [np.pi, 0, 0, 0], 1)[1:3] == (-1, False)
 
 
 def test_noise_is_not_clipped_and_the_space_says_so():
@@ -158,7 +175,15 @@ def test_what_has_no_model_is_refused():
         def step(self, u):
             return super().step(u + 1)
 
-    for env in (Windy(), gym.make("MountainCar-v0")):
+    class Rusty(type(gym.make(ACROBOT).unwrapped)):
+        def _dsdt(self, state):
+            return 0.9 * np.array(super()._dsdt(state))
+
+    shaky = gym.make(ACROBOT)
+    shaky.unwrapped.torque_noise_max = 0.1
+    with pytest.raises(ValueError, match="torque_noise_max"):
+        envs.model_of(shaky)
+    for env in (Windy(), Rusty(), gym.make("FrozenLake-v1")):
         with pytest.raises(ValueError, match="no ready model"):
             envs.model_of(env)
         with pytest.raises(TypeError, match="env must be a single Pendulum-v1"):

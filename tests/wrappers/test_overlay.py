@@ -36,6 +36,8 @@ def test_the_likely_range_holds_a_law_that_throws_mass_just_past_it():
         ("Pendulum-v1", [0.9, 0]),
         ("CartPole-v1", [-1.0, 0, 0.3, 0]),
         ("MountainCarContinuous-v0", [-0.5, 0]),
+        ("MountainCar-v0", [-0.5, 0]),
+        ("Acrobot-v1", [0.9, 1.4, 0, 0]),
     ],
 )
 def test_a_projection_lands_on_what_gymnasium_draws(name, state):

@@ -1,7 +1,7 @@
 """Where the states of known environments appear in their frames.
 
 A projection takes states `(N, n)`, and how far ahead they lie, from 0 (now) to 1 (the horizon). It
-returns columns and rows `(N, 2)`. The classic environments move along a line, so their tubes are
+returns columns and rows `(N, 2)`. Most classic environments move along a line, so their tubes are
 fanned out: time runs away from the pole's tip, or from the track.
 """
 
@@ -10,8 +10,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.classic_control.acrobot import AcrobotEnv
 from gymnasium.envs.classic_control.cartpole import CartPoleEnv
 from gymnasium.envs.classic_control.continuous_mountain_car import Continuous_MountainCarEnv
+from gymnasium.envs.classic_control.mountain_car import MountainCarEnv
 from gymnasium.envs.classic_control.pendulum import PendulumEnv
 
 from wassprop_gym._checks import Array
@@ -31,6 +33,13 @@ def _cart_pole(env: Any, states: Array, ahead: float) -> Array:
     columns = env.screen_width / 2 + scale * states[:, 0] + length * np.sin(states[:, 2])
     heights = 107.5 + length * np.cos(states[:, 2]) + 120 * ahead
     return np.column_stack([columns, env.screen_height - heights])
+
+
+def _acrobot(env: Any, states: Array, ahead: float) -> Array:
+    lengths = np.array([env.LINK_LENGTH_1, env.LINK_LENGTH_2])
+    angles = np.cumsum(states[:, :2], axis=1)
+    tip = np.column_stack([np.sin(angles) @ lengths, np.cos(angles) @ lengths])
+    return np.asarray(env.SCREEN_DIM / 2 * (1 + tip / (lengths.sum() + 0.2)))
 
 
 def _mountain_car(env: Any, states: Array, ahead: float) -> Array:
@@ -57,6 +66,8 @@ def find_projection(env: Any, to_pixels: Callable[[Array], Any] | None) -> Proje
     for kind, projection in [
         (PendulumEnv, _pendulum),
         (CartPoleEnv, _cart_pole),
+        (AcrobotEnv, _acrobot),
+        (MountainCarEnv, _mountain_car),
         (Continuous_MountainCarEnv, _mountain_car),
     ]:
         if isinstance(env, kind):

@@ -1,0 +1,101 @@
+"""Join a report to an environment's own `info`, in each of Gymnasium's layouts."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+from numpy.typing import NDArray
+
+Mask = NDArray[np.bool_]
+Info = dict[str, Any]
+
+
+def to_numpy(value: Any) -> NDArray[Any]:
+    """Read an array of any framework, from any device."""
+    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+
+
+def flat_keys(report: Any, prefix: str = "safety") -> Info:
+    """Return `{"safety_risk": ...}` and so on, as arrays, with a key for each part of an action."""
+    if not isinstance(report, dict | tuple):
+        return {prefix: np.asarray(report)}
+    flat: Info = {}
+    for key, part in report.items() if isinstance(report, dict) else enumerate(report):
+        flat |= flat_keys(part, f"{prefix}_{key}")
+    return flat
+
+
+def inform(info: Info, report: Info, flat: bool) -> Info:
+    """Add one environment's report. Its own cost is kept, in the one type that `cost` has."""
+    joined = {"cost": report["violated"], **info}
+    if isinstance(joined["cost"], numbers.Real | np.bool_):
+        joined["cost"] = np.float64(joined["cost"])
+    if flat:
+        return joined | flat_keys(report)
+    joined["safety"] = report
+    return joined
+
+
+def _marked(values: Info, present: Mask) -> Info:
+    """Add Gymnasium's `_key`, which marks the environments that have `key`."""
+    masks = np.tile(present, (len(values), 1))
+    return values | {f"_{key}": mask for key, mask in zip(values, masks, strict=True)}
+
+
+def _batched(action: Any, present: Mask) -> Any:
+    """Lay out a batch of nested actions as Gymnasium does, where a tuple counts as one object."""
+    if isinstance(action, dict):
+        return _marked({key: _batched(part, present) for key, part in action.items()}, present)
+    if isinstance(action, tuple):
+        rows = (_take(action, index) for index in range(len(present)))
+        return np.fromiter(rows, dtype=object, count=len(present))
+    return action
+
+
+def _take(batch: Any, index: int) -> Any:
+    if isinstance(batch, dict):
+        return {key: _take(part, index) for key, part in batch.items()}
+    return tuple(_take(part, index) for part in batch) if isinstance(batch, tuple) else batch[index]
+
+
+def inform_all(info: Info, report: Info, present: Mask, flat: bool) -> Info:
+    """Add the reports of the environments that are `present` to a vector's `info`."""
+    cost, given = report["violated"].astype(np.float64), present.copy()
+    if "cost" in info:
+        own = to_numpy(info["_cost"]) if "_cost" in info else np.ones_like(present)
+        theirs = info["cost"]
+        if np.ndim(theirs) == 1:
+            cost = np.where(own, to_numpy(theirs), cost).astype(np.float64)
+        else:
+            cost, given = theirs, own
+        given = given | own
+    if flat:
+        ours = flat_keys(report)
+    else:
+        nested = [key for key in ("proposed_action", "action") if key in report]
+        actions = {key: _batched(report[key], present) for key in nested}
+        ours = {"safety": _marked(report | actions, present)}
+    return info | _marked(ours, present) | {"cost": cost, "_cost": given}
+
+
+def row_of(info: Info, index: int) -> Info:
+    """Return one environment's part of a vector's `info`."""
+    row = {}
+    for key, value in info.items():
+        is_mask = isinstance(key, str) and key.startswith("_") and key[1:] in info
+        if is_mask or (f"_{key}" in info and not info[f"_{key}"][index]):
+            continue
+        if isinstance(value, dict):
+            row[key] = row_of(value, index)
+        else:
+            row[key] = value[index] if getattr(value, "ndim", 0) or type(value) is list else value
+    return row
+
+
+def from_rows(env: VectorEnv, rows: list[Info]) -> Info:
+    """Undo `DictInfoToList`."""
+    info: Info = {}
+    for index, row in enumerate(rows):
+        info = env._add_info(info, row, index)
+    return info

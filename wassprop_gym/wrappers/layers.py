@@ -1,0 +1,140 @@
+"""Look through the wrappers beneath ours, also those inside a vector's members."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from wassprop_gym.wrappers.action_layout import leaves
+from wassprop_gym.wrappers.effects import Effect, effects_of, is_gymnasiums
+from wassprop_gym.wrappers.members import each_member, has_members
+from wassprop_gym.wrappers.worlds import FromEnv
+
+_MENDS = {
+    Effect.OBSERVATION: "a state=",
+    Effect.DELAY: "a state=FromEnv(...) or a system=",
+    Effect.ACTION: "a system=",
+    Effect.REPEAT: "a system=",
+}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What lies beneath a monitor."""
+
+    changes: tuple[tuple[str, Effect], ...]  # by the name of the wrapper
+    number_types: frozenset[np.dtype[Any]]  # all that an observation has passed through
+    action_space: spaces.Space[Any]  # of one environment, with the limits that a wrapper clips to
+    time_limit: int | None
+    autoresets: bool  # some single environment is wrapped in `Autoreset`
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yield the wrappers from the outside in, and then the environment."""
+    yield env
+    if isinstance(env, gym.Wrapper | VectorWrapper):
+        yield from layers(env.env)
+
+
+def _space(layer: Any, name: str) -> Any:
+    prefix = "single_" if isinstance(layer, VectorEnv) else ""
+    return getattr(layer, f"{prefix}{name}_space")
+
+
+def _effects(layer: Any) -> set[Effect]:
+    if isinstance(layer, gym.Wrapper | VectorWrapper) or has_members(layer):
+        # Gymnasium vectorises many wrappers by keeping a single one.
+        kept = getattr(layer, "wrapper", None) if _is_stock(layer) else None
+        return effects_of(kept if isinstance(kept, gym.Wrapper) else layer)
+    return set()
+
+
+def _is_stock(layer: Any) -> bool:
+    return type(layer).__module__.startswith("gymnasium.")
+
+
+def _time_limit(stack: list[Any]) -> int | None:
+    limits = [each._max_episode_steps for each in stack if isinstance(each, gym.wrappers.TimeLimit)]
+    base = stack[-1]
+    declared = getattr(base, "max_episode_steps", getattr(base.spec, "max_episode_steps", None))
+    return min(limits, default=declared if isinstance(declared, int) else None)
+
+
+def _survey_stack(env: Any) -> Survey:
+    stack, changes = list(layers(env)), list[tuple[str, Effect]]()
+    action_space = _space(env, "action")
+    for layer in stack:
+        if is_gymnasiums(layer, "ClipAction") and not _changes_actions(changes):
+            action_space = _space(layer.env, "action")
+        found = _effects(layer)
+        changes += [(type(layer).__name__, effect) for effect in Effect if effect in found]
+    # A wrapper may declare the spaces that the environment beneath it lacks.
+    observed = [_space(each, "observation") for each in stack if hasattr(each, "observation_space")]
+    return Survey(
+        tuple(changes),
+        frozenset(leaf.dtype for each in observed for leaf in leaves(each) if leaf.dtype),
+        action_space,
+        _time_limit(stack),
+        any(isinstance(layer, gym.wrappers.Autoreset) for layer in stack),
+    )
+
+
+def _changes_actions(changes: Any) -> bool:
+    return any(effect is Effect.ACTION for _, effect in changes)
+
+
+def survey(env: gym.Env[Any, Any] | VectorEnv) -> Survey:
+    """Look at every layer of a single or a vector environment."""
+    outer = _survey_stack(env)
+    if not has_members(env):
+        return outer
+    assert isinstance(env, VectorEnv)
+    inner: list[Survey] = each_member(env, _survey_stack)
+    changes = [change for each in (outer, *inner) for change in each.changes]
+    action_space = outer.action_space
+    if any(each.action_space != inner[0].action_space for each in inner):
+        changes.append(("ClipAction", Effect.ACTION))
+    elif not _changes_actions(outer.changes):
+        action_space = inner[0].action_space
+    limits = [each.time_limit or 0 for each in inner]
+    return Survey(
+        tuple(dict.fromkeys(changes)),
+        outer.number_types.union(*(each.number_types for each in inner)),
+        action_space,
+        max(limits) if all(limits) else None,
+        any(each.autoresets for each in inner),
+    )
+
+
+def _unexplained(found: Survey, has_state: bool, state: Any) -> list[tuple[str, Effect]]:
+    """Return the changes that the user's `state` function cannot have accounted for."""
+    explained = {Effect.OBSERVATION} if has_state else set()
+    explained |= {Effect.DELAY} if isinstance(state, FromEnv) else set()
+    return [(name, effect) for name, effect in found.changes if effect not in explained]
+
+
+def refuse_changes(found: Survey, overrides: dict[str, Any]) -> None:
+    """Refuse the wrappers that make a ready model untrue, but for the user's own keywords."""
+    for name, effect in _unexplained(found, "state" in overrides, overrides.get("state")):
+        if effect is Effect.OBSERVATION or not ("system" in overrides or effect is Effect.UNREAD):
+            raise ValueError(
+                f"env is wrapped in {name}, which {effect.value}, and the ready model does not "
+                "know of that; apply that wrapper afterwards, outside the monitor or shield, or "
+                f"pass {_MENDS[effect]} that accounts for it"
+            )
+
+
+def warn_of_changes(found: Survey, state: Any) -> None:
+    """Warn of the wrappers that a user's system must account for, as it may well do."""
+    for name, effect in _unexplained(found, state is not None, state):
+        warnings.warn(
+            f"env is wrapped in {name}, which {effect.value}; the bounds hold only if system "
+            f"describes one step of env with that wrapper on. If it does not, apply {name} "
+            "afterwards, outside the monitor or shield",
+            stacklevel=4,
+        )

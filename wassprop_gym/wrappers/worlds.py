@@ -1,0 +1,91 @@
+"""Read the state, the specification and the action mask from an environment as it runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wassprop_gym._checks import as_vector
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.wrappers.infos import Info, Mask
+
+
+@dataclass(frozen=True)
+class FromEnv:
+    """A `state=` or `spec=` that is read by `g(env, obs, info)` after each `reset` and `step`.
+
+    `env` is the wrapped environment. In a vector, `g` is called for each environment, with its own
+    observation and `info`; in an asynchronous one, each worker calls its own copy of `g`. A vector
+    that is not made of single environments passes itself as `env`.
+    """
+
+    g: Callable[[Any, Any, Info], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.g):
+            raise TypeError(f"FromEnv needs a function g(env, obs, info), got {self.g!r:.80}")
+
+    def __repr__(self) -> str:
+        name, code = getattr(self.g, "__name__", None), getattr(self.g, "__code__", None)
+        if name == "<lambda>" and code is not None:
+            name += f" at {code.co_filename}:{code.co_firstlineno}"
+        return f"FromEnv({name or f'{self.g!r:.120}'})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FromEnv":
+        """Gymnasium copies a wrapper's arguments, and `g` may be a method of a simulator."""
+        return self
+
+    def read(self, keyword: str, env: Any, observation: Any, info: Info) -> Any:
+        try:
+            return self.g(env, observation, info)
+        except Exception as error:
+            raise RuntimeError(
+                f"{keyword}={self} raised {type(error).__name__}: {error}"
+            ) from error
+
+    def read_state(self, dim: int, env: Any, observation: Any, info: Info) -> Any:
+        """Return a finite state, a belief or None. The state keeps its number type."""
+        state, name = self.read("state", env, observation, info), f"the result of state={self}"
+        center = state.center if isinstance(state, AmbiguityBall) else state
+        if isinstance(center, GaussianMixture):
+            as_vector(center.mean, f"the mean of {name}", dim)
+        elif state is not None and not np.ma.is_masked(state):
+            as_vector(state, name, dim)
+        return state
+
+    def read_spec(self, env: Any, observation: Any, info: Info) -> ReachAvoid:
+        spec = self.read("spec", env, observation, info)
+        if not isinstance(spec, ReachAvoid):
+            raise TypeError(f"spec={self} must return a ReachAvoid, got {spec!r:.80}")
+        return spec
+
+
+class Reading(NamedTuple):
+    """What one environment has said. A part that was not asked for is None."""
+
+    state: Any
+    spec: ReachAvoid | None
+    mask: Mask | None
+
+
+@dataclass(frozen=True)
+class World:
+    """The questions that are put to an environment after each `reset` and `step`."""
+
+    state: FromEnv | None
+    spec: FromEnv | None
+    state_dim: int
+    mask_size: int  # 0 unless the environment has `action_masks`
+
+    @property
+    def is_silent(self) -> bool:
+        return not (self.state or self.spec or self.mask_size)
+
+    def read(self, env: Any, observation: Any, info: Info) -> Reading:
+        return Reading(
+            self.state and self.state.read_state(self.state_dim, env, observation, info),
+            self.spec and self.spec.read_spec(env, observation, info),
+            None,
+        )
