@@ -9,7 +9,6 @@ import pytest
 from PIL import Image
 
 from tests.command_line import refusal, wassprop, write_scenario
-from wassprop_gym.cli import terminal
 from wassprop_gym.files.atomic import open_atomic, write_atomic
 from wassprop_gym.files.certificate import load_certificate
 from wassprop_gym.files.scenario import ESTIMATE_NOTE
@@ -117,9 +116,9 @@ def test_printed_bounds_are_rounded_outward():
 
 def test_only_long_work_reports_progress_and_only_on_stderr(tmp_path, monkeypatch):
     scenario = write_scenario(tmp_path)
-    monkeypatch.setattr(terminal, "monotonic", lambda: 0.0)
+    monkeypatch.setattr("wassprop_gym._progress.monotonic", lambda: 0.0)
     quick = wassprop("certify", scenario)
-    monkeypatch.setattr(terminal, "monotonic", itertools.count(step=60.0).__next__)
+    monkeypatch.setattr("wassprop_gym._progress.monotonic", itertools.count(step=60.0).__next__)
     slow = wassprop("certify", scenario)
     assert "certifying" not in quick.err and "certifying: " in slow.err
     assert quick.out == slow.out

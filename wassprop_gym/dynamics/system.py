@@ -80,7 +80,7 @@ class System:
         self.graph, self.noise, self.domain, self.enclosures = graph, noise, domain, enclosures
         self.state_dim, self.action_dim = dim, action_dim
         self.low, self.high = frozen(low), frozen(high)
-        self.error, self.angles = read_error(error, graph, low, high), _read_angles(angles, dim)
+        self.error, self.angles = read_error(error, graph, low, high), read_angles(angles, dim)
         self.report: Any = None
         self._fitted = False
         self._gains: dict[bytes, Gains] = {}
@@ -291,7 +291,7 @@ def _scale(noise: AmbiguityBall) -> Array:
     return np.asarray(np.sqrt(np.diag(noise.center.covariance).clip(0)) + noise.spread)
 
 
-def _read_angles(angles: Iterable[int] | None, dim: int) -> tuple[int, ...]:
+def read_angles(angles: Iterable[int] | None, dim: int) -> tuple[int, ...]:
     if angles is None:
         return ()
     listed = list(angles) if isinstance(angles, Iterable) else [angles]
