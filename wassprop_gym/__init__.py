@@ -7,6 +7,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from wassprop_gym._analysis import provide as _provide
+
 if TYPE_CHECKING:
     from wassprop_gym import vector
     from wassprop_gym.certificates.certificate import Certificate
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
     from wassprop_gym.methods.invariant import invariant_ball
     from wassprop_gym.methods.tube import Tube, propagate
-    from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope, ReachAvoid
+    from wassprop_gym.regions import Box, Circle, HalfSpace, Moving, Polytope, ReachAvoid
     from wassprop_gym.runtime.monitor import Assessment, Monitor
     from wassprop_gym.runtime.shield import Shield
     from wassprop_gym.workflows.sweep import sweep
@@ -43,6 +45,7 @@ __all__ = [
     "GaussianMixture",
     "HalfSpace",
     "Monitor",
+    "Moving",
     "Polytope",
     "ReachAvoid",
     "SafetyMonitor",
@@ -83,12 +86,14 @@ _HOMES = {
     "workflows.sweep": ("sweep",),
     "methods.invariant": ("invariant_ball",),
     "methods.tube": ("Tube", "propagate"),
-    "regions": ("Box", "Circle", "HalfSpace", "Polytope", "ReachAvoid"),
+    "regions": ("Box", "Circle", "HalfSpace", "Moving", "Polytope", "ReachAvoid"),
     "runtime.monitor": ("Assessment", "Monitor"),
     "runtime.shield": ("Shield",),
     "wrappers.overlay": ("TubeOverlay",),
     "wrappers.single": ("SafetyMonitor", "SafetyShield"),
 }
+
+_provide(lambda: import_module(f"{__name__}.queries"))
 
 
 def __getattr__(name: str) -> Any:

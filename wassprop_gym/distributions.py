@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wassprop_gym._analysis import analysis
 from wassprop_gym._checks import (
     Array,
     as_array,
@@ -18,7 +19,6 @@ from wassprop_gym._checks import (
     require_type,
 )
 from wassprop_gym.bounds.balls import Balls, empty_balls
-from wassprop_gym.bounds.probability import max_hazard_probability, min_target_probability
 from wassprop_gym.regions import Region, as_regions
 
 
@@ -194,19 +194,17 @@ class AmbiguityBall:
 
     def max_probability(self, region: Region | Iterable[Region]) -> float:
         """Bound from above the probability of a region, or of a union, over the whole ball."""
-        inside = max_hazard_probability(pack_ball(self), avoid=as_regions(region, "region"))
+        inside = analysis().max_probability(self, as_regions(region, "region"))
         return min(1.0, inside + self.escaped)
 
     def min_probability(self, region: Region | Iterable[Region]) -> float:
         """Bound from below the probability of a region, or of a union, over the whole ball."""
-        inside = min_target_probability(pack_ball(self), as_regions(region, "region"))
+        inside = analysis().min_probability(self, as_regions(region, "region"))
         return max(0.0, inside - self.escaped)
 
     def max_expectation(self, g: Callable[..., Any]) -> float:
         """Bound from above `E g(X)` over the whole ball, for a traceable scalar function `g`."""
-        from wassprop_gym.certificates.expectation import max_expectation
-
-        return max_expectation(self, g)
+        return analysis().max_expectation(self, g)
 
 
 def around_zero(dim: int, radius: float = 0.0) -> AmbiguityBall:

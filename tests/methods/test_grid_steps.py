@@ -12,7 +12,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import trace
 from wassprop_gym.methods.grid.branches import Branches
 from wassprop_gym.methods.grid.cell_kernels import cheapest_moves
-from wassprop_gym.methods.grid.cells import Grid, lies_within, may_touch
+from wassprop_gym.methods.grid.cells import Grid
 from wassprop_gym.methods.grid.images import bound_drift, cell_images
 from wassprop_gym.methods.grid.worst_case import Bound, WorstCase
 from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope
@@ -169,7 +169,7 @@ def test_cells_are_classified_as_their_points_are(region):
     low, high = unit_grid(2, 12).boxes()
     shares = np.stack(np.meshgrid(*[np.linspace(0, 1, 30)] * 2), axis=-1).reshape(-1, 1, 2)
     hits = region.contains(low + shares * (high - low))
-    touching = may_touch(region, low, high)
+    touching = region.may_touch(low, high)
     assert (touching >= hits.any(axis=0)).all()
     assert touching.sum() <= hits.any(axis=0).sum() + 4
-    np.testing.assert_array_equal(lies_within(region, low, high), hits.all(axis=0))
+    np.testing.assert_array_equal(region.covers(low, high), hits.all(axis=0))

@@ -11,6 +11,7 @@ from wassprop_gym._compile import entry, kernel
 from wassprop_gym.bounds.balls import Balls, center_mean
 from wassprop_gym.bounds.geometry import (
     AVOID,
+    IGNORED,
     TARGET,
     Geometry,
     depth,
@@ -18,7 +19,7 @@ from wassprop_gym.bounds.geometry import (
     separate,
     slack,
 )
-from wassprop_gym.bounds.terms import Terms, empty_terms, error_scales
+from wassprop_gym.bounds.terms import Terms, empty_terms, error_scales, radial_scales
 from wassprop_gym.regions import Region
 
 
@@ -28,13 +29,12 @@ def _clearance(balls: Balls, slot: int, geometry: Geometry, index: int, terms: T
     head, mean, dim = geometry.heads[index], terms.mean, len(terms.mean)
     if head["role"] == AVOID:
         margin = separate(geometry, index, mean, terms.shares, terms.pulls)
-        return margin - min(error_scales(balls, slot, terms.shares, False))
-    if head["radius"] >= 0:
-        mask = geometry.rows[head["start"] + 1, :dim]
-        return depth(geometry, index, mean) - min(error_scales(balls, slot, mask, True))
+        return margin - min(error_scales(balls, slot, terms.shares))
+    if not head["flat"]:
+        return depth(geometry, index, mean) - min(radial_scales(balls, slot, geometry, index))
     least = math.inf
     for row in range(head["start"], head["stop"]):
-        error = min(error_scales(balls, slot, geometry.rows[row, :dim], False))
+        error = min(error_scales(balls, slot, geometry.rows[row, :dim]))
         least = min(least, slack(geometry, row, mean) - error)
     return least
 
@@ -48,6 +48,8 @@ def locate_means(balls: Balls, slot: int, geometry: Geometry, terms: Terms) -> t
     center_mean(balls, slot, terms.mean)
     least, reached = math.inf, False
     for index in range(len(geometry.heads)):
+        if geometry.heads[index]["role"] == IGNORED:
+            continue
         clearance = -math.inf
         if balls.heads[slot]["radius"] < math.inf:
             clearance = _clearance(balls, slot, geometry, index, terms)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, interpreted, kernel
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.geometry import AVOID, STAY_IN, TARGET, Geometry, depth, pack_regions
@@ -11,11 +12,12 @@ from wassprop_gym.regions import Region
 
 
 @kernel
-def _deepest_target(balls: Balls, slot: int, c: int, geometry: Geometry) -> tuple[int, float]:
+def deepest_target(geometry: Geometry, point: Array) -> tuple[int, float]:
+    """Return the target in which a point lies deepest, or -1 if there is none, and the depth."""
     chosen, deepest = -1, -math.inf
     for index in range(len(geometry.heads)):
         if geometry.heads[index]["role"] == TARGET:
-            inside = depth(geometry, index, balls.means[slot, c])
+            inside = depth(geometry, index, point)
             if chosen < 0 or inside > deepest:
                 chosen, deepest = index, inside
     return chosen, deepest
@@ -25,16 +27,14 @@ def _deepest_target(balls: Balls, slot: int, c: int, geometry: Geometry) -> tupl
 def near_target(balls: Balls, slot: int, geometry: Geometry) -> bool:
     """Tell whether some component's mean is in a target."""
     for c in range(balls.heads[slot]["count"]):
-        if _deepest_target(balls, slot, c, geometry)[1] >= 0:
+        if deepest_target(geometry, balls.means[slot, c])[1] >= 0:
             return True
     return False
 
 
 @kernel
-def failure_probability(
-    balls: Balls, slot: int, geometry: Geometry, terms: Terms, missing: bool, thorough: bool
-) -> float:
-    """Bound the chance of a violation or, if `missing`, of being in no target.
+def add_hazards(balls: Balls, slot: int, geometry: Geometry, terms: Terms, missing: bool) -> int:
+    """Write the terms of a violation or, if `missing`, of being in no target; -1 if there is none.
 
     The coupling extends to the centre's component, so each component may have its own half-spaces.
     A state in no target is outside the one chosen for its component.
@@ -43,15 +43,24 @@ def failure_probability(
     for c in range(balls.heads[slot]["count"]):
         if balls.weights[slot, c] == 0:
             continue
-        target = _deepest_target(balls, slot, c, geometry)[0] if missing else -1
+        target = deepest_target(geometry, balls.means[slot, c])[0] if missing else -1
         if missing and target < 0:
-            return 1.0
+            return -1
         for index in range(len(geometry.heads)):
             role = geometry.heads[index]["role"]
             if index == target or (role == STAY_IN and not missing):
                 count = add_outside(balls, slot, c, geometry, index, terms, count)
             elif role == AVOID and not missing:
                 count = add_inside(balls, slot, c, geometry, index, terms, count)
+    return count
+
+
+@kernel
+def failure_probability(
+    balls: Balls, slot: int, geometry: Geometry, terms: Terms, missing: bool, thorough: bool
+) -> float:
+    """Bound the chance of a violation or, if `missing`, of being in no target."""
+    count = add_hazards(balls, slot, geometry, terms, missing)
     return bound_terms(balls, slot, terms, count, thorough)
 
 

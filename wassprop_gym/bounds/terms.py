@@ -11,16 +11,20 @@ from wassprop_gym._compile import inline_kernel, kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.dual import TERM, worst_case
+from wassprop_gym.bounds.gaussian import chi_tail
 from wassprop_gym.bounds.geometry import (
     AVOID,
-    STAIRS,
     Geometry,
-    center_distance,
-    largest_within,
+    depth,
     quadratic_form,
     separate,
     slack,
+    stretch,
 )
+
+STAIRS = 48
+
+_chi_tail = kernel(chi_tail)
 
 
 @by_reference
@@ -28,30 +32,41 @@ class Terms(NamedTuple):
     """Working memory for one probability bound."""
 
     rows: NDArray[Any]
-    normals: Array  # each term's unit normal, or its circle's mask
+    normals: Array  # each term's unit normal, or the `m` of its curved region
     shares: Array  # (n,) how the coordinates share the budget
     pulls: Array  # (faces,) for `separate`
     mean: Array  # (n,)
+    tails: Array  # (n + 1, STAIRS) the chi law's tails by dimension, filled in when first needed
 
 
-def empty_terms(geometry: Geometry, components: int) -> Terms:
-    heads, dim = geometry.heads, geometry.rows.shape[1] - 1
-    outside = np.where(heads["radius"] < 0, heads["stop"] - heads["start"], STAIRS + 1)
-    size = components * int(np.where(heads["role"] == AVOID, 1, outside).sum()) + 1
-    return Terms(
-        np.zeros(size, dtype=TERM),
-        np.zeros((size, dim)),
-        np.zeros(dim),
-        np.zeros(len(geometry.rows)),
-        np.zeros(dim),
+def count_terms(geometry: Geometry) -> int:
+    """Return the most terms that one component can have."""
+    return sum(
+        1 if role == AVOID else stop - start if flat else STAIRS + 1
+        for role, _, flat, start, stop, *_ in geometry.heads.tolist()
     )
 
 
+def sized_terms(size: int, rows: int, dim: int) -> Terms:
+    """Return room for `size` terms, from a geometry of so many rows."""
+    return Terms(
+        np.zeros(size + 1, dtype=TERM),
+        np.zeros((size + 1, dim)),
+        np.zeros(dim),
+        np.zeros(rows),
+        np.zeros(dim),
+        np.zeros((dim + 1, STAIRS)),
+    )
+
+
+def empty_terms(geometry: Geometry, components: int) -> Terms:
+    rows, width = geometry.rows.shape
+    return sized_terms(components * count_terms(geometry), rows, width - 1)
+
+
 @inline_kernel
-def error_scales(
-    balls: Balls, slot: int, normal: Array, radial: bool
-) -> tuple[float, float, float]:
-    """Bound the error along a unit normal, or within a circle's coordinates, in three ways.
+def error_scales(balls: Balls, slot: int, normal: Array) -> tuple[float, float, float]:
+    """Bound the error along a unit normal in three ways.
 
     By the radius; by the shape, as `|d . e| <= sqrt(d' Q d) sqrt(e' Q^-1 e)`; and by the triangle
     inequality over the coordinates.
@@ -60,13 +75,27 @@ def error_scales(
     boxed = 0.0
     for i in range(len(normal)):
         if normal[i] != 0:
-            part = abs(normal[i]) * balls.spreads[slot, i]
-            boxed += part * part if radial and balls.order == 2 else part
+            boxed += abs(normal[i]) * balls.spreads[slot, i]
     if balls.order == 2:
-        shape = balls.shapes[slot]
-        form = largest_within(shape, normal) if radial else quadratic_form(shape, normal)
+        form = quadratic_form(balls.shapes[slot], normal)
         shaped = math.sqrt(form) if form >= 0 else math.inf
-        boxed = math.sqrt(boxed) if radial else boxed
+    return radius, shaped, boxed
+
+
+@kernel
+def radial_scales(
+    balls: Balls, slot: int, geometry: Geometry, index: int
+) -> tuple[float, float, float]:
+    """Bound `|W e|` in the same three ways, for the `W` of a curved region."""
+    radius = shaped = balls.heads[slot]["radius"]
+    row, boxed = geometry.heads[index]["start"] + 1, 0.0
+    for i in range(balls.spreads.shape[1]):
+        if geometry.rows[row, i] != 0:
+            part = geometry.rows[row, i] * balls.spreads[slot, i]
+            boxed += part * part if balls.order == 2 else part
+    if balls.order == 2:
+        form = stretch(geometry, index, balls.shapes[slot])[1]
+        shaped, boxed = math.sqrt(form) if form >= 0 else math.inf, math.sqrt(boxed)
     return radius, shaped, boxed
 
 
@@ -86,13 +115,13 @@ def _add(
 
 
 @inline_kernel
-def _add_half_space(
+def add_half_space(
     balls: Balls, slot: int, c: int, terms: Terms, count: int, margin: float, closed: bool
 ) -> int:
     """Add the half-space whose normal is in `terms.normals[count]`, unless it cannot be reached."""
     normal = terms.normals[count]
     deviation = math.sqrt(quadratic_form(balls.covariances[slot, c], normal))
-    scales = error_scales(balls, slot, normal, False)
+    scales = error_scales(balls, slot, normal)
     if deviation == 0 and min(scales) == 0 and (margin > 0 or (margin == 0 and not closed)):
         return count
     return _add(terms, count, balls.weights[slot, c], margin, deviation, scales)
@@ -104,36 +133,36 @@ def add_inside(
 ) -> int:
     """Add the hazard that component `c` is in a region, which lies inside a half-space."""
     margin = separate(geometry, index, balls.means[slot, c], terms.normals[count], terms.pulls)
-    return _add_half_space(balls, slot, c, terms, count, margin, True)
+    return add_half_space(balls, slot, c, terms, count, margin, True)
 
 
 @kernel
-def _add_outside_circle(
+def _add_outside_curved(
     balls: Balls, slot: int, c: int, geometry: Geometry, index: int, terms: Terms, count: int
 ) -> int:
-    """Bound the law of the distance `R` from a circle's centre, in the better of two ways.
+    """Bound the law of `R = |W (x - center)|`, in the better of two ways.
 
     Let `s` be the largest deviation. `R` is a convex and `s`-Lipschitz function of a standard
     normal vector, so its median is at most `M = sqrt(E R^2)` and, by the isoperimetric inequality,
     `R` is stochastically below `M + s max(Z, 0)`: a Gaussian term, and half the weight at `M`.
     Also `R <= offset + s |Z|`, whose chi law is rounded up to a staircase of point masses.
     """
-    head, weight, dim = geometry.heads[index], balls.weights[slot, c], len(terms.mean)
-    mask, covariance = geometry.rows[head["start"] + 1, :dim], balls.covariances[slot, c]
-    offset = center_distance(geometry, index, balls.means[slot, c])
-    deviation, square, size = math.sqrt(largest_within(covariance, mask)), offset * offset, 0.0
-    for i in range(dim):
-        square += mask[i] * covariance[i, i]
-        size += mask[i]
-    scales, first = error_scales(balls, slot, mask, True), count
-    margin, room = head["radius"] - math.sqrt(square), head["radius"] - offset
-    if deviation == 0 and min(scales) == 0 and margin >= 0:
+    start, weight, dim = geometry.heads[index]["start"], balls.weights[slot, c], len(terms.mean)
+    radius, size = geometry.rows[start, dim], int(geometry.rows[start + 1, dim])
+    room = depth(geometry, index, balls.means[slot, c])
+    trace, variance = stretch(geometry, index, balls.covariances[slot, c])
+    offset, deviation = radius - room, math.sqrt(variance)
+    typical = math.sqrt(offset * offset + trace)
+    scales, first, margin = radial_scales(balls, slot, geometry, index), count, radius - typical
+    if deviation == 0 and min(scales) == 0 and room >= 0:
         return count
-    if margin < 8 * deviation and offset + deviation * (math.sqrt(size) - 0.5) < math.sqrt(square):
+    if margin < 8 * deviation and offset + deviation * (math.sqrt(size) - 0.5) < typical:
         beyond = 1.0
         for stair in range(STAIRS):
-            length, tail = geometry.stairs[index, stair, 0], geometry.stairs[index, stair, 1]
-            mass, beyond = weight * (beyond - tail), tail
+            length = max(math.sqrt(size) - 2.0, 0.2) + 0.2 * stair
+            if terms.tails[size, stair] == 0:
+                terms.tails[size, stair] = _chi_tail(size, length)
+            mass, beyond = weight * (beyond - terms.tails[size, stair]), terms.tails[size, stair]
             count = _add(terms, count, mass, room - deviation * length, 0.0, scales)
         count = _add(terms, count, weight * beyond, 0.0, 0.0, scales)
     else:
@@ -142,7 +171,7 @@ def _add_outside_circle(
             count = _add(terms, count, weight / 2, margin, 0.0, scales)
     for k in range(first, count):
         for i in range(dim):
-            terms.normals[k, i] = mask[i]
+            terms.normals[k, i] = geometry.rows[start + 1, i]
     return count
 
 
@@ -152,13 +181,13 @@ def add_outside(
 ) -> int:
     """Add the hazard that component `c` is outside a region: for a polytope, beyond any face."""
     head = geometry.heads[index]
-    if head["radius"] >= 0:
-        return _add_outside_circle(balls, slot, c, geometry, index, terms, count)
+    if not head["flat"]:
+        return _add_outside_curved(balls, slot, c, geometry, index, terms, count)
     for row in range(head["start"], head["stop"]):
         for i in range(len(terms.mean)):
             terms.normals[count, i] = geometry.rows[row, i]
         margin = slack(geometry, row, balls.means[slot, c])
-        count = _add_half_space(balls, slot, c, terms, count, margin, False)
+        count = add_half_space(balls, slot, c, terms, count, margin, False)
     return count
 
 
@@ -200,11 +229,28 @@ def _share_coordinates(balls: Balls, slot: int, terms: Terms, count: int) -> Non
 
 
 @kernel
+def least_bound(balls: Balls, terms: Terms, count: int) -> float:
+    """Bound `bound_terms` from below, by each term on its own in its best norm.
+
+    For every `t`, the dual bound is at least `t^-p + weight max(0, 1 - E D^p / t^p)`, which is at
+    least `min(weight, 1 / E D^p)`. And `E D^2 <= (margin^2 + deviation^2) / scale^2`.
+    """
+    least = 0.0
+    for k in range(count):
+        term = terms.rows[k]
+        scale, margin = min(term["round"], term["shaped"], term["boxed"]), max(term["margin"], 0.0)
+        ratio = scale * scale / (margin * margin + term["deviation"] ** 2 + 1e-300)
+        floor = min(term["weight"], ratio if balls.order == 2 else math.sqrt(ratio))
+        least = floor if floor > least else least
+    return least
+
+
+@kernel
 def bound_terms(balls: Balls, slot: int, terms: Terms, count: int, thorough: bool) -> float:
     """Bound the hazards' probability in the most promising norm, or in all three if `thorough`."""
     if count == 0:
         return 0.0
-    if not balls.heads[slot]["radius"] < math.inf:
+    if count < 0 or not balls.heads[slot]["radius"] < math.inf:
         return 1.0
     _share_coordinates(balls, slot, terms, count)
     by_radius = by_shape = by_box = 0.0

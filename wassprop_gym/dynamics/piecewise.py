@@ -7,28 +7,26 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._checks import Array, as_array, as_vector, require_type
-from wassprop_gym.regions import Box, Circle, Polytope
+from wassprop_gym.regions import Box, Shape
+from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
 
 Affine = tuple[Array, Array]  # matrix and offset
 
 
-def _contains(region: Box | Circle | Polytope, x: Any) -> Any:
+def _contains(region: Shape, x: Any) -> Any:
     """Test membership with operations that can be traced."""
-    dim = x.shape[-1]
-    if isinstance(region, Circle):
-        offsets = x[..., region.coordinates(dim)] - region.center
-        return np.sum(offsets**2, axis=-1) <= region.radius**2
-    if isinstance(region, Box):
-        low, high = region.limits(dim)
-        return np.all((x >= low) & (x <= high), axis=-1)
-    return np.all(x @ region.normals.T <= region.offsets, axis=-1)
+    if region.of is None:
+        return region.condition(x)
+    if x.ndim > 1:
+        return np.stack([_contains(region, row) for row in x])
+    return region.condition(np.ravel(region.of(x)))
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseAffine:
     """The function that `piecewise_affine` returns. It also takes batches of states."""
 
-    pieces: tuple[tuple[Box | Circle | Polytope, Affine], ...]
+    pieces: tuple[tuple[Shape, Affine], ...]
     default: Affine
     limits: tuple[Array, Array]
 
@@ -81,10 +79,10 @@ def piecewise_affine(
         raise ValueError("pieces is empty; give at least one (region, matrix)")
     for index, piece in enumerate(listed):
         is_piece = isinstance(piece, list | tuple) and len(piece) in (2, 3)
-        if not is_piece or not isinstance(piece[0], Box | Circle | Polytope):
+        if not is_piece or not isinstance(piece[0], KINDS):
             raise TypeError(
                 f"pieces[{index}] must be (region, matrix) or (region, matrix, offset), with a "
-                f"Box, Circle, HalfSpace or Polytope as the region, got {piece!r:.80}"
+                f"{KIND_NAMES} as the region, got {piece!r:.80}"
             )
     shape = as_array(listed[0][1], "the matrix of pieces[0]").shape
     parsed = tuple(

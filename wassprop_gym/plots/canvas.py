@@ -1,22 +1,27 @@
 """What all pictures share: the figure, the regions, and saving. No window is ever opened."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+from contourpy import contour_generator
 from matplotlib import patches
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
 
 from wassprop_gym._checks import Array
 from wassprop_gym.files.atomic import StrPath, open_atomic, require_writable
 from wassprop_gym.files.text import printable
-from wassprop_gym.regions import Box, Circle, Polytope, ReachAvoid, Region
+from wassprop_gym.regions import Box, Moving, ReachAvoid, Region
+from wassprop_gym.regions.reading import Reading, read_region
+from wassprop_gym.regions.shape import Mask
 
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
 RED, GREEN, BLUE, ORANGE, GREY = "#d55e00", "#009e73", "#0072b2", "#e69f00", "#666666"
+_OUTLINES = 6  # of a moving region
 
 
 def new_figure(width: float = 7.0, height: float = 5.0) -> Figure:
@@ -45,46 +50,33 @@ def save_figure(figure: Figure, path: StrPath) -> None:
         figure.savefig(stream, format=kind, metadata={"Date": None} if kind == "svg" else None)
 
 
-def _cut(corners: Array, normal: Array, offset: float) -> Array:
-    """Return the part of a convex polygon where `normal . x <= offset`."""
-    excess, kept = corners @ normal - offset, []
-    for index in range(len(corners)):
-        before, here = excess[index - 1], excess[index]
-        if (before > 0) != (here > 0):
-            kept.append((here * corners[index - 1] - before * corners[index]) / (here - before))
-        if here <= 0:
-            kept.append(corners[index])
-    return np.array(kept).reshape(-1, 2)
+def region_styles(
+    spec: ReachAvoid, domain: Box | None, dim: int, angles: Sequence[int]
+) -> Iterator[tuple[str, list[Reading], dict[str, Any]]]:
+    """Yield the label, the regions and the look of obstacles, targets and limits."""
+    groups: list[tuple[str, Sequence[Region | None], dict[str, Any]]] = [
+        ("avoid", spec.avoid, {"facecolor": (RED, 0.3), "edgecolor": RED}),
+        ("reach", spec.reach, {"facecolor": (GREEN, 0.25), "edgecolor": GREEN}),
+        ("stay in", [spec.stay_in], {"fill": False, "edgecolor": RED, "linestyle": "--"}),
+        ("domain", [domain], {"fill": False, "edgecolor": GREY, "linestyle": ":"}),
+    ]
+    for label, regions, style in groups:
+        turning, inward = () if label == "domain" else angles, label != "avoid"
+        yield label, [read_region(r, dim, turning, inward=inward) for r in regions if r], style
 
 
-def _polygon(axes: Axes, normals: Array, offsets: Array) -> patches.Patch | None:
-    """Return the part of `normals @ x <= offsets` that lies in and just around the view."""
-    view = np.array([axes.get_xlim(), axes.get_ylim()])
-    (left, right), (bottom, top) = view + np.diff(view) * [-1.0, 1.0]
-    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
-    for normal, offset in zip(normals, offsets, strict=True):
-        corners = _cut(corners, normal, offset)
-    return patches.Polygon(corners) if len(corners) else None
+def _patch(polygons: list[Array]) -> patches.Patch:
+    if len(polygons) == 1:
+        return patches.Polygon(polygons[0])
+    loops = [Outline(np.vstack([corners, corners[:1]]), closed=True) for corners in polygons]
+    return patches.PathPatch(Outline.make_compound_path(*loops))
 
 
-def _slice(axes: Axes, region: Region, shown: list[int], through: Array) -> patches.Patch | None:
-    """Return the region's cut with the plane of the `shown` coordinates `through` a state."""
-    hidden = through.copy()
-    hidden[shown] = 0.0
-    if isinstance(region, Box | Polytope):
-        normals, offsets = region.faces(len(through))
-        return _polygon(axes, normals[:, shown], offsets - normals @ hidden)
-    assert isinstance(region, Circle)
-    center = dict(zip(region.coordinates(len(through)), region.center, strict=True))
-    away = sum((through[dim] - value) ** 2 for dim, value in center.items() if dim not in shown)
-    if away > region.radius**2:
-        return None
-    radius = float(np.sqrt(region.radius**2 - away))
-    if all(dim in center for dim in shown):
-        return patches.Circle((center[shown[0]], center[shown[1]]), radius)
-    low = [center[dim] - radius if dim in center else -np.inf for dim in shown]
-    high = [center[dim] + radius if dim in center else np.inf for dim in shown]
-    return _polygon(axes, *Box(low, high).faces(2))
+def raster_patch(inside: Mask, across: Array, up: Array) -> patches.Patch:
+    """Outline the marked cells of a raster, whose sides lie at `across` and `up`."""
+    doubled = np.pad(inside.repeat(2, axis=0).repeat(2, axis=1), 1).astype(np.float64)
+    lines = contour_generator(across.repeat(2), up.repeat(2), doubled.T).lines(0.5)
+    return _patch([np.asarray(line) for line in lines])
 
 
 def draw_regions(
@@ -93,21 +85,24 @@ def draw_regions(
     through: Array,
     coordinates: Sequence[int] = (0, 1),
     domain: Box | None = None,
+    steps: int = 0,
+    angles: Sequence[int] = (),
 ) -> None:
     """Draw obstacles, targets and limits, each kind with one label for a legend.
 
-    The picture is the cut along two `coordinates` through the state `through`. Set the limits of
-    `axes` first: regions may be unbounded, and they leave the view as it is.
+    The picture is the cut along two `coordinates` through the state `through`. A moving region
+    leaves fainter outlines on its way to step `steps`. Set the limits of `axes` first: regions may
+    be unbounded, and they leave the view as it is.
     """
-    state = np.asarray(through, dtype=np.float64)
-    kinds: list[tuple[str, Sequence[Region | None], dict[str, Any]]] = [
-        ("avoid", spec.avoid, {"facecolor": (RED, 0.3), "edgecolor": RED}),
-        ("reach", spec.reach, {"facecolor": (GREEN, 0.25), "edgecolor": GREEN}),
-        ("stay in", [spec.stay_in], {"fill": False, "edgecolor": RED, "linestyle": "--"}),
-        ("domain", [domain], {"fill": False, "edgecolor": GREY, "linestyle": ":"}),
-    ]
-    for label, regions, style in kinds:
-        cuts = [_slice(axes, region, list(coordinates), state) for region in regions if region]
-        for index, patch in enumerate(filter(None, cuts)):
-            patch.set(label=None if index else label, **style)
-            axes.add_artist(patch)
+    state, view = np.asarray(through, np.float64), np.array([axes.get_xlim(), axes.get_ylim()])
+    view += np.diff(view) * [-0.1, 0.1]
+    later = sorted({round(step) for step in np.linspace(0, steps, _OUTLINES + 1)} - {0})
+    for label, readings, style in region_styles(spec, domain, len(state), angles):
+        labels = iter([label])
+        for reading in readings:
+            for step in [0, *later] if isinstance(reading.region, Moving) else [0]:
+                if polygons := reading.outlines(list(coordinates), state, view, step):
+                    faint = {"fill": False, "alpha": 0.8 - 0.5 * step / steps} if step else {}
+                    patch = _patch(polygons)
+                    patch.set(label=next(labels, None), **style | faint)
+                    axes.add_artist(patch)

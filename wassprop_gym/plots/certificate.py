@@ -1,7 +1,6 @@
 """A picture of a certificate: the states over time, then the radius and the risk by step."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -25,12 +24,15 @@ from wassprop_gym.plots.canvas import (
     new_figure,
     picture_format,
     plain,
+    raster_patch,
+    region_styles,
     save_figure,
 )
-from wassprop_gym.regions import Box, Circle, Polytope, ReachAvoid
+from wassprop_gym.regions import Moving, ReachAvoid
 
 ESTIMATED = " (estimated noise radius)"
 _SAMPLES = 150
+_LEVELS = 1000
 _MOST_STEPS_DRAWN = 40
 _FARTHEST = 1e100  # Matplotlib overflows on numbers near the end of float64.
 
@@ -81,16 +83,8 @@ def _view(samples: Array, low: Array, high: Array, marks: Sequence[float]) -> tu
 
 def _marks(spec: ReachAvoid, axis: int, dim: int) -> list[float]:
     """Return where regions begin and end along one coordinate."""
-    marks: list[float] = []
-    for region in (*spec.avoid, *spec.reach, spec.stay_in):
-        if isinstance(region, Circle) and axis in region.coordinates(dim):
-            middle = region.center[region.coordinates(dim).index(axis)]
-            marks += [middle - region.radius, middle + region.radius]
-        elif isinstance(region, Box | Polytope):
-            normals, offsets = region.faces(dim)
-            square = np.abs(normals[:, axis]) == 1
-            marks += list(offsets[square] * normals[square, axis])
-    return marks
+    shapes = [r.in_states(dim).base for r in (*spec.avoid, *spec.reach, spec.stay_in) if r]
+    return [end for shape in shapes if shape.of is None for end in shape.span(dim, axis)]
 
 
 def _limits(certificate: Certificate, samples: Array, axis: int) -> tuple[float, float]:
@@ -123,7 +117,10 @@ def _draw_plane(axes: Axes, certificate: Certificate, samples: Array, shown: lis
     if sides.max() < 3 * sides.min():  # Use one scale for both, so that circles are round.
         view += (sides.max() - sides) * [-0.5, 0.5]
     axes.set(xlim=view[0], ylim=view[1], box_aspect=1)
-    draw_regions(axes, certificate.spec, _cut_state(certificate), shown, certificate.system.domain)
+    system, through = certificate.system, _cut_state(certificate)
+    draw_regions(
+        axes, certificate.spec, through, shown, system.domain, certificate.steps, system.angles
+    )
     scale = matplotlib.colors.Normalize(0, max(certificate.steps, 1))
     colours = matplotlib.colormaps["plasma"].resampled(256)
     colours = matplotlib.colors.ListedColormap(colours(np.linspace(0, 0.8, 256)))
@@ -141,27 +138,32 @@ def _draw_plane(axes: Axes, certificate: Certificate, samples: Array, shown: lis
     axes.figure.colorbar(dots, cax=bar, label="step", ticks=MaxNLocator(integer=True))
 
 
-def _with_time(region: Any, dim: int) -> Any:
-    """Extend a region to one more coordinate, which it ignores."""
-    if isinstance(region, Circle):
-        return Circle(region.center, region.radius, region.coordinates(dim))
-    if isinstance(region, Box):
-        return Box(*region.limits(dim), dims=range(dim))
-    return region and Polytope(np.pad(region.normals, ((0, 0), (0, 1))), region.offsets)
+def _draw_timed_regions(axes: Axes, certificate: Certificate, axis: int) -> None:
+    """Draw each region's cut along one coordinate, in a column for each drawn step."""
+    system, (bottom, top) = certificate.system, axes.get_ylim()
+    levels = np.linspace(bottom - 0.02 * (top - bottom), top + 0.02 * (top - bottom), _LEVELS + 1)
+    low, high = np.tile(_cut_state(certificate), (2, _LEVELS, 1))
+    low[:, axis], high[:, axis] = levels[:-1], levels[1:]
+    groups = region_styles(certificate.spec, system.domain, system.state_dim, system.angles)
+    for label, readings, style in groups:
+        labels = iter([label])
+        for reading in readings:
+            moves = isinstance(reading.region, Moving)
+            steps = np.array(_drawn_steps(certificate) if moves else [0])
+            sides = np.array([-2, *(steps[1:] + steps[:-1]) / 2, certificate.steps + 2])
+            inside = np.array([reading.may_touch(low, high, int(step)) for step in steps])
+            if inside.any():
+                patch = raster_patch(inside, sides, levels)
+                patch.set(label=next(labels, None), **style)
+                axes.add_artist(patch)
 
 
 def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: int) -> None:
-    spec, dim, steps = certificate.spec, certificate.system.state_dim, certificate.steps
+    steps = certificate.steps
     bottom, top = _limits(certificate, samples, axis)
     axes.set(xlim=(-0.5, steps + 0.5), ylim=(bottom, top), xlabel="step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    timed = ReachAvoid(
-        [_with_time(region, dim) for region in spec.avoid],
-        [_with_time(region, dim) for region in spec.reach],
-        _with_time(spec.stay_in, dim),
-    )
-    through, domain = np.append(_cut_state(certificate), 0), certificate.system.domain
-    draw_regions(axes, timed, through, (dim, axis), _with_time(domain, dim))
+    _draw_timed_regions(axes, certificate, axis)
     times, values = samples[:, [-1, axis]].T
     axes.scatter(times, values, s=4, lw=0, c=GREY, alpha=0.5, label="nominal samples")
     band = np.clip([certificate.mean_low, certificate.mean_high], bottom, top)[:, :, axis]

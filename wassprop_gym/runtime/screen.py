@@ -23,7 +23,7 @@ _WORTH = 4  # the fewest hazards whose loss pays for judging the result again
 @kernel
 def _is_walled(head: Any) -> bool:
     """Tell whether each face of a region is a hazard of its own."""
-    return bool(head["role"] == STAY_IN and head["radius"] < 0)
+    return bool(head["role"] == STAY_IN and head["flat"])
 
 
 @kernel

@@ -1,13 +1,16 @@
 """A window of states cut into equal boxes, and how boxes lie relative to regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array, as_count
-from wassprop_gym.regions import Box, Circle, Polytope, ReachAvoid, Region
+from wassprop_gym.regions import Box, Moving, ReachAvoid, Region
+from wassprop_gym.regions.reading import Reading, read_region
 
 MAX_DIM = 3
 MAX_CELLS = 2**22
@@ -64,50 +67,29 @@ class Grid:
         return np.ascontiguousarray(low), np.ascontiguousarray(high)
 
 
-def _least_along(normal: Array, low: Array, high: Array) -> Array:
-    """Return the least value of `normal . x` over each box, which may be unbounded."""
-    rising, falling = normal > 0, normal < 0
-    return np.asarray(low[:, rising] @ normal[rising] + high[:, falling] @ normal[falling])
+def classify(
+    spec: ReachAvoid,
+    domain: Box | None,
+    low: Array,
+    high: Array,
+    steps: Sequence[int] = (0,),
+    angles: Sequence[int] = (),
+) -> tuple[Mask, Mask]:
+    """Mark the boxes that hold no violation at any of `steps`, and those in a target at each."""
 
+    def read(region: Region, inward: bool) -> tuple[Reading, Sequence[int]]:
+        reading = read_region(region, low.shape[1], angles, inward=inward)
+        return reading, steps if isinstance(region, Moving) else steps[:1]
 
-def may_touch(region: Region, low: Array, high: Array) -> Mask:
-    """Mark every box that meets the region, however thin that is.
+    def always_within(region: Region) -> Mask:
+        reading, times = read(region, inward=True)
+        return reduce(np.logical_and, (reading.covers(low, high, step) for step in times))
 
-    The test is exact, but for boxes beside a polytope's corner, which no single face separates.
-    """
-    dim = low.shape[1]
-    if isinstance(region, Circle):
-        dims = region.coordinates(dim)
-        gaps = np.clip(region.center, low[:, dims], high[:, dims]) - region.center
-        return np.asarray(~(np.linalg.norm(gaps, axis=1) > region.radius))
-    assert isinstance(region, Box | Polytope)
-    apart = np.zeros(len(low), dtype=bool)
-    for normal, offset in zip(*region.faces(dim), strict=True):
-        apart |= _least_along(normal, low, high) > offset
-    return ~apart
-
-
-def lies_within(region: Region, low: Array, high: Array) -> Mask:
-    """Mark the boxes that are wholly inside the region."""
-    dim = low.shape[1]
-    if isinstance(region, Circle):
-        dims = region.coordinates(dim)
-        farthest = np.maximum(region.center - low[:, dims], high[:, dims] - region.center)
-        return np.asarray(np.linalg.norm(farthest, axis=1) <= region.radius)
-    assert isinstance(region, Box | Polytope)
-    inside = np.ones(len(low), dtype=bool)
-    for normal, offset in zip(*region.faces(dim), strict=True):
-        inside &= -_least_along(-normal, low, high) <= offset
-    return inside
-
-
-def classify(spec: ReachAvoid, domain: Box | None, low: Array, high: Array) -> tuple[Mask, Mask]:
-    """Mark the boxes that hold no violation, and those that lie within one target."""
-    safe, arrived = np.ones(len(low), dtype=bool), np.zeros(len(low), dtype=bool)
+    safe = np.ones(len(low), dtype=bool) if domain is None else domain.covers(low, high)
     for obstacle in spec.avoid:
-        safe &= ~may_touch(obstacle, low, high)
-    for limit in filter(None, (spec.stay_in, domain)):
-        safe &= lies_within(limit, low, high)
-    for target in spec.reach:
-        arrived |= lies_within(target, low, high)
-    return safe, arrived
+        reading, times = read(obstacle, inward=False)
+        for step in times:
+            safe &= ~reading.may_touch(low, high, step)
+    if spec.stay_in is not None:
+        safe &= always_within(spec.stay_in)
+    return safe, reduce(np.logical_or, map(always_within, spec.reach), np.zeros_like(safe))

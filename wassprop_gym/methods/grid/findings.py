@@ -17,9 +17,16 @@ from wassprop_gym.methods.task import Task
 from wassprop_gym.regions import ReachAvoid
 
 
-def _chance_outcomes(system: System, spec: ReachAvoid, grid: Grid) -> dict[Any, Outcome]:
-    """Return the events that matter here: a violation, missing the targets, leaving the domain."""
-    safe, arrived = (mask.reshape(grid.shape) for mask in classify(spec, None, *grid.boxes()))
+def _chance_outcomes(
+    system: System, spec: ReachAvoid, grid: Grid, steps: int
+) -> dict[Any, Outcome]:
+    """Return the events that matter here: a violation, missing the targets, leaving the domain.
+
+    One recursion serves all steps, so a moving obstacle counts wherever it ever stands, and a
+    moving target where it always does.
+    """
+    masks = classify(spec, None, *grid.boxes(), range(steps + 1), system.angles)
+    safe, arrived = (mask.reshape(grid.shape) for mask in masks)
     nowhere = np.zeros(grid.shape, dtype=bool)
     outcomes: dict[Any, Outcome] = {"violation": Chance(~safe, nowhere, 0.0)}
     if spec.reach:
@@ -97,7 +104,7 @@ def _merge_means(
         column = tops[excess.sign][:, excess.axis]
         column[:] = np.fmin(column, level + np.where(bound < 0, bound, bound / (1 - escaped)))
     low, high = -tops[-1.0], tops[1.0]
-    safe, arrived = classify(spec, domain, low, high)
+    safe, arrived = classify(spec, domain, low, high, range(len(balls)), task.system.angles)
     return Means(low, high, means.safe | safe, means.arrived | arrived)
 
 
@@ -122,7 +129,7 @@ def grid_findings(task: Task, balls: Sequence[AmbiguityBall], found: Findings) -
         task.initial if task.starts is None else around_zero(system.state_dim),
         task.plan,
         grid,
-        _chance_outcomes(system, spec, grid) | excesses,
+        _chance_outcomes(system, spec, grid, steps) | excesses,
         lambda done: task.progress(steps + done + 1, 2 * steps + 1),
         task.starts,
     )

@@ -46,10 +46,9 @@ def count_failures(
 ) -> int:
     """Count the trajectories with a violation or, if there are targets, with no safe arrival."""
     safe, arrived = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
-    for states in nominal_states(system, start, actions, size):
-        safe &= in_domain(system, states) & ~spec.violated(states)
-        for target in spec.reach:
-            arrived |= safe & target.contains(states)
+    for step, states in enumerate(nominal_states(system, start, actions, size)):
+        safe &= in_domain(system, states) & ~spec.violated(states, step, system.angles)
+        arrived |= safe & spec.reached(states, step, system.angles)
         if not (safe & ~arrived).any():
             break
     return size - int((arrived if spec.reach else safe).sum())

@@ -8,7 +8,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.grid.blur import DEVIATIONS
 from wassprop_gym.methods.grid.cells import Grid
 from wassprop_gym.methods.grid.simulation import nominal_states
-from wassprop_gym.regions import Box, Circle, Region
+from wassprop_gym.regions import Region
 
 _SAMPLES = 2048
 _DEFAULT_CELLS = {1: 2048, 2: 400, 3: 80}
@@ -17,12 +17,15 @@ _MOST_CELL_STEPS = 1e7  # Less than a minute of work.
 _MARGIN_IN_RADII = 30.0
 
 
-def _bounding_box(region: Region | None, dim: int) -> tuple[Array, Array]:
-    if isinstance(region, Circle):
-        region = Box(region.center - region.radius, region.center + region.radius, region.dims)
-    if isinstance(region, Box):
-        return region.limits(dim)
-    return np.full(dim, -np.inf), np.full(dim, np.inf)
+def _bounding_box(region: Region | None, system: System) -> tuple[Array, Array]:
+    """Return a box around a region that stands still, open along the angles."""
+    dim = system.state_dim
+    region = region and region.in_states(dim)
+    if region is None or region.base.of is not None or region.schedule(dim, 1.0):
+        return np.full(dim, -np.inf), np.full(dim, np.inf)
+    low, high = region.base.extent(dim)
+    low[list(system.angles)], high[list(system.angles)] = -np.inf, np.inf
+    return low, high
 
 
 def _survey(system: System, initial: AmbiguityBall, actions: Array) -> tuple[Array, Array, Array]:
@@ -71,7 +74,7 @@ def place_grid(
     margin = 0.08 * (high - low) + _MARGIN_IN_RADII * radius
     size = np.maximum(-low, high)
     least = np.where(margin > 1e-9 * size, 0.0, 1e-3 * (max(size.max(), margin.max()) or 1.0))
-    inner_low, inner_high = _bounding_box(stay_in, system.state_dim)
+    inner_low, inner_high = _bounding_box(stay_in, system)
     low = np.minimum(low, np.maximum(low - margin, inner_low)) - least
     high = np.maximum(high, np.minimum(high + margin, inner_high)) + least
     low, high = np.clip([low, high], system.low, system.high)

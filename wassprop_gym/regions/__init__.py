@@ -1,0 +1,20 @@
+"""Sets of states, one kind to a file, and the reach-avoid specification made of them."""
+
+from wassprop_gym.regions.box import Box
+from wassprop_gym.regions.circle import Circle
+from wassprop_gym.regions.moving import Moving
+from wassprop_gym.regions.polytope import HalfSpace, Polytope
+from wassprop_gym.regions.shape import Region, Shape
+from wassprop_gym.regions.spec import ReachAvoid, as_regions
+
+__all__ = [
+    "Box",
+    "Circle",
+    "HalfSpace",
+    "Moving",
+    "Polytope",
+    "ReachAvoid",
+    "Region",
+    "Shape",
+    "as_regions",
+]

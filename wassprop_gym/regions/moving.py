@@ -1,0 +1,167 @@
+"""Regions that move and grow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wassprop_gym._analysis import analysis
+from wassprop_gym._checks import Array, as_array, as_count, frozen
+from wassprop_gym.regions.arguments import quick_vector, read_length
+from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
+from wassprop_gym.regions.shape import Mask, Region, Shape
+
+
+def _read_offsets(offsets: ArrayLike, region: Shape) -> Array:
+    array = quick_vector(offsets)
+    if array is None:
+        array = frozen(np.atleast_1d(as_array(offsets, "offsets")))
+    width, dims = array.shape[-1], region.dims
+    if (
+        array.ndim > 2
+        or not array.size
+        or not (width == region.size or width > max(dims or [width]))
+    ):
+        raise ValueError(
+            f"offsets must have shape ({region.size},), the displacement in each step, or "
+            f"(steps, {region.size}), the displacement after each step; got shape {array.shape}"
+        )
+    return array
+
+
+def _read_growth(growth: ArrayLike) -> float | Array:
+    if isinstance(growth, float | int) or not (array := as_array(growth, "growth")).ndim:
+        return read_length(growth, "growth")
+    if array.size == 0 or array.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            "growth must be one number, the growth in each step, or a column, the growth after "
+            f"each step; got shape {array.shape}"
+        )
+    if array.min() < 0:
+        raise ValueError(f"growth must be non-negative (0 or more), got {array.min():g}")
+    return frozen(array.ravel())
+
+
+def _after(values: Array | float, listed: bool, steps: Array) -> Array:
+    """Return a row for each of `steps`, from a rate or from a list whose last entry holds."""
+    if not listed:
+        return np.asarray(steps[:, None] * values)
+    table = np.reshape(values, (len(np.asarray(values)), -1))
+    return np.asarray(table[np.minimum(steps, len(table)).astype(int) - 1] * (steps[:, None] > 0))
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Moving(Region):
+    """A region that moves. Steps count from when the specification was given.
+
+    Args:
+        region: The region at step 0.
+        offsets: A vector is the displacement in each step. Row `k` of a matrix is the displacement
+            after `k + 1` steps, and the last row holds from then on. The entries are those of the
+            region's own coordinates or, if it has `dims`, may be those of the whole state.
+        growth: How far an obstacle widens, and a target or `stay_in` narrows: a number for each
+            step, or a column that is read as the matrix is.
+
+    >>> from wassprop_gym.regions import Circle
+    >>> Moving(Circle([0, 0], 1), [0.5, 0], growth=0.25).at(4)
+    Circle(center=array([2., 0.]), radius=2.0, dims=None)
+    """
+
+    region: Shape
+    offsets: Array
+    growth: float | Array
+
+    def __init__(self, region: Shape, offsets: ArrayLike, *, growth: ArrayLike = 0) -> None:
+        if type(region) not in KINDS and not isinstance(region, KINDS):
+            raise TypeError(
+                f"region must be a {KIND_NAMES} of wassprop_gym, got {region!r:.80}; "
+                "add up the offsets of a region that moves twice"
+            )
+        vars(self).update(
+            region=region, offsets=_read_offsets(offsets, region), growth=_read_growth(growth)
+        )
+
+    @property
+    def base(self) -> Shape:
+        return self.region
+
+    @property
+    def grows(self) -> bool:
+        return self.growth > 0 if isinstance(self.growth, float) else bool(self.growth.any())
+
+    def _own_offsets(self) -> Array:
+        """Return the offsets in the region's own coordinates."""
+        if self.offsets.shape[-1] == self.region.size:
+            return self.offsets
+        return self.offsets[..., list(self.region.dims or ())]
+
+    def _require_width(self, dim: int) -> None:
+        if self.offsets.shape[-1] not in (dim, self.region.size):
+            raise ValueError(
+                f"offsets must have {self.region.size} entries, one for each coordinate of "
+                f"{self.region}, or all {dim}; got shape {self.offsets.shape}"
+            )
+
+    def _changes(self, steps: Array) -> Array:
+        """Return `[displacement, growth]` after each of `steps`."""
+        shifts = _after(self._own_offsets(), self.offsets.ndim == 2, steps)
+        return np.hstack([shifts, _after(self.growth, np.ndim(self.growth) == 1, steps)])
+
+    def schedule(self, dim: int, scale: float) -> list[float]:
+        """Return rows `[displacement, scale * growth]`, end to end, or none if it stands still.
+
+        They hold after 1, 2, ... steps, until the last row, which is the change in each later step.
+        """
+        self._require_width(dim)
+        own, offsets, growth = self.region.coordinates(dim), self._own_offsets(), self.growth
+        if offsets.ndim == 1 and isinstance(growth, float):
+            row = [0.0] * dim + [scale * growth]
+            for axis, value in zip(own, offsets.tolist(), strict=False):
+                row[axis] = value
+            return row if any(row) else []
+        listed = max(len(offsets) if offsets.ndim == 2 else 0, np.size(growth))
+        rows = np.zeros((listed + 1, dim + 1))
+        rows[:listed, [*own, dim]] = self._changes(np.arange(1.0, listed + 1))
+        rows[listed, own] = offsets if offsets.ndim == 1 else 0.0
+        rows[listed, dim] = growth if isinstance(growth, float) else 0.0
+        rows[:, dim] *= scale
+        return rows.ravel().tolist() if rows.any() else []
+
+    def carrying(self, shape: Shape, dim: int) -> "Moving":
+        """Give this motion to another shape in the same space."""
+        offsets = np.zeros((*self.offsets.shape[:-1], dim))
+        offsets[..., self.region.coordinates(dim)] = self._own_offsets()
+        return Moving(shape, offsets[..., shape.coordinates(dim)], growth=self.growth)
+
+    def at(self, step: int, *, inward: bool = False) -> Shape:
+        change = self._changes(np.array([float(as_count(step, "step", 0))]))[0]
+        return self.region.moved(change[:-1], float(-change[-1] if inward else change[-1]))
+
+    def contains(self, states: ArrayLike, step: int = 0) -> Mask:
+        """Tell which of `states` lie in the region after `step` steps, grown as an obstacle."""
+        return self.at(step).contains(states)
+
+    def with_function(self, of: Callable[..., Any]) -> "Moving":
+        return Moving(self.region.with_function(of), self.offsets, growth=self.growth)
+
+    def in_states(self, dim: int) -> Region:
+        """A motion pulls back if `of` can follow it, and growth if `of` keeps lengths."""
+        pulled = self.region.in_states(dim)
+        if self.region.of is None:
+            self._require_width(dim)
+            return self
+        features = analysis().trace_features(self.region.of, dim)
+        self._require_width(features.size)
+        if pulled.of is not None or features.affine is None:
+            return self
+        matrix = features.affine[0][self.region.coordinates(features.size)]
+        if np.array_equal(matrix @ matrix.T, np.eye(len(matrix))):
+            inverse = matrix.T
+        elif self.grows or len(matrix) > dim or np.linalg.cond(matrix) > 1e3:
+            return self if self.grows or self.offsets.any() else pulled
+        else:
+            inverse = np.linalg.pinv(matrix)
+        offsets = self._own_offsets() @ inverse.T
+        return Moving(pulled, offsets[..., pulled.coordinates(dim)], growth=self.growth)

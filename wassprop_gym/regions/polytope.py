@@ -1,0 +1,175 @@
+"""Regions with flat faces: what they share, polytopes, and half-spaces."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wassprop_gym._checks import Array, as_array, frozen
+from wassprop_gym.regions.arguments import read_function, read_vector
+from wassprop_gym.regions.faces import FACES
+from wassprop_gym.regions.packed import Kernels
+from wassprop_gym.regions.polygons import cut, view_corners
+from wassprop_gym.regions.shape import Mask, Shape
+
+
+def _least_along(normal: Array, low: Array, high: Array) -> Array:
+    """Return the least value of `normal . x` over each box, which may be unbounded."""
+    rising, falling = normal > 0, normal < 0
+    return np.asarray(low[:, rising] @ normal[rising] + high[:, falling] @ normal[falling])
+
+
+def _polytope(normals: Array, offsets: Array) -> "Polytope":
+    """Adopt faces that we computed ourselves. There may be none."""
+    return object.__new__(Polytope).replaced(normals=normals, offsets=offsets, of=None)
+
+
+class Faceted(Shape):
+    """An intersection of half-spaces. Growth moves each face outward."""
+
+    kernels = FACES
+
+    @abstractmethod
+    def faces(self, dim: int) -> tuple[Array, Array]:
+        """Return unit `normals` and `offsets` such that the set is `normals @ x <= offsets`."""
+
+    def pack(self, dim: int) -> tuple[Kernels, list[float]]:
+        normals, offsets = self.faces(dim)
+        return FACES, np.concatenate((normals, offsets[:, None]), axis=1).ravel().tolist()
+
+    def may_touch(self, low: Array, high: Array) -> Mask:
+        """The test is exact, but for boxes beside a corner, which no single face separates."""
+        apart = np.zeros(len(low), dtype=bool)
+        for normal, offset in zip(*self.faces(low.shape[1]), strict=True):
+            apart |= _least_along(normal, low, high) > offset
+        return ~apart
+
+    def covers(self, low: Array, high: Array) -> Mask:
+        inside = np.ones(len(low), dtype=bool)
+        for normal, offset in zip(*self.faces(low.shape[1]), strict=True):
+            inside &= -_least_along(-normal, low, high) <= offset
+        return inside
+
+    def outline(self, shown: list[int], through: Array, view: Array) -> Array:
+        normals, offsets = self.faces(len(through))
+        hidden = np.array(through, dtype=np.float64)
+        hidden[shown] = 0.0
+        return cut(view_corners(view), normals[:, shown], offsets - normals @ hidden)
+
+    def reads(self, dim: int) -> list[int]:
+        return [int(axis) for axis in np.flatnonzero(self.faces(dim)[0].any(axis=0))]
+
+    def on_circle(self, dim: int, axis: int, narrows: bool) -> Shape:
+        """A side with no limit ends at half a turn, and limits a full turn apart are dropped.
+
+        Slanted faces get square ones at their ends, so that growth adds no more than itself there.
+        """
+        normals, offsets = self.faces(dim)
+        low, high = self.span(dim, axis)
+        square = np.isin(normals[:, axis], (-1, 0, 1)).all()
+        if math.isinf(high - low):
+            low, high = (-math.pi if low < -1e300 else low), (math.pi if high > 1e300 else high)
+            if low > high:
+                raise ValueError(
+                    f"{self} limits the angle x[{axis}] on one side only, and holds no angle "
+                    "between -pi and pi; give it both limits"
+                )
+        if square and high - low >= math.tau and not narrows:
+            kept = normals[:, axis] == 0
+            return _polytope(normals[kept], offsets[kept])
+        kept, unit = np.abs(normals[:, axis]) < 1, np.eye(dim)[axis]
+        return _polytope(
+            np.vstack([normals[kept], unit, -unit]), np.append(offsets[kept], [high, -low])
+        )
+
+    def preimage(self, matrix: Array, offset: Array) -> Shape | None:
+        if (picked := super().preimage(matrix, offset)) is not None:
+            return picked
+        normals, offsets = self.replaced(dims=None).faces(self.size)
+        pulled = normals @ matrix
+        return _polytope(pulled, offsets - normals @ offset) if pulled.any(axis=1).all() else None
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Polytope(Faceted):
+    """The states with `normals @ x <= offsets`, row by row; with `of`, read `of(x)` for `x`."""
+
+    keys: ClassVar[dict[str, type]] = {"normals": list, "offsets": list}
+    takes_dims: ClassVar[bool] = False
+
+    normals: Array
+    offsets: Array
+    of: Callable[..., Any] | None = None
+
+    def __init__(
+        self, normals: ArrayLike, offsets: ArrayLike, *, of: Callable[..., Any] | None = None
+    ) -> None:
+        rows = as_array(normals, "normals")
+        if rows.ndim != 2 or rows.size == 0:
+            raise ValueError(f"normals must have shape (faces, n), got shape {rows.shape}")
+        self._fill(frozen(rows), read_vector(offsets, "offsets", len(rows)), of)
+
+    def _fill(self, normals: Array, offsets: Array, of: Any) -> None:
+        if not all(map(any, normals.tolist())):
+            raise ValueError("a normal is all zeros; each one needs a non-zero entry")
+        vars(self).update(normals=normals, offsets=offsets, of=read_function(of))
+
+    @property
+    def size(self) -> int:
+        return int(self.normals.shape[1])
+
+    def faces(self, dim: int) -> tuple[Array, Array]:
+        self.coordinates(dim)
+        lengths = np.hypot.reduce(self.normals, axis=1, initial=0.0)
+        return self.normals / lengths[:, None], self.offsets / lengths
+
+    def condition(self, x: Any) -> Any:
+        self.coordinates(x.shape[-1])
+        return np.all(x @ self.normals.T <= self.offsets, axis=-1)
+
+    def extent(self, dim: int) -> tuple[Array, Array]:
+        return np.full(dim, -np.inf), np.full(dim, np.inf)
+
+    def span(self, dim: int, axis: int) -> tuple[float, float]:
+        """Read square faces; for slanted ones, solve two linear programs and pad their results."""
+        normals, offsets = self.faces(dim)
+        column = normals[:, axis]
+        if np.isin(column, (-1, 0, 1)).all():
+            low, high = (offsets[column == side].min(initial=np.inf) for side in (-1, 1))
+            return -float(low), float(high)
+        from scipy.optimize import linprog  # slow to import, and seldom needed
+
+        ends = []
+        for side in (-1, 1):
+            found = linprog(-side * np.eye(dim)[axis], normals, offsets, bounds=(None, None))
+            solved = found.status == 0
+            ends.append(side * (1e-6 * (1 + abs(found.fun)) - found.fun if solved else math.inf))
+        return ends[0], ends[1]
+
+    def moved(self, shift: Array, growth: float) -> Self:
+        lengths = np.hypot.reduce(self.normals, axis=1, initial=0.0)
+        return self.replaced(offsets=self.offsets + self.normals @ shift + growth * lengths)
+
+
+class HalfSpace(Polytope):
+    """The states with `normal . x <= offset`; with `of`, read `of(x)` for `x`."""
+
+    keys: ClassVar[dict[str, type]] = {"normal": list, "offset": float}
+
+    def __init__(
+        self, normal: ArrayLike, offset: float, *, of: Callable[..., Any] | None = None
+    ) -> None:
+        limit = [offset] if isinstance(offset, float | int) else offset
+        self._fill(read_vector(normal, "normal")[None], read_vector(limit, "offset", 1), of)
+
+    @property
+    def normal(self) -> Array:
+        return np.asarray(self.normals[0])
+
+    @property
+    def offset(self) -> float:
+        return float(self.offsets[0])

@@ -1,0 +1,88 @@
+"""The reach-avoid specification."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
+from wassprop_gym.regions.moving import Moving
+from wassprop_gym.regions.reading import read_region
+from wassprop_gym.regions.shape import Mask, Region
+
+_KNOWN = (*KINDS, Moving)
+
+
+def _is_region(value: Any) -> bool:
+    return type(value) in _KNOWN or isinstance(value, _KNOWN)
+
+
+def as_regions(value: Any, name: str) -> tuple[Region, ...]:
+    """Read one region or a list of them."""
+    regions = tuple(value) if isinstance(value, list | tuple | Iterable) else (value,)
+    for region in regions:
+        if type(region) not in _KNOWN and not _is_region(region):
+            raise TypeError(
+                f"{name} must be a {KIND_NAMES} of wassprop_gym, which may be Moving, or a list "
+                f"of them, got {region!r:.80}"
+            )
+    return regions
+
+
+def _in_any(
+    regions: Iterable[Region], states: ArrayLike, step: int, angles: Sequence[int], inward: bool
+) -> Mask:
+    points = np.asarray(states, dtype=np.float64)
+    result = np.zeros(points.shape[:-1], dtype=bool)
+    for region in regions:
+        if len(angles):
+            reading = read_region(region, points.shape[-1], tuple(angles), inward=inward)
+            result |= reading.contains(points, step)
+        else:
+            result |= region.at(step, inward=inward).contains(points)
+    return result
+
+
+@dataclass(frozen=True, init=False)
+class ReachAvoid:
+    """Stay out of every region in `avoid` and inside `stay_in`, and reach one of `reach`."""
+
+    avoid: tuple[Region, ...]
+    reach: tuple[Region, ...]
+    stay_in: Region | None
+
+    def __init__(
+        self,
+        avoid: Region | Iterable[Region] = (),
+        reach: Region | Iterable[Region] = (),
+        stay_in: Region | None = None,
+    ) -> None:
+        if stay_in is not None and not _is_region(stay_in):
+            raise TypeError(
+                f"stay_in must be one {KIND_NAMES} of wassprop_gym, which may be Moving, got "
+                f"{stay_in!r:.80}; write an intersection as a Polytope"
+            )
+        vars(self).update(
+            avoid=as_regions(avoid, "avoid"), reach=as_regions(reach, "reach"), stay_in=stay_in
+        )
+
+    def at(self, step: int) -> "ReachAvoid":
+        """Return the fixed regions that stand `step` steps after the specification was given."""
+        return ReachAvoid(
+            [region.at(step) for region in self.avoid],
+            [region.at(step, inward=True) for region in self.reach],
+            self.stay_in and self.stay_in.at(step, inward=True),
+        )
+
+    def violated(self, states: ArrayLike, step: int = 0, angles: Sequence[int] = ()) -> Mask:
+        """Tell which of `states` are in `avoid` or outside `stay_in`, after `step` steps."""
+        hit = _in_any(self.avoid, states, step, angles, inward=False)
+        if self.stay_in is None:
+            return hit
+        return hit | ~_in_any([self.stay_in], states, step, angles, inward=True)
+
+    def reached(self, states: ArrayLike, step: int = 0, angles: Sequence[int] = ()) -> Mask:
+        """Tell which of `states` are in a target, after `step` steps."""
+        return _in_any(self.reach, states, step, angles, inward=True)
