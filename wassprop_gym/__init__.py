@@ -17,11 +17,7 @@ if TYPE_CHECKING:
     from wassprop_gym.dynamics.piecewise import piecewise_affine
     from wassprop_gym.dynamics.system import System
     from wassprop_gym.dynamics.tracing import TracingError
-    from wassprop_gym.files.certificate import (
-        load_certificate,
-        save_certificate,
-        verify_certificate,
-    )
+    from wassprop_gym.files.certificate import load_certificate
     from wassprop_gym.files.onnx.network import load_onnx
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.files.system import load_system, save_system
@@ -32,6 +28,7 @@ if TYPE_CHECKING:
     from wassprop_gym.runtime.monitor import Assessment, Monitor
     from wassprop_gym.runtime.shield import Shield
     from wassprop_gym.workflows.sweep import sweep
+    from wassprop_gym.workflows.verification import save_certificate, verify_certificate
     from wassprop_gym.wrappers.overlay import TubeOverlay
     from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield
 
@@ -79,7 +76,8 @@ _HOMES = {
     "dynamics.piecewise": ("piecewise_affine",),
     "dynamics.system": ("System",),
     "dynamics.tracing": ("TracingError",),
-    "files.certificate": ("load_certificate", "save_certificate", "verify_certificate"),
+    "files.certificate": ("load_certificate",),
+    "workflows.verification": ("save_certificate", "verify_certificate"),
     "files.onnx.network": ("load_onnx",),
     "files.scenario": ("load_scenario",),
     "files.system": ("load_system", "save_system"),

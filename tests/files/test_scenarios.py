@@ -17,6 +17,7 @@ from wassprop_gym.files import limits
 from wassprop_gym.files.builtin import builtin_scenarios
 from wassprop_gym.files.problem_table import describe_problem
 from wassprop_gym.files.scenario import load_scenario
+from wassprop_gym.files.system import save_system
 from wassprop_gym.files.tables import spell
 from wassprop_gym.files.value_tables import describe_ball
 from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope
@@ -103,10 +104,18 @@ def test_integers_and_floats_are_interchangeable(tmp_path):
     [
         ("max_risk", "max_rsik", "unknown key 'max_rsik'; did you mean 'max_risk'?"),
         ("[[avoid]]", "[[aviod]]", "did you mean 'avoid'?"),
-        ("[noise]", "[Noise]", "did you mean 'noise'?"),
+        ("[noise]", "[noize]", "did you mean 'noise'?"),
         ("radius = 0.005", "raduis = 0.005", "noise: unknown key 'raduis'; did you mean 'radius'?"),
         ("center", "centre", "avoid[0]: unknown key 'centre'; did you mean 'center'?"),
-        ("A =", "a =", "dynamics: unknown key 'a'; did you mean 'A'?"),
+        ("steps = 6", "steps = 6\nSteps = 7", "'steps' appears twice"),
+        ("steps = 6", "version = 2\nnovelty = 1", "version is 2, but this release reads up to"),
+        ("steps = 6", "version = 0", "version: must be a whole number from 1"),
+        ("[initial]", '[method]\nname = "gird"\n[initial]', "did you mean 'grid'?"),
+        ("[initial]", "error = -1\n[initial]", "error must be non-negative"),
+        ("[initial]", "error = [1, 2, 3]\n[initial]", "each of the 2 coordinates"),
+        ("[initial]", 'error = "small"\n[initial]', "error: must hold numbers"),
+        ("[initial]", 'angles = ["x2"]\n[initial]', "angles: 'x2' is unknown"),
+        ("[initial]", "[initial]\nlow = [0, 0]", "either low and high"),
         ("kind", "knid", "did you mean 'kind'?"),
         ('"linear"', '"lineal"', "did you mean 'linear'?"),
         ("[initial]", "[method]\nlocation = 5\n[initial]", "did you mean 'locations'?"),
@@ -140,9 +149,62 @@ def test_mistakes_are_named(tmp_path, old, new, message):
     assert message in line
 
 
-def test_a_legacy_code_page_is_not_guessed(tmp_path):
-    (path := tmp_path / "old.toml").write_bytes((SCENARIO + "# Größe").encode("cp1252"))
-    assert "line 29" in refusal("certify", path) and "UTF-8" in refusal("certify", path)
+@pytest.mark.parametrize(("encoding", "word"), [("cp1252", "Größe"), ("shift_jis", "表示")])
+def test_a_legacy_code_page_is_read(tmp_path, encoding, word):
+    text = f'# {word}\nstate_names = ["{"höhe" if encoding == "cp1252" else "h"}", "v"]\n'
+    (path := tmp_path / "old.toml").write_bytes((text + SCENARIO).encode(encoding))
+    assert meaning(path) == meaning(write_scenario(tmp_path))
+    assert load_scenario(path).state_names[0] in ("höhe", "h")
+
+
+def test_keys_and_words_may_have_any_letter_case(tmp_path):
+    text = f'version = 1\n{SCENARIO}[method]\nname = "linearized"\ncomponents = "none"\n'
+    expected = meaning(write_scenario(tmp_path, text=text))
+    for change in (str.upper, str.title, str.lower):
+        changed = change(text).replace("INF", "inf").replace("Inf", "inf")
+        assert meaning(write_scenario(tmp_path, text=changed)) == expected
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ('error = 0.5\nangles = ["x1"]', [0.5, 0.5]),
+        ("error = [0, 2]\nangles = [1]", [0, 2]),
+        ('angles = [1]\nerror = { kind = "linear", A = [[1, 1]] }', [3, 3]),
+    ],
+)
+@pytest.mark.parametrize("place", ["steps = 6", LINEAR])
+def test_an_error_and_angles_are_read(tmp_path, keys, expected, place):
+    changes = (place, f"{place}\n{keys}"), (LINEAR, f"{LINEAR}\nB = [[1], [0]]")
+    system = load_scenario(write_scenario(tmp_path, *changes)).system
+    assert system.angles == (1,) and system.error_at([-1, -2], [7]).tolist() == expected
+
+
+def test_a_scenario_names_a_system_file(tmp_path):
+    written = load_scenario(write_scenario(tmp_path, (LINEAR, f"{LINEAR}\nerror = 0.001")))
+    expected = meaning(tmp_path / "scenario.toml")
+    save_system(written.system.as_estimate(), tmp_path / "model.json")
+    noise = SCENARIO[SCENARIO.index("[noise]") : SCENARIO.index("[[avoid]]")]
+    named = LINEAR, 'kind = "system"\nfile = "model.json"'
+    assert meaning(path := write_scenario(tmp_path, named, (noise, ""))) == expected
+    assert "estimates too" in wassprop("certify", path, "--method", "linearized").out
+    other = load_scenario(write_scenario(tmp_path, named, ("radius = 0.005", "radius = 0.25")))
+    assert other.system.noise.radius == 0.25 and other.system.estimated
+    twice = write_scenario(tmp_path, named, ("steps = 6", "error = 0"))
+    assert "has its own error" in refusal("certify", twice)
+
+
+def test_an_onnx_file_gives_the_dynamics(tmp_path):
+    import onnx
+
+    model = onnx.parser.parse_model(
+        """<ir_version: 8, opset_import: ["" : 17]> net (float[1, 3] x) => (float[1, 2] y)
+        <float[3, 2] w = {0.5, 0, 0, 0.25, 1, 2}> { h = MatMul(x, w)  y = Tanh(h) }"""
+    )
+    onnx.save(model, tmp_path / "net.onnx")
+    scenario = load_scenario(write_scenario(tmp_path, (LINEAR, 'kind = "onnx"\nfile = "net.onnx"')))
+    expected = np.tanh(STATES * [0.5, 0.25] + [0.25, 0.5])
+    np.testing.assert_allclose(scenario.system(STATES, [0.25]), expected, atol=1e-14)
 
 
 def test_every_kind_of_region_is_read(tmp_path):

@@ -12,10 +12,12 @@ from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
-from wassprop_gym.files.certificate import load_certificate, save_certificate, verify_certificate
+from wassprop_gym.files.certificate import load_certificate
+from wassprop_gym.files.problem_table import ProblemTable
 from wassprop_gym.files.scenario import load_scenario
 from wassprop_gym.learning.noise.fit import fit_noise
 from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope, ReachAvoid
+from wassprop_gym.workflows.verification import save_certificate, verify_certificate
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "certificate_v1.json"
 SPEC = ReachAvoid(
@@ -125,6 +127,8 @@ def test_a_start_from_a_tube_and_infinite_radii_survive(tmp_path):
         ("claims.mean.3.0", lambda mean: mean + 1e-4, "radius[3]"),
         ("claims.mean_low.6.1", lambda low: low + 1e-5, "mean_low[6][1]"),
         ("claims.mean_high.0.0", "-inf", "mean_high[0][0]"),
+        ("claims.path_low.1.0", 0, "path_low[1][0]"),
+        ("inputs.initial_escaped", 1e-9, "escaped[0]"),
         ("inputs.max_risk", 1e-9, "holds"),
         ("inputs.noise.radius", 0.00501, "radius[1]"),
         ("inputs.initial.radius", 0.02, "radius[0]"),
@@ -158,11 +162,44 @@ def test_weaker_claims_and_rounding_pass(edited, changes):
     assert wassprop("verify", edited(changes)).status == 0
 
 
+@pytest.mark.parametrize(
+    ("place", "value", "shown"),
+    [
+        ("inputs.initial_spread", [0, 0], "radius 5, initial_spread [0, 0]"),
+        ("inputs.initial.shape", 0, "radius 5, shape [[0, 0], [0, 0]]"),
+    ],
+)
+def test_what_narrows_a_ball_is_shown_beside_its_radius(edited, place, value, shown):
+    weak = {"claims.radius": ["inf"] * 7, "inputs.initial.radius": 5}
+    run = wassprop("verify", edited(weak | {place: value}))
+    assert run.status == 0 and shown in run.out
+
+
+def test_every_input_is_documented_and_shown(tmp_path):
+    center = GaussianMixture.normal([0.1, 0], 1e-4)
+    noise = AmbiguityBall._computed(center, 0.1, 2, spread=np.array([0.01, 0.02]))
+    start = AmbiguityBall._computed(center, 0.1, 2, spread=np.array([0.03, 0.04]), escaped=0.125)
+    extras = {"domain": Box([-2, -2], [2, 2]), "error": lambda x, u: 0.01 * u[0], "angles": [1]}
+    system = System(lambda x, u: x / 2 + np.sin(u[0]), noise, action_dim=1, **extras)
+    shown = ""
+    for control in ({"actions": [0.25]}, {"policy": lambda x: -0.75 * x[:1]}):
+        found = certify(system, start, SPEC, 1, method="linearized", **control)
+        save_certificate(found, tmp_path / "a.json")
+        shown += wassprop("verify", tmp_path / "a.json").out
+        assert verify_certificate(tmp_path / "a.json").found.risk == found.risk
+    manual = (VERSION_1.parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+    for key in ProblemTable.model_fields:
+        assert key in shown and f"`{key}`" in manual, key
+    assert "[(0.5 x0 + 1 sin(u0)), (0.5 x1 + 1 sin(u0))]" in shown and "[(-0.75 x0)]" in shown
+
+
 def test_a_fitted_radius_is_marked_as_an_estimate(tmp_path):
     noise = fit_noise(np.random.default_rng(0).normal(0, 0.01, (200, 1)), components=1)
     start = AmbiguityBall(noise.center, 0)
     save_certificate(certify(System(lambda x: x, noise), start, ReachAvoid(), 1), tmp_path / "a")
     assert load_certificate(tmp_path / "a").noise_estimated
+    assert verify_certificate(tmp_path / "a").found.estimated
+    assert json.loads((tmp_path / "a").read_text())["estimated"] is True
 
 
 @pytest.mark.parametrize("last_digit", [1 - 4e-16, 1 + 8e-16])
@@ -204,7 +241,7 @@ def test_every_cut_is_refused_in_one_line(text, tmp_path):
     ("place", "value", "message"),
     [
         ("format", "other", "not a certificate"),
-        ("version", 2, "upgrade"),
+        ("version", 3, "upgrade"),
         ("version", "1", "version: must be a whole number"),
         ("version", True, "version: must be a whole number"),
         ("claims.risk", float("nan"), "NaN is not JSON"),
@@ -212,6 +249,9 @@ def test_every_cut_is_refused_in_one_line(text, tmp_path):
         ("claims.risk", "0", "claims.risk: must be a number"),
         ("claims.holds", 1, "claims.holds: must be true or false"),
         ("claims.radius", [0.01], "must have shape (7,)"),
+        ("claims.path_low", [[0, 0]], "must have shape (7, 2)"),
+        ("inputs.angles", [2], "angles must list"),
+        ("inputs.initial", {"low": [0, 0], "high": [1, 1], "radius": 1}, "either low and high"),
         ("claims.safe_for_ever", True, "unknown key 'safe_for_ever'"),
         ("inputs.noise.weights", [0.5], "sum to 1"),
         ("inputs.noise.radius", 10**400, "inputs.noise.radius"),

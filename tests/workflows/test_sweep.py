@@ -167,6 +167,14 @@ def test_a_finished_journal_gives_way_but_a_foreign_file_does_not(finished, tmp_
     assert path.read_text() == "my notes\n"
 
 
+def test_a_journal_of_a_later_format_is_kept_and_named(finished, tmp_path):
+    later = b'{"format": "wassprop-gym sweep journal", "version": 3}\n'
+    table = copy_journal(finished, tmp_path, lambda lines: [later, *lines[1:]])
+    with pytest.raises(ValueError, match=r"version is 3.*upgrade"):
+        run_sweep(finished[0], table=table)
+    assert (tmp_path / "table.csv.journal").read_bytes().startswith(later)
+
+
 def test_two_sweeps_cannot_share_a_table(finished, tmp_path):
     with (
         open_journal(tmp_path / "table.csv.journal", "other", False),
@@ -185,7 +193,7 @@ def test_names_cannot_become_formulas_and_estimates_are_marked(finished, tmp_pat
     )
     rows = list(csv.DictReader(table.read_text().splitlines()))
     assert rows[-1]["'=1+1"] == "1.0" and rows[-1]["$^$"] == "-2.0"
-    assert rows[-1]["noise_estimated"] == "true"
+    assert rows[-1]["noise_estimated"] == rows[-1]["estimated"] == "true"
     plot_sweep(result, tmp_path / "map.svg", title="$^$")
     assert "the noise radius is an estimate" in (tmp_path / "map.svg").read_text()
 

@@ -51,8 +51,8 @@ def certify(
 ) -> None:
     """Prove a scenario's specification, or say why that fails."""
     from wassprop_gym.cli.report import say_steps, say_verdict
-    from wassprop_gym.files.certificate import save_certificate
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
+    from wassprop_gym.workflows.verification import save_certificate
 
     options.check_outputs(scenario, json, plot)
     loaded = load_scenario(scenario, allow_python=allow_python)
@@ -74,18 +74,17 @@ def certify(
     say_steps(certificate, shown, loaded.state_names)
     say()
     say_verdict(certificate)
-    if loaded.noise_estimated:
+    if certificate.estimated:
         say(ESTIMATE_NOTE)
     if json is not None:
-        save_certificate(
-            certificate, json, name=loaded.name, noise_estimated=loaded.noise_estimated
-        )
+        save_certificate(certificate, json, name=loaded.name)
         say(f"Wrote {json}")
     if plot is not None:
-        from wassprop_gym.plots.certificate import ESTIMATED, plot_certificate
+        from wassprop_gym.plots.certificate import plot_certificate
 
-        title = loaded.name + ESTIMATED * loaded.noise_estimated
         pair = (shown[0], shown[1]) if len(shown) == 2 else None
-        plot_certificate(certificate, plot, coordinates=pair, title=title, names=loaded.state_names)
+        plot_certificate(
+            certificate, plot, coordinates=pair, title=loaded.name, names=loaded.state_names
+        )
         say(f"Wrote {plot}")
     raise typer.Exit(0 if certificate.holds else 1)

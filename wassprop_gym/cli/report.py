@@ -57,7 +57,10 @@ def say_verdict(certificate: Certificate) -> None:
         ]
     else:
         rows = [("risk of a violation", f"{risk} (allowed: {certificate.max_risk:.12g})")]
-    say_table([*rows, ("mean is safe at every step", proved[certificate.mean_safe])])
+    rows.append(("mean is safe at every step", proved[certificate.mean_safe]))
+    if escaped := certificate.tube[-1].escaped:
+        rows.append(("mass left out of radii and means", f"at most {round_up(escaped)}"))
+    say_table([*rows, ("best bound", certificate.bound)])
     say()
     say("The specification holds." if certificate.holds else f"NOT PROVED: {certificate.reason}")
     if not has_regions(certificate):

@@ -110,13 +110,12 @@ def sweep(
             workers=workers,
             scheduler=scheduler,
             state_names=loaded.state_names,
-            noise_estimated=loaded.noise_estimated,
             progress=progress,
             **problem.options,
         )
     resumed = f" ({result.resumed} taken from the journal)" if result.resumed else ""
     say(f"{loaded.name}: {result.holds.sum()} of {result.holds.size} points hold{resumed}.")
-    if loaded.noise_estimated:
+    if result.estimated:
         say(ESTIMATE_NOTE)
     say(f"Wrote {table}")
     if plot is not None:

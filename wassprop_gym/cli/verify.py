@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from wassprop_gym.cli.terminal import progress_bar, say
+from wassprop_gym.cli.terminal import progress_bar, say, say_table
 
 
 def verify(
@@ -18,9 +18,10 @@ def verify(
     The status is 0 only if every claim follows and the specification holds.
     """
     from wassprop_gym.cli.report import say_verdict
-    from wassprop_gym.files.certificate import load_certificate, verify_certificate
+    from wassprop_gym.files.certificate import load_certificate
     from wassprop_gym.files.scenario import ESTIMATE_NOTE
     from wassprop_gym.files.tables import located
+    from wassprop_gym.workflows.verification import verify_certificate
 
     stored = load_certificate(certificate)
     with progress_bar("verifying") as progress, located(certificate):
@@ -30,9 +31,13 @@ def verify(
         for line in result.unsupported:
             say(f"  {line}")
         raise typer.Exit(1)
-    say(f"Verified: every claim in {certificate} follows from its inputs. Computed again:")
+    say(f"Verified: every claim in {certificate} follows from its inputs, which are:")
+    say()
+    say_table(list(result.inputs.items()))
+    say()
+    say("Computed again:")
     say()
     say_verdict(result.found)
-    if stored.noise_estimated:
+    if stored.estimated:
         say(ESTIMATE_NOTE)
     raise typer.Exit(0 if result.holds else 1)

@@ -52,7 +52,7 @@ class System:
         error: ModelError | None = None,
         angles: Iterable[int] | None = None,
     ) -> None:
-        require_type(noise, AmbiguityBall, "noise", _NOISE_EXAMPLE)
+        _require_noise(noise)
         dim, action_dim = noise.center.dim, as_count(action_dim, "action_dim", 0)
         low, high = np.full(dim, -np.inf), np.full(dim, np.inf)
         if domain is not None:
@@ -159,7 +159,7 @@ class System:
 
     def with_noise(self, noise: AmbiguityBall) -> "System":
         """Return the same dynamics under other noise, without tracing or analysing them again."""
-        require_type(noise, AmbiguityBall, "noise", _NOISE_EXAMPLE)
+        _require_noise(noise)
         if noise.center.dim != self.state_dim:
             raise ValueError(f"noise must have dimension {self.state_dim}, got {noise.center.dim}")
         other = copy.copy(self)
@@ -284,6 +284,15 @@ class System:
         if not np.isfinite(high - low)[self.state_dim :].all():
             message += "; if an action multiplies the state, give the actions finite limits too"
         return message
+
+
+def _require_noise(noise: AmbiguityBall) -> None:
+    require_type(noise, AmbiguityBall, "noise", _NOISE_EXAMPLE)
+    if noise.escaped:
+        raise ValueError(
+            f"noise has escaped={noise.escaped:g}, so it says nothing of that share of the mass; "
+            "pass a ball that holds the whole law, as AmbiguityBall(center, radius)"
+        )
 
 
 def _scale(noise: AmbiguityBall) -> Array:

@@ -19,11 +19,14 @@ from wassprop_gym.files.tables import (
     Items,
     Probability,
     Table,
+    check_version,
+    located,
     spell,
     validate,
 )
 
 _KIND = "wassprop-gym sweep journal"
+VERSION = 2
 _CLOSING = b'{"finished": true}\n'
 _LONGEST_LINE = 2**16
 
@@ -41,10 +44,32 @@ class Outcome(Table):
     mean_reached: bool
     final_radius: ExtendedNumber
     method: str
+    bound: str
 
 
 def _line(content: dict[str, Any]) -> bytes:
     return json.dumps(spell(content), allow_nan=False).encode() + b"\n"
+
+
+def _read_outcome(line: bytes) -> Outcome:
+    """A line of version 1 has no `bound`: it comes from the balls, or from the grid."""
+    content = parse_json(line.decode())
+    if isinstance(content, dict):
+        content.setdefault("bound", "grid" if content.get("method") == "grid" else "balls")
+    return validate(Outcome, content)
+
+
+def _read_fingerprint(heading: bytes, path: Path) -> object:
+    """Return what a heading of any version up to ours names, or None if it is no heading."""
+    try:
+        content = parse_json(heading.decode())
+    except ValueError:
+        return None
+    if not isinstance(content, dict) or content.get("format") != _KIND:
+        return None
+    with located(path):
+        check_version(content, VERSION)
+    return content.get("fingerprint") if heading.endswith(b"\n") else None
 
 
 def _lines(stream: IO[bytes]) -> Iterator[bytes]:
@@ -73,7 +98,7 @@ class Journal:
         line = b"\n"
         for line in _lines(stream):
             with contextlib.suppress(ValueError):
-                outcome = validate(Outcome, parse_json(line.decode()))
+                outcome = _read_outcome(line)
                 self.outcomes[tuple(outcome.point)] = outcome
         if not line.endswith(b"\n"):
             self._write(b"\n")
@@ -89,9 +114,9 @@ def _refuse_to_discard(stream: IO[bytes], heading: bytes, path: Path) -> None:
         raise ValueError(f"{path} is not a sweep's journal; move it, or name another table")
     if last != _CLOSING:
         raise ValueError(
-            f"{path} holds an unfinished sweep of another scenario, or with other options or "
-            "another release; undo the change to resume it, name another table, or discard it "
-            "with --restart (restart=True)"
+            f"{path} holds an unfinished sweep of another scenario, or with other options; undo "
+            "the change to resume it, name another table, or discard it with --restart "
+            "(restart=True)"
         )
 
 
@@ -99,7 +124,7 @@ def _refuse_to_discard(stream: IO[bytes], heading: bytes, path: Path) -> None:
 def open_journal(path: Path, fingerprint: str, restart: bool) -> Iterator[Journal]:
     """Lock the journal of the problem with this fingerprint, and go on where it stops."""
     require_writable(path)
-    heading = _line({"format": _KIND, "fingerprint": fingerprint})
+    heading = _line({"format": _KIND, "version": VERSION, "fingerprint": fingerprint})
     lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
     try:
         lock.acquire()  # The system frees it when the process dies.
@@ -112,7 +137,7 @@ def open_journal(path: Path, fingerprint: str, restart: bool) -> Iterator[Journa
         stream = stack.enter_context(open(path, "a+b"))
         stream.seek(0)
         journal, found = Journal(stream), stream.readline(_LONGEST_LINE)
-        if found == heading and not restart:
+        if not restart and _read_fingerprint(found, path) == fingerprint:
             journal._resume(stream)
         else:
             if not restart:

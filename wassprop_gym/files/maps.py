@@ -1,8 +1,8 @@
-"""Dynamics and policies as a scenario spells them: linear, piecewise affine, network or Python."""
+"""Dynamics and policies as a scenario spells them: a table with a `kind`."""
 
 from abc import abstractmethod
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator
@@ -11,7 +11,7 @@ from wassprop_gym._checks import Array, as_vector
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nodes
 from wassprop_gym.dynamics.piecewise import piecewise_affine
-from wassprop_gym.dynamics.tracing import trace
+from wassprop_gym.dynamics.tracing import Traced, trace_lines
 from wassprop_gym.files import limits
 from wassprop_gym.files.imports import imported
 from wassprop_gym.files.tables import (
@@ -21,6 +21,8 @@ from wassprop_gym.files.tables import (
     Whole,
     length_within,
     located,
+    one_of,
+    read_word,
     suggest,
     within,
 )
@@ -36,7 +38,7 @@ _ACTIVATIONS = {
     "softplus": Node(ops.SOFTPLUS),
     "identity": None,
 }
-Activation = Literal["relu", "leaky_relu", "tanh", "sigmoid", "softplus", "identity"]
+Activation = Annotated[str, one_of(_ACTIVATIONS)]
 
 
 class Setting(NamedTuple):
@@ -86,13 +88,16 @@ class _Map(Table):
     clip_output: RegionTable | None = None
 
     @abstractmethod
-    def _unclipped(self, setting: Setting) -> Graph: ...
+    def _unclipped(self, setting: Setting) -> Graph | Traced: ...
 
-    def build(self, setting: Setting) -> Graph:
-        """Return the function's graph."""
-        inner = self._unclipped(setting)
+    def build(self, setting: Setting) -> Traced:
+        """Return the function's graph, beside the code that it was traced from, if any."""
+        traced = trace_lines(self._unclipped(setting), setting.dim)
+        inner = traced.graph
         dim, inputs = inner.state_dim, inner.state_dim + inner.action_dim
         limits.DIMENSION.check(max(inner.action_dim, len(inner.outputs)))
+        if not self.given("clip_state", "clip_action", "clip_output"):
+            return traced
         nodes = [Node(ops.INPUT)] * inputs
         with located("clip_state"):
             places = _clip(nodes, list(range(dim)), self.clip_state)
@@ -102,7 +107,7 @@ class _Map(Table):
             places += _append(nodes, [node._replace(arguments=[places[a] for a in node.arguments])])
         with located("clip_output"):
             outputs = _clip(nodes, [places[index] for index in inner.outputs], self.clip_output)
-        return build_graph(nodes, outputs, dim, inner.action_dim)
+        return traced._replace(graph=build_graph(nodes, outputs, dim, inner.action_dim), places={})
 
 
 class _Affine(Table):
@@ -167,7 +172,7 @@ class _Piecewise(_Map):
         *cases, (default, offset) = [(np.hstack([A, B]), offset) for A, B, offset in maps]
         pieces = [(region, *case) for region, case in zip(regions, cases, strict=True)]
         function = piecewise_affine(pieces, default, default_offset=offset)
-        return trace(function, setting.dim, default.shape[1] - setting.dim)
+        return trace_lines(function, setting.dim, default.shape[1] - setting.dim).graph
 
 
 def _as_list(value: Any) -> Any:
@@ -219,7 +224,7 @@ class _Python(_Map):
     function: str
     action_dim: Annotated[Whole, within(limits.DIMENSION)] = 0
 
-    def _unclipped(self, setting: Setting) -> Graph:
+    def _unclipped(self, setting: Setting) -> Traced:
         if not setting.allow_python:
             raise ValueError(
                 f"importing {self.function[:200]!r} would run its code; if you trust it, pass "
@@ -227,28 +232,51 @@ class _Python(_Map):
             )
         low, high = setting.domain.limits(setting.dim) if setting.domain else (None, None)
         with imported(self.function, setting.folder) as function:
-            return trace(function, setting.dim, self.action_dim, low=low, high=high)
+            return trace_lines(function, setting.dim, self.action_dim, low=low, high=high)
+
+
+class _Onnx(_Map):
+    """A network in an ONNX file, whose inputs are the state and then the action."""
+
+    hints: ClassVar[dict[str, str]] = MISPLACED | dict.fromkeys(["path", "weights"], "write 'file'")
+
+    file: str
+    output: str | None = None
+
+    def _unclipped(self, setting: Setting) -> Graph:
+        from wassprop_gym.files.onnx.network import load_onnx
+
+        network = load_onnx(setting.folder / self.file, output=self.output)
+        if network.input_size < setting.dim:
+            raise ValueError(
+                f"{self.file} has {network.input_size} inputs, which does not fit a state of "
+                f"dimension {setting.dim}; its inputs are the state and then the action"
+            )
+        limits.DIMENSION.check(network.input_size - setting.dim)
+        return trace_lines(network, setting.dim, network.input_size - setting.dim).graph
 
 
 _KINDS: dict[str, type[_Map]] = {
     "linear": _Linear,
     "piecewise": _Piecewise,
     "network": _Network,
+    "onnx": _Onnx,
     "python": _Python,
 }
 
 
-def _read_map(data: Any) -> _Map:
+def read_map(data: Any, *others: str) -> _Map:
+    """Read a table of any kind. `others` are more kinds to suggest."""
     if not isinstance(data, dict):
         raise ValueError(f"must be a table, got {data!r:.60}")
     if "kind" not in data:
         keys = {key for kind in _KINDS.values() for key in kind.model_fields}
         for key in sorted(data.keys() - keys):
             raise ValueError(f"unknown key {key[:60]!r}; {suggest(key, sorted(keys))}")
-        raise ValueError(f"the key 'kind' is missing; choose from {', '.join(_KINDS)}")
-    if (kind := str(data["kind"])) not in _KINDS:
-        raise ValueError(f"unknown kind {kind[:60]!r}; {suggest(kind, _KINDS)}")
+        raise ValueError(f"the key 'kind' is missing; choose from {', '.join([*_KINDS, *others])}")
+    with located("kind"):
+        kind = read_word(str(data["kind"]), [*_KINDS, *others])
     return _KINDS[kind].model_validate(data)
 
 
-MapTable = Annotated[_Map, PlainValidator(_read_map)]
+MapTable = Annotated[_Map, PlainValidator(lambda data: read_map(data))]

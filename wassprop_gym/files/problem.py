@@ -1,18 +1,20 @@
-"""The `[method]` table, and the limits on a problem that comes from a file."""
+"""The tables `[method]` and `[initial]`, and the limits on a problem that comes from a file."""
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PlainValidator
 
 from wassprop_gym.certificates.problem import DEFAULTS, Problem
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.files import limits
-from wassprop_gym.files.tables import Count, Table, one_of
-from wassprop_gym.files.value_tables import MISPLACED
+from wassprop_gym.files.tables import Count, Numbers, Table, one_of
+from wassprop_gym.files.value_tables import MISPLACED, BallTable
 from wassprop_gym.methods.grid.cells import check_grid_size
 from wassprop_gym.methods.table import METHODS
+from wassprop_gym.methods.task import Start
+from wassprop_gym.regions import Box
 
-__all__ = ["DEFAULTS", "MethodTable", "Problem", "check_size"]
+__all__ = ["DEFAULTS", "MethodTable", "Problem", "StartTable", "build_start", "check_size"]
 
 
 def _most_components(problem: Problem) -> float:
@@ -62,3 +64,32 @@ class MethodTable(Table):
     def options(self) -> dict[str, Any]:
         """Return keywords for `certify`."""
         return {"method": self.name, **self.model_dump(exclude={"name"})}
+
+
+class _BoxTable(Table):
+    """Every start from `low` to `high`."""
+
+    hints = MISPLACED | dict.fromkeys(
+        BallTable.model_fields, "give either low and high, or a ball with a radius"
+    )
+
+    low: Numbers
+    high: Numbers
+
+
+def _read_start(data: Any) -> BallTable | _BoxTable:
+    boxed = isinstance(data, dict) and ("low" in data or "high" in data)
+    return (_BoxTable if boxed else BallTable).model_validate(data)
+
+
+StartTable = Annotated[BallTable | _BoxTable, PlainValidator(_read_start)]
+
+
+def build_start(table: StartTable, dim: int | None = None) -> Start:
+    """Return the ball or the box, which must have the dimension `dim` if that is given."""
+    if isinstance(table, BallTable):
+        return table.build(dim)
+    limits.DIMENSION.check(table.low.size)
+    if dim not in (None, table.low.size):
+        raise ValueError(f"has dimension {table.low.size}, but the state has dimension {dim}")
+    return Box(table.low, table.high)

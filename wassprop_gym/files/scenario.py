@@ -11,23 +11,27 @@ from pydantic import Field
 
 from wassprop_gym._checks import Array, as_count
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
-from wassprop_gym.distributions import AmbiguityBall, around_zero
+from wassprop_gym.distributions import around_zero
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.builtin import builtin_scenarios, builtin_weights_folder
 from wassprop_gym.files.maps import MapTable, Setting
-from wassprop_gym.files.problem import MethodTable, check_size
+from wassprop_gym.files.model_table import ModelTable
+from wassprop_gym.files.problem import MethodTable, StartTable, build_start, check_size
 from wassprop_gym.files.syntax import parse_toml
 from wassprop_gym.files.tables import (
     Count,
+    Integer,
     Items,
     Name,
     Numbers,
     Probability,
     Table,
     Whole,
+    check_version,
     length_within,
     located,
     suggest,
@@ -35,10 +39,14 @@ from wassprop_gym.files.tables import (
     within,
 )
 from wassprop_gym.files.text import decode
-from wassprop_gym.files.value_tables import MISPLACED, BallTable, SpecTable
+from wassprop_gym.files.value_tables import MISPLACED
+from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box, ReachAvoid
 
-ESTIMATE_NOTE = "The noise radius is an estimate from data, so these bounds are estimates too."
+VERSION = 1
+ESTIMATE_NOTE = (
+    "The model or the noise radius is an estimate from data, so these bounds are estimates too."
+)
 
 _Names = Annotated[Items[Name], length_within(limits.DIMENSION)]
 
@@ -51,18 +59,21 @@ class Scenario:
     description: str
     system: System
     spec: ReachAvoid
-    initial: AmbiguityBall | None
+    initial: Start | None
     steps: int | None
     max_risk: float
     actions: Array | None
-    policy: Graph | None
+    policy: Graph | Traced | None
     method_options: Mapping[str, Any]
-    noise_estimated: bool
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
     horizon: int
     action_limits: Box | None
     action_values: tuple[float, ...] | None
+
+    @property
+    def noise_estimated(self) -> bool:
+        return self.system.estimated
 
     @property
     def components(self) -> int | None:
@@ -99,10 +110,6 @@ class Scenario:
         return problem
 
 
-class _Noise(BallTable):
-    estimated: bool = False
-
-
 class _Monitor(Table):
     """How far to look ahead in a log, and the actions that can occur there."""
 
@@ -133,7 +140,7 @@ def _read_names(names: list[str] | None, key: str, letter: str, count: int) -> t
     return default_names(letter, count) if names is None else tuple(map(str.strip, names))
 
 
-class _ScenarioTable(SpecTable):
+class _ScenarioTable(ModelTable):
     hints = {  # noqa: RUF012 (a class variable of Table)
         "horizon": "write 'steps' for a certificate, or put it under [monitor] for logs",
         **dict.fromkeys(["locations", "components", "cells"], "put it under [method]"),
@@ -141,6 +148,7 @@ class _ScenarioTable(SpecTable):
         **dict.fromkeys(["target", "targets", "goal"], "did you mean 'reach'?"),
     }
 
+    version: Integer = 1
     name: Name | None = None
     description: str = ""
     steps: Annotated[Whole, within(limits.STEPS)] | None = None
@@ -148,33 +156,18 @@ class _ScenarioTable(SpecTable):
     state_names: _Names | None = None
     action_names: _Names | None = None
     actions: Numbers | None = None
-    dynamics: MapTable
     policy: MapTable | None = None
-    noise: _Noise | None = None
-    initial: BallTable | None = None
+    initial: StartTable | None = None
     method: MethodTable = Field(default_factory=MethodTable)
     monitor: _Monitor = Field(default_factory=_Monitor)
 
-    def _noise(self, required: bool) -> AmbiguityBall:
-        if self.noise is not None:
-            with located("noise"):
-                return self.noise.build()
-        if required:
-            raise ValueError("the table [noise] is missing; `wassprop fit-noise` fits one to a log")
+    def _stated_dimension(self) -> int:
+        """Return the state's dimension as the start or the names show it, or 0."""
+        if self.initial is None:
+            return len(self.state_names or ())
         with located("initial"):
-            dim = self.initial.build().center.dim if self.initial else len(self.state_names or ())
-        if not dim:
-            raise ValueError("without [noise], give state_names, to tell the state's dimension")
-        return around_zero(dim)
-
-    def _system(self, noise: AmbiguityBall, setting: Setting) -> System:
-        with located("dynamics"):
-            graph = self.dynamics.build(setting)
-            if len(graph.outputs) != setting.dim:
-                raise ValueError(
-                    f"has {len(graph.outputs)} outputs, but the noise has dimension {setting.dim}"
-                )
-            return System(graph, noise, action_dim=graph.action_dim, domain=setting.domain)
+            start = build_start(self.initial)
+        return start.low.size if isinstance(start, Box) else start.center.dim
 
     def _actions(self, action_dim: int) -> Array | None:
         actions = self.actions
@@ -185,35 +178,37 @@ class _ScenarioTable(SpecTable):
             )
         return actions
 
-    def _policy(self, setting: Setting, action_dim: int) -> Graph | None:
+    def _policy(self, setting: Setting, action_dim: int) -> Graph | Traced | None:
         if self.policy is None:
             return None
         if self.actions is not None:
             raise ValueError("give either actions or a [policy], not both")
         with located("policy"):
-            graph = self.policy.build(setting)
+            policy = self.policy.build(setting)
+            graph = policy.graph
             if graph.action_dim or len(graph.outputs) != action_dim:
                 raise ValueError(
                     f"must map the state alone to the {action_dim} actions of the dynamics, but "
                     f"has {setting.dim + graph.action_dim} inputs and {len(graph.outputs)} outputs"
                 )
-        return graph
+        return policy if policy.original else graph
 
     def _names(self, system: System) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        states = _read_names(self.state_names, "state_names", "x", system.state_dim)
+        names = self.state_names or list(getattr(system.report, "names", ())) or None
+        states = _read_names(names, "state_names", "x", system.state_dim)
         actions = _read_names(self.action_names, "action_names", "u", system.action_dim)
         if len({name.casefold() for name in states + actions if name}) < len(states + actions):
             raise ValueError("state_names and action_names must all differ, in more than case")
         return states, actions
 
     def build(self, path: Path, folder: Path, allow_python: bool, require_noise: bool) -> Scenario:
-        noise = self._noise(require_noise)
-        dim = noise.center.dim
+        names = [name.strip() for name in self.state_names or ()]
+        noiseless_dim = None if require_noise else self._stated_dimension()
+        system = self.build_system(folder, allow_python, names, noiseless_dim)
+        dim = system.state_dim
         with located("initial"):
-            initial = self.initial.build(dim) if self.initial else None
-        spec = self.build_spec(dim)
-        setting = Setting(dim, self.build_domain(dim), folder, allow_python)
-        system = self._system(noise, setting)
+            initial = build_start(self.initial, dim) if self.initial else None
+        spec, setting = self.build_spec(dim), Setting(dim, system.domain, folder, allow_python)
         state_names, action_names = self._names(system)
         with located("monitor"):
             action_limits = self.monitor.action_limits(system.action_dim)
@@ -228,7 +223,6 @@ class _ScenarioTable(SpecTable):
             actions=self._actions(system.action_dim),
             policy=self._policy(setting, system.action_dim),
             method_options=self.method.options(),
-            noise_estimated=bool(self.noise and self.noise.estimated),
             state_names=state_names,
             action_names=action_names,
             horizon=self.monitor.horizon,
@@ -267,7 +261,8 @@ def load_scenario(
     path, folder = find_scenario(name_or_path)
     with located(name_or_path):
         data = limits.read_within(path, limits.SCENARIO_BYTES)
-    text = decode(data, str(name_or_path))
+    text = decode(data, str(name_or_path), legacy=True)
     with located(name_or_path):
-        table = validate(_ScenarioTable, parse_toml(text))
-        return table.build(path, folder, allow_python, require_noise)
+        content = parse_toml(text)
+        check_version(content, VERSION)
+        return validate(_ScenarioTable, content).build(path, folder, allow_python, require_noise)

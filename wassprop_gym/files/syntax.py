@@ -43,14 +43,24 @@ def _syntax_hint(line: str) -> str:
     return "; write the backslashes of a path as /" if "\\" in line else ""
 
 
+def _plain_keys(value: Any) -> Any:
+    """Write keys in lower case with underscores. A key of one letter is a matrix, in upper case."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [_plain_keys(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    keys = (key.upper() if len(key) == 1 else key.lower().replace("-", "_") for key in value)
+    return _unique(list(zip(keys, map(_plain_keys, value.values()), strict=True)))
+
+
 def parse_toml(text: str) -> dict[str, Any]:
-    """Parse TOML. An error shows the line."""
+    """Parse TOML whose keys may have any letter case. An error shows the line."""
     structure = _TOML_TEXT.sub("_", text)
     _measure(structure)
     if dotted := _DOTTED_KEY.search(structure):
         limits.NESTING.check(dotted[0].count(".") + 1)
     try:
-        return tomllib.loads(text)
+        return dict(_plain_keys(tomllib.loads(text)))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
@@ -67,7 +77,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table = dict(pairs)
     if len(table) < len(pairs):
         repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
-        raise ValueError(f"the key {repeated[:60]!r} appears twice in one object; keep one")
+        raise ValueError(f"the key {repeated[:60]!r} appears twice in one table; keep one")
     return table
 
 

@@ -100,6 +100,18 @@ def validate(kind: type[TableT], data: Any) -> TableT:
         raise ValueError(_describe(first)) from None
 
 
+def check_version(content: dict[str, Any], newest: int) -> None:
+    """Refuse a later format before its keys are read. A file that gives no version has 1."""
+    version = content.get("version", 1)
+    if type(version) not in (int, float) or not version % 1 == 0 < version:
+        raise ValueError(f"version: must be a whole number from 1, got {version!r:.20}")
+    if version > newest:
+        raise ValueError(
+            f"the format's version is {version!r:.20}, but this release reads up to "
+            f"version {newest}; upgrade wassprop-gym"
+        )
+
+
 def _read_infinity(value: Any) -> Any:
     return _INFINITIES.get(value, value) if isinstance(value, str) else value
 

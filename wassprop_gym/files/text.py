@@ -28,12 +28,18 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def decode(data: bytes, name: str) -> str:
-    """Return the text of the file `name`, with every line ending in a line feed."""
+def decode(data: bytes, name: str, *, legacy: bool = False) -> str:
+    """Return the text of the file `name`, with every line ending in a line feed.
+
+    With `legacy`, what is not Unicode is read as Windows-1252. Every other common code page agrees
+    with that on ASCII, so only names and comments can come out wrong.
+    """
     encoding = detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
+        if legacy and encoding == "utf-8":
+            return decode(data.decode("cp1252", "replace").encode("utf-8-sig"), name)
         line = error.object[: error.start].decode(error.encoding, "ignore").count("\n") + 1
         raise ValueError(
             f"{name}, line {line}: the byte 0x{error.object[error.start]:02x} is not "

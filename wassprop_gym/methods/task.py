@@ -153,7 +153,7 @@ def read_task(
     policy: Policy | None,
     locations: int,
     components: int | None,
-    progress: Progress | None,
+    progress: Progress | None = None,
     **goal: Any,
 ) -> Task:
     """Check the arguments, and the trace. `goal` holds the fields that only `certify` has."""

@@ -8,6 +8,7 @@ from matplotlib.patches import Patch
 
 from wassprop_gym._checks import Array
 from wassprop_gym.files.atomic import StrPath
+from wassprop_gym.methods.task import read_start
 from wassprop_gym.plots.canvas import (
     BLUE,
     GREY,
@@ -65,7 +66,7 @@ class _View:
         self.label = f"bound on the chance of {'not arriving safely' if reach else 'a violation'}"
         self.bound = np.maximum(bound.max(axis=others)[order], _SMALLEST)
         self.holds = np.asarray(sweep.holds.all(axis=others))[order]
-        self.start = sweep.problem.initial.center.mean
+        self.start = read_start(sweep.problem.system, sweep.problem.initial)[0].center.mean
         for coordinate, listed in zip(sweep.coordinates, values, strict=True):
             if coordinate is not None:
                 self.start[coordinate] = listed[len(listed) // 2]
@@ -122,6 +123,6 @@ def plot_sweep(sweep: Sweep, path: StrPath, *, title: str | None = None) -> None
         _draw_maps(figure := new_figure(11, 5.2), view)
     heading = f"{sweep.holds.sum()} of {sweep.holds.size} points hold"
     notes = [f"the worst result over {', '.join(view.hidden)}"] * bool(view.hidden)
-    notes += ["the noise radius is an estimate"] * sweep.noise_estimated
+    notes += ["the model or the noise radius is an estimate"] * sweep.noise_estimated
     figure.suptitle("; ".join([f"{plain(title)}: {heading}" if title else heading, *notes]))
     save_figure(figure, path)

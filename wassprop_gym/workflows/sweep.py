@@ -11,7 +11,6 @@ import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +27,16 @@ from wassprop_gym.files.cells import cell
 from wassprop_gym.files.journal import Journal, Outcome, Point, open_journal
 from wassprop_gym.files.problem_table import describe_problem
 from wassprop_gym.files.tables import located, spell, suggest
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.methods.task import Start, read_task
+from wassprop_gym.regions import Box, ReachAvoid
 from wassprop_gym.workflows.workers import run_locally, run_on_cluster
 
 RADII = ("initial_radius", "noise_radius")
 _RESULTS = tuple(key for key in Outcome.model_fields if key != "point")
+_COLUMNS = (*(key for key in _RESULTS if key != "bound"), "noise_estimated", "bound", "estimated")
+# Every fingerprint begins with the release that defined it, so that its journals still resume.
+_FINGERPRINT_OF = "0.1.0"
+_CHECKED_POINTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,7 @@ class Sweep:
 
     `coordinates` tells which coordinate of the state each axis moves, with None for a radius.
     `resumed` counts the points that were taken from the journal. Nothing is claimed between points.
+    `estimated` says that the model or the noise radius was fitted.
     """
 
     problem: Problem
@@ -55,11 +60,21 @@ class Sweep:
     mean_reached: NDArray[np.bool_]
     final_radius: Array
     method: NDArray[np.str_]
+    bound: NDArray[np.str_]
+
+    @property
+    def estimated(self) -> bool:
+        return self.noise_estimated
 
 
-def _moved(ball: AmbiguityBall, mean: Mapping[int, float]) -> AmbiguityBall:
-    """Shift a ball so that the centre's mean has the given coordinates."""
-    center, chosen = ball.center, list(mean)
+def _moved(problem: Problem, mean: Mapping[int, float]) -> Start:
+    """Shift the start so that the centre's mean, or the box's middle, has these coordinates."""
+    ball, chosen = problem.initial, list(mean)
+    if isinstance(ball, Box):
+        corners = np.array(ball.limits(problem.system.state_dim))
+        corners[:, chosen] += list(mean.values()) - corners.mean(axis=0)[chosen]
+        return Box(*corners)
+    center = ball.center
     means = center.means.copy()
     means[:, chosen] = means[:, chosen] - center.mean[chosen] + list(mean.values())
     moved = GaussianMixture._computed(center.weights, means, center.covariances)
@@ -75,15 +90,27 @@ def _unpack(shared: bytes, thread: int) -> tuple[Problem, dict[str, int | None]]
     return problem, varied
 
 
-def _certify_point(shared: bytes, point: Point) -> Outcome:
-    problem, varied = _unpack(shared, threading.get_ident())
+def _problem_at(problem: Problem, varied: Mapping[str, int | None], point: Point) -> Problem:
     values = dict(zip(varied, point, strict=True))
     mean = {index: values[name] for name, index in varied.items() if index is not None}
     radii: dict[str, Any] = {name: values[name] for name in RADII if name in values}
-    with located("at " + ", ".join(f"{name}={value:g}" for name, value in values.items())):
-        found = replace(problem, initial=_moved(problem.initial, mean)).changed(**radii).certify()
+    return replace(problem, initial=_moved(problem, mean)).changed(**radii)
+
+
+def _certify_point(shared: bytes, point: Point) -> Outcome:
+    problem, varied = _unpack(shared, threading.get_ident())
+    with located("at " + ", ".join(map("{}={:g}".format, varied, point))):
+        found = _problem_at(problem, varied, point).certify()
     results = {key: getattr(found, key) for key in _RESULTS if key != "final_radius"}
     return Outcome(point=list(point), final_radius=found.tube[-1].radius, **results)
+
+
+def _check_points(problem: Problem, varied: Mapping[str, int | None], points: list[Point]) -> None:
+    """Check the arguments and the trace at some points. A worker may not have the function."""
+    for index in np.unique(np.linspace(0, len(points) - 1, _CHECKED_POINTS).astype(int)):
+        at = _problem_at(problem, varied, points[index])
+        keys = (at.options[key] for key in ("actions", "policy", "locations", "components"))
+        read_task(at.system, at.initial, at.steps, *keys)
 
 
 def _read_axes(vary: Mapping[str, ArrayLike], names: Sequence[str]) -> dict[str, Array]:
@@ -105,26 +132,28 @@ def _read_axes(vary: Mapping[str, ArrayLike], names: Sequence[str]) -> dict[str,
 def _fingerprint(problem: Problem, varied: Mapping[str, int | None]) -> str:
     """Hash all that a point's result depends on. The grid is left out, so it can be refined."""
     meaning = [name if index is None else index for name, index in varied.items()]
-    content = [metadata.version("wassprop-gym"), meaning, describe_problem(problem)]
+    content = [_FINGERPRINT_OF, meaning, describe_problem(problem)]
     return hashlib.sha256(json.dumps(spell(content)).encode()).hexdigest()
 
 
 def _write_table(result: Sweep, path: Path) -> None:
     columns = [grid.ravel() for grid in np.meshgrid(*result.axes.values(), indexing="ij")]
-    columns += [getattr(result, key).ravel() for key in _RESULTS]
+    columns += [
+        np.broadcast_to(getattr(result, key), result.risk.shape).ravel() for key in _COLUMNS
+    ]
     # The mark tells spreadsheets that names are UTF-8.
     mark = "" if "".join(result.axes).isascii() else "\ufeff"
     with open_atomic(path) as stream:
         stream.write(mark)
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(cell, [*result.axes, *_RESULTS, "noise_estimated"]))
+        writer.writerow(map(cell, [*result.axes, *_COLUMNS]))
         for row in zip(*columns, strict=True):
-            writer.writerow(map(cell, [*row, result.noise_estimated]))
+            writer.writerow(map(cell, row))
 
 
 def sweep(
     system: System,
-    initial: AmbiguityBall,
+    initial: Start,
     spec: ReachAvoid,
     steps: int,
     vary: Mapping[str, ArrayLike],
@@ -142,7 +171,7 @@ def sweep(
 
     Args:
         vary: Values for "initial_radius", for "noise_radius", and for coordinates of the initial
-            mean, which are called "x0", "x1", ... unless `state_names` is given.
+            mean or a box's middle, called "x0", "x1", ... unless `state_names` is given.
         table: A CSV file to write. Finished points are kept in a journal beside it, so that the
             same call goes on after a kill, and a finer grid computes only its new points.
         restart: Discard the journal.
@@ -154,9 +183,9 @@ def sweep(
     """
     problem = Problem.of(system, initial, spec, steps, **options)
     names = default_names("x", system.state_dim) if state_names is None else tuple(state_names)
-    if not len(names) == len(set(names) - set(RADII)) == system.state_dim == initial.center.dim:
+    if not len(names) == len(set(names) - set(RADII)) == system.state_dim:
         raise ValueError(
-            f"initial and state_names must match the state's dimension, {system.state_dim}, and "
+            f"state_names must match the state's dimension, {system.state_dim}, and "
             f"names must differ from each other and from {' and '.join(RADII)}"
         )
     if workers is not None and as_count(workers, "workers") and scheduler is not None:
@@ -165,6 +194,7 @@ def sweep(
     axes = _read_axes(vary, names)
     varied = {name: None if name in RADII else names.index(name) for name in axes}
     points = list(itertools.product(*(values.tolist() for values in axes.values())))
+    _check_points(problem, varied, points)
     with contextlib.ExitStack() as stack:
         journal = Journal()
         if table is not None:

@@ -13,7 +13,7 @@ from tests.random_formulas import ACTIVATIONS, network, points_in
 from wassprop_gym import AmbiguityBall, Box, GaussianMixture, ReachAvoid, System, certify
 from wassprop_gym.dynamics.enclosures import lirpa
 from wassprop_gym.dynamics.graph.evaluation import linearize
-from wassprop_gym.files.certificate import save_certificate, verify_certificate
+from wassprop_gym.workflows.verification import save_certificate, verify_certificate
 
 DIM = 8
 NOISE = AmbiguityBall(GaussianMixture.normal(np.zeros(DIM), 1e-4), 1e-3)
