@@ -24,6 +24,7 @@ from wassprop_gym.files.tables import (
     one_of,
     read_word,
     suggest,
+    validate,
     within,
 )
 from wassprop_gym.files.value_tables import MISPLACED, RegionTable, build_regions
@@ -265,8 +266,7 @@ _KINDS: dict[str, type[_Map]] = {
 }
 
 
-def read_map(data: Any, *others: str) -> _Map:
-    """Read a table of any kind. `others` are more kinds to suggest."""
+def _kind_of(data: Any, *others: str) -> type[_Map]:
     if not isinstance(data, dict):
         raise ValueError(f"must be a table, got {data!r:.60}")
     if "kind" not in data:
@@ -276,7 +276,17 @@ def read_map(data: Any, *others: str) -> _Map:
         raise ValueError(f"the key 'kind' is missing; choose from {', '.join([*_KINDS, *others])}")
     with located("kind"):
         kind = read_word(str(data["kind"]), [*_KINDS, *others])
-    return _KINDS[kind].model_validate(data)
+    return _KINDS[kind]
+
+
+def read_map(data: Any, *others: str) -> _Map:
+    """Read a table of any kind. `others` are more kinds to suggest."""
+    return _kind_of(data, *others).model_validate(data)
 
 
 MapTable = Annotated[_Map, PlainValidator(lambda data: read_map(data))]
+
+
+def read_function(setting: Setting, data: Any) -> Traced:
+    """Return a region's `of`, which is written as the dynamics are."""
+    return validate(_kind_of(data), data).build(setting)

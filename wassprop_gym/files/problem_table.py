@@ -117,7 +117,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "steps": problem.steps,
         "max_risk": options["max_risk"],
         "method": {"name": options["method"], **method},
-        **describe_spec(problem.spec, system.domain),
+        **describe_spec(problem.spec, system.domain, system.state_dim),
         **_describe_start(problem.initial, system.state_dim),
         **_describe_ball("noise", system.noise),
         "actions": options["actions"],

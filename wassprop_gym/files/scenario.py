@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,7 +19,7 @@ from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.builtin import builtin_scenarios, builtin_weights_folder
-from wassprop_gym.files.maps import MapTable, Setting
+from wassprop_gym.files.maps import MapTable, Setting, read_function
 from wassprop_gym.files.model_table import ModelTable
 from wassprop_gym.files.problem import MethodTable, StartTable, build_start, check_size
 from wassprop_gym.files.syntax import parse_toml
@@ -208,7 +209,8 @@ class _ScenarioTable(ModelTable):
         dim = system.state_dim
         with located("initial"):
             initial = build_start(self.initial, dim) if self.initial else None
-        spec, setting = self.build_spec(dim), Setting(dim, system.domain, folder, allow_python)
+        setting = Setting(dim, system.domain, folder, allow_python)
+        spec = self.build_spec(dim, partial(read_function, setting))
         state_names, action_names = self._names(system)
         with located("monitor"):
             action_limits = self.monitor.action_limits(system.action_dim)

@@ -1,11 +1,16 @@
 """Balls and regions as scenarios and certificates spell them."""
 
-from typing import Annotated, Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import create_model
 
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.tracing.tracer import Traced
 from wassprop_gym.files import limits
+from wassprop_gym.files.graph_table import GraphTable, describe_graph
 from wassprop_gym.files.tables import (
     Count,
     ExtendedNumber,
@@ -16,21 +21,21 @@ from wassprop_gym.files.tables import (
     Whole,
     length_within,
     located,
+    validate,
     within,
 )
-from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope, ReachAvoid, Region
+from wassprop_gym.hazards.features import Features, trace_features
+from wassprop_gym.regions import Box, Moving, ReachAvoid, Region, Shape
+from wassprop_gym.regions.kinds import KINDS
 
 # In TOML, a key that is written below a [table] belongs to that table.
 MISPLACED = dict.fromkeys(
     ["name", "description", "steps", "max_risk", "state_names", "action_names", "actions"],
     "move it to the top of the file, above the first [table]",
 )
-_SHAPES: dict[type[Region], tuple[str, str]] = {
-    Circle: ("center", "radius"),
-    Box: ("low", "high"),
-    HalfSpace: ("normal", "offset"),
-    Polytope: ("normals", "offsets"),
-}
+_EXTRAS = {"moves", "growth", "of"}
+
+FunctionReader = Callable[[Any], Graph | Traced]  # from the value of the key `of`
 
 
 class BallTable(Table):
@@ -77,40 +82,61 @@ def describe_ball(ball: AmbiguityBall) -> dict[str, Any]:
     return {"radius": ball.radius, "order": ball.order, **vars(ball.center), **shape}
 
 
-class RegionTable(Table):
-    """A circle, box, half-space or polytope, told apart by the keys."""
+class _RegionTable(Table):
+    """A region, whose kind is told by its keys. `RegionTable` adds those of every kind."""
 
-    hints: ClassVar[dict[str, str]] = MISPLACED | dict.fromkeys(
-        ["kind", "type", "shape"], "leave it out: the other keys tell a region's kind"
+    hints: ClassVar[dict[str, str]] = (
+        MISPLACED
+        | dict.fromkeys(["kind", "type"], "leave it out: the other keys tell a region's kind")
+        | dict.fromkeys(["velocity", "moving", "motion"], "did you mean 'moves'?")
     )
 
-    center: Numbers | None = None
-    radius: float | None = None
-    low: ExtendedNumbers | None = None
-    high: ExtendedNumbers | None = None
-    normal: Numbers | None = None
-    offset: float | None = None
-    normals: Numbers | None = None
-    offsets: Numbers | None = None
     dims: Annotated[Items[Whole], length_within(limits.DIMENSION)] | None = None
+    moves: Numbers | None = None  # the `offsets` of `Moving`
+    growth: Numbers | None = None
+    of: dict[str, Any] | None = None
 
     def count_faces(self, dim: int) -> int:
         """Bound the number of half-spaces that describe the region."""
-        return 2 * dim if self.offsets is None else int(self.offsets.size)
+        offsets = getattr(self, "offsets", None)
+        return 2 * dim if offsets is None else int(offsets.size)
 
-    def build(self, dim: int) -> Region:
-        """Return the region, which must fit a state of dimension `dim`."""
-        limits.FACES.check(self.count_faces(dim))
-        given = self.given(*RegionTable.model_fields)
-        for kind, keys in _SHAPES.items():
-            if given - ({"dims"} if kind in (Circle, Box) else set()) == set(keys):
-                region = kind(**{key: getattr(self, key) for key in given})
-                region.contains(np.zeros((0, dim)))  # This checks the dimension.
-                return region
+    def _shape(self, of: Features | None) -> Shape:
+        given = self.given(*type(self).model_fields) - _EXTRAS
+        for kind in KINDS:
+            if given - ({"dims"} if kind.takes_dims else set()) == set(kind.keys):
+                arguments: dict[str, Any] = {key: getattr(self, key) for key in given}
+                return kind(**arguments | {"of": of})
+        choices = (" and ".join(kind.keys) + " (and dims)" * kind.takes_dims for kind in KINDS)
         raise ValueError(
-            "a region has center and radius, or low and high (each may have dims), or normal and "
-            f"offset, or normals and offsets; got {', '.join(sorted(given)) or 'no key'}"
+            f"a region has {', or '.join(choices)}; got {', '.join(sorted(given)) or 'no key'}"
         )
+
+    def _function(self, dim: int, read: FunctionReader) -> Features:
+        features = Features(read(self.of))
+        if (features.graph.state_dim, features.graph.action_dim) != (dim, 0):
+            raise ValueError(f"must be a function of the state alone, which has dimension {dim}")
+        return features
+
+    def build(self, dim: int, read: FunctionReader | None = None) -> Region:
+        """Return the region, which must fit a state of dimension `dim`.
+
+        Only a region of a specification, for which `read` is given, may move or have a function.
+        """
+        if read is None and (extras := self.given(*_EXTRAS)):
+            raise ValueError(f"{min(extras)!r} is only for avoid, reach and stay_in; leave it out")
+        with located("of"):
+            of = self._function(dim, read) if read and self.of is not None else None
+        limits.FACES.check(self.count_faces(of.size if of else dim))
+        region: Region = self._shape(of)
+        if self.given("moves", "growth"):
+            with located("moves and growth"):
+                offsets = np.zeros(region.base.size) if self.moves is None else self.moves
+                growth = 0.0 if self.growth is None else self.growth
+                limits.REGIONS_SIZE.check(max(np.size(growth), len(np.atleast_2d(offsets))) * dim)
+                region = Moving(region.base, offsets, growth=growth)
+        region.in_states(dim)  # This checks the dimension.
+        return region
 
     def build_box(self, dim: int) -> Box:
         """Return a region that must be a box."""
@@ -120,23 +146,47 @@ class RegionTable(Table):
         return box
 
 
-def describe_region(region: Region) -> dict[str, Any]:
-    """Return what a `RegionTable` reads."""
-    keys = next(keys for kind, keys in _SHAPES.items() if isinstance(region, kind))
-    values = {key: getattr(region, key, None) for key in (*keys, "dims")}
+if TYPE_CHECKING:
+    RegionTable = _RegionTable
+else:
+    RegionTable = create_model(
+        "RegionTable",
+        __base__=_RegionTable,
+        **{
+            key: ((float if form is float else ExtendedNumbers) | None, None)
+            for kind in KINDS
+            for key, form in kind.keys.items()
+        },
+    )
+
+
+def describe_region(region: Region, dim: int = 0) -> dict[str, Any]:
+    """Return what a `RegionTable` reads. A function `of` is traced for a state of size `dim`."""
+    shape = region.base
+    values = {key: getattr(shape, key) for key in (*shape.keys, "dims")}
+    if isinstance(region, Moving):
+        values |= {"moves": region.offsets, "growth": region.growth}
+    if shape.of is not None:
+        values["of"] = describe_graph(trace_features(shape.of, dim).graph)
     return {key: value for key, value in values.items() if value is not None}
+
+
+def _read_graph(data: Any) -> Graph:
+    return validate(GraphTable, data).build()
 
 
 Regions = Annotated[Items[RegionTable], length_within(limits.REGIONS)]
 
 
-def build_regions(tables: list[RegionTable], dim: int, name: str) -> list[Region]:
+def build_regions(
+    tables: list[RegionTable], dim: int, name: str, read: FunctionReader | None = None
+) -> list[Region]:
     """Return the regions of the list `name`."""
     limits.REGIONS_SIZE.check(dim * sum(table.count_faces(dim) for table in tables))
     regions = []
     for index, table in enumerate(tables):
         with located(f"{name}[{index}]"):
-            regions.append(table.build(dim))
+            regions.append(table.build(dim, read))
     return regions
 
 
@@ -148,12 +198,12 @@ class SpecTable(Table):
     stay_in: RegionTable | None = None
     domain: RegionTable | None = None
 
-    def build_spec(self, dim: int) -> ReachAvoid:
+    def build_spec(self, dim: int, read: FunctionReader = _read_graph) -> ReachAvoid:
         """Return the specification for a state of dimension `dim`."""
         with located("stay_in"):
-            stay_in = self.stay_in.build(dim) if self.stay_in else None
-        avoid = build_regions(self.avoid, dim, "avoid")
-        return ReachAvoid(avoid, build_regions(self.reach, dim, "reach"), stay_in)
+            stay_in = self.stay_in.build(dim, read) if self.stay_in else None
+        avoid = build_regions(self.avoid, dim, "avoid", read)
+        return ReachAvoid(avoid, build_regions(self.reach, dim, "reach", read), stay_in)
 
     def build_domain(self, dim: int) -> Box | None:
         """Return the domain, if there is one."""
@@ -161,11 +211,11 @@ class SpecTable(Table):
             return self.domain.build_box(dim) if self.domain else None
 
 
-def describe_spec(spec: ReachAvoid, domain: Box | None) -> dict[str, Any]:
+def describe_spec(spec: ReachAvoid, domain: Box | None, dim: int) -> dict[str, Any]:
     """Return what a `SpecTable` reads."""
     return {
-        "avoid": [describe_region(region) for region in spec.avoid],
-        "reach": [describe_region(region) for region in spec.reach],
-        "stay_in": spec.stay_in and describe_region(spec.stay_in),
+        "avoid": [describe_region(region, dim) for region in spec.avoid],
+        "reach": [describe_region(region, dim) for region in spec.reach],
+        "stay_in": spec.stay_in and describe_region(spec.stay_in, dim),
         "domain": domain and describe_region(domain),
     }

@@ -1,6 +1,7 @@
 """A picture of a certificate: the states over time, then the radius and the risk by step."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -29,8 +30,9 @@ from wassprop_gym.plots.canvas import (
     save_figure,
 )
 from wassprop_gym.regions import Moving, ReachAvoid
+from wassprop_gym.regions.polygons import view_corners
 
-ESTIMATED = " (estimated noise radius)"
+ESTIMATED = " (estimated)"
 _SAMPLES = 150
 _LEVELS = 1000
 _MOST_STEPS_DRAWN = 40
@@ -90,6 +92,7 @@ def _marks(spec: ReachAvoid, axis: int, dim: int) -> list[float]:
 def _limits(certificate: Certificate, samples: Array, axis: int) -> tuple[float, float]:
     marks = _marks(certificate.spec, axis, certificate.system.state_dim)
     low, high = certificate.mean_low[:, axis], certificate.mean_high[:, axis]
+    marks += [certificate.path_low[:, axis].min(), certificate.path_high[:, axis].max()]
     return _view(samples[:, axis], low, high, marks)
 
 
@@ -109,6 +112,20 @@ def _cut_state(certificate: Certificate) -> Array:
     failure = certificate.failure
     step = int(np.argmax(certificate.step_risks)) if failure is None else failure.step
     return np.nan_to_num(certificate.tube[step].center.mean).clip(-_FARTHEST, _FARTHEST)
+
+
+def _path_label(certificate: Certificate) -> str:
+    return f"path, at risk {certificate.max_risk:g}"
+
+
+def _draw_path_boxes(axes: Axes, certificate: Certificate, shown: list[int], frame: Array) -> None:
+    """Draw the boxes that hold the whole path, at the steps where they are shown."""
+    corners = np.stack([certificate.path_low, certificate.path_high], axis=1)[:, :, shown]
+    ends = [corners[step] for step in _drawn_steps(certificate)]
+    if boxes := [view_corners(box.clip(*frame).T) for box in ends if np.isfinite(box).any()]:
+        look: dict[str, Any] = {"fc": (BLUE, 0.05), "ec": (BLUE, 0.5), "lw": 0.6}
+        axes.add_collection(PolyCollection(boxes, **look, zorder=0.9), autolim=False)
+        axes.fill([], [], **look, label=_path_label(certificate))
 
 
 def _draw_plane(axes: Axes, certificate: Certificate, samples: Array, shown: list[int]) -> None:
@@ -132,6 +149,7 @@ def _draw_plane(axes: Axes, certificate: Certificate, samples: Array, shown: lis
     axes.add_collection(
         PolyCollection(outlines, facecolors="none", edgecolors=edges, lw=1, zorder=3), autolim=False
     )
+    _draw_path_boxes(axes, certificate, shown, frame)
     axes.plot([], [], "o" if certificate.cells is None else "s", mfc="none", c=GREY, label="mean")
     axes.plot([], [], ".", ms=3, c=GREY, label="nominal samples")
     bar = axes.inset_axes((1.02, 0.0, 0.03, 1.0))
@@ -168,6 +186,11 @@ def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: in
     axes.scatter(times, values, s=4, lw=0, c=GREY, alpha=0.5, label="nominal samples")
     band = np.clip([certificate.mean_low, certificate.mean_high], bottom, top)[:, :, axis]
     axes.fill_between(range(steps + 1), *band, fc=(BLUE, 0.3), ec=BLUE, label="mean", zorder=3)
+    path = np.array([certificate.path_low, certificate.path_high])[:, :, axis]
+    if (known := np.isfinite(path).any(axis=0)).any():
+        look: dict[str, Any] = {"fc": (BLUE, 0.08), "ec": (BLUE, 0.5), "ls": "--"}
+        band, label = path.clip(2 * bottom - top, 2 * top - bottom), _path_label(certificate)
+        axes.fill_between(range(steps + 1), *band, where=known, **look, label=label)
 
 
 def _draw_radius(axes: Axes, certificate: Certificate, marker: str) -> None:
@@ -259,7 +282,7 @@ def plot_certificate(
     if len(shown) < dim and has_regions(certificate):
         states.set_title("regions are cut through the mean at the riskiest step", fontsize="small")
     states.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=6, frameon=False, fontsize=9
+        loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=4, frameon=False, fontsize=9
     )
     _draw_curves(panels, certificate)
     verdict = _verdict(certificate) + ESTIMATED * certificate.estimated
