@@ -1,0 +1,1 @@
+"""Method `path`: bound whole paths, in a funnel around the nominal one."""
