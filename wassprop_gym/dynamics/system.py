@@ -96,6 +96,12 @@ class System:
         other._fitted, other.report = True, self.report if report is None else report
         return other
 
+    def with_angles(self, angles: Iterable[int]) -> "System":
+        """Return the same system, with these coordinates as its angles."""
+        other = copy.copy(self)
+        other.angles = read_angles(angles, self.state_dim)
+        return other
+
     def __repr__(self) -> str:
         return (
             f"System(state_dim={self.state_dim}, action_dim={self.action_dim}, "
