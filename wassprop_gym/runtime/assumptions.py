@@ -18,29 +18,43 @@ and the mean over the axes of the first, divided by its bound.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._references import by_reference
-from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.graph.angles import find_angles
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.system import System
 
 STAKES = (0.03, 0.15, 0.5, 0.9)
-RAW, UNWRAPPED, SLACK = range(3)
-_SIZE, _UP, _DOWN, _OFFSET = range(4)
+_SCALES = np.dtype([("size", "f8"), ("up", "f8"), ("down", "f8"), ("offset", "f8")])
 
 
 @by_reference
 class Bets(NamedTuple):
     mean: Array  # (n,)
     axes: Array  # (n, n), one in each row
-    scales: Array  # (n, 4): B^(1/p) for the size, B for each side, and c
-    angles: Array  # (n,): 1 for a coordinate whose measurements may wrap
+    scales: NDArray[Any]  # (n,): B^(1/p) for the size, B for each side, and c
+    angles: Array  # (n,): 1 for a coordinate that seems to be an angle, and may wrap once
+    turning: NDArray[np.bool_]  # (n,): the declared angles
+    error: Graph  # the model's sure error, if it `errs`
+    errs: bool
     squared: bool
     negligible: float  # a rounding error that is nothing beside the noise
     threshold: float  # for the summed capital; infinite if the test is off
+
+
+@by_reference
+class Residual(NamedTuple):
+    """The true residual is within `slack` of `raw`, or of `unwrapped`."""
+
+    raw: Array
+    unwrapped: Array
+    slack: Array
 
 
 def _mean_excess(weights: Array, means: Array, deviations: Array) -> float:
@@ -56,9 +70,9 @@ def _mean_excess(weights: Array, means: Array, deviations: Array) -> float:
     return total
 
 
-def place_bets(noise: AmbiguityBall, angles: Array, level: float) -> Bets:
-    center, squared = noise.center, noise.order >= 2
-    axes, scales = np.linalg.eigh(center.covariance)[1].T.copy(), np.empty((center.dim, 4))
+def place_bets(system: System, level: float) -> Bets:
+    noise, center, squared = system.noise, system.noise.center, system.noise.order >= 2
+    axes, scales = np.linalg.eigh(center.covariance)[1].T.copy(), np.empty(center.dim, _SCALES)
     axes *= np.sign(axes[np.arange(center.dim), np.abs(axes).argmax(axis=1)])[:, None]
     for axis, row in zip(axes, scales, strict=True):
         radius = noise.radius
@@ -68,22 +82,34 @@ def place_bets(noise: AmbiguityBall, angles: Array, level: float) -> Bets:
         rounding = 1e-14 * (np.diagonal(center.covariances, axis1=1, axis2=2) @ axis**2)
         deviations = np.sqrt(np.abs(center.covariances @ axis @ axis) + rounding)
         size = math.sqrt(center.weights @ (means**2 + deviations**2))
-        row[_OFFSET] = size + radius
+        row["offset"] = size + radius
         if not squared:
             size = sum(_mean_excess(center.weights, side * means, deviations) for side in (1, -1))
-        row[_SIZE] = size + radius
-        for column, side in ((_UP, 1), (_DOWN, -1)):
-            shifted = row[_OFFSET] + side * means
+        row["size"] = size + radius
+        for column, side in (("up", 1), ("down", -1)):
+            shifted = row["offset"] + side * means
             row[column] = _mean_excess(center.weights, shifted, deviations) + radius
-    scales[:, :_OFFSET] = scales[:, :_OFFSET] * (1 + 1e-9) + 1e-150
+    for column in ("size", "up", "down"):
+        scales[column] = scales[column] * (1 + 1e-9) + 1e-150
     gamblers = (3 * center.dim + 1) * len(STAKES)
     threshold = gamblers / level if level > 0 and noise.radius < math.inf else math.inf
-    negligible = 1e-3 * float(scales[:, _OFFSET].max())
-    return Bets(center.mean, axes, scales, angles, squared, negligible, threshold)
+    return Bets(
+        mean=center.mean.copy(),
+        axes=axes,
+        scales=scales,
+        angles=find_angles(system.graph),
+        turning=np.isin(np.arange(center.dim), system.angles),
+        error=system.error or system.graph,
+        errs=system.error is not None,
+        squared=squared,
+        negligible=1e-3 * float(scales["offset"].max()),
+        threshold=threshold,
+    )
 
 
-def empty_capital(count: int, dim: int) -> Array:
-    return np.zeros((count, 3 * dim + 1, len(STAKES)))
+def empty_capital(dim: int) -> Array:
+    """Return a row for the size and each side of each axis in turn, and one for the mean size."""
+    return np.zeros((3 * dim + 1, len(STAKES)))
 
 
 @kernel
@@ -96,29 +122,30 @@ def _play(capital: Array, row: int, ratio: float, entry: float) -> float:
 
 
 @kernel
-def contradicts(bets: Bets, residual: Array, capital: Array, played: int) -> bool:
+def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> bool:
     """Bet on one residual, the test's `played`-th, and tell whether that raises the alarm.
 
-    The true residual is within `residual[SLACK]` of the row RAW or of the row UNWRAPPED, and each
-    statistic takes its least value there. `w_t = 1 / ((t + e) log^2 (t + e))` falls with `t`, so
-    its sum from 1 is below its integral from 0, which is 1.
+    Each statistic takes its least value where the true residual may be. The capital that joins,
+    `w_t = 1 / ((t + e) log^2 (t + e))`, falls with `t`, so its sum from 1 is below its integral
+    from 0, which is 1.
     """
     dim, total, sizes = len(bets.mean), 0.0, 0.0
     entry = 1 / ((played + math.e) * math.log(played + math.e) ** 2)
     for k in range(dim):
+        scale = bets.scales[k]
         raw = unwrapped = slack = 0.0
         for i in range(dim):
             if bets.axes[k, i] != 0:
-                raw += bets.axes[k, i] * (residual[RAW, i] - bets.mean[i])
-                unwrapped += bets.axes[k, i] * (residual[UNWRAPPED, i] - bets.mean[i])
-                slack += abs(bets.axes[k, i]) * residual[SLACK, i]
-        size = max(min(abs(raw), abs(unwrapped)) - slack, 0.0) / bets.scales[k, _SIZE]
+                raw += bets.axes[k, i] * (residual.raw[i] - bets.mean[i])
+                unwrapped += bets.axes[k, i] * (residual.unwrapped[i] - bets.mean[i])
+                slack += abs(bets.axes[k, i]) * residual.slack[i]
+        size = max(min(abs(raw), abs(unwrapped)) - slack, 0.0) / scale["size"]
         size = size * size if bets.squared else size
-        up = max(bets.scales[k, _OFFSET] + min(raw, unwrapped) - slack, 0.0)
-        down = max(bets.scales[k, _OFFSET] - max(raw, unwrapped) - slack, 0.0)
-        total += _play(capital, 3 * k + _SIZE, size, entry)
-        total += _play(capital, 3 * k + _UP, up / bets.scales[k, _UP], entry)
-        total += _play(capital, 3 * k + _DOWN, down / bets.scales[k, _DOWN], entry)
+        up = max(scale["offset"] + min(raw, unwrapped) - slack, 0.0)
+        down = max(scale["offset"] - max(raw, unwrapped) - slack, 0.0)
+        total += _play(capital, 3 * k, size, entry)
+        total += _play(capital, 3 * k + 1, up / scale["up"], entry)
+        total += _play(capital, 3 * k + 2, down / scale["down"], entry)
         sizes += size
     return total + _play(capital, 3 * dim, sizes / dim, entry) >= bets.threshold
 

@@ -1,91 +1,68 @@
-"""Check a monitor's arguments, and decide how its controller is followed."""
+"""Check a monitor's arguments, and turn them into its `Model`."""
 
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from wassprop_gym._checks import as_count, as_number, require_type
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
-from wassprop_gym.dynamics.graph.angles import find_angles
-from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps, is_affine
+from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.dynamics.tracing import TracingError
+from wassprop_gym.dynamics.tracing import Traced
+from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.linearized.step import pack_dynamics
-from wassprop_gym.methods.linearized.tangents import Dynamics
-from wassprop_gym.methods.tube import require_method
+from wassprop_gym.methods.table import require_method
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime import memory
 from wassprop_gym.runtime.actions import Actions, read_actions
 from wassprop_gym.runtime.assumptions import place_bets
+from wassprop_gym.runtime.controllers import (
+    Controller,
+    Loop,
+    check_controller,
+    close_acting,
+    close_ahead,
+    plan_beats_loop,
+    try_tracing,
+)
+from wassprop_gym.runtime.model import Map, Model
+from wassprop_gym.runtime.slips import no_slip
+from wassprop_gym.runtime.task import read_spec
 
-Controller = Callable[[Any], Any] | Graph
+MODES = ("measured", "open_loop", "closed_loop")
+
+
+class Systems(NamedTuple):
+    """The systems behind the model's maps of the same names."""
+
+    plant: System
+    ahead: System
+    acting: System
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """The kernels' `setting`, and the Python objects behind it."""
+    """The kernels' `model`, and the Python objects behind it."""
 
-    setting: memory.Setting
-    systems: tuple[System, System, System]  # those of `setting.maps`
+    model: Model
+    systems: Systems
     spec: ReachAvoid
+    hazards: Hazards
     initial: AmbiguityBall | None
     method: str
+    traced: tuple[Traced, ...]  # the controllers
     untraced: Controller | None  # the controller of the look-ahead, if only Python can run it
     policy: Graph | None  # in closed-loop mode
 
 
-def _pack(system: System, actions: Actions) -> Dynamics:
-    return pack_dynamics(system, *actions.limits[:, : system.action_dim])
-
-
-def _follow(
-    system: System, actions: Actions, controller: Controller, name: str, clipped: bool
-) -> tuple[int, Graph, System]:
-    """Return how a controller is known, its graph, and the system that it closes.
-
-    A backup that jumps is followed as a fixed plan, which is tighter and may be applied as such.
-    """
-    try:
-        graph = system.trace_policy(controller, name)
-    except TracingError as error:
-        if name == "policy":
-            warnings.warn(
-                "policy cannot be traced, so the look-ahead is for the fixed actions that it takes "
-                f"along the mean, and not for its feedback: {error}",
-                stacklevel=6,
-            )
-        return memory.UNTRACED, system.graph, system
-    if name == "policy":
-        return memory.CLOSED, graph, system.close_loop(graph, *(actions.limits if clipped else ()))
-    if len(actions.choices) == 0 and not has_jumps(graph):
-        loop = system.close_loop(graph, *actions.limits)
-        try:
-            loop.gains()
-        except ValueError:
-            return memory.TRACED, graph, system
-        return memory.CLOSED, graph, loop
-    return memory.TRACED, graph, system
-
-
-def _plan_beats_loop(system: System, loop: System, actions: Actions) -> bool:
-    """Tell whether a shield does better to judge its backup as a fixed plan, which it can apply.
-
-    Where a backup saturates, the loop grows errors as the plant alone does, and pays for the kinks
-    too. So the plan is tighter, and smoother, for a stable or neutral linear plant.
-    """
-    if not is_affine(system.graph) or is_affine(loop.graph):
-        return False
-    matrix, (low, high) = system.gains(*actions.limits).slopes.mean(axis=0), loop.gains().slopes
-    saturates = ((low - 1e-9 <= matrix) & (matrix <= high + 1e-9)).all()
-    return bool(saturates and np.abs(np.linalg.eigvals(matrix)).max() <= 1 + 1e-3)
+def _pack(system: System, actions: Actions, loop: Loop | None = None) -> Map:
+    low, high = actions.low[: system.action_dim], actions.high[: system.action_dim]
+    noise = pack_ball(system.widened(low, high).noise)
+    slip = no_slip(system.state_dim) if loop is None else loop.slip
+    return Map(pack_dynamics(system, low, high), noise, loop is not None, slip)
 
 
 def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy: Any) -> None:
-    if not isinstance(mode, str) or mode not in memory.MODES:
+    if not isinstance(mode, str) or mode not in MODES:
         raise ValueError(f'mode must be "measured", "open_loop" or "closed_loop", got {mode!r}')
     if initial is None and mode != "measured":
         raise ValueError(
@@ -97,18 +74,14 @@ def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy
         system.require_state(initial, "initial")
 
 
-def _check_controller(given: Any, name: str) -> None:
-    owner = getattr(given, "__self__", given)
-    is_agent = all(hasattr(owner, part) for part in ("learn", "predict", "policy_class"))
-    if is_agent and (given == owner.predict or not callable(given)):
-        mend = f"for Stable-Baselines3, write {name}=wassprop_gym.sb3.deterministic_policy(model)"
-    elif given is None or callable(given) or isinstance(given, Graph):
-        return
-    else:
-        mend = f"for a constant action, write {name}=lambda x: action"
-    raise TypeError(
-        f"{name} must be a function from a state to an action, got {given!r:.80}; {mend}"
-    )
+def _check_shield(system: System, mode: str) -> None:
+    if mode != "measured":
+        raise ValueError(
+            f'a shield needs mode="measured", got {mode!r}: it chooses actions from what it sees, '
+            "so only a ball given the measurements is valid; leave mode out, or use a monitor"
+        )
+    if system.action_dim == 0:
+        raise ValueError("a shield needs actions to replace, but system has action_dim=0")
 
 
 def configure(
@@ -128,48 +101,50 @@ def configure(
     components: int = 10,
 ) -> Configuration:
     require_type(system, System, "system", "System(f, noise, action_dim=...)")
-    require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...], stay_in=...)")
-    if shielded and mode != "measured":
-        raise ValueError(
-            f'a shield needs mode="measured", got {mode!r}: it chooses actions from what it sees, '
-            "so only a ball given the measurements is valid; leave mode out, or use a monitor"
-        )
-    if shielded and system.action_dim == 0:
-        raise ValueError("a shield needs actions to replace, but system has action_dim=0")
+    hazards = read_spec(spec, system)
+    if shielded:
+        _check_shield(system, mode)
     _check_mode(system, mode, initial, policy)
     require_method(method)
-    for name, given in (("policy", policy), ("backup", backup)):
-        _check_controller(given, name)
+    check_controller(policy, "policy")
+    check_controller(backup, "backup")
     horizon, components = as_count(horizon, "horizon"), as_count(components, "components")
     max_risk = as_number(max_risk, "max_risk", high=1)
     level = as_number(false_alarm, "false_alarm", high=1)
-    dim, limits = system.state_dim, read_actions(actions, system.action_dim)
-    regions = pack_regions(dim, spec.avoid, [spec.stay_in, system.domain], spec.reach)
+    limits = read_actions(actions, system.action_dim)
 
-    acting = system.trace_policy(policy) if policy is not None and mode == "closed_loop" else None
-    controller = policy if backup is None else backup
-    control, graph, ahead = memory.ABSENT, system.graph, system
-    if controller is not None:
-        name = "policy" if backup is None and not shielded else "backup"
-        control, graph, ahead = _follow(system, limits, controller, name, acting is None)
-    tracked = system if acting is None else ahead if backup is None else system.close_loop(acting)
-    systems = (system, ahead, tracked)
+    followed = system.read_policy(policy) if policy is not None and mode == "closed_loop" else None
+    acting = None if followed is None else close_acting(system, limits, followed.graph)
+    controller, predicts = policy if backup is None else backup, backup is None and not shielded
+    traced, ahead = followed, acting
+    if controller is not None and (acting is None or backup is not None):
+        traced = try_tracing(system, controller, "policy" if predicts else "backup")
+        ahead = None if traced is None else close_ahead(system, limits, traced.graph, predicts)
+
+    plant = _pack(system, limits)
+    maps = {id(each): _pack(each.system, limits, each) for each in (ahead, acting) if each}
+    systems = Systems(system, *(each.system if each else system for each in (ahead, acting)))
     jumps = any(has_jumps(each.graph) for each in systems)
-    refine = memory.IF_LOOSE if jumps and method == "auto" else memory.NEVER
-    refine = memory.ALWAYS if method == "quantized" else refine
-    plans = shielded and control == memory.CLOSED and _plan_beats_loop(system, ahead, limits)
-    options = memory.Options(
-        horizon, max_risk, components, memory.MODES.index(mode), control, refine, plans, shielded
+    model = Model(
+        plant=plant,
+        ahead=maps.get(id(ahead), plant),
+        acting=maps.get(id(acting), plant),
+        controller=system.graph if traced is None else traced.graph,
+        domain=pack_regions(system.state_dim, stay_in=[system.domain]),
+        actions=limits,
+        bets=place_bets(system, level),
+        horizon=horizon,
+        max_risk=max_risk,
+        components=components,
+        measured=mode == "measured",
+        closed_loop=mode == "closed_loop",
+        controlled=controller is not None,
+        traced=traced is not None,
+        predicts=predicts,
+        plans_backup=bool(shielded and ahead and plan_beats_loop(system, ahead.system, limits)),
+        refines=method == "quantized" or (jumps and method == "auto"),
+        shielded=shielded,
     )
-    setting = memory.Setting(
-        (_pack(system, limits), _pack(ahead, limits), _pack(tracked, limits)),
-        graph,
-        pack_ball(system.noise),
-        regions,
-        pack_regions(dim, stay_in=[system.domain]),
-        limits,
-        place_bets(system.noise, find_angles(system.graph), level),
-        options,
-    )
-    untraced = controller if control == memory.UNTRACED else None
-    return Configuration(setting, systems, spec, initial, method, untraced, acting)
+    known = tuple({id(each): each for each in (followed, traced) if each is not None}.values())
+    untraced, law = controller if traced is None else None, acting.law if acting else None
+    return Configuration(model, systems, spec, hazards, initial, method, known, untraced, law)

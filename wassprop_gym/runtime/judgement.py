@@ -1,204 +1,157 @@
 """Judge an action by the plans that may follow it, and find the safest when none is certified."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym.bounds.balls import center_mean
-from wassprop_gym.bounds.geometry import AVOID, TARGET, Geometry, depth, violates
-from wassprop_gym.dynamics.graph.evaluation import run
-from wassprop_gym.runtime.actions import admit, copy_vector, is_finite
-from wassprop_gym.runtime.lookahead import (
-    TRIED,
-    bound_plan,
-    control,
-    feedback_map,
-    hold,
-    judged_regions,
-)
-from wassprop_gym.runtime.memory import ABSENT, NEVER, PLANT, UNTRACED, Episodes, Scratch, Setting
+from wassprop_gym._driving import driver
+from wassprop_gym._references import by_reference
+from wassprop_gym.runtime.actions import Actions, admit, obey
+from wassprop_gym.runtime.case import Case
+from wassprop_gym.runtime.choice import resume
+from wassprop_gym.runtime.lookahead import JUDGED, bound_plan, feedback, first_action
+from wassprop_gym.runtime.model import Map
+from wassprop_gym.runtime.outlook import Course, mean_violates, sum_penetration
+from wassprop_gym.runtime.vectors import copy_plan, copy_vector, hold, is_finite
 
-BEST, KEPT = 1, 2  # in `Scratch.plans`
-LOW, HIGH, ANCHOR, TRIAL = range(4)  # in `Scratch.vectors`
 HOPELESS = 0.5  # the least risk of a Gaussian whose mean violates
 
 
-@kernel
-def copy_plan(source: Array, target: Array) -> None:
-    for step in range(len(target)):
-        copy_vector(source[step], target[step])
+@by_reference
+class Frame(NamedTuple):
+    """Where to look for actions from the present belief, and the best plan for the last one."""
+
+    anchor: Array  # an action that is likely to be safe
+    low: Array  # finite limits
+    high: Array
+    spare: Array
+    best: Array  # (H, m)
 
 
-@kernel
-def place(setting: Setting, work: Scratch, fractions: Array, action: Array) -> None:
-    """Write the action that lies some fractions of the way across the box from `frame`."""
+def empty_frame(horizon: int, dim: int) -> Frame:
+    anchor, low, high, spare = (np.zeros(dim) for _ in range(4))
+    return Frame(anchor, low, high, spare, np.zeros((horizon, dim)))
+
+
+@driver
+def place(actions: Actions, frame: Frame, fractions: Array, action: Array) -> None:
+    """Write the action that lies some fractions of the way across the frame."""
     for i in range(len(action)):
-        low, high = work.vectors[LOW, i], work.vectors[HIGH, i]
-        action[i] = low + fractions[i] * (high - low)
-    admit(setting.actions, action)
+        action[i] = frame.low[i] + fractions[i] * (frame.high[i] - frame.low[i])
+    admit(actions, action)
 
 
-@kernel
-def _is_one_gaussian(setting: Setting, episodes: Episodes, env: int) -> bool:
-    return bool(episodes.balls.heads[env]["count"] == setting.noise.heads[0]["count"] == 1)
+@driver
+def _is_one_gaussian(case: Case) -> bool:
+    kinds = case.model.plant.noise.heads[0]["count"]
+    return bool(case.track.belief.ball.heads[0]["count"] == kinds == 1)
 
 
-@kernel
-def frame(setting: Setting, episodes: Episodes, env: int, work: Scratch) -> None:
-    """Prepare to judge actions: find one that is likely to be safe, and finite limits for others.
-
-    That ANCHOR is the controller's, else the next of the last certified plan, else the rest.
-    """
-    linear = setting.maps[PLANT].affine and judged_map(setting, episodes, env) == PLANT
-    if linear and setting.options.refine == NEVER and _is_one_gaussian(setting, episodes, env):
-        work.tally[0]["reusable"] = 0
-    anchor, age, limits = work.vectors[ANCHOR], episodes.status[env]["age"], setting.actions.limits
-    copy_vector(setting.actions.rest, anchor)
-    if setting.options.control != ABSENT:
-        center_mean(episodes.balls, env, work.terms.mean)
-        control(setting, work, 0)
-        if is_finite(work.plans[TRIED, 0]):
-            copy_vector(work.plans[TRIED, 0], anchor)
-    elif age < setting.options.horizon:
-        copy_vector(episodes.plans[env, age], anchor)
-    for i in range(len(anchor)):
-        rest, reach = setting.actions.rest[i], 1.0
-        if setting.options.control != ABSENT:
-            reach += 2 * abs(anchor[i])
-        work.vectors[LOW, i] = limits[0, i] if limits[0, i] > -math.inf else rest - reach
-        work.vectors[HIGH, i] = limits[1, i] if limits[1, i] < math.inf else rest + reach
-
-
-@kernel
-def follow_mean(setting: Setting, work: Scratch, step: int, given: int) -> None:
-    """Move `work.terms.mean` one step along the plan, whose first `given` actions are fixed."""
-    graph, points, mean = setting.maps[PLANT].graph, work.step.tangents.tape.points, work.terms.mean
-    if step >= given:
-        control(setting, work, step)
-    run(graph, mean, work.plans[TRIED, step], points)
-    for i in range(len(mean)):
-        mean[i] = points[graph.outputs[i]]["value"] + setting.noise.means[0, 0, i]
-
-
-@kernel
-def _mean_violates(
-    setting: Setting, episodes: Episodes, env: int, work: Scratch, given: int
-) -> bool:
-    """Follow the mean of a single Gaussian, which costs far less than a tube. This only rejects."""
-    if not _is_one_gaussian(setting, episodes, env):
-        return False
-    copy_vector(episodes.balls.means[env, 0], work.terms.mean)
-    for step in range(setting.options.horizon):
-        follow_mean(setting, work, step, given)
-        if violates(judged_regions(setting, work), work.terms.mean):
-            return True
-    return False
-
-
-@kernel
-def _penetration(geometry: Geometry, point: Array) -> float:
-    total = 0.0
-    for index in range(len(geometry.heads)):
-        role = geometry.heads[index]["role"]
-        if role != TARGET:
-            total += max(depth(geometry, index, point) * (1 if role == AVOID else -1), 0.0)
-    return total
-
-
-@kernel
-def judged_map(setting: Setting, episodes: Episodes, env: int) -> int:
+@driver
+def judged_map(case: Case) -> Map:
     """Return the map that follows an action when it is judged."""
-    return PLANT if setting.options.plans_backup else feedback_map(setting, episodes, env)
+    model = case.model
+    return model.plant if model.plans_backup else feedback(model, case.track.belief)
 
 
-@kernel
-def _score(
-    setting: Setting, episodes: Episodes, env: int, work: Scratch, given: int, hasty: bool
-) -> float:
+@driver
+def set_frame(case: Case, frame: Frame) -> None:
+    """Prepare to judge actions.
+
+    The anchor is the controller's action, else the next of the last certified plan, else the rest.
+    """
+    model, actions, kept = case.model, case.model.actions, case.track.kept
+    linear = model.plant.dynamics.affine and not (judged_map(case).closed or model.refines)
+    case.outlook.progress[0]["reusable"] = 0 if linear and _is_one_gaussian(case) else -1
+    copy_vector(actions.rest, frame.anchor)
+    if model.controlled:
+        first_action(case.host, case)
+        if is_finite(case.outlook.plan[0]):
+            copy_vector(case.outlook.plan[0], frame.anchor)
+    elif kept.age[0] < model.horizon:
+        copy_vector(kept.actions[kept.age[0]], frame.anchor)
+    obey(actions, case.track.choice.allowed, frame.anchor)
+    for i in range(len(frame.anchor)):
+        reach = 1.0 + 2 * abs(frame.anchor[i]) if model.controlled else 1.0
+        frame.low[i] = actions.low[i] if actions.low[i] > -math.inf else actions.rest[i] - reach
+        frame.high[i] = actions.high[i] if actions.high[i] < math.inf else actions.rest[i] + reach
+
+
+@driver
+def _score(case: Case, given: int, hasty: bool) -> float:
     """Return a plan's risk, not capped. If `hasty`, any risk from HOPELESS up may read as that.
 
     Otherwise plans that surely violate are told apart by how deep their means go.
     """
-    options, limit = setting.options, math.inf
-    if hasty and options.max_risk < HOPELESS:
-        limit = HOPELESS
-        if options.control != UNTRACED and _mean_violates(setting, episodes, env, work, given):
+    model, limit = case.model, math.inf
+    if hasty and model.max_risk < HOPELESS:
+        limit, simple = HOPELESS, (model.traced or not model.controlled) and _is_one_gaussian(case)
+        if simple and mean_violates(model, case.track.belief, case.scene, case.outlook, given):
             return HOPELESS
-    loop = judged_map(setting, episodes, env)
-    risk = bound_plan(setting, episodes, env, work, given, options.horizon, loop, limit, False)
+    risk = bound_plan(case, Course(judged_map(case), given, model.horizon, limit), JUDGED)
     if risk > 1 and limit == math.inf:
-        deep = 0.0
-        for step in range(1, options.horizon + 1):
-            center_mean(work.tube, step, work.terms.mean)
-            deep += _penetration(setting.regions, work.terms.mean)
+        deep = sum_penetration(case.scene, case.outlook)
         risk += deep / (1 + deep) if deep < math.inf else 1.0
     return risk
 
 
-@kernel
-def _resume(episodes: Episodes, env: int, plan: Array, first: int) -> bool:
-    """Fill a plan, from the step `first`, with what is left of the last certified one, if any."""
-    age = episodes.status[env]["age"]
-    for step in range(first, len(plan)):
-        copy_vector(episodes.plans[env, min(step + age, len(plan) - 1)], plan[step])
-    return bool(age < len(plan))
-
-
-@kernel
-def judge(
-    setting: Setting, episodes: Episodes, env: int, work: Scratch, action: Array, hasty: bool
-) -> float:
-    """Return the least score of the plans that begin with an action, and keep that plan as BEST.
+@driver
+def judge(case: Case, frame: Frame, action: Array, hasty: bool) -> float:
+    """Return the least score of the plans that begin with an action, and keep that plan as best.
 
     The controller follows if there is one. Else the action is held; and a shield also tries the
     rest of the last certified plan, the action nearest to zero, and the extremes. If `hasty`, the
-    first certified plan will do. Call `frame` first.
+    first certified plan will do. Every action is certified here, or not at all.
     """
-    options, plan, best = setting.options, work.plans[TRIED], math.inf
-    searching = options.control == ABSENT and options.shielded and options.horizon > 1
-    for option in range(3 + len(setting.actions.extremes) if searching else 1):
+    model, plan, best = case.model, case.outlook.plan, math.inf
+    searching = model.shielded and not model.controlled and model.horizon > 1
+    for option in range(3 + len(model.actions.extremes) if searching else 1):
         hold(plan, action, 0)
-        if option == 1 and not _resume(episodes, env, plan, 1):
+        if option == 1 and not resume(case.track.kept, plan, 1):
             continue
         if option == 2:
-            hold(plan, setting.actions.rest, 1)
+            hold(plan, model.actions.rest, 1)
         elif option > 2:
-            place(setting, work, setting.actions.extremes[option - 3], plan[1])
+            place(model.actions, frame, model.actions.extremes[option - 3], plan[1])
             hold(plan, plan[1], 2)
-        given = options.horizon if options.control == ABSENT else 1
-        score = _score(setting, episodes, env, work, given, hasty)
+        score = _score(case, 1 if model.controlled else model.horizon, hasty)
         if score < best:
             best = score
-            copy_plan(plan, work.plans[BEST])
-        if hasty and best <= options.max_risk:
+            copy_plan(plan, frame.best)
+        if hasty and best <= model.max_risk:
             break
     return best
 
 
-@kernel
-def fall_back(setting: Setting, episodes: Episodes, env: int, work: Scratch, action: Array) -> None:
+@driver
+def fall_back(case: Case, frame: Frame, action: Array) -> None:
     """Write the safest action that we know, whatever was proposed.
 
     A controller may be right beyond the horizon, so it gives way only to a plan that has a real
-    chance, and less than half its risk. Call `frame` first.
+    chance, and less than half its risk.
     """
-    options, trial = setting.options, work.vectors[TRIAL]
-    copy_vector(work.vectors[ANCHOR], action)
-    best = judge(setting, episodes, env, work, action, False)
-    if options.control != ABSENT:
-        if best <= options.max_risk:
+    model, actions, plan = case.model, case.model.actions, case.outlook.plan
+    allowed = case.track.choice.allowed
+    copy_vector(frame.anchor, action)
+    best = judge(case, frame, action, False)
+    if model.controlled:
+        if best <= model.max_risk:
             return
         best = min(best, 1.0) / 2
-        if _resume(episodes, env, work.plans[TRIED], 0):
-            score = _score(setting, episodes, env, work, options.horizon, True)
+        if resume(case.track.kept, plan, 0):
+            obey(actions, allowed, plan[0])
+            score = _score(case, model.horizon, True)
             if score < best:
                 best = score
-                copy_vector(work.plans[TRIED, 0], action)
-    for option in range(len(setting.actions.extremes) + 1):
-        copy_vector(setting.actions.rest, trial)
+                copy_vector(plan[0], action)
+    for option in range(len(actions.extremes) + 1):
+        copy_vector(actions.rest, frame.spare)
         if option > 0:
-            place(setting, work, setting.actions.extremes[option - 1], trial)
-        score = judge(setting, episodes, env, work, trial, options.control != ABSENT)
+            place(actions, frame, actions.extremes[option - 1], frame.spare)
+        obey(actions, allowed, frame.spare)
+        score = judge(case, frame, frame.spare, model.controlled)
         if score < best:
             best = score
-            copy_vector(trial, action)
+            copy_vector(frame.spare, action)

@@ -11,10 +11,10 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import Box, ReachAvoid
-from wassprop_gym.runtime.configuration import Controller, configure
-from wassprop_gym.runtime.engine import Engine
-from wassprop_gym.runtime.memory import APPLIED, RESET, STEP
-from wassprop_gym.runtime.reports import single_report
+from wassprop_gym.runtime.batch import Batch
+from wassprop_gym.runtime.configuration import configure
+from wassprop_gym.runtime.controllers import Controller
+from wassprop_gym.runtime.readings import RESET, STEP
 
 
 class Assessment(NamedTuple):
@@ -91,8 +91,7 @@ class Monitor:
             method=method,
             components=components,
         )
-        self.system, self.spec = system, spec
-        self._engine = Engine(configuration, 1, record)
+        self.system, self.batch = system, Batch(configuration, 1, record)
         self._action_shape = (system.action_dim,)
 
     def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
@@ -105,43 +104,46 @@ class Monitor:
         """Take in the action that was applied, and what was measured after it."""
         if measurement is None and self.system.action_dim == 0 and np.ndim(action) and len(action):
             raise ValueError("system has action_dim=0, so call step(None, measurement)")
-        self._write(APPLIED, action)
+        self.batch.apply(self._read_action(action))
         return self._observe(STEP, measurement, error)
 
-    def _write(self, role: int, action: Any) -> None:
-        if not self._engine.started:
-            self._engine.require_start()
-        if (
-            type(action) is not np.ndarray
-            or action.shape != self._action_shape
-            or action.dtype.kind != "f"
-        ):
-            action = as_actions(action, 1, self.system.action_dim)[0]
-        self._engine.episodes.actions[0, role] = action
+    def _read_action(self, action: Any) -> Array:
+        if not self.batch.started:
+            self.batch.require_start()
+        plain = type(action) is np.ndarray and action.shape == self._action_shape
+        if plain and action.dtype.kind == "f":
+            return action  # type: ignore[no-any-return]
+        return as_actions(action, 1, self.system.action_dim)
 
     def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:
-        engine = self._engine
-        engine.feed(0, event, measurement, error)
-        engine.observe()
-        report = single_report(engine.episodes)
-        if not report["assumptions_hold"]:
-            engine.announce()
-        return report
+        batch = self.batch
+        batch.feed(0, event, measurement, error)
+        batch.observe()
+        return batch.report()
+
+    def set_reach_avoid(self, spec: ReachAvoid) -> None:
+        """Replace the specification from now on. The ball and the assumption test carry on."""
+        self.batch.set_spec(0, spec)
+
+    @property
+    def spec(self) -> ReachAvoid:
+        """The specification in force."""
+        return self.batch.specs[0]
 
     @property
     def ball(self) -> AmbiguityBall:
         """The ball around the present state's law."""
-        return self._engine.ball(0)
+        return self.batch.ball(0)
 
     @property
     def tube(self) -> Tube:
         """The present ball, then the `horizon` balls of the look-ahead."""
-        return self._engine.tube(0)
+        return self.batch.tube(0)
 
     @property
     def alarm(self) -> str | None:
         """What the assumption test has seen, if it has raised its alarm."""
-        return self._engine.alarm(0)
+        return self.batch.alarm(0)
 
     def assess(self, action: Any) -> Assessment:
         """Judge the plan "this action, then the backup", without side effects.
@@ -149,22 +151,22 @@ class Monitor:
         With no backup the policy follows. With neither, a monitor holds the action, and a shield
         takes the best of a few simple plans.
         """
-        risks, verdicts = self._engine.assess(0, as_actions(action, 1, self.system.action_dim))
+        risks, verdicts = self.batch.assess(0, as_actions(action, 1, self.system.action_dim))
         return Assessment(float(risks[0]), bool(verdicts[0]))
 
     def assess_many(self, actions: ArrayLike) -> Assessment:
         """Run `assess` on each row of `actions`, in one multi-threaded call."""
         rows = as_actions(actions, None, self.system.action_dim, "actions")
-        return Assessment(*self._engine.assess(0, rows))
+        return Assessment(*self.batch.assess(0, rows))
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Mark the certified discrete actions or, if there is none, the safest one."""
-        return np.asarray(self._engine.action_masks()[0])
+        return np.asarray(self.batch.action_masks()[0])
 
     def reset_assumptions(self) -> None:
         """Forget the assumption test's evidence, and its alarm."""
-        self._engine.reset_assumptions()
+        self.batch.reset_assumptions()
 
     def close(self) -> None:
         """Finish the log, if one is being recorded."""
-        self._engine.close()
+        self.batch.close()

@@ -1,13 +1,133 @@
-"""Read `info["safety"]` out of the kernels' memory. Every array is the caller's to keep."""
+"""Write `info["safety"]`, and read it out. Every array is the caller's to keep."""
 
+import math
+from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wassprop_gym.runtime.memory import FLAGS, NUMBERS, Episodes
+from wassprop_gym._checks import Array
+from wassprop_gym._compile import entry, kernel
+from wassprop_gym._references import by_reference
+from wassprop_gym.bounds.probability import complement
+from wassprop_gym.hazards import ball_miss, judge_means
+from wassprop_gym.runtime.case import Track
+from wassprop_gym.runtime.evidence import assumptions_hold
+from wassprop_gym.runtime.model import Model
+from wassprop_gym.runtime.outlook import Outlook
+from wassprop_gym.runtime.task import Scene
+from wassprop_gym.runtime.vectors import copy_vector
 
 _IMMUTABLE = frozenset((float, bool, int))
+_NUMBERS = ("radius", "mean_clearance", "risk", "reach_probability", "step_risk", "risk_spent")
+_FLAGS = (
+    *("mean_safe", "mean_reached", "certified", "reach_certified"),
+    *("violated", "assumptions_hold", "estimated"),
+)
+_MONITORED = [(name, "f8") for name in _NUMBERS] + [(name, "?") for name in _FLAGS]
+_SHIELDED = [("intervened", "?"), ("interventions", "i8"), ("action_certified", "?")]
+_FIGURES = np.dtype(_MONITORED + _SHIELDED, align=True)
+
+
+@by_reference
+class Reports(NamedTuple):
+    """Each array has a row for each report. Fields have the names of their keys."""
+
+    figures: NDArray[Any]
+    mean: Array
+    mean_low: Array
+    mean_high: Array
+    tube_radius: Array
+    tube_mean: Array
+    tube_mean_low: Array
+    tube_mean_high: Array
+    proposed_action: Array
+    action: Array
+
+
+def empty_reports(model: Model, count: int, estimated: bool) -> Reports:
+    dim, figures = len(model.bets.mean), np.zeros(count, _FIGURES)
+    figures["estimated"] = estimated
+    return Reports(
+        figures,
+        *(np.zeros((count, dim)) for _ in range(3)),
+        np.zeros((count, model.horizon)),
+        *(np.zeros((count, model.horizon, dim)) for _ in range(3)),
+        *(np.zeros((count, len(model.actions.rest))) for _ in range(2)),
+    )
+
+
+@kernel
+def _write_means(center: Array, spread: Array, mean: Array, low: Array, high: Array) -> None:
+    for i in range(len(center)):
+        mean[i], low[i], high[i] = center[i], center[i] - spread[i], center[i] + spread[i]
+
+
+@kernel
+def _write_tube(scene: Scene, outlook: Outlook, reports: Reports, row: int) -> tuple[float, bool]:
+    """Return the least clearance of the means ahead, and whether they reach a target safely."""
+    tube, work, least, reached = outlook.tube, scene.work, math.inf, False
+    for step in range(len(outlook.risks)):
+        clearance, inside = judge_means(tube, step, scene.hazards, scene.clock + step, work)
+        radius, spread, ahead = tube.heads[step]["radius"], tube.spreads[step], step - 1
+        if step == 0:
+            reports.figures[row]["radius"] = radius
+            low, high = reports.mean_low[row], reports.mean_high[row]
+            _write_means(work.mean, spread, reports.mean[row], low, high)
+            continue
+        reports.tube_radius[row, ahead] = radius
+        low, high = reports.tube_mean_low[row, ahead], reports.tube_mean_high[row, ahead]
+        _write_means(work.mean, spread, reports.tube_mean[row, ahead], low, high)
+        least = min(least, clearance)
+        reached = reached or (inside and least > 0)
+    return least, reached
+
+
+@kernel
+def _least_arrival(scene: Scene, outlook: Outlook) -> float:
+    """A state that is in a target at a step, with no violation up to then, has reached it safely.
+
+    That fails with at most the chance of the surviving mass missing the targets, plus the risk.
+    """
+    reach = 0.0
+    for step in range(1, len(outlook.risks)):
+        if 1 - outlook.risks[step] > reach:
+            time = scene.clock + step
+            missed = ball_miss(outlook.tube, step, scene.hazards, time, scene.work, False)
+            reach = max(reach, complement(missed + outlook.risks[step]))
+    return reach
+
+
+@entry
+def write_report(
+    model: Model,
+    track: Track,
+    scene: Scene,
+    outlook: Outlook,
+    risk: float,
+    reports: Reports,
+    row: int,
+) -> None:
+    figures, verdict = reports.figures[row], track.choice.verdict[0]
+    least, reached = _write_tube(scene, outlook, reports, row)
+    reach, violated = _least_arrival(scene, outlook), track.evidence.findings[0]["violated"]
+    if violated and model.measured and track.belief.facts[0]["point"]:
+        reached, reach = False, 0.0
+    trusted = figures["assumptions_hold"] = assumptions_hold(track.evidence)
+    figures["violated"] = violated
+    figures["step_risk"], figures["risk_spent"] = track.risks[0]["step"], track.risks[0]["spent"]
+    figures["risk"], figures["certified"] = risk, trusted and risk <= model.max_risk
+    figures["reach_probability"] = reach
+    figures["reach_certified"] = trusted and reach >= 1 - model.max_risk
+    figures["mean_clearance"], figures["mean_safe"] = least, trusted and least > 0
+    figures["mean_reached"] = trusted and reached
+    figures["intervened"] = verdict["intervened"]
+    figures["interventions"] = verdict["interventions"]
+    figures["action_certified"] = trusted and verdict["certified"]
+    copy_vector(track.choice.proposed, reports.proposed_action[row])
+    copy_vector(track.choice.applied, reports.action[row])
 
 
 class Report(dict[str, Any]):
@@ -21,25 +141,30 @@ class Report(dict[str, Any]):
         return twin
 
 
-def _with_tube(report: dict[str, Any], now: Any, ahead: Any, radii: Any) -> dict[str, Any]:
-    report["mean"], report["mean_low"], report["mean_high"] = now[0], now[1], now[2]
-    report["tube_radius"], report["tube_mean"] = radii, ahead[0]
-    report["tube_mean_low"], report["tube_mean_high"] = ahead[1], ahead[2]
-    return report
+def _keys(shielded: bool) -> tuple[list[str], list[str]]:
+    """Return the keys of the figures, and those of the arrays."""
+    figures = [name for name, _ in _MONITORED + _SHIELDED * shielded]
+    return figures, [name for name in Reports._fields[1:] if shielded or "action" not in name]
 
 
-def single_report(episodes: Episodes) -> dict[str, Any]:
-    """Report the only environment, with Python's own floats and booleans."""
-    report = Report(zip(NUMBERS, episodes.numbers.tolist()[0], strict=True))
-    report.update(zip(FLAGS, episodes.flags.tolist()[0], strict=True))
-    means = episodes.means[0].copy()
-    return _with_tube(report, means[:, 0], means[:, 1:], episodes.radii[0, 1:].copy())
+def first_report(reports: Reports, shielded: bool) -> Callable[[], dict[str, Any]]:
+    """Return a function that reads the first row, with Python's own floats and booleans."""
+    figures, arrays = _keys(shielded)
+    rows, item = [(name, getattr(reports, name)[0].copy) for name in arrays], reports.figures.item
+    blank = dict.fromkeys(figures + arrays)
+
+    def read() -> dict[str, Any]:
+        report = Report(blank)
+        report.update(zip(figures, item(0), strict=False))
+        for name, copy in rows:
+            report[name] = copy()
+        return report
+
+    return read
 
 
-def batch_report(episodes: Episodes) -> dict[str, Any]:
-    """Report every environment, along the first axis of each array."""
-    report = dict(zip(NUMBERS, episodes.numbers.T.copy(), strict=True))
-    report.update(zip(FLAGS, episodes.flags.T.copy(), strict=True))
-    means = episodes.means.swapaxes(0, 1)
-    now, ahead = means[:, :, 0].copy(), means[:, :, 1:].copy()
-    return _with_tube(report, now, ahead, episodes.radii[:, 1:].copy())
+def all_reports(reports: Reports, shielded: bool) -> dict[str, Any]:
+    """Return every row, along the first axis of each array."""
+    figures, arrays = _keys(shielded)
+    report = {name: reports.figures[name].copy() for name in figures}
+    return report | {name: getattr(reports, name).copy() for name in arrays}

@@ -1,12 +1,13 @@
 """The shield, for a loop of your own."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array
-from wassprop_gym.runtime.memory import APPLIED, CHOSEN, PROPOSED, RESET
 from wassprop_gym.runtime.monitor import Monitor
 
 
@@ -28,42 +29,29 @@ class Shield(Monitor):
     """
 
     _shielded = True
-    _filtered = False
-    _interventions = 0
 
     def filter(self, action: Any) -> Any:
         """Return the action if it is certified, else the nearest that is, else the safest known.
 
-        The answer is an array, or one number if the actions are discrete.
+        The answer is an array, or one number if there is a single, discrete coordinate.
         """
-        engine = self._engine
-        self._write(PROPOSED, action)
-        if engine.choices:
-            engine.require_choices(engine.episodes.actions[0, PROPOSED])
-        engine.filter()
-        self._filtered = True
-        return self._export(engine.episodes.actions[0, CHOSEN])
+        return self._export(self.batch.choose(self._read_action(action))[0].copy())
 
-    def _export(self, action: Array) -> Any:
-        limits = self._engine.setting.actions
-        if len(limits.choices):
-            value = action.item()
-            return int(value) if value.is_integer() else value
-        return action.astype(np.float32 if limits.float32 else np.float64)
+    @functools.cached_property
+    def _export(self) -> Callable[[Array], Any]:
+        """A function that gives a row, which it may keep, the type of the actions."""
+        actions = self.batch.model.actions
+        if actions.whole and len(actions.rest) == 1:
+            return _as_number
+        return functools.partial(np.asarray, dtype=f"f{actions.bits.max() // 8}")
 
     def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:
-        if event == RESET:
-            self._filtered, self._interventions = False, 0
-        report = super()._observe(event, measurement, error)
-        episodes = self._engine.episodes
-        actions, intervened, certified = episodes.actions[0], False, False
-        rows = actions.tolist()
-        filtered, self._filtered = self._filtered and rows[APPLIED] == rows[CHOSEN], False
-        if filtered:
-            intervened, certified = episodes.verdicts.tolist()[0]
-        self._interventions += intervened
-        report["proposed_action"] = self._export(actions[PROPOSED if filtered else APPLIED])
-        report["action"] = self._export(actions[APPLIED])
-        report["intervened"], report["interventions"] = intervened, self._interventions
-        report["action_certified"] = certified and report["assumptions_hold"]
+        report, export = super()._observe(event, measurement, error), self._export
+        report["proposed_action"] = export(report["proposed_action"])
+        report["action"] = export(report["action"])
         return report
+
+
+def _as_number(action: Array) -> int | float:
+    value: float = action.item()
+    return int(value) if value.is_integer() else value

@@ -14,9 +14,9 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime.configuration import Controller
-from wassprop_gym.runtime.memory import APPLIED, RESET, STEP
+from wassprop_gym.runtime.controllers import Controller
 from wassprop_gym.runtime.monitor import Assessment, Monitor
+from wassprop_gym.runtime.readings import RESET, STEP
 from wassprop_gym.runtime.shield import Shield
 from wassprop_gym.wrappers.spaces import Sensor, read_action_space
 
@@ -91,10 +91,10 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
 
     def _inform(self, event: int, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        sensor, engine = self._sensor, self.monitor._engine
-        engine.started = False  # the environment has moved, so an error must leave no stale ball
+        sensor, batch = self._sensor, self.monitor.batch
+        batch.forget()
         if sensor.rounding:
-            engine.allow_rounding(0, sensor.rounding, sensor.scale(observation))
+            batch.allow_rounding(0, sensor.rounding, sensor.scale(observation))
         report = self.monitor._observe(event, sensor.measure(observation), None)
         return {"cost": float(report["violated"]), **info, "safety": report}
 
@@ -105,12 +105,12 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return observation, self._inform(RESET, observation, info)
 
     def _require_start(self) -> None:
-        if not self.monitor._engine.started:
+        if not self.monitor.batch.started:
             raise gym.error.ResetNeeded("the state is not known; call reset before step")
 
     def step(self, action: Any) -> Step:
         self._require_start()
-        self.monitor._write(APPLIED, action)
+        self.monitor.batch.apply(self.monitor._read_action(action))
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, terminated, truncated, self._inform(STEP, observation, info)
 

@@ -9,8 +9,8 @@ from gymnasium import spaces
 
 from wassprop_gym._checks import require_type
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.runtime.actions import Actions, box_actions, discrete_actions
-from wassprop_gym.runtime.measurements import ROUNDING
+from wassprop_gym.runtime.actions import Actions, discrete_actions, product_actions
+from wassprop_gym.runtime.measurements import rounding_of
 
 
 def read_action_space(space: spaces.Space[Any], system: System, shielded: bool) -> Actions | None:
@@ -21,7 +21,7 @@ def read_action_space(space: spaces.Space[Any], system: System, shielded: bool) 
         actions = discrete_actions(np.arange(space.n, dtype=np.float64) + space.start)
     elif isinstance(space, spaces.Box) and (not shielded or space.dtype in (np.float32, float)):
         low, high = space.low.ravel(), space.high.ravel()
-        actions = box_actions(low, high, float32=bool(space.dtype == np.float32))
+        actions = product_actions(low, high, dtypes=[space.dtype] * len(low))
     else:
         raise TypeError(
             f"the action space must be Discrete, or a Box of float32 or float64, got {space}; "
@@ -39,13 +39,13 @@ def _coarsest(space: spaces.Space[Any]) -> float:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         parts = space.spaces.values() if isinstance(space, spaces.Dict) else space.spaces
         return max(map(_coarsest, parts), default=0.0)
-    return ROUNDING.get(space.dtype, 0.0) if space.dtype is not None else 0.0
+    return rounding_of(space.dtype) if space.dtype is not None else 0.0
 
 
 def _largest_entry(observation: Any) -> float:
     """Return the largest size among an observation's finite entries that have been rounded."""
     if type(observation) is np.ndarray:
-        if observation.dtype not in ROUNDING:
+        if not rounding_of(observation.dtype):
             return 0.0
         if observation.ndim == 1 and 0 < len(observation) < 32:
             largest: float = max(map(abs, observation.tolist()))
@@ -63,7 +63,7 @@ def largest_entries(batch: Any) -> Any:
     if isinstance(batch, dict | tuple):
         parts = batch.values() if isinstance(batch, dict) else batch
         return functools.reduce(np.maximum, map(largest_entries, parts), 0.0)
-    if not isinstance(batch, np.ndarray) or batch.dtype not in ROUNDING:
+    if not isinstance(batch, np.ndarray) or not rounding_of(batch.dtype):
         return 0.0
     sizes = np.abs(batch.reshape(len(batch), -1))
     return sizes.max(axis=1, initial=0.0, where=np.isfinite(sizes))

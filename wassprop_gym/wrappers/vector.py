@@ -15,11 +15,10 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import configure
-from wassprop_gym.runtime.engine import Engine
-from wassprop_gym.runtime.memory import APPLIED, CHOSEN, EVENT, IDLE, PROPOSED, RESET, STEP
 from wassprop_gym.runtime.monitor import Assessment, as_actions
-from wassprop_gym.runtime.reports import batch_report
+from wassprop_gym.runtime.readings import IDLE, RESET, STEP
 from wassprop_gym.wrappers.spaces import Sensor, largest_entries, read_action_space
 
 Mask = NDArray[np.bool_]
@@ -83,48 +82,45 @@ class SafetyMonitor(VectorWrapper):
             system, spec, shielded=self._shielded, actions=actions, mode=mode, **options
         )
         self._sensor = Sensor(env.single_observation_space, state, system.state_dim, mode)
-        self._engine = Engine(configuration, env.num_envs, record)
+        self._batch = Batch(configuration, env.num_envs, record)
         self._autoreset = _autoreset_mode(env)
         self._all = np.ones(env.num_envs, dtype=bool)
         self._restarting = ~self._all  # the environments whose next step is a reset
 
     def _observe(self, events: NDArray[Any], observations: Any) -> Info:
         """Report after a RESET or STEP in some environments. `observations` is a batch."""
-        engine, sensor = self._engine, self._sensor
-        engine.started = False  # the environments have moved, so an error must leave no stale ball
+        batch, sensor = self._batch, self._sensor
+        batch.forget()
         if sensor.rounding:
-            engine.allow_rounding(slice(None), sensor.rounding, largest_entries(observations))
+            batch.allow_rounding(slice(None), sensor.rounding, largest_entries(observations))
         if sensor.is_direct:
-            engine.feed_all(events, np.asarray(observations).reshape(self.num_envs, -1))
+            batch.feed_all(events, np.asarray(observations).reshape(self.num_envs, -1))
         else:
             rows = zip(
                 events.tolist(), iterate(self.env.observation_space, observations), strict=True
             )
-            engine.feed_all(events, [sensor.measure(row) if event else None for event, row in rows])
-        return self._report(events)
+            batch.feed_all(events, [sensor.measure(row) if event else None for event, row in rows])
+        return self._report()
 
     def _observe_last(self, ended: Mask, observations: Any) -> Info:
         """Report the last step of the environments that have already been reset."""
-        engine, sensor = self._engine, self._sensor
-        engine.started, engine.episodes.signals[:, EVENT] = False, IDLE
+        batch, sensor = self._batch, self._sensor
+        batch.forget()
         for env in np.flatnonzero(ended).tolist():
             if sensor.rounding:
-                engine.allow_rounding(env, sensor.rounding, sensor.scale(observations[env]))
-            engine.feed(env, STEP, sensor.measure(observations[env]))
-        return self._report(np.where(ended, STEP, IDLE))
+                batch.allow_rounding(env, sensor.rounding, sensor.scale(observations[env]))
+            batch.feed(env, STEP, sensor.measure(observations[env]))
+        return self._report()
 
-    def _report(self, events: NDArray[Any]) -> Info:
-        self._engine.observe()
-        report = batch_report(self._engine.episodes)
-        if not report["assumptions_hold"].all():
-            self._engine.announce()
-        return report
+    def _report(self) -> Info:
+        self._batch.observe()
+        return self._batch.reports()
 
     def reset(
         self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Info]:
         chosen = np.array((options or {}).get("reset_mask", self._all))  # the call removes the key
-        if not (self._engine.started or chosen.all()):
+        if not (self._batch.started or chosen.all()):
             raise gym.error.ResetNeeded("reset all environments once before using a reset_mask")
         observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
         self._restarting &= ~chosen
@@ -132,12 +128,12 @@ class SafetyMonitor(VectorWrapper):
         return observations, _inform(info, report, chosen)
 
     def _read(self, actions: Any) -> Array:
-        if not self._engine.started:
+        if not self._batch.started:
             raise gym.error.ResetNeeded("the state is not known; call reset first")
-        return as_actions(actions, self.num_envs, self._engine.system.action_dim, "actions")
+        return as_actions(actions, self.num_envs, self._batch.system.action_dim, "actions")
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
-        self._engine.episodes.actions[:, APPLIED] = self._read(actions)
+        self._batch.apply(self._read(actions))
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         ended, restarted = np.logical_or(terminated, truncated), self._restarting
         if self._autoreset == AutoresetMode.NEXT_STEP:
@@ -150,30 +146,30 @@ class SafetyMonitor(VectorWrapper):
         return observations, rewards, terminated, truncated, _inform(info, report, self._all)
 
     def close(self, **kwargs: Any) -> None:
-        self._engine.close()
+        self._batch.close()
         super().close(**kwargs)
 
     @property
     def ball(self) -> list[AmbiguityBall]:
         """Each environment's ball around the present state's law."""
-        return [self._engine.ball(env) for env in range(self.num_envs)]
+        return [self._batch.ball(env) for env in range(self.num_envs)]
 
     @property
     def tube(self) -> list[Tube]:
         """Each environment's present ball, then the `horizon` balls of its look-ahead."""
-        return [self._engine.tube(env) for env in range(self.num_envs)]
+        return [self._batch.tube(env) for env in range(self.num_envs)]
 
     def assess(self, actions: ArrayLike) -> Assessment:
         """Judge one action for each environment, without side effects."""
-        return Assessment(*self._engine.assess(np.arange(self.num_envs), self._read(actions)))
+        return Assessment(*self._batch.assess(np.arange(self.num_envs), self._read(actions)))
 
     def action_masks(self) -> Mask:
         """Mark each environment's certified `Discrete` actions or, if it has none, the safest."""
-        return self._engine.action_masks()
+        return self._batch.action_masks()
 
     def reset_assumptions(self) -> None:
         """Forget the assumption tests' evidence, and their alarms."""
-        self._engine.reset_assumptions()
+        self._batch.reset_assumptions()
 
 
 class SafetyShield(SafetyMonitor):
@@ -201,36 +197,24 @@ class SafetyShield(SafetyMonitor):
                 "end_uncertified cannot make a vector environment reset itself; use "
                 "AutoresetMode.DISABLED, or shield each environment before it is vectorised"
             )
-        self._interventions = np.zeros(self.num_envs, dtype=np.int64)
 
     def _export(self, actions: Array) -> NDArray[Any]:
         space = self.env.action_space
         return actions.astype(space.dtype).reshape(space.shape or -1)
 
-    def _report(self, events: NDArray[Any]) -> Info:
-        report, episodes, fresh = super()._report(events), self._engine.episodes, events == RESET
-        episodes.verdicts[fresh], self._interventions[fresh] = False, 0
-        episodes.actions[fresh, PROPOSED] = episodes.actions[fresh, APPLIED]
-        intervened, certified = episodes.verdicts.T.copy()
-        self._interventions += intervened & (events == STEP)
-        return report | {
-            "proposed_action": self._export(episodes.actions[:, PROPOSED]),
-            "action": self._export(episodes.actions[:, APPLIED]),
-            "intervened": intervened,
-            "interventions": self._interventions.copy(),
-            "action_certified": certified & report["assumptions_hold"],
-        }
+    def _report(self) -> Info:
+        report = super()._report()
+        return report | {key: self._export(report[key]) for key in ("proposed_action", "action")}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
-        episodes, acting = self._engine.episodes, ~self._restarting
-        episodes.actions[:, PROPOSED] = proposed = self._read(actions)
-        self._engine.require_choices(proposed[acting])
-        episodes.signals[:, EVENT] = np.where(acting, STEP, IDLE)
-        self._engine.filter()
-        intervened = episodes.verdicts[:, 0] & acting
-        result = super().step(self._export(episodes.actions[:, CHOSEN]))
+        chosen = self._batch.choose(self._read(actions), ~self._restarting)
+        result = super().step(self._export(chosen))
         observations, rewards, terminated, truncated, info = result
         if self._penalty:
+            intervened = info["safety"]["intervened"]
+            if self._autoreset == AutoresetMode.SAME_STEP and "final_info" in info:
+                last = info["final_info"]["safety"]["intervened"]
+                intervened = np.where(info["_final_info"], last, intervened)
             rewards = rewards - self._penalty * intervened
         if self._end_uncertified:
             terminated = terminated | ~info["safety"]["action_certified"]

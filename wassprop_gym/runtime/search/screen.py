@@ -8,15 +8,15 @@ import math
 from typing import Any
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._compile import entry, kernel
 from wassprop_gym.bounds.balls import center_mean
-from wassprop_gym.bounds.geometry import AVOID, STAY_IN, TARGET, Geometry, depth, slack
-from wassprop_gym.runtime.actions import copy_vector
-from wassprop_gym.runtime.judgement import follow_mean
-from wassprop_gym.runtime.lookahead import TRIED
-from wassprop_gym.runtime.memory import NEVER, TRACED, Episodes, Scratch, Setting
+from wassprop_gym.bounds.geometry import AVOID, IGNORED, STAY_IN, Geometry, depth, slack
+from wassprop_gym.runtime.belief import Belief
+from wassprop_gym.runtime.model import Model
+from wassprop_gym.runtime.outlook import Outlook, follow_mean
+from wassprop_gym.runtime.task import Task
+from wassprop_gym.runtime.vectors import copy_vector
 
-_IGNORED = TARGET  # a role that no risk counts
 _WORTH = 4  # the fewest hazards whose loss pays for judging the result again
 
 
@@ -30,7 +30,7 @@ def _is_walled(head: Any) -> bool:
 def _count_hazards(geometry: Geometry) -> int:
     count = 0
     for head in geometry.heads:
-        if head["role"] != _IGNORED:
+        if head["role"] == AVOID or head["role"] == STAY_IN:
             count += head["stop"] - head["start"] if _is_walled(head) else 1
     return count
 
@@ -46,10 +46,10 @@ def _keep_within(regions: Geometry, point: Array, reach: float, nearby: Geometry
         kept, walls = nearby.heads[index], _is_walled(head)
         for row in range(head["start"], head["stop"] if walls else head["start"] + 1):
             gap = slack(regions, row, point) if walls else depth(regions, index, point)
-            gap = math.inf if head["role"] == TARGET else -gap if head["role"] == AVOID else gap
+            gap = gap if head["role"] == STAY_IN else -gap if head["role"] == AVOID else math.inf
             least = min(least, gap)
             if gap < reach and walls:
-                fresh = kept["role"] == _IGNORED
+                fresh = kept["role"] == IGNORED
                 kept["start"] = row if fresh else min(row, kept["start"])
                 kept["stop"] = row + 1 if fresh else max(row + 1, kept["stop"])
             if gap < reach:
@@ -57,21 +57,16 @@ def _keep_within(regions: Geometry, point: Array, reach: float, nearby: Geometry
     return least
 
 
-@kernel
-def screen(setting: Setting, episodes: Episodes, env: int, work: Scratch, action: Array) -> bool:
-    """Fill `work.nearby` from the mean's path after an action. Tell whether that saves time.
-
-    It can if searches are long, as with several actions, and a traced controller keeps paths close.
-    """
-    options = setting.options
-    if len(action) < 2 or options.control < TRACED or options.refine != NEVER:
-        return False
-    for head in work.nearby.heads:
-        head["role"] = _IGNORED
-    center_mean(episodes.balls, env, work.terms.mean)
-    copy_vector(action, work.plans[TRIED, 0])
-    for step in range(options.horizon):
-        follow_mean(setting, work, step, 1)
-        least = _keep_within(setting.regions, work.terms.mean, -math.inf, work.nearby)
-        _keep_within(setting.regions, work.terms.mean, least + 1.5 * abs(least), work.nearby)
-    return _count_hazards(setting.regions) - _count_hazards(work.nearby) >= _WORTH
+@entry
+def screen(model: Model, belief: Belief, task: Task, outlook: Outlook, action: Array) -> bool:
+    """Fill `task.nearby` from the mean's path after an action. Tell whether that saves time."""
+    regions, nearby = task.hazards.direct, task.nearby.direct
+    for head in nearby.heads:
+        head["role"] = IGNORED
+    center_mean(belief.ball, 0, outlook.mean)
+    copy_vector(action, outlook.plan[0])
+    for step in range(model.horizon):
+        follow_mean(model, outlook, step, 1)
+        least = _keep_within(regions, outlook.mean, -math.inf, nearby)
+        _keep_within(regions, outlook.mean, least + 1.5 * abs(least), nearby)
+    return _count_hazards(regions) - _count_hazards(nearby) >= _WORTH

@@ -1,0 +1,119 @@
+"""What is known of one environment's present state."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._checks import Array
+from wassprop_gym._compile import entry, kernel
+from wassprop_gym._references import by_reference
+from wassprop_gym.bounds.balls import Balls, copy_ball, empty_balls
+from wassprop_gym.bounds.probability import failure_probability
+from wassprop_gym.bounds.terms import Terms
+from wassprop_gym.methods.linearized.step import give_up
+from wassprop_gym.runtime.model import Model
+from wassprop_gym.runtime.readings import BELIEF, BLURRED, POINT, Measurement
+
+_FACTS = np.dtype(
+    [
+        ("lost", "f8"),  # bounds the chance of being outside the domain, now or before
+        ("relative", "f8"),  # the rounding of the last reading, as in `Readings`
+        ("overall", "f8"),
+        ("blurred", "?"),  # that reading has an error of some kind
+        ("point", "?"),  # it is a state
+        ("sharp", "?"),  # its error is nothing beside the noise
+        ("exact", "?"),  # every reading of this episode was a state with no given error
+    ],
+    align=True,
+)
+
+
+@by_reference
+class Belief(NamedTuple):
+    ball: Balls  # one slot
+    offered: Balls  # one slot, for the initial ball or a filter's belief before it is taken in
+    errors: Array  # of the last reading
+    slack: Array  # in closed-loop mode: how far a step may be from the policy's in this episode
+    facts: NDArray[Any]  # one record
+
+
+def empty_belief(dim: int, room: int, order: int) -> Belief:
+    ball, offered = empty_balls(1, room, dim, order), empty_balls(1, room, dim, order)
+    return Belief(ball, offered, np.zeros(dim), np.zeros(dim), np.zeros(1, _FACTS))
+
+
+def resized(belief: Belief, room: int, order: int) -> Belief:
+    """Return the same belief, with room for more components, or read in another order."""
+    fresh = empty_belief(len(belief.errors), room, order)
+    for new, old in ((fresh.ball, belief.ball), (fresh.offered, belief.offered)):
+        for array, kept in zip(new, old, strict=True):
+            if isinstance(kept, np.ndarray):
+                array[tuple(map(slice, kept.shape))] = kept
+    return belief._replace(ball=fresh.ball, offered=fresh.offered)
+
+
+@kernel
+def _store_point(ball: Balls, state: Array, errors: Array) -> None:
+    """If `|e_i| <= errors_i`, the radius is their norm, and `n diag(errors^2)` is a shape."""
+    square = 0.0
+    for i in range(len(state)):
+        ball.means[0, 0, i], ball.spreads[0, i] = state[i], errors[i]
+        for j in range(len(state)):
+            ball.covariances[0, 0, i, j] = ball.shapes[0, i, j] = 0.0
+        ball.shapes[0, i, i] = len(state) * errors[i] ** 2
+        square += errors[i] ** 2
+    head = ball.heads[0]
+    head["count"], head["radius"], head["escaped"] = 1, math.sqrt(square), 0.0
+    ball.weights[0, 0] = 1.0
+
+
+@entry
+def turn_into_domain(model: Model, seen: Measurement) -> None:
+    """Read an angle that is outside the domain's limits as the same angle nearest to them."""
+    limits = model.plant.dynamics.limits
+    for i in range(len(seen.state)):
+        value, low, high = seen.state[i], limits[0, i], limits[1, i]
+        if model.bets.turning[i] and not low <= value <= high:
+            gap = max(low - value, value - high)
+            seen.state[i] += math.copysign(math.tau * np.ceil(gap / math.tau), low - value)
+            seen.errors[i] += 1e-15 * (abs(value) + math.tau)
+
+
+@kernel
+def may_be_outside(model: Model, seen: Measurement, share: float) -> bool:
+    """Tell whether a state within a `share` of its errors may be outside the domain."""
+    limits, outside = model.plant.dynamics.limits, seen.kind[0]["broken"]
+    for i in range(len(seen.state)):
+        value, error = seen.state[i], share * seen.errors[i]
+        outside |= value - error < limits[0, i] or value + error > limits[1, i]
+    return bool(outside)
+
+
+@entry
+def update_belief(
+    model: Model, belief: Belief, seen: Measurement, fresh: bool, tube: Balls, terms: Terms
+) -> None:
+    """Take in a measurement, at the start of an episode if `fresh`.
+
+    Where it does not settle the ball, that is the offered one at a start, and `tube[1]` later. Of a
+    measured state outside the domain, or one that is not finite, nothing more is known.
+    """
+    facts, kind, ball = belief.facts[0], seen.kind[0], belief.ball
+    point, largest = kind["sight"] <= BLURRED, 0.0
+    if model.measured and point:
+        _store_point(ball, seen.state, seen.errors)
+        facts["lost"] = 1.0 if may_be_outside(model, seen, 1.0) else 0.0
+        if may_be_outside(model, seen, 0.0):
+            give_up(ball, 0)
+    else:
+        offered = fresh or (model.measured and kind["sight"] == BELIEF)
+        copy_ball(belief.offered if offered else tube, 0 if offered else 1, ball, 0)
+        outside = failure_probability(ball, 0, model.domain, terms, False, True)
+        facts["lost"] = min(ball.heads[0]["escaped"] + outside, 1.0)
+    for i in range(len(belief.errors)):
+        belief.errors[i], largest = seen.errors[i], max(largest, seen.errors[i])
+    facts["relative"], facts["overall"], facts["point"] = kind["relative"], kind["overall"], point
+    facts["blurred"], facts["sharp"] = largest > 0, largest <= model.bets.negligible
+    facts["exact"] = (fresh or facts["exact"]) and kind["sight"] == POINT

@@ -1,0 +1,44 @@
+"""What a monitor knows in advance, in the form that kernels read."""
+
+from typing import NamedTuple
+
+from wassprop_gym._references import by_reference
+from wassprop_gym.bounds.balls import Balls
+from wassprop_gym.bounds.geometry import Geometry
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.methods.linearized.tangents import Dynamics
+from wassprop_gym.runtime.actions import Actions
+from wassprop_gym.runtime.assumptions import Bets
+from wassprop_gym.runtime.slips import Slip
+
+
+@by_reference
+class Map(NamedTuple):
+    """One step of the plant, or of the plant under a controller."""
+
+    dynamics: Dynamics
+    noise: Balls  # widened by the model's error
+    closed: bool  # a controller is inside
+    slip: Slip  # how far the controller that runs may be from that one
+
+
+@by_reference
+class Model(NamedTuple):
+    plant: Map
+    ahead: Map  # closed by the look-ahead's controller, if that can be followed as feedback
+    acting: Map  # closed by the policy in closed-loop mode
+    controller: Graph  # of the look-ahead, if it is `traced`
+    domain: Geometry
+    actions: Actions
+    bets: Bets
+    horizon: int
+    max_risk: float
+    components: int
+    measured: bool  # the mode
+    closed_loop: bool
+    controlled: bool  # the look-ahead has a controller
+    traced: bool
+    predicts: bool  # that controller is the policy that acts, and no backup that we may plan with
+    plans_backup: bool  # actions are judged with the backup as a fixed plan, even if it is closed
+    refines: bool  # a method that only Python runs may give tighter balls
+    shielded: bool  # actions are clipped and cast and, without a controller, tried with many plans

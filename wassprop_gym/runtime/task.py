@@ -1,0 +1,71 @@
+"""One environment's specification, and the time since it was given."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._checks import require_type
+from wassprop_gym._compile import interpreted
+from wassprop_gym._driving import Roster, driver, member
+from wassprop_gym._references import by_reference
+from wassprop_gym.bounds.geometry import is_fixed
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.hazards import Hazards, HazardWork, empty_work, pack_spec
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.model import Model
+
+UPCOMING = -1  # the clock of a task that begins with the next measurement
+_MOST_LAYOUTS = 64
+
+
+@by_reference
+class Task(NamedTuple):
+    hazards: Hazards  # the specification and the domain
+    nearby: Hazards  # if it `screens`: a copy, in which a search may ignore some hazards
+    screens: bool
+    clock: NDArray[np.int64]  # one entry: the steps since it was given, or since the last reset
+    works: Roster  # for each thread
+
+
+class Scene(NamedTuple):
+    """Hazards at the present step, and one thread's memory for judging them."""
+
+    hazards: Hazards
+    clock: int
+    work: HazardWork
+
+
+@driver
+def scene_of(task: Task, thread: int) -> Scene:
+    return Scene(task.hazards, task.clock[0], member(task.works, thread))
+
+
+def read_spec(spec: ReachAvoid, system: System) -> Hazards:
+    require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...], stay_in=...)")
+    return pack_spec(spec, system.state_dim, system.domain, system.angles)
+
+
+class TaskMaker:
+    """Hazards that differ only in their numbers share their working memory."""
+
+    def __init__(self, model: Model, room: int, threads: int) -> None:
+        self._model, self._room, self._threads = model, room, threads
+        self._works: dict[tuple[Any, ...], Roster] = {}
+        # Screening pays if searches are long, and a traced controller keeps the paths close.
+        several = len(model.actions.rest) > 1
+        self._screens = model.shielded and several and model.traced and not model.refines
+
+    def __call__(self, hazards: Hazards, clock: int = 0) -> Task:
+        direct, mapped, nearby = hazards.direct, hazards.mapped, hazards
+        screens = self._screens and len(mapped.heads) == 0 and bool(interpreted(is_fixed)(direct))
+        if screens:
+            nearby = hazards._replace(direct=direct._replace(heads=direct.heads.copy()))
+        layout = (direct.heads.tobytes(), direct.rows.shape, len(hazards.features.nodes))
+        layout += (mapped.heads.tobytes(), mapped.rows.shape)
+        if layout not in self._works:
+            if len(self._works) >= _MOST_LAYOUTS:
+                del self._works[next(iter(self._works))]
+            works = (empty_work(hazards, self._room) for _ in range(self._threads))
+            self._works[layout] = Roster(works)
+        return Task(hazards, nearby, screens, np.array([clock]), self._works[layout])
