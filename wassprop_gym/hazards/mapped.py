@@ -27,7 +27,7 @@ from wassprop_gym.dynamics.enclosures.intervals import (
     padded,
     propagate_slopes,
 )
-from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
 from wassprop_gym.hazards.memory import HazardWork
 from wassprop_gym.hazards.packed import Hazards
 
@@ -149,7 +149,10 @@ def add_mapped(
     planes, terms, low, high = _list_planes(regions, target, work), work.terms, 0.0, _WIDEST
     if planes == 0:
         return count
-    for _ in range(_HALVINGS):
+    curved = False
+    for node in range(len(features.nodes)):
+        curved |= features.nodes[node]["op"] > AFFINE
+    for _ in range(_HALVINGS if curved else 0):
         level, clear = (low + high) / 2, True
         _size_box(balls, slot, c, features, level, work)
         for plane in range(planes):
@@ -158,7 +161,7 @@ def add_mapped(
             needed = math.exp(level) * min(error_scales(balls, slot, work.slope))
             clear &= gap > 0 or margin > needed + 2 * math.sqrt(level) * deviation
         low, high = (level, high) if clear else (low, level)
-    _size_box(balls, slot, c, features, low, work)
+    _size_box(balls, slot, c, features, low if curved else high, work)
     for term in range(planes + 2 * len(work.halves)):
         if term < planes:
             margin, gap = _pull_back(features, term, work)

@@ -14,13 +14,7 @@ from wassprop_gym.regions.arguments import read_function, read_vector
 from wassprop_gym.regions.faces import FACES
 from wassprop_gym.regions.packed import Kernels
 from wassprop_gym.regions.polygons import cut, view_corners
-from wassprop_gym.regions.shape import Mask, Shape
-
-
-def _least_along(normal: Array, low: Array, high: Array) -> Array:
-    """Return the least value of `normal . x` over each box, which may be unbounded."""
-    rising, falling = normal > 0, normal < 0
-    return np.asarray(low[:, rising] @ normal[rising] + high[:, falling] @ normal[falling])
+from wassprop_gym.regions.shape import Mask, Shape, least_along
 
 
 def _polytope(normals: Array, offsets: Array) -> "Polytope":
@@ -45,13 +39,13 @@ class Faceted(Shape):
         """The test is exact, but for boxes beside a corner, which no single face separates."""
         apart = np.zeros(len(low), dtype=bool)
         for normal, offset in zip(*self.faces(low.shape[1]), strict=True):
-            apart |= _least_along(normal, low, high) > offset
+            apart |= least_along(normal, low, high) > offset
         return ~apart
 
     def covers(self, low: Array, high: Array) -> Mask:
         inside = np.ones(len(low), dtype=bool)
         for normal, offset in zip(*self.faces(low.shape[1]), strict=True):
-            inside &= -_least_along(-normal, low, high) <= offset
+            inside &= -least_along(-normal, low, high) <= offset
         return inside
 
     def outline(self, shown: list[int], through: Array, view: Array) -> Array:

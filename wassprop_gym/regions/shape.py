@@ -15,6 +15,12 @@ from wassprop_gym.regions.polygons import clip_to_view, trace_contours
 Mask = NDArray[np.bool_]
 
 
+def least_along(normal: Array, low: Array, high: Array) -> Array:
+    """Return the least value of `normal . x` over each box, which may be unbounded."""
+    rising, falling = normal > 0, normal < 0
+    return np.asarray(low[:, rising] @ normal[rising] + high[:, falling] @ normal[falling])
+
+
 class Region(ABC):
     """A closed set of states: a `Shape`, or one that is `Moving`."""
 
