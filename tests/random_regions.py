@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym.regions import Box, Circle, HalfSpace, Polytope
+from wassprop_gym import Box, Circle, Ellipsoid, HalfSpace, Polytope
 
 
 def _dims(rng, dim):
@@ -12,6 +12,13 @@ def _dims(rng, dim):
 def _circle(rng, dim, bounded=False):
     dims = _dims(rng, dim)
     return Circle(rng.normal(0, 0.1, len(dims)), rng.uniform(0.8, 1.5), dims)
+
+
+def _ellipsoid(rng, dim, bounded=False):
+    dims = _dims(rng, dim)
+    axes = np.linalg.qr(rng.normal(size=(len(dims), len(dims))))[0]
+    shape = axes * rng.uniform(0.7, 2, len(dims)) ** 2 @ axes.T
+    return Ellipsoid(rng.normal(0, 0.1, len(dims)), shape, dims)
 
 
 def _box(rng, dim, bounded=False):
@@ -30,7 +37,13 @@ def _polytope(rng, dim, bounded=False):
     return Polytope(normals, rng.uniform(0.8, 1.5, 2 * dim))
 
 
-MAKERS = {Circle: _circle, Box: _box, HalfSpace: _half_space, Polytope: _polytope}
+MAKERS = {
+    Circle: _circle,
+    Ellipsoid: _ellipsoid,
+    Box: _box,
+    HalfSpace: _half_space,
+    Polytope: _polytope,
+}
 
 
 def near_boundary(region, rng, dim, count=500):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from wassprop_gym.methods.invariant import invariant_ball
     from wassprop_gym.methods.tube import Tube, propagate
     from wassprop_gym.regions import Box, Circle, HalfSpace, Moving, Polytope, ReachAvoid
+    from wassprop_gym.regions.ellipsoid import Ellipsoid
     from wassprop_gym.runtime.monitor import Assessment, Monitor
     from wassprop_gym.runtime.shield import Shield
     from wassprop_gym.workflows.sweep import sweep
@@ -38,6 +39,7 @@ __all__ = [
     "Box",
     "Certificate",
     "Circle",
+    "Ellipsoid",
     "FittedBall",
     "GaussianMixture",
     "HalfSpace",
@@ -85,6 +87,7 @@ _HOMES = {
     "methods.invariant": ("invariant_ball",),
     "methods.tube": ("Tube", "propagate"),
     "regions": ("Box", "Circle", "HalfSpace", "Moving", "Polytope", "ReachAvoid"),
+    "regions.ellipsoid": ("Ellipsoid",),
     "runtime.monitor": ("Assessment", "Monitor"),
     "runtime.shield": ("Shield",),
     "wrappers.overlay": ("TubeOverlay",),

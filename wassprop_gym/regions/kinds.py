@@ -2,10 +2,11 @@
 
 from wassprop_gym.regions.box import Box
 from wassprop_gym.regions.circle import Circle
+from wassprop_gym.regions.ellipsoid import Ellipsoid
 from wassprop_gym.regions.polytope import HalfSpace, Polytope
 from wassprop_gym.regions.shape import Shape
 
-KINDS: tuple[type[Shape], ...] = (Circle, Box, HalfSpace, Polytope)
+KINDS: tuple[type[Shape], ...] = (Circle, Ellipsoid, Box, HalfSpace, Polytope)
 
 KIND_NAMES = ", ".join(kind.__name__ for kind in KINDS[:-1]) + f" or {KINDS[-1].__name__}"
 # The number by which a packed region names its kernels. No file stores it.
