@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from wassprop_gym.files.onnx.network import load_onnx
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.files.system import load_system, save_system
+    from wassprop_gym.learning.exploration.learn import learn_system
+    from wassprop_gym.learning.model.fit import fit_system
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
     from wassprop_gym.methods.invariant import invariant_ball
     from wassprop_gym.methods.tube import Tube, propagate
@@ -56,7 +58,9 @@ __all__ = [
     "TubeOverlay",
     "certify",
     "fit_noise",
+    "fit_system",
     "invariant_ball",
+    "learn_system",
     "load_certificate",
     "load_onnx",
     "load_scenario",
@@ -71,6 +75,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "learning.exploration.learn": ("learn_system",),
+    "learning.model.fit": ("fit_system",),
     "learning.noise.fit": ("FittedBall", "fit_noise"),
     "certificates.certificate": ("Certificate",),
     "certificates.certify": ("certify",),

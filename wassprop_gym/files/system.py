@@ -22,6 +22,7 @@ from wassprop_gym.files.tables import (
     Probability,
     Table,
     Whole,
+    check_version,
     length_within,
     located,
     spell,
@@ -156,11 +157,7 @@ def _read(text: str) -> System:
     content = parse_json(text)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError("not a system file; `wassprop learn` and save_system write one")
-    if isinstance(version := content.get("version"), int | float) and version != VERSION:
-        raise ValueError(
-            f"the format's version is {version!r:.20}, but this release reads "
-            f"version {VERSION}; upgrade wassprop-gym"
-        )
+    check_version(content, VERSION)
     system = validate(_Document, content).build()
     if content["checksum"] != _checksum(content):
         raise ValueError(

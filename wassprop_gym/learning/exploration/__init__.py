@@ -1,0 +1,1 @@
+"""Explore a simulator through `reset` and `step`, to learn its system."""

@@ -1,0 +1,82 @@
+"""Episodes of exploration: proposals of several kinds, under a guard that keeps them useful."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym.learning.exploration.proposals import (
+    Controller,
+    dithered,
+    held_actions,
+    random_actions,
+)
+from wassprop_gym.learning.exploration.regulator import LinearFit, Regulator
+from wassprop_gym.learning.exploration.simulator import Simulator
+
+# The chances with which an episode is of each kind.
+_UNGUARDED = 0.2
+_SHIELDED = 0.25
+_POLICY = 0.4
+_CALM = 0.15
+
+_LONGEST = 400
+
+
+class Guard(Protocol):
+    """Sees each state of one episode, and may replace the action."""
+
+    def filter(self, state: Array, proposal: Array) -> Array: ...
+
+
+class Explorer:
+    """Takes `steps` steps in all. Between changes of its guards, episodes are independent draws.
+
+    `fit` is what a `Regulator` needs, and `shield` makes a better guard for some of the episodes.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        policy: Controller | None,
+        steps: int,
+        rng: np.random.Generator,
+        report: Callable[[int, int], None],
+    ) -> None:
+        self._simulator, self._policy, self._steps = simulator, policy, steps
+        self._rng, self._report, self._taken = rng, report, 0
+        self.longest = int(np.clip(steps // 50, 32, _LONGEST))
+        self.fit: LinearFit | None = None
+        self.shield: Callable[[], Guard] | None = None
+
+    def _proposals(self, regulator: Regulator | None) -> Iterator[Array]:
+        simulator, rng = self._simulator, self._rng
+        if self._policy is not None and rng.random() < _POLICY:
+            return dithered(self._policy, simulator, rng)
+        if regulator is not None and rng.random() < _CALM:
+            return dithered(regulator.backup, simulator, rng)
+        return (random_actions if rng.random() < 0.5 else held_actions)(simulator, rng)
+
+    def _run_episode(self) -> None:
+        simulator, rng = self._simulator, self._rng
+        regulator = None
+        if self.fit is not None and rng.random() >= _UNGUARDED:
+            regulator = Regulator(self.fit, simulator, rng)
+        guard: Guard | None = regulator
+        if self.shield is not None and rng.random() < _SHIELDED:
+            guard = self.shield()
+        length, proposals = int(self.longest / 16 ** rng.random()), self._proposals(regulator)
+        simulator.reset()
+        for _ in range(min(length, self._steps - self._taken)):
+            if (state := simulator.state) is None:
+                break
+            action = next(proposals)
+            simulator.step(action if guard is None else guard.filter(state, action))
+            self._taken += 1
+        self._report(self._taken, self._steps)
+
+    def run_until(self, steps: float) -> None:
+        """Run whole episodes until this many steps have been taken."""
+        while self._taken < min(steps, self._steps):
+            self._run_episode()

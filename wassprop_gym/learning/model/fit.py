@@ -1,0 +1,218 @@
+"""`fit_system`: a map, its error, its noise and its domain, from recorded transitions."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from wassprop_gym._checks import Array
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
+from wassprop_gym.dynamics.model_error import widen
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.learning.model.coverage import Limits, expected_ends, fences_of, limits_of, trim
+from wassprop_gym.learning.model.diagnosis import Diagnosis, diagnose, warnings_of
+from wassprop_gym.learning.model.envelope import Envelope, conformal_scale, fit_growth
+from wassprop_gym.learning.model.network import with_network
+from wassprop_gym.learning.model.pruning import leverage, prune
+from wassprop_gym.learning.model.search import robust_fit, row_weights, search, usual_changes
+from wassprop_gym.learning.model.terms import Model
+from wassprop_gym.learning.model.transitions import (
+    HELD_OUT_SHARE,
+    Transitions,
+    read_transitions,
+    with_enough_episodes,
+)
+from wassprop_gym.learning.noise.projected import projected_ball
+from wassprop_gym.learning.report import FitReport
+from wassprop_gym.regions import Box, ReachAvoid
+
+_MARGIN = 2.0  # on the conformal error, since use is longer than the held-out episodes and differs
+_DOUBT = 2.0  # standard errors of a prediction that was fitted through noise
+_FLOOR = 0.02  # of the noise's deviation, in every direction
+_FEWEST_COVERED = 10
+
+
+class Setting(NamedTuple):
+    """What is known beside the steps. `conditions` say how they were collected."""
+
+    conditions: tuple[str, ...]
+    spec: ReachAvoid | None = None
+    all_actions: bool = False
+    names: Sequence[str] | None = None
+
+
+class Fit(NamedTuple):
+    """A fitted system, and the held-out steps that its report measures."""
+
+    system: System
+    held_out: Transitions
+
+
+class _Maps(NamedTuple):
+    """`simple` becomes `f`. `accurate` tells its misfit from the noise."""
+
+    simple: Model
+    accurate: Model
+    limits: Limits
+    fitted: Transitions
+    found: Diagnosis
+
+    def misfit(self, steps: Transitions) -> Array:
+        """Return the size of the part of each residual that is not noise."""
+        missed, noise = self.simple.residuals(steps), self.accurate.residuals(steps)
+        deviation = self.accurate.residuals(self.fitted).std(axis=0)
+        doubt = _DOUBT * deviation * leverage(self.simple, self.fitted, steps)
+        return np.where(self.found.random, np.abs(missed - noise) + doubt, np.abs(missed))
+
+
+def _covered(
+    steps: Transitions, model: Model, limits: Limits, spec: ReachAvoid | None
+) -> Transitions:
+    """Keep the steps that could be certified. What really followed plays no part in the choice."""
+    kept = limits.hold(ends := expected_ends(model, steps))
+    if spec is not None:
+        kept &= ~spec.violated(ends, angles=steps.angles).any(axis=0)
+    if kept.sum() < _FEWEST_COVERED:
+        raise ValueError(
+            f"only {kept.sum()} of {len(steps)} transitions stay among the states of the other "
+            "episodes; record more episodes, and leave a clock or a counter out of the state"
+        )
+    return steps[kept]
+
+
+def _fit_maps(steps: Transitions, spec: ReachAvoid | None) -> _Maps:
+    model, limits = search(steps), limits_of(steps)
+    trimmed = trim(limits, model, _covered(steps, model, limits, spec))
+    fitted = _covered(steps, model, trimmed, spec)
+    if not np.array_equal(trimmed, limits):
+        model = search(fitted)
+    found = diagnose(fitted, model.residuals(fitted))
+    if (wanted := found.misfit & ~found.hidden).any():
+        model = with_network(model, fitted, wanted)
+    weights = row_weights(model.residuals(fitted), usual_changes(fitted))
+    model = robust_fit(model.factors, model.terms, fitted, weights)
+    return _Maps(
+        prune(model, fitted), model, trimmed, fitted, diagnose(fitted, model.residuals(fitted))
+    )
+
+
+def _noise_ball(residuals: Array, found: Diagnosis) -> AmbiguityBall:
+    """Fit the random coordinates, and leave room for a deviation that moves with the state."""
+    if not found.random.any():
+        return around_zero(len(found.random))
+    ball, place = (
+        projected_ball(residuals[:, found.random]),
+        np.eye(len(found.random))[found.random],
+    )
+    floor = np.diag((_FLOOR * residuals.std(axis=0) * found.random) ** 2)
+    center = ball.center
+    spreads = place.T @ center.covariances @ place + floor
+    center = GaussianMixture(center.weights, center.means @ place, spreads)
+    wider = widen(
+        AmbiguityBall(center, ball.radius, shape=place.T @ ball.shape @ place), found.swing
+    )
+    return AmbiguityBall(center, wider.radius, shape=wider.shape)
+
+
+def _ratios(sizes: Array, bounds: Array) -> Array:
+    return np.asarray(sizes / np.maximum(bounds, 1e-300))
+
+
+def fit_transitions(training: Transitions, held_out: Transitions, setting: Setting) -> Fit:
+    """Fit everything to `training`, and let `held_out` set only the scale of the error."""
+    with threadpool_limits(1):  # the same result on any machine, and no threads to hang a fork
+        maps = _fit_maps(training, setting.spec)
+        found, limits = maps.found, maps.limits
+        checked = _covered(held_out, maps.simple, limits, setting.spec)
+        noise = _noise_ball(maps.accurate.residuals(maps.fitted), found)
+        growth = fit_growth(maps.fitted, maps.misfit(maps.fitted))
+    ratios = _ratios(maps.misfit(checked), growth.changes(checked.inputs))
+    scale, miss_rate = conformal_scale(ratios, held_out.episodes)
+    growth = growth._replace(coefficients=_MARGIN * max(scale, 1.0) * growth.coefficients)
+    residuals, errors = np.abs(maps.simple.residuals(checked)), growth.changes(checked.inputs)
+    deviations, reach = np.sqrt(np.diagonal(noise.center.covariance)), 0.0
+    if found.random.any():
+        excess = _ratios((residuals - errors)[:, found.random], deviations[found.random])
+        reach, miss_rate = conformal_scale(excess, held_out.episodes)[0], 2 * miss_rate
+
+    dim = len(deviations)
+    names = tuple(setting.names or (f"x[{i}]" for i in range(dim)))
+    report = FitReport(
+        model=maps.simple.describe(),
+        transitions=len(training) + len(held_out),
+        held_out_steps=len(checked),
+        held_out_episodes=len(np.unique(held_out.episodes)),
+        miss_rate=miss_rate,
+        names=names,
+        low=limits.low,
+        high=limits.high,
+        rms=np.sqrt(np.mean(residuals**2, axis=0)),
+        largest=residuals.max(axis=0),
+        usual_error=np.median(errors, axis=0),
+        largest_error=errors.max(axis=0),
+        noise=deviations,
+        noise_reach=reach * deviations,
+        undetermined=tuple(np.flatnonzero(found.hidden | found.abrupt).tolist()),
+        conditions=setting.conditions + _conditions(setting, found),
+        warnings=tuple(warnings_of(found, maps.fitted, names)),
+    )
+    wall = np.minimum(limits.high - limits.low, 2 * np.ptp(training.states, axis=0))
+    system = System(
+        maps.simple.next_state,
+        noise,
+        action_dim=training.actions.shape[1],
+        domain=Box(limits.low, limits.high),
+        error=Envelope(growth, fences_of(maps.fitted, all_actions=setting.all_actions), wall),
+        angles=training.angles,
+    )
+    return Fit(system.as_estimate(report), checked)
+
+
+def _conditions(setting: Setting, found: Diagnosis) -> tuple[str, ...]:
+    within = " and the specification" * (setting.spec is not None)
+    steps = (
+        f"Only steps count that start within the states covered{within}, and that the model "
+        "expects to end there. A state outside those covered is never certified."
+    )
+    noise = (
+        "The noise has one law, whatever the past. Its ball is estimated along lines, and has no "
+        "guarantee."
+    )
+    return (steps, noise) if found.random.any() else (steps,)
+
+
+def fit_recorded(steps: Transitions, names: Sequence[str] | None = None) -> Fit:
+    """Hold some of the episodes out, and fit the others."""
+    steps, length = with_enough_episodes(steps)
+    conditions = (
+        "The episode is drawn as the recorded ones were: plant, starts, controller, length.",
+    )
+    if length is not None:
+        conditions += (
+            f"The data have few episodes, so each stretch of {length} step(s) counts as one. "
+            "Stretches of one run depend on each other, which makes the claim approximate.",
+        )
+    aside = steps.pick_episodes(HELD_OUT_SHARE)
+    return fit_transitions(steps[~aside], steps[aside], Setting(conditions, names=names))
+
+
+def fit_system(
+    states: ArrayLike,
+    actions: ArrayLike | None,
+    next_states: ArrayLike,
+    *,
+    episodes: ArrayLike | None = None,
+    angles: Iterable[int] | None = None,
+) -> System:
+    """Return a `System` fitted to transitions, one in each row. Its `.report` says what it claims.
+
+    `f` is the simplest sum of products, and if need be of tanh units, that the data allow. What it
+    misses is a sure `error`, scaled on held-out episodes, unless it behaves as noise. The domain is
+    the box around the data. Every bound that rests on the result is an estimate.
+
+    `episodes` labels each row; by default an episode ends where a row does not start at the end of
+    the last. `angles` lists coordinates that are angles; by default, those that are seen to wrap.
+    """
+    return fit_recorded(read_transitions(states, actions, next_states, episodes, angles)).system
