@@ -1,63 +1,92 @@
-"""What a NumPy function receives in the place of numbers: scalars and arrays that record."""
+"""What a NumPy function receives in the place of numbers: scalars and arrays that record.
 
-import functools
+Both know the type that the real value has, as `held`. To NumPy they are objects.
+"""
+
 from collections.abc import Callable
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from wassprop_gym.dynamics.tracing import algebra, logic
-from wassprop_gym.dynamics.tracing.elementwise import RULES, Rule
+from wassprop_gym.dynamics.tracing.casts import DOUBLE, cast
 from wassprop_gym.dynamics.tracing.errors import (
     BRANCHING,
     CONVERSION,
     TracingError,
-    UnsupportedError,
+    called_by_user,
     unsupported,
 )
-from wassprop_gym.dynamics.tracing.logic import Condition, Value
+from wassprop_gym.dynamics.tracing.logic import Condition, Truth, Value, tape_of
 from wassprop_gym.dynamics.tracing.tape import Form
 
 Values = NDArray[Any]  # an object array of `Value`
-FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}  # NumPy's functions, and our versions
 
 
-def _unwrap(entry: Any) -> Value:
-    if isinstance(entry, Scalar):
-        return entry.value
-    if isinstance(entry, np.ndarray) and entry.size == 1:
-        return _unwrap(np.asarray(entry).item())
-    if isinstance(entry, bool | np.bool_):
-        return bool(entry)
-    if isinstance(entry, int | float | np.integer | np.floating):
-        return float(entry)
-    raise TracingError(f"it must compute with real numbers of regular shape, got {entry!r:.60}")
-
-
-def _wrap(value: Any) -> Any:
-    return Scalar(value) if isinstance(value, Form | Condition) else np.asarray(value)[()]
-
-
-def _each(rule: Callable[..., Any], *arrays: Any) -> Values:
+def each(rule: Callable[..., Any], *arrays: Any) -> Values:
+    """Apply a rule to single entries, with broadcasting."""
     return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*arrays), dtype=object)
 
 
-def lower(data: Any) -> Values:
-    """Read anything array-like as an array of forms, conditions and constants."""
-    return _each(_unwrap, np.asarray(data, dtype=object))
+def meant_type(dtype: Any) -> np.dtype:
+    """Read a type that the user gives, which may be the `dtype` of a traced array."""
+    return np.dtype((np.dtype(dtype).metadata or {}).get("held", dtype))
 
 
-def lift(values: Any) -> Any:
-    """Undo `lower`. As in NumPy, a result without axes is a scalar."""
-    wrapped = _each(_wrap, values)
-    return wrapped.view(TracedArray) if wrapped.ndim else wrapped.item()
+def type_of(data: Any) -> np.dtype:
+    """Return the type that `np.asarray(data)` has in a call on numbers."""
+    if isinstance(data, Scalar):
+        return data.held
+    if isinstance(data, np.ndarray) and (dtype := meant_type(data.dtype)).kind != "O":
+        return dtype
+    if not isinstance(data, list | tuple | np.ndarray):
+        return np.asarray(data).dtype
+    types = set(map(type_of, data.flat if isinstance(data, np.ndarray) else data))
+    return np.result_type(*types) if types else DOUBLE
+
+
+def _unwrap(dtype: np.dtype, entry: Any) -> Value:
+    if isinstance(entry, Scalar):
+        return entry.value if entry.held == dtype else cast(entry.value, dtype)
+    if isinstance(entry, np.ndarray) and entry.size == 1:
+        return _unwrap(dtype, np.asarray(entry).item())
+    if isinstance(entry, int | float | np.bool_ | np.integer | np.floating):
+        return cast(float(entry), dtype)
+    raise TracingError(f"it must compute with real numbers of regular shape, got {entry!r:.60}")
+
+
+def _wrap(dtype: np.dtype, value: Value) -> Any:
+    value = cast(value, dtype)
+    return Scalar(value, dtype) if isinstance(value, Form | Condition) else dtype.type(value)
+
+
+def lower(data: Any, dtype: np.dtype | None = None) -> Values:
+    """Read anything array-like as an array of forms, conditions and constants of one type."""
+    values = each(partial(_unwrap, type_of(data)), np.asarray(data, dtype=object))
+    return values if dtype is None else each(lambda value: cast(value, dtype), values)
+
+
+def lift(values: Values, dtype: np.dtype | None = None) -> "TracedArray":
+    """Undo `lower`. Without a type, the result holds truth values or else float64."""
+    if dtype is None:
+        dtype = np.dtype(bool) if all(isinstance(v, Truth) for v in values.flat) else DOUBLE
+    return view_as(each(partial(_wrap, dtype), values), dtype)
+
+
+def view_as(entries: NDArray[Any], dtype: np.dtype) -> "TracedArray":
+    """View an object array as a traced array of this type."""
+    array = entries.view(TracedArray)
+    array.held = dtype
+    return array
 
 
 def as_traced(data: Any) -> "TracedArray":
-    """View anything array-like as a traced array."""
-    return np.asarray(data, dtype=object).view(TracedArray)
+    """Read anything array-like as a traced array. An object array shares its memory with it."""
+    if not isinstance(data, np.ndarray) or data.dtype != object:
+        return lift(lower(data), type_of(data))
+    return data if isinstance(data, TracedArray) else view_as(data, type_of(data))
 
 
 def is_traced(data: Any) -> bool:
@@ -67,113 +96,63 @@ def is_traced(data: Any) -> bool:
     return any(map(is_traced, data)) if isinstance(data, list | tuple) else isinstance(data, Scalar)
 
 
-def _plain(data: Any) -> Any:
+def plain(data: Any) -> Any:
     """Turn the arrays in `data`, which hold only constants, into ordinary ones."""
     if type(data) in (list, tuple):
-        return type(data)(map(_plain, data))
-    return np.array(data.tolist()) if isinstance(data, TracedArray) else data
+        return type(data)(map(plain, data))
+    return lower(data).astype(type_of(data)) if isinstance(data, TracedArray) else data
 
 
-def _adopt(result: Any) -> Any:
-    if type(result) in (list, tuple):
-        return type(result)(map(_adopt, result))
-    return as_traced(result) if type(result) is np.ndarray and result.dtype == object else result
+def stand_in(data: Any) -> Any:
+    """Return numbers of the same type and shape, on which NumPy shows what type a result has."""
+    if type(data) in (list, tuple):
+        return type(data)(map(stand_in, data))
+    if isinstance(data, Scalar):
+        return data.held.type(1)
+    if not isinstance(data, np.ndarray) or data.dtype != object:
+        return data
+    if type_of(data).kind != "f" and not is_traced(data):
+        return plain(as_traced(data))
+    return np.ones_like(np.asarray(data), dtype=type_of(data))
 
 
-def elementwise(name: str, *arguments: Any) -> Any:
-    """Apply one of `RULES`, with broadcasting."""
-    return lift(_each(RULES[name], *map(lower, arguments)))
+class Recorder:
+    """NumPy's two dispatch protocols. `numpy_frontend` says which functions answer them."""
 
-
-def _matrix_product(a: Values, b: Values) -> Values:
-    for left, right, flipped in ((a, b, False), (b.T, a.T, True)):
-        if not any(isinstance(entry, Form) for entry in left.flat):
-            columns = [algebra.transform(left.astype(float), list(column)) for column in right.T]
-            product = np.array(columns, dtype=object).reshape(len(columns), len(left))
-            return product if flipped else product.T
-    return _reduce(algebra.add, _each(algebra.multiply, a[:, :, None], b[None]), 1, initial=0.0)
-
-
-def _matmul(first: Any, second: Any) -> Any:
-    a, b = (
-        _each(logic.as_number, lower(data)) if is_traced(data) else np.asarray(data, dtype=float)
-        for data in (first, second)
-    )
-    shape = np.matmul(np.zeros(a.shape), np.zeros(b.shape)).shape
-    signature = "(i,j),(j,k)->(i,k)"
-    product = np.vectorize(_matrix_product, otypes=[object], signature=signature)
-    return lift(product(np.atleast_2d(a), b[:, None] if b.ndim == 1 else b).reshape(shape))
-
-
-def _reduce(rule: Rule, values: Values, axis: Any, **options: Any) -> Values:
-    ufunc = np.frompyfunc(rule, 2, 1, identity=None)
-    return np.asarray(ufunc.reduce(values, axis, **options), dtype=object)
-
-
-def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: Any) -> Any:
-    name = ufunc.__name__
-    if not is_traced(inputs) and not is_traced(options.get("where")):
-        return getattr(ufunc, method)(*_plain(inputs), **options)
-    if name == "matmul":
-        return _matmul(*inputs)
-    if name not in RULES:
-        raise unsupported("np", name)
-    if options.pop("where", True) is not True:
-        raise UnsupportedError(f"np.{name} with where= is not supported; use np.where")
-    if method == "__call__":
-        return elementwise(name, *inputs)
-    if method not in ("reduce", "accumulate", "outer"):
-        raise unsupported("np", f"{name}.{method}")
-    options.pop("dtype", None)
-    values = [lower(data) for data in inputs]
-    if name == "add":  # a sum counts truth values
-        values = [_each(logic.as_number, array) for array in values]
-    if method == "reduce":
-        return lift(_reduce(RULES[name], values[0], options.pop("axis", 0), **options))
-    return lift(getattr(np.frompyfunc(RULES[name], 2, 1), method)(*values, **options))
-
-
-class _Recording:
-    """NumPy's two dispatch protocols, shared by scalars and arrays."""
+    on_ufunc: ClassVar[Callable[..., Any]]
+    on_function: ClassVar[Callable[..., Any]]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        [target] = options.pop("out", [None])
-        result = _run_ufunc(ufunc, method, inputs, options)
-        if not isinstance(target, np.ndarray):
-            return result
-        if target.dtype != object and is_traced(result):
-            raise TracingError(CONVERSION)
-        target[...] = result
-        return target
+        return Recorder.on_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function in FUNCTIONS:
-            return FUNCTIONS[function](*arguments, **options)
-        name = function.__name__
-        if function.__module__ == "numpy.linalg" and not is_traced(arguments):
-            return function(*_plain(arguments), **options)
-        if options.get("dtype") is not None and np.dtype(options["dtype"]).kind == "f":
-            options = {**options, "dtype": None}
-        try:
-            # Most of NumPy only moves entries, or is written with functions that we record.
-            return _adopt(function._implementation(*arguments, **options))
-        except (TracingError, TypeError, AttributeError) as error:
-            raise unsupported(function.__module__.replace("numpy", "np"), name) from error
+        return Recorder.on_function(function, arguments, options)
 
 
-class Scalar(_Recording, NDArrayOperatorsMixin):
+class Scalar(Recorder, NDArrayOperatorsMixin):
     """One traced number or truth value."""
 
-    def __init__(self, value: Form | Condition) -> None:
-        self.value = value
+    def __init__(self, value: Form | Condition, held: np.dtype) -> None:
+        self.value, self.held = value, held
+
+    def escape(self) -> None:
+        """Note that this value is now kept where its real type may change without our knowing."""
+        tape_of(self.value).has_untyped_arrays = True
+        if isinstance(self.value, Condition):
+            self.value.escaped = True
 
     def __getattr__(self, name: str) -> Any:
         """Offer an array's methods, and `sin` and the like, which NumPy calls on objects."""
-        if name.startswith("_") or name == "value":
+        if name == "__array_interface__" and called_by_user():
+            self.escape()  # NumPy asks this of each entry of a list that it turns into an array
+        if name.startswith("_") or name in ("value", "held"):
             raise AttributeError(name)
         if not hasattr(np.ndarray, name) and isinstance(getattr(np, name, None), np.ufunc):
-            return functools.partial(getattr(np, name), self)
-        return getattr(as_traced(self), name)
+            return partial(getattr(np, name), self)
+        found = getattr(as_traced(self), name)
+        if name in ("astype", "copy"):
+            return lambda *arguments, **options: found(*arguments, **options)[()]
+        return found
 
     def __getitem__(self, key: Any) -> Any:
         return as_traced(self)[key]
@@ -196,48 +175,100 @@ class Scalar(_Recording, NDArrayOperatorsMixin):
     def __round__(self, digits: int | None = None) -> NoReturn:
         raise unsupported("np", "round")
 
+    def __copy__(self) -> "Scalar":
+        return self
+
     def __deepcopy__(self, memo: Any) -> "Scalar":
         return self
+
+    def __reduce_ex__(self, protocol: Any) -> NoReturn:
+        raise TracingError(CONVERSION)
 
     def __repr__(self) -> str:
         return "<traced value>"
 
 
-class TracedArray(_Recording, np.ndarray):
+class TracedArray(Recorder, np.ndarray):
     """An array of `Scalar`s and constants. Views and assignments work as for any array."""
+
+    held: np.dtype
+
+    def __array_finalize__(self, parent: Any) -> None:
+        self.held = getattr(parent, "held", DOUBLE)
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        """The object type, marked so that `other.astype(x.dtype)` means what it does on numbers."""
+        stored = np.asarray(self).dtype
+        return np.dtype(object, metadata={"held": self.held}) if stored.kind == "O" else stored
 
     def __getitem__(self, key: Any) -> Any:
         if is_traced(key):
             raise TracingError(
                 "indexing by a traced value or mask cannot be traced; use np.where(mask, a, b)"
             )
-        return super().__getitem__(_plain(key))
+        found = super().__getitem__(plain(key))
+        if isinstance(found, np.ndarray) or self.dtype != object:
+            return found
+        return _wrap(self.held, _unwrap(self.held, found))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if not is_traced(key):
-            super().__setitem__(_plain(key), lift(lower(value)))
-        elif np.shape(key) == self.shape and np.size(value) == 1:
-            self[...] = elementwise("where", key, value, self)
+            np.asarray(self)[plain(key)] = np.asarray(lift(lower(value), self.held))
+        elif self._is_mask(key) and np.size(value) == 1:
+            self[...] = np.where(key, lift(lower(value), self.held).reshape(()), self)
         else:
             raise TracingError("assigning by a traced index cannot be traced; use np.where")
 
-    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
-        """Ignore a change of precision: the graph is the function in exact arithmetic."""
-        kind, values = np.dtype(dtype).kind, lower(self)
-        if kind == "O":
-            return self.copy()
-        if kind != "f" and not is_traced(self):
-            return _plain(self).astype(dtype)
-        if kind not in "fb" and any(isinstance(value, Form) for value in values.flat):
-            raise unsupported("np", f"astype({np.dtype(dtype)})")
-        for value in values.flat if np.dtype(dtype) == np.float32 else ():
-            if isinstance(value, Form):
-                value.tape.epsilon = float(np.finfo(np.float32).eps)
-        return as_traced(lift(_each(logic.as_truth if kind == "b" else logic.as_number, values)))
+    def _is_mask(self, key: Any) -> bool:
+        is_array = not isinstance(key, tuple)
+        return is_array and type_of(key).kind == "b" and np.shape(key) == self.shape
+
+    def settle(self) -> "TracedArray":
+        """Give the array's type to entries that NumPy's own code has stored in it."""
+        if self.flags.writeable:
+            self[...] = self
+        return self
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def put(self, indices: Any, values: Any, mode: Any = "raise") -> None:
+        np.asarray(self).put(plain(indices), np.asarray(as_traced(values)), mode)
+        self.settle()
+
+    def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:
+        dtype = meant_type(dtype)
+        if arguments or options.get("order", "K") != "K":
+            return self.astype(dtype).copy(arguments[0] if arguments else options["order"])
+        if dtype.kind == "O":
+            return self._released().copy()
+        if dtype == self.held and not copy:
+            return self
+        if dtype.kind != "f" and not is_traced(self):
+            return plain(self).astype(dtype)
+        return lift(lower(self), dtype)
+
+    def _released(self) -> NDArray[Any]:
+        """Return the entries as Python's own numbers, among which `True + True` is 2."""
+        for entry in np.asarray(self).flat:
+            if isinstance(entry, Scalar) and self.held.kind != "f":
+                entry.escape()
+        return each(lambda v: v.item() if isinstance(v, np.generic) else v, np.asarray(self))
+
+    def tolist(self) -> Any:
+        return self._released().tolist()
+
+    def item(self, *index: Any) -> Any:
+        return self._released().item(*index)
+
+    def tobytes(self, order: Any = "C") -> bytes:
+        if is_traced(self):
+            raise TracingError(CONVERSION)
+        return bytes(plain(self).tobytes(order))
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
 
-    def mean(self, axis: Any = None, dtype: Any = None, out: None = None, **options: Any) -> Any:  # type: ignore[override]
-        total = self.sum(axis, **options)
-        return total / (self.size // np.size(total))
+    def mean(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        return np.mean(self, *arguments, **options)

@@ -15,50 +15,85 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced
+from wassprop_gym.dynamics.tracing.arrays import (
+    TracedArray,
+    as_traced,
+    each,
+    is_traced,
+    lift,
+    lower,
+    meant_type,
+    type_of,
+    view_as,
+)
 from wassprop_gym.dynamics.tracing.errors import is_library
+from wassprop_gym.dynamics.tracing.functions import run_function
 
+_CONVERTERS = ("array", "asarray", "asanyarray", "ascontiguousarray")
+_ALLOCATORS = ("zeros", "ones", "empty", "full", "eye", "identity")
 # Functions that are given traced values inside lists, where NumPy does not look for them.
 # fmt: off
-READERS = (
-    "array", "asarray", "asanyarray", "ascontiguousarray", "atleast_1d", "atleast_2d", "diag",
-    "concatenate", "hstack", "vstack", "clip", "max", "min", "amax", "amin", "sum", "mean", "dot",
+_READERS = (
+    "atleast_1d", "atleast_2d", "diag", "concatenate", "hstack", "vstack", "stack", "append",
+    "reshape", "ravel", "copy", "clip", "where", "max", "min", "amax", "amin", "sum", "cumsum",
+    "prod", "mean", "any", "all", "dot", "inner", "outer", "zeros_like", "ones_like", "full_like",
 )
 # fmt: on
-ALLOCATORS = ("zeros", "ones", "empty", "full", "eye", "identity")
-_CONVERTERS = READERS[:4]
 _LOCK = threading.RLock()
 
 
-def _read(name: str, original: Callable[..., Any], data: Any, *rest: Any, **options: Any) -> Any:
-    if name in ("concatenate", "hstack", "vstack"):
-        return original([as_traced(part) for part in data], *rest, **options)
-    if name not in _CONVERTERS:
-        return original(as_traced(data), *rest, **options)
-    dtype = rest[0] if rest else options.get("dtype")
-    array = as_traced(original(data, **{**options, "dtype": object}))
-    return array if dtype is None else array.astype(dtype)
+def _convert(original: Callable[..., Any], data: Any, dtype: Any = None, **options: Any) -> Any:
+    """Copy or share the memory exactly where NumPy does."""
+    array = as_traced(data)
+    if dtype is not None:
+        array = array.astype(dtype, copy=False)
+    if not isinstance(array, TracedArray):
+        return original(array, **options)
+    return view_as(original(array, **options), array.held)
 
 
-def _replacement(name: str, original: Callable[..., Any], allocate: bool) -> Callable[..., Any]:
+def _allocate(original: Callable[..., Any], floats: bool, *arguments: Any, **options: Any) -> Any:
+    """Return a traced array for the type of a traced value, and for floats if `floats` is set."""
+    fill = arguments[1] if len(arguments) > 1 else options.get("fill_value")
+    if is_traced(fill):
+        dtype = options.get("dtype", arguments[2] if len(arguments) > 2 else None)
+        filled = np.broadcast_to(lower(fill), options.get("shape") or arguments[0])
+        return lift(filled, type_of(fill) if dtype is None else meant_type(dtype))
+    result = original(*arguments, **options)
+    held = meant_type(result.dtype)
+    if result.dtype == object and held.kind != "O":
+        return lift(each(lambda entry: float(entry or 0), result), held)  # `empty` holds None
+    is_float = type(result) is np.ndarray and held.kind == "f"
+    return as_traced(result) if floats and is_float else result
+
+
+def _replacement(name: str, original: Callable[..., Any], floats: bool) -> Callable[..., Any]:
     thread = threading.get_ident()
 
     def replacement(*arguments: Any, **options: Any) -> Any:
         caller = sys._getframe(1).f_globals.get("__name__", "")
         if threading.get_ident() != thread or is_library(caller) or caller.startswith(__package__):
             return original(*arguments, **options)
-        if name in READERS and is_traced(arguments[:1]):
-            return _read(name, original, *arguments, **options)
-        result = original(*arguments, **options)
-        is_float = type(result) is np.ndarray and result.dtype.kind == "f"
-        return as_traced(result) if allocate and is_float else result
+        if name in _ALLOCATORS:
+            return _allocate(original, floats, *arguments, **options)
+        if name in _READERS and is_traced(arguments):
+            return run_function(original, arguments, options)
+        if name in _CONVERTERS and arguments:
+            if is_traced(arguments[0]) or isinstance(arguments[0], TracedArray):
+                return _convert(original, *arguments, **options)
+            return _allocate(original, False, *arguments, **options)
+        return original(*arguments, **options)
 
     return replacement
 
 
-def replaced(names: Sequence[str], function: Any) -> contextlib.AbstractContextManager[None]:
-    """Let these functions of NumPy hold traced values while `function` runs."""
-    return substituted(np, names, function, partial(_replacement, allocate=ALLOCATORS[0] in names))
+def replaced(function: Any, floats: bool) -> contextlib.AbstractContextManager[None]:
+    """Let NumPy's constructors hold traced values while `function` runs.
+
+    With `floats`, even `np.zeros(n)` makes an array that can.
+    """
+    names = (*_CONVERTERS, *_ALLOCATORS, *_READERS)
+    return substituted(np, names, function, partial(_replacement, floats=floats))
 
 
 @contextlib.contextmanager

@@ -1,14 +1,17 @@
 """Say which operation could not be traced, on which of the user's lines, and how to mend it."""
 
+import functools
 import sys
 import traceback
 from collections.abc import Iterable
+from contextvars import ContextVar
 from types import FrameType
 
 Place = tuple[str, int]  # a file and a line in it
 
 _OURS = "wassprop_gym.dynamics."
 _LIBRARIES = ("numpy", "scipy", "torch")
+_STANDARD = ("abc", "contextlib", "copy", "functools", "importlib", "logging", "os", "typing")
 _SUPPORTED = (
     "write it with + - * / ** @, indexing, stacking, sums, sin, cos, tan, arctan, exp, log, sqrt, "
     "tanh, sigmoid, softplus, relu, leaky_relu, abs, minimum, maximum, clip, sign, where and "
@@ -41,6 +44,15 @@ RANDOMNESS = (
 class TracingError(ValueError):
     """A function cannot be turned into a graph."""
 
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*arguments)
+        if (refusals := REFUSALS.get()) is not None:
+            refusals.append(self)
+
+
+# While a function is recorded, each refusal is listed here, whether or not the function catches it.
+REFUSALS: ContextVar[list[TracingError] | None] = ContextVar("refusals", default=None)
+
 
 class WrongLibraryError(TracingError):
     """A function that was offered tensors turned out to be written for NumPy."""
@@ -62,10 +74,24 @@ def is_library(module: str) -> bool:
     return module.partition(".")[0] in _LIBRARIES
 
 
+@functools.cache
+def is_users(module: str) -> bool:
+    """Tell whether a module is neither the tracer's, nor an array library's, nor Python's own."""
+    is_standard = module.partition(".")[0] in _STANDARD
+    return not (module.startswith(_OURS) or is_library(module) or is_standard)
+
+
+def called_by_user() -> bool:
+    """Tell whether the user's code called the caller, directly or through a library."""
+    for frame, _ in traceback.walk_stack(sys._getframe(2)):
+        if not is_library(module := frame.f_globals.get("__name__", "")):
+            return not module.startswith(_OURS)
+    return False
+
+
 def _first_users_place(frames: Iterable[tuple[FrameType, int]]) -> Place | None:
     for frame, number in frames:
-        module = frame.f_globals.get("__name__", "")
-        if not module.startswith(_OURS) and not is_library(module):
+        if is_users(frame.f_globals.get("__name__", "")):
             return frame.f_code.co_filename, number
     return None
 

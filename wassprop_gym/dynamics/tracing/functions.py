@@ -1,13 +1,25 @@
-"""The NumPy functions whose own code would read traced values as plain numbers."""
+"""Record NumPy's functions, with versions of those that would read traced values as numbers."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from wassprop_gym.dynamics.tracing.arrays import FUNCTIONS, as_traced, elementwise, is_traced
-from wassprop_gym.dynamics.tracing.errors import UnsupportedError, unsupported
+from wassprop_gym.dynamics.tracing.arrays import (
+    Scalar,
+    TracedArray,
+    as_traced,
+    is_traced,
+    lift,
+    lower,
+    meant_type,
+    plain,
+    stand_in,
+    type_of,
+    view_as,
+)
+from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError, unsupported
+from wassprop_gym.dynamics.tracing.ufuncs import elementwise
 
 _LARGEST_INVERSE = 4
 
@@ -37,8 +49,17 @@ def _dot(a: Any, b: Any) -> Any:
     return a @ b if b.ndim <= 2 else np.tensordot(a, b, (-1, -2))
 
 
+def _as_floats(a: Any) -> Any:
+    return as_traced(a) if type_of(a).kind == "f" else as_traced(a).astype(float)
+
+
+def _mean(a: Any, axis: Any = None, dtype: Any = None, out: Any = None, **options: Any) -> Any:
+    total = (_as_floats(a) if dtype is None else as_traced(a)).sum(axis, dtype, **options)
+    return np.divide(total, np.size(a) // np.size(total), out=out)
+
+
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = as_traced(x)
+    x = _as_floats(x)
     if ord not in (None, "fro") and x.ndim > 1 and not isinstance(axis, int):
         if is_traced(x):
             raise unsupported("np.linalg", f"norm(matrix, {ord})")
@@ -65,7 +86,8 @@ def _det(matrix: Any) -> Any:
             "np.linalg.det, inv and solve take one traced matrix of at most "
             f"{_LARGEST_INVERSE} rows; solve a larger system block by block"
         )
-    return sum(entry * _cofactor(matrix, 0, column) for column, entry in enumerate(matrix[0]))
+    row = _as_floats(matrix)[0]
+    return sum(entry * _cofactor(matrix, 0, column) for column, entry in enumerate(row))
 
 
 def _inv(matrix: Any) -> Any:
@@ -79,40 +101,108 @@ def _inv(matrix: Any) -> Any:
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
     """Add up one clipped ramp per segment of the table."""
     knots, heights = np.asarray(xp, dtype=float), np.asarray(fp, dtype=float)
+    if not (np.diff(knots) > 0).all():
+        raise UnsupportedError("np.interp needs a table whose xp increases strictly; sort it")
     slopes = np.diff(heights) / np.diff(knots)
     ramps = zip(slopes, knots[:-1], knots[1:], strict=True)
     return heights[0] + sum(slope * (_clip(x, start, end) - start) for slope, start, end in ramps)
 
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
-    result = as_traced(np.empty(np.shape(a) if shape is None else shape, dtype=object))
+    held = type_of(a) if dtype is None else meant_type(dtype)
+    result = view_as(np.empty_like(np.asarray(a, dtype=object), shape=shape), held)
     result[...] = fill_value
-    return result if dtype is None else result.astype(dtype)
+    return result if dtype is None else result.astype(held)
 
 
 def _filled_with(value: float) -> Callable[..., Any]:
     return lambda a, dtype=None, shape=None: _full_like(a, value, dtype, shape)
 
 
-def _by_method(name: str, a: Any, *arguments: Any, **options: Any) -> Any:
-    return getattr(as_traced(a), name)(*arguments, **options)
+_ON_FLOATS: dict[Callable[..., Any], Callable[..., Any]] = {
+    np.interp: _interp,
+    np.linalg.det: _det,
+    np.linalg.inv: _inv,
+    np.linalg.solve: lambda a, b: _inv(a) @ as_traced(b),
+}
+_OURS: dict[Callable[..., Any], Callable[..., Any]] = {
+    np.where: _where,
+    np.select: _select,
+    np.clip: _clip,
+    np.dot: _dot,
+    np.mean: _mean,
+    np.linalg.norm: _norm,
+    np.full_like: _full_like,
+    np.zeros_like: _filled_with(0.0),
+    np.empty_like: _filled_with(0.0),
+    np.ones_like: _filled_with(1.0),
+}
 
 
-FUNCTIONS.update(
-    {
-        np.where: _where,
-        np.select: _select,
-        np.clip: _clip,
-        np.dot: _dot,
-        np.interp: _interp,
-        np.linalg.norm: _norm,
-        np.linalg.det: _det,
-        np.linalg.inv: _inv,
-        np.linalg.solve: lambda a, b: _inv(a) @ as_traced(b),
-        np.full_like: _full_like,
-        np.zeros_like: _filled_with(0.0),
-        np.empty_like: _filled_with(0.0),
-        np.ones_like: _filled_with(1.0),
-        np.mean: functools.partial(_by_method, "mean"),
-    }
-)
+def _gathered(data: Any) -> Any:
+    """Turn each regular list of traced values into an array of one type, as NumPy would."""
+    if isinstance(data, np.ndarray) and data.dtype == object:
+        return as_traced(data)
+    if type(data) not in (list, tuple) or not is_traced(data):
+        return data
+    parts = [_gathered(part) for part in data]
+    is_ragged = any(type(part) in (list, tuple) and is_traced(part) for part in parts)
+    if is_ragged or len({np.shape(stand_in(part)) for part in parts}) > 1:
+        return type(data)(parts)
+    return as_traced(parts)
+
+
+def _promoted(data: Any, dtype: np.dtype) -> Any:
+    """Convert truth values and integers first: NumPy's loops over objects would not."""
+    if type(data) in (list, tuple):
+        return type(data)(_promoted(part, dtype) for part in data)
+    if isinstance(data, Scalar | TracedArray) and data.held.kind != "f" and data.held != dtype:
+        return data.astype(dtype) if is_traced(data) else plain(data)
+    return data
+
+
+def _typed_like(result: Any, model: Any) -> Any:
+    """Give a result the type that it has on numbers. A view stays a view."""
+    if type(result) in (list, tuple):
+        return type(result)(map(_typed_like, result, model))
+    if isinstance(model, np.dtype):
+        return model
+    is_array = isinstance(result, np.ndarray) and result.dtype == object
+    if not is_array and not isinstance(result, Scalar):
+        return result
+    if not isinstance(model, np.ndarray):
+        return lift(lower(result), type_of(model))[()]
+    return view_as(result, model.dtype).settle() if is_array else lift(lower(result), model.dtype)
+
+
+def _by_numpy(function: Any, arguments: Any, options: Any, model: Any) -> Any:
+    """Most of NumPy only moves entries, or is written with functions that we record."""
+    if isinstance(model, np.ndarray | np.generic) and model.dtype.kind != "b":
+        arguments = _promoted(arguments, model.dtype)
+    if options.get("dtype") is not None and np.dtype(options["dtype"]).kind == "f":
+        options = {**options, "dtype": None}
+    try:
+        result = function._implementation(*arguments, **options)
+    except (TracingError, TypeError, AttributeError) as error:
+        raise unsupported(function.__module__.replace("numpy", "np"), function.__name__) from error
+    if result is None and arguments and isinstance(arguments[0], TracedArray):
+        arguments[0].settle()
+    return result
+
+
+def run_function(function: Any, arguments: Any, options: Any) -> Any:
+    """Answer `__array_function__`. NumPy itself, run on stand-ins, gives the result's type."""
+    if function in (np.shape, np.ndim, np.size):
+        return function(*stand_in(arguments), **{k: stand_in(v) for k, v in options.items()})
+    if function is not np.block:  # which reads the depth of its lists
+        arguments = tuple(map(_gathered, arguments))
+    if function in _ON_FLOATS:
+        return _ON_FLOATS[function](*arguments, **options)
+    if function.__module__ == "numpy.linalg" and not is_traced((arguments, [*options.values()])):
+        return function(*plain(arguments), **options)
+    if options.get("dtype") is not None:
+        options = {**options, "dtype": meant_type(options["dtype"])}
+    model = function(*stand_in(arguments), **{k: stand_in(v) for k, v in options.items()})
+    if function in _OURS:
+        return _typed_like(_OURS[function](*arguments, **options), model)
+    return _typed_like(_by_numpy(function, arguments, options, model), model)

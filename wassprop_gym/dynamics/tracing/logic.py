@@ -7,7 +7,7 @@ from typing import Any
 from wassprop_gym.dynamics.graph import nodes as graph
 from wassprop_gym.dynamics.tracing import algebra
 from wassprop_gym.dynamics.tracing.replay import redo
-from wassprop_gym.dynamics.tracing.tape import Form, Number
+from wassprop_gym.dynamics.tracing.tape import Form, Number, Tape
 
 
 @dataclass(slots=True, eq=False)
@@ -15,10 +15,15 @@ class Condition:
     """A truth value that depends on the inputs: true where `signed` is positive."""
 
     signed: Form
+    escaped: bool = False  # it was put where it may have become a number
 
 
 Truth = Condition | bool
 Value = Number | Truth
+
+
+def tape_of(value: Form | Condition) -> Tape:
+    return value.tape if isinstance(value, Form) else value.signed.tape
 
 
 def as_number(value: Value) -> Number:

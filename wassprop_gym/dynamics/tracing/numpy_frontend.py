@@ -1,17 +1,24 @@
 """Call a NumPy function on plain numbers, and on traced ones."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-import wassprop_gym.dynamics.tracing.functions  # noqa: F401 (fills the table of functions)
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift, lower
-from wassprop_gym.dynamics.tracing.constructors import ALLOCATORS, READERS, replaced
+from wassprop_gym.dynamics.graph.nodes import TEST
+from wassprop_gym.dynamics.tracing.arrays import Recorder, TracedArray, lift, lower
+from wassprop_gym.dynamics.tracing.constructors import replaced
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
+from wassprop_gym.dynamics.tracing.functions import run_function
 from wassprop_gym.dynamics.tracing.logic import as_number
 from wassprop_gym.dynamics.tracing.tape import Recording, Tape
+from wassprop_gym.dynamics.tracing.ufuncs import run_ufunc
+from wassprop_gym.dynamics.tracing.watch import nothing_swallowed
+
+Recorder.on_ufunc, Recorder.on_function = run_ufunc, run_function
 
 
 def flatten_result(result: Any) -> list[Any]:
@@ -40,20 +47,31 @@ class NumpyFunction:
         return flatten_result(self._run(inputs))
 
     def __call__(self, point: Array) -> Array:
-        return np.array(flatten_result(self._run(point)), dtype=np.float64)
+        result = self._run(point)
+        is_vector = type(result) is np.ndarray and result.ndim == 1 and len(result) > 0
+        is_ready = is_vector and result.dtype.kind == "f"
+        return np.array(result if is_ready else flatten_result(result), dtype=np.float64)
 
-    def _record(self, names: Sequence[str]) -> Recording:
+    def _record(self, points: Array, setting: AbstractContextManager[None]) -> tuple[Tape, Any]:
         tape = Tape(self.state_dim, self.action_dim)
-        with replaced(names, self.function):
-            return tape.finish_with_lines(self._trace(lift(np.array(tape.inputs, dtype=object))))
+        with nothing_swallowed(self, points), setting:
+            return tape, self._trace(lift(np.array(tape.inputs, dtype=object)))
 
-    def record(self) -> Recording:
-        """Trace the function, with as few of NumPy's constructors replaced as it allows."""
-        for names in ((), READERS):
+    def record(self, points: Array) -> Recording:
+        """Trace the function, with NumPy's constructors replaced as little as it allows.
+
+        A function with conditions needs them replaced, as NumPy's own arrays of objects would not
+        convert a truth value to the array's type.
+        """
+        for untouched in (True, False):
             try:
-                return self._record(names)
+                setting = contextlib.nullcontext() if untouched else replaced(self.function, False)
+                tape, results = self._record(points, setting)
+                if not untouched or all(node.op != TEST for node in tape.nodes):
+                    return tape.finish_with_lines(results)
             except UnsupportedError:
                 raise
             except Exception:
                 continue
-        return self._record(READERS + ALLOCATORS)
+        tape, results = self._record(points, replaced(self.function, True))
+        return tape.finish_with_lines(results)

@@ -26,6 +26,7 @@ class Form:
 
 
 Number = Form | float
+Range = tuple[float, float] | None  # the limits of a whole number, or None if it may not be whole
 
 
 class Recording(NamedTuple):
@@ -44,6 +45,8 @@ class Tape:
         self.nodes = [Node(INPUT)] * (state_dim + action_dim)
         self.inputs = [Form(self, {index: 1.0}) for index in range(len(self.nodes))]
         self.epsilon = float(np.finfo(np.float64).eps)  # of the coarsest type that was used
+        self.has_untyped_arrays = False  # NumPy has put traced values into an array of its own
+        self.ranges: list[Range] = []  # of the first nodes; `casts` extends it when it needs to
         self._known: dict[Node, int] = {}
         self._places: dict[int, Place] = {}
 

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import torch
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift
 from wassprop_gym.dynamics.tracing.constructors import substituted
-from wassprop_gym.dynamics.tracing.errors import TracingError
+from wassprop_gym.dynamics.tracing.errors import TracingError, WrongLibraryError
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction, flatten_result
 from wassprop_gym.dynamics.tracing.tape import Recording, Tape
-from wassprop_gym.dynamics.tracing.torch_shadows import Exits, Shadows, as_numpy
+from wassprop_gym.dynamics.tracing.torch_exits import Exits
+from wassprop_gym.dynamics.tracing.torch_shadows import Shadows, as_numpy
+from wassprop_gym.dynamics.tracing.watch import nothing_swallowed
 
 
 def _entries(result: Any, read: Callable[[torch.Tensor], Any]) -> list[Any]:
@@ -33,7 +36,6 @@ class TorchFunction:
     dtype: torch.dtype
     device: torch.device
     batched: bool
-    _accepted: Array | None = None
 
     def _run(self, inputs: torch.Tensor) -> Any:
         inputs = inputs[None] if self.batched else inputs
@@ -45,43 +47,44 @@ class TorchFunction:
         return torch.tensor(point, dtype=self.dtype, device=self.device)
 
     def __call__(self, point: Array) -> Array:
-        result = np.array(_entries(self._run(self._tensor(point)), as_numpy), dtype=np.float64)
-        self._accepted = point
-        return result
+        return np.array(_entries(self._run(self._tensor(point)), as_numpy), dtype=np.float64)
 
-    def record(self) -> Recording:
-        """Trace the function along a call that it has accepted."""
+    def _is_meant_for_float32(self, shadows: Shadows, point: Array) -> bool:
+        """Float64 runs many functions that their authors call in PyTorch's default precision."""
+        if self.dtype != torch.float64 or torch.get_default_dtype() != torch.float32:
+            return False
+        try:
+            replace(self, dtype=torch.float32)(point)
+        except Exception:
+            return False
+        return torch.float64 not in shadows.parameter_types
+
+    def record(self, points: Array) -> Recording:
+        """Trace the function along the call at `points[0]`, which it has accepted."""
         tape, shadows = Tape(self.state_dim, self.action_dim), Shadows()
-        inputs = self._tensor(self._accepted)
+        inputs, exits = self._tensor(points[0]), Exits(shadows)
         shadows.write(inputs, lift(np.array(tape.inputs, dtype=object)))
-        with Exits(shadows, self.dtype), shadows:
+        noting = substituted(torch, ["finfo"], self.function, exits.noting_precision)
+        with nothing_swallowed(self, points), noting, exits, shadows:
             result = self._run(inputs)
+        if exits.reads_precision and self._is_meant_for_float32(shadows, points[0]):
+            raise WrongLibraryError("it depends on its precision; give its eps as a number")
         return tape.finish_with_lines(_entries(result, shadows.read))
 
 
 class MixedFunction(NumpyFunction):
-    """A function of NumPy arrays that turns them into tensors of `dtype` along the way."""
-
-    def __init__(
-        self, function: Callable[..., Any], state_dim: int, action_dim: int, dtype: torch.dtype
-    ) -> None:
-        super().__init__(function, state_dim, action_dim)
-        self._dtype = dtype
+    """A function of NumPy arrays that turns them into tensors along the way."""
 
     def _trace(self, inputs: TracedArray) -> list[Any]:
         shadows = Shadows()
 
-        def replace(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda array: (
-                shadows.borrow(array, self._dtype)
-                if isinstance(array, TracedArray)
-                else original(array)
-            )
+        def borrowing(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda a: shadows.borrow(a) if a.dtype == object else original(a)
 
         with (
-            substituted(torch, ["from_numpy"], self.function, replace),
+            substituted(torch, ["from_numpy"], self.function, borrowing),
             torch.no_grad(),
-            Exits(shadows, self._dtype),
+            Exits(shadows),
             shadows,
         ):
             result = self._run(inputs)
@@ -105,22 +108,24 @@ def _takes_one_tensor(module: torch.nn.Module) -> bool:
     return False
 
 
+def _call_module(module: torch.nn.Module, joined: bool, *inputs: torch.Tensor) -> Any:
+    _require_evaluation_mode(module)  # it may be called again after its training has resumed
+    return module(torch.cat(inputs, dim=-1)) if joined else module(*inputs)
+
+
 def torch_functions(
     function: Callable[..., Any], state_dim: int, action_dim: int
 ) -> Iterator[TorchFunction | MixedFunction]:
     """Offer the ways to call `function`. A module of one input gets `x` and `u` joined."""
-    device, call = torch.device("cpu"), function
+    device, dtypes = torch.device("cpu"), [torch.float64, torch.float32]
     if isinstance(function, torch.nn.Module):
         _require_evaluation_mode(function)
-        device = next((parameter.device for parameter in function.parameters()), device)
-        if action_dim and _takes_one_tensor(function):
-
-            def call(state: torch.Tensor, action: torch.Tensor) -> Any:
-                return function(torch.cat([state, action], dim=-1))
-
+        if (parameter := next(function.parameters(), None)) is not None:
+            device = parameter.device
+            dtypes.sort(key=lambda dtype: dtype != parameter.dtype)
+        function = partial(_call_module, function, action_dim > 0 and _takes_one_tensor(function))
+    else:
+        yield MixedFunction(function, state_dim, action_dim)
     for batched in (False, True):
-        for dtype in (torch.float64, torch.float32):
-            yield TorchFunction(call, state_dim, action_dim, dtype, device, batched)
-    if not isinstance(function, torch.nn.Module):
-        for dtype in (torch.float64, torch.float32):
-            yield MixedFunction(function, state_dim, action_dim, dtype)
+        for dtype in dtypes:
+            yield TorchFunction(function, state_dim, action_dim, dtype, device, batched)

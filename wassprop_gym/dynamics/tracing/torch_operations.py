@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym.dynamics.tracing.arrays import as_traced, elementwise
+from wassprop_gym.dynamics.tracing.arrays import as_traced
 from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, TracingError, unsupported
 from wassprop_gym.dynamics.tracing.functions import vector_norm
+from wassprop_gym.dynamics.tracing.ufuncs import elementwise
 
 # fmt: off
 # Operations that only move entries, and operations that read only a shape.
@@ -109,8 +110,8 @@ def _index_put(a: Any, indices: Any, values: Any, accumulate: bool = False) -> A
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: partial(elementwise, name) for name in _SAME_NAME},
-    **{name: partial(elementwise, ours) for name, ours in _RENAMED.items()},
+    **{name: getattr(np, name) for name in _SAME_NAME},
+    **{name: getattr(np, ours, partial(elementwise, ours)) for name, ours in _RENAMED.items()},
     "add": lambda a, b, alpha=1: a + _scaled(alpha, b),
     "sub": lambda a, b, alpha=1: a - _scaled(alpha, b),
     "rsub": lambda a, b, alpha=1: b - _scaled(alpha, a),
@@ -146,7 +147,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "_softmax": _softmax,
     "native_batch_norm": _batch_norm,
     "native_layer_norm": _layer_norm,
-    "masked_fill": lambda a, mask, value: elementwise("where", mask, value, a),
+    "masked_fill": lambda a, mask, value: np.where(mask, value, a),
     "index_put": _index_put,
     "cat": lambda parts, dim=0: np.concatenate([as_traced(p) for p in parts if p.size], dim),
     "stack": lambda parts, dim=0: np.stack([as_traced(part) for part in parts], dim),

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from wassprop_gym.dynamics.tracing.arrays import TracedArray, as_traced, is_traced
+from wassprop_gym.dynamics.tracing.arrays import TracedArray, as_traced, is_traced, view_as
 from wassprop_gym.dynamics.tracing.errors import (
     BRANCHING,
     CONVERSION,
     RANDOMNESS,
     TracingError,
-    WrongLibraryError,
     unsupported,
 )
 from wassprop_gym.dynamics.tracing.torch_operations import MOVES, OPERATIONS, SHAPE_ONLY
 
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split")
+_REINTERPRETING = ("view.dtype", "_neg_view.default", "resize_.default", "resize_as_.default")
+_CLOSED_ON_TRUTHS = ("add", "mul")  # with out=, these compute in their inputs' type
 _SHARED = (
     "a tensor shares its memory with a NumPy array, and both stay in use; convert a copy, with "
     "torch.tensor(array) or tensor.clone().numpy()"
@@ -32,9 +32,17 @@ _SHARED = (
 
 
 def as_numpy(tensor: torch.Tensor) -> Any:
-    """Return a tensor's numbers."""
-    tensor = tensor.detach().cpu()
-    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+    """Return a copy of a tensor's numbers."""
+    dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
+    return tensor.detach().to("cpu", dtype, copy=True).numpy()
+
+
+def _held(dtype: torch.dtype) -> np.dtype:
+    """Return NumPy's name for a type."""
+    try:
+        return np.dtype(str(dtype).removeprefix("torch."))
+    except TypeError:
+        raise TracingError(f"it computes in {dtype}; use float32 or float64") from None
 
 
 def _flat(array: TracedArray) -> list[Any]:
@@ -53,6 +61,7 @@ class Shadows(TorchDispatchMode):
         # Memory shared with NumPy is traced as two copies, which must never be seen to differ.
         self._borrowed: dict[int, tuple[TracedArray, list[Any]]] = {}
         self._surrendered: set[int] = set()
+        self.parameter_types: set[torch.dtype] = set()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -62,7 +71,8 @@ class Shadows(TorchDispatchMode):
         entries = self._memory[tensor.untyped_storage().data_ptr()][1]
         strides = [stride * entries.itemsize for stride in tensor.stride()]
         offset = int(tensor.storage_offset()) * entries.itemsize
-        return as_traced(np.ndarray(tuple(tensor.shape), object, entries, offset, strides))
+        view = np.ndarray(tuple(tensor.shape), object, entries, offset, strides)
+        return view_as(view, _held(tensor.dtype))
 
     def _has_shadow(self, tensor: Any) -> bool:
         if not isinstance(tensor, torch.Tensor) or tensor.numel() == 0:
@@ -94,20 +104,20 @@ class Shadows(TorchDispatchMode):
             raise TracingError(_SHARED)
         if not self._has_shadow(tensor):
             storage = tensor.untyped_storage()
+            if not storage.resizable():  # NumPy sees this memory, and would miss the shadow
+                raise TracingError(_SHARED)
             whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
             self._memory[storage.data_ptr()] = storage, as_numpy(whole).astype(object)
-        entries = as_traced(entries).astype(
-            {torch.bool: "?", torch.float32: "f4"}.get(tensor.dtype, "f8")
-        )
+        entries = as_traced(entries)
         fits = entries.size == tensor.numel()
         self._view(tensor)[...] = entries.reshape(tuple(tensor.shape)) if fits else entries
 
-    def borrow(self, data: Any, dtype: torch.dtype) -> torch.Tensor:
+    def borrow(self, data: Any) -> torch.Tensor:
         """Stand in for `torch.from_numpy`. The tensor holds the constants, and ones elsewhere."""
         array = as_traced(data)
         numbers = [1.0 if is_traced(entry) else float(entry) for entry in _flat(array)]
         with _disable_current_modes():
-            tensor = torch.tensor(numbers, dtype=dtype).reshape(array.shape)
+            tensor = torch.tensor(np.array(numbers, dtype=array.held)).reshape(array.shape)
             self.write(tensor, array)
         self._borrowed[tensor.untyped_storage().data_ptr()] = array, _flat(array)
         return tensor
@@ -137,23 +147,41 @@ class Shadows(TorchDispatchMode):
         ]
 
     def _record(self, name: str, operation: Any, arguments: Any, options: Any) -> Any:
+        """Run an operation on the real tensors, and on their shadows."""
         if name == "_local_scalar_dense":
             raise TracingError(BRANCHING if arguments[0].dtype == torch.bool else CONVERSION)
         if name in ("index", "index_select", "gather") and self.follows(arguments[1:]):
             raise TracingError("indexing by a traced value cannot be traced; use torch.where")
         if name in MOVES:
-            return self._move(operation, arguments, options)
+            entries = self._move(operation, arguments, options)
+            return operation(*arguments, **options), entries
         if name not in OPERATIONS:
             raise unsupported("torch", name)
-        arguments, options = tree_map_only(torch.Tensor, self.read, (arguments, options))
-        options.pop("out", None)
-        return OPERATIONS[name](*arguments, **options)
+        given = {key: option for key, option in options.items() if key != "out"}
+        shadows, given = tree_map_only(torch.Tensor, self.read, (arguments, given))
+        result = operation(*arguments, **options)
+        dtype = options.get("dtype") or tree_leaves(result)[0].dtype
+        tensors = [leaf for leaf in tree_leaves(arguments) if isinstance(leaf, torch.Tensor)]
+        promotes = dtype.is_floating_point and not any(t.is_floating_point() for t in tensors)
+        if options.get("dtype") or (promotes and name not in _CLOSED_ON_TRUTHS):
+            shadows = tree_map_only(np.ndarray, lambda a: a.astype(_held(dtype)), shadows)
+        return result, OPERATIONS[name](*shadows, **given)
+
+    def _run_on_constants(self, operation: Any, arguments: Any, options: Any) -> Any:
+        result = operation(*arguments, **options)
+        changed = arguments[:1] if operation._schema.is_mutable and result is None else result
+        for tensor in filter(self._has_shadow, tree_leaves(changed)):
+            self.write(tensor, as_numpy(tensor))
+        return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = func.overloadpacket.__name__.removesuffix("_"), kwargs or {}
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise TracingError(f"it calls torch.{name}, so {RANDOMNESS}")
-        if name not in OPERATIONS and name not in MOVES:
+        if func.__name__ in _REINTERPRETING and self._has_shadow(args[0]):
+            raise unsupported("torch", func.__name__)
+        self.parameter_types |= {a.dtype for a in args if isinstance(a, torch.nn.Parameter)}
+        if (name not in OPERATIONS and name not in MOVES) or func._overloadname == "other":
             with self:
                 if (parts := func.decompose(*args, **options)) is not NotImplemented:
                     return parts
@@ -161,59 +189,10 @@ class Shadows(TorchDispatchMode):
         if is_view or name in SHAPE_ONLY:
             return func(*args, **options)
         if not self.follows((args, options)):
-            result = func(*args, **options)
-            if self._has_shadow(result):
-                self.write(result, as_numpy(result))
-            return result
-        entries = self._record(name, func, args, options)
-        result = func(*args, **options)
+            return self._run_on_constants(func, args, options)
+        result, entries = self._record(name, func, args, options)
         first, *others = tree_leaves(result)
-        if not first.is_floating_point() and first.dtype != torch.bool:
-            sources = [x for x in tree_leaves(args) if self.follows(x)]
-            if any(source.is_floating_point() for source in sources):
-                raise unsupported("torch", f"to({first.dtype})")
         self.write(first, entries)
         for other in others:
             self._untraced[other.untyped_storage().data_ptr()] = other, name
         return result
-
-
-class Exits(TorchFunctionMode):
-    """Catch the calls that move numbers in or out of a tensor without a primitive operation.
-
-    A traced array has no precision of its own, and becomes a tensor of `dtype`.
-    """
-
-    def __init__(self, shadows: Shadows, dtype: torch.dtype) -> None:
-        super().__init__()
-        self._shadows, self._dtype = shadows, dtype
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, options = getattr(func, "__name__", ""), kwargs or {}
-        if name == "numpy" and self._shadows.follows(args):
-            return self._shadows.surrender(args[0])
-        if name in ("__array__", "tolist") and self._shadows.follows(args):
-            raise (WrongLibraryError if name == "__array__" else TracingError)(
-                f"a traced tensor leaves PyTorch through .{name}() or a NumPy function; use "
-                "torch operations throughout, and return the tensor"
-            )
-        if name == "__bool__" and self._shadows.follows(args):
-            raise TracingError(BRANCHING)
-        if name in ("__float__", "__int__", "__index__", "item") and self._shadows.follows(args):
-            raise TracingError(CONVERSION)
-        if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
-            data = args[-1]
-            if isinstance(data, list | tuple) and self._shadows.follows(data):
-                like = next(leaf for leaf in tree_leaves(data) if isinstance(leaf, torch.Tensor))
-                return _stack(data, like).to(func(*args, **options))
-            if name != "new_tensor" and (isinstance(data, TracedArray) or is_traced(data)):
-                tensor = self._shadows.borrow(data, self._dtype)
-                return func(tensor, **options)
-        return func(*args, **options)
-
-
-def _stack(data: Any, like: torch.Tensor) -> torch.Tensor:
-    """Do what `torch.tensor` does with nested lists, by primitive operations."""
-    if isinstance(data, list | tuple):
-        return torch.stack([_stack(part, like) for part in data])
-    return torch.as_tensor(data, dtype=torch.float64, device=like.device).reshape(())

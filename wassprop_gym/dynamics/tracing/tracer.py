@@ -38,8 +38,8 @@ class Frontend(Protocol):
     def __call__(self, point: Array) -> Array:
         """Evaluate it at a row `[x, u]`."""
 
-    def record(self) -> Recording:
-        """Trace it."""
+    def record(self, points: Array) -> Recording:
+        """Trace it. It accepts the first of these rows."""
 
 
 def _frontends(f: Callable[..., Any], state_dim: int, action_dim: int) -> Iterator[Frontend]:
@@ -53,16 +53,16 @@ def _frontends(f: Callable[..., Any], state_dim: int, action_dim: int) -> Iterat
         yield from torch_functions(f, state_dim, action_dim)
 
 
-def _call_error(frontend: Frontend, points: Array) -> Exception | None:
-    """Return what the function raises on plain numbers, unless it accepts one of these points."""
+def _accepted(frontend: Frontend, points: Array) -> Array | Exception:
+    """Return the points from the first that the function accepts, or else what it raises."""
     errors = []
-    for point in points:
+    for first, point in enumerate(points):
         try:
             frontend(point)
         except Exception as error:
             errors.append(error)
         else:
-            return None
+            return points[first:]
     return errors[0]
 
 
@@ -144,16 +144,18 @@ def trace_lines(
     infinite = np.full(state_dim, np.inf)
     low = as_vector(-infinite if low is None else low, "low", state_dim, infinite=True)
     high = as_vector(infinite if high is None else high, "high", state_dim, infinite=True)
-    call_errors, trace_errors = [], []
+    call_errors, trace_errors, on_arrays = [], [], None
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         points = probe_points(low, high, action_dim)
         for frontend in _frontends(f, state_dim, action_dim):
-            if (call_error := _call_error(frontend, points)) is not None:
-                call_errors.append(call_error)
+            if isinstance(accepted := _accepted(frontend, points), Exception):
+                call_errors.append(accepted)
                 continue
+            if isinstance(frontend, NumpyFunction):
+                on_arrays = frontend  # if the libraries disagree, as on `x.std()`, this one counts
             try:
-                graph, places, epsilon = frontend.record()
-                original = Original(name, frontend, graph, epsilon)
+                graph, places, epsilon = frontend.record(accepted)
+                original = Original(name, on_arrays or frontend, graph, epsilon)
                 original.accept(points, edge_points(graph, points, low, high), scale)
             except Exception as error:
                 trace_errors.append(error)
