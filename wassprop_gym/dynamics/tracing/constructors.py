@@ -6,6 +6,7 @@ the user's code: any other caller gets NumPy's own behaviour.
 """
 
 import contextlib
+import enum
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -40,6 +41,14 @@ _READERS = (
 )
 # fmt: on
 _LOCK = threading.RLock()
+
+
+class Constructors(enum.Enum):
+    """Which new arrays can hold traced values, from the fewest to the most."""
+
+    UNTOUCHED = enum.auto()
+    OF_TRACED = enum.auto()  # those made from traced values, or with their `dtype`
+    ALL_FLOATS = enum.auto()  # also `np.zeros(n)` and the like
 
 
 def _convert(original: Callable[..., Any], data: Any, dtype: Any = None, **options: Any) -> Any:
@@ -87,13 +96,13 @@ def _replacement(name: str, original: Callable[..., Any], floats: bool) -> Calla
     return replacement
 
 
-def replaced(function: Any, floats: bool) -> contextlib.AbstractContextManager[None]:
-    """Let NumPy's constructors hold traced values while `function` runs.
-
-    With `floats`, even `np.zeros(n)` makes an array that can.
-    """
-    names = (*_CONVERTERS, *_ALLOCATORS, *_READERS)
-    return substituted(np, names, function, partial(_replacement, floats=floats))
+def replaced(constructors: Constructors, function: Any) -> contextlib.AbstractContextManager[None]:
+    """Let NumPy's constructors hold traced values while `function` runs."""
+    names = (
+        () if constructors is Constructors.UNTOUCHED else (*_CONVERTERS, *_ALLOCATORS, *_READERS)
+    )
+    replace = partial(_replacement, floats=constructors is Constructors.ALL_FLOATS)
+    return substituted(np, names, function, replace)
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@
 import functools
 import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from types import FrameType
 
@@ -58,6 +58,10 @@ class WrongLibraryError(TracingError):
     """A function that was offered tensors turned out to be written for NumPy."""
 
 
+class SwallowedError(TracingError):
+    """A function caught an error that only traced values cause."""
+
+
 class UnsupportedError(TracingError):
     """An operation has no counterpart in the graph."""
 
@@ -87,6 +91,13 @@ def called_by_user() -> bool:
         if not is_library(module := frame.f_globals.get("__name__", "")):
             return not module.startswith(_OURS)
     return False
+
+
+def users_variables() -> Iterator[object]:
+    """Yield the local variables of the user's functions that are running."""
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if is_users(frame.f_globals.get("__name__", "")) and frame.f_locals is not frame.f_globals:
+            yield from frame.f_locals.values()
 
 
 def _first_users_place(frames: Iterable[tuple[FrameType, int]]) -> Place | None:

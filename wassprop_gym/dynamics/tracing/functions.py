@@ -1,6 +1,7 @@
 """Record NumPy's functions, with versions of those that would read traced values as numbers."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from wassprop_gym.dynamics.tracing.arrays import (
     view_as,
 )
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError, unsupported
+from wassprop_gym.dynamics.tracing.logic import Condition, tape_of
+from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.dynamics.tracing.ufuncs import elementwise
 
 _LARGEST_INVERSE = 4
@@ -152,13 +155,22 @@ def _gathered(data: Any) -> Any:
     return as_traced(parts)
 
 
-def _promoted(data: Any, dtype: np.dtype) -> Any:
-    """Convert truth values and integers first: NumPy's loops over objects would not."""
+def _tapes_of_truths(data: Any) -> Iterator[Tape]:
     if type(data) in (list, tuple):
-        return type(data)(_promoted(part, dtype) for part in data)
-    if isinstance(data, Scalar | TracedArray) and data.held.kind != "f" and data.held != dtype:
-        return data.astype(dtype) if is_traced(data) else plain(data)
-    return data
+        yield from (tape for part in data for tape in _tapes_of_truths(part))
+    elif isinstance(data, Scalar | TracedArray) and data.held.kind == "b":
+        yield from (tape_of(value) for value in lower(data).flat if isinstance(value, Condition))
+
+
+@contextlib.contextmanager
+def _distrusting_truths(arguments: Any) -> Iterator[None]:
+    """Inside NumPy's code, which makes arrays of its own, a sum of truth values may be a count."""
+    tapes = {tape for tape in _tapes_of_truths(arguments) if not tape.has_untyped_arrays}
+    for tape in tapes:
+        tape.has_untyped_arrays = True
+    yield
+    for tape in tapes:
+        tape.has_untyped_arrays = False
 
 
 def _typed_like(result: Any, model: Any) -> Any:
@@ -177,12 +189,12 @@ def _typed_like(result: Any, model: Any) -> Any:
 
 def _by_numpy(function: Any, arguments: Any, options: Any, model: Any) -> Any:
     """Most of NumPy only moves entries, or is written with functions that we record."""
-    if isinstance(model, np.ndarray | np.generic) and model.dtype.kind != "b":
-        arguments = _promoted(arguments, model.dtype)
+    is_logic = isinstance(model, np.ndarray | np.generic) and model.dtype.kind == "b"
     if options.get("dtype") is not None and np.dtype(options["dtype"]).kind == "f":
         options = {**options, "dtype": None}
     try:
-        result = function._implementation(*arguments, **options)
+        with _distrusting_truths(() if is_logic else arguments):
+            result = function._implementation(*arguments, **options)
     except (TracingError, TypeError, AttributeError) as error:
         raise unsupported(function.__module__.replace("numpy", "np"), function.__name__) from error
     if result is None and arguments and isinstance(arguments[0], TracedArray):

@@ -1,8 +1,7 @@
 """Call a NumPy function on plain numbers, and on traced ones."""
 
-import contextlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,13 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph.nodes import TEST
 from wassprop_gym.dynamics.tracing.arrays import Recorder, TracedArray, lift, lower
-from wassprop_gym.dynamics.tracing.constructors import replaced
+from wassprop_gym.dynamics.tracing.constructors import Constructors, replaced
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
 from wassprop_gym.dynamics.tracing.functions import run_function
 from wassprop_gym.dynamics.tracing.logic import as_number
 from wassprop_gym.dynamics.tracing.tape import Recording, Tape
 from wassprop_gym.dynamics.tracing.ufuncs import run_ufunc
-from wassprop_gym.dynamics.tracing.watch import nothing_swallowed
+from wassprop_gym.dynamics.tracing.watch import swallowing_nothing
 
 Recorder.on_ufunc, Recorder.on_function = run_ufunc, run_function
 
@@ -52,9 +51,9 @@ class NumpyFunction:
         is_ready = is_vector and result.dtype.kind == "f"
         return np.array(result if is_ready else flatten_result(result), dtype=np.float64)
 
-    def _record(self, points: Array, setting: AbstractContextManager[None]) -> tuple[Tape, Any]:
+    def _record(self, constructors: Constructors) -> tuple[Tape, list[Any]]:
         tape = Tape(self.state_dim, self.action_dim)
-        with nothing_swallowed(self, points), setting:
+        with replaced(constructors, self.function):
             return tape, self._trace(lift(np.array(tape.inputs, dtype=object)))
 
     def record(self, points: Array) -> Recording:
@@ -63,15 +62,16 @@ class NumpyFunction:
         A function with conditions needs them replaced, as NumPy's own arrays of objects would not
         convert a truth value to the array's type.
         """
-        for untouched in (True, False):
+        for constructors in Constructors:
             try:
-                setting = contextlib.nullcontext() if untouched else replaced(self.function, False)
-                tape, results = self._record(points, setting)
-                if not untouched or all(node.op != TEST for node in tape.nodes):
+                tape, results = swallowing_nothing(
+                    partial(self._record, constructors), self, points
+                )
+                has_conditions = any(node.op == TEST for node in tape.nodes)
+                if constructors is not Constructors.UNTOUCHED or not has_conditions:
                     return tape.finish_with_lines(results)
             except UnsupportedError:
                 raise
-            except Exception:
-                continue
-        tape, results = self._record(points, replaced(self.function, True))
-        return tape.finish_with_lines(results)
+            except Exception as error:
+                failure = error
+        raise failure

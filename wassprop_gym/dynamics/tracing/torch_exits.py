@@ -19,7 +19,15 @@ from wassprop_gym.dynamics.tracing.torch_shadows import Shadows
 
 _CONSTRUCTORS = {"tensor": 0, "as_tensor": 0, "asarray": 0, "new_tensor": 1}  # where the data is
 _TO_NUMBERS = ("__float__", "__int__", "__index__", "__complex__", "item")
-_TO_MEMORY = ("apply_", "map_", "map2_", "__dlpack__", "__reduce_ex__", "share_memory_")
+_TO_MEMORY = (
+    "apply_",
+    "map_",
+    "map2_",
+    "__dlpack__",
+    "__reduce_ex__",
+    "untyped_storage",
+    "storage",
+)
 
 
 def _stack(data: Any, like: torch.Tensor) -> torch.Tensor:
@@ -51,7 +59,8 @@ class Exits(TorchFunctionMode):
         return finfo
 
     def _refuse_exit(self, name: str, args: Any) -> None:
-        if name in ("__array__", "tolist") and self._shadows.follows(args):
+        leaves = name == "__array__" and self._shadows.expose(args[0])
+        if leaves or (name == "tolist" and self._shadows.follows(args)):
             raise (WrongLibraryError if name == "__array__" else TracingError)(
                 f"a traced tensor leaves PyTorch through .{name}() or a NumPy function; use "
                 "torch operations throughout, and return the tensor"
@@ -60,7 +69,7 @@ class Exits(TorchFunctionMode):
             raise TracingError(BRANCHING)
         if name in _TO_NUMBERS and self._shadows.follows(args):
             raise TracingError(CONVERSION)
-        if name in _TO_MEMORY and self._shadows.follows(args):
+        if name in _TO_MEMORY and (self._shadows.expose(args[0]) or self._shadows.follows(args)):
             raise unsupported("torch", name)
         if name == "new" and self._shadows.follows([a for a in args if isinstance(a, Sequence)]):
             raise TracingError(CONVERSION)
@@ -74,14 +83,13 @@ class Exits(TorchFunctionMode):
             return _stack(data, like).to(func(*args, **options))
         if isinstance(data, TracedArray) or is_traced(data):
             args = (*args[:place], self._shadows.borrow(data), *args[place + 1 :])
-            if func.__name__ in ("as_tensor", "asarray") and not isinstance(data, list):
-                return func(*args, **options)
-            return func(*args, **options).clone()
+            if isinstance(data, list):  # a list shares no memory
+                return func(*args, **options).clone()
         return func(*args, **options)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = getattr(func, "__name__", ""), dict(kwargs or {})
-        if name == "numpy" and self._shadows.follows(args):
+        if name == "numpy" and self._shadows.expose(args[0]):
             return self._shadows.surrender(args[0])
         self._refuse_exit(name, args)
         if name == "rms_norm" and options.get("eps", args[3] if len(args) > 3 else None) is None:

@@ -17,7 +17,7 @@ from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction, flatten_
 from wassprop_gym.dynamics.tracing.tape import Recording, Tape
 from wassprop_gym.dynamics.tracing.torch_exits import Exits
 from wassprop_gym.dynamics.tracing.torch_shadows import Shadows, as_numpy
-from wassprop_gym.dynamics.tracing.watch import nothing_swallowed
+from wassprop_gym.dynamics.tracing.watch import swallowing_nothing
 
 
 def _entries(result: Any, read: Callable[[torch.Tensor], Any]) -> list[Any]:
@@ -59,17 +59,22 @@ class TorchFunction:
             return False
         return torch.float64 not in shadows.parameter_types
 
+    def _record(self, point: Array) -> tuple[Recording, bool]:
+        """Return the trace, and whether the function is meant for another precision."""
+        tape, shadows = Tape(self.state_dim, self.action_dim), Shadows()
+        inputs, exits = self._tensor(point), Exits(shadows)
+        shadows.write(inputs, lift(np.array(tape.inputs, dtype=object)))
+        with substituted(torch, ["finfo"], self.function, exits.noting_precision), exits, shadows:
+            result = self._run(inputs)
+        recording = tape.finish_with_lines(_entries(result, shadows.read))
+        return recording, exits.reads_precision and self._is_meant_for_float32(shadows, point)
+
     def record(self, points: Array) -> Recording:
         """Trace the function along the call at `points[0]`, which it has accepted."""
-        tape, shadows = Tape(self.state_dim, self.action_dim), Shadows()
-        inputs, exits = self._tensor(points[0]), Exits(shadows)
-        shadows.write(inputs, lift(np.array(tape.inputs, dtype=object)))
-        noting = substituted(torch, ["finfo"], self.function, exits.noting_precision)
-        with nothing_swallowed(self, points), noting, exits, shadows:
-            result = self._run(inputs)
-        if exits.reads_precision and self._is_meant_for_float32(shadows, points[0]):
+        recording, misread = swallowing_nothing(partial(self._record, points[0]), self, points)
+        if misread:
             raise WrongLibraryError("it depends on its precision; give its eps as a number")
-        return tape.finish_with_lines(_entries(result, shadows.read))
+        return recording
 
 
 class MixedFunction(NumpyFunction):

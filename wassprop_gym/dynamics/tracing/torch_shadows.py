@@ -116,11 +116,18 @@ class Shadows(TorchDispatchMode):
         """Stand in for `torch.from_numpy`. The tensor holds the constants, and ones elsewhere."""
         array = as_traced(data)
         numbers = [1.0 if is_traced(entry) else float(entry) for entry in _flat(array)]
-        with _disable_current_modes():
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
             tensor = torch.tensor(np.array(numbers, dtype=array.held)).reshape(array.shape)
             self.write(tensor, array)
-        self._borrowed[tensor.untyped_storage().data_ptr()] = array, _flat(array)
+            self._borrowed[tensor.untyped_storage().data_ptr()] = array, _flat(array)
         return tensor
+
+    def expose(self, tensor: torch.Tensor) -> bool:
+        """Before others see a tensor's memory, drop a shadow of constants. Tell if one remains."""
+        address = tensor.untyped_storage().data_ptr()
+        if self._has_shadow(tensor) and not is_traced(self._memory[address][1]):
+            del self._memory[address]
+        return self._has_shadow(tensor)
 
     def surrender(self, tensor: torch.Tensor) -> Any:
         """Stand in for `tensor.numpy()`. The tensor may not be used again."""

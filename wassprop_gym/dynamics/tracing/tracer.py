@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array, as_count, as_vector
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing.comparison import Original
-from wassprop_gym.dynamics.tracing.errors import Place, TracingError, WrongLibraryError, users_line
+from wassprop_gym.dynamics.tracing.errors import (
+    Place,
+    SwallowedError,
+    TracingError,
+    WrongLibraryError,
+    users_line,
+)
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction
 from wassprop_gym.dynamics.tracing.probes import edge_points, probe_points
 from wassprop_gym.dynamics.tracing.tape import Recording
@@ -144,10 +150,15 @@ def trace_lines(
     infinite = np.full(state_dim, np.inf)
     low = as_vector(-infinite if low is None else low, "low", state_dim, infinite=True)
     high = as_vector(infinite if high is None else high, "high", state_dim, infinite=True)
-    call_errors, trace_errors, on_arrays = [], [], None
+    call_errors: list[Exception] = []
+    trace_errors: list[Exception] = []
+    on_arrays = None
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         points = probe_points(low, high, action_dim)
         for frontend in _frontends(f, state_dim, action_dim):
+            swallowed = trace_errors and isinstance(trace_errors[-1], SwallowedError)
+            if swallowed and not isinstance(frontend, NumpyFunction):
+                break  # on tensors the function may always take its handler
             if isinstance(accepted := _accepted(frontend, points), Exception):
                 call_errors.append(accepted)
                 continue

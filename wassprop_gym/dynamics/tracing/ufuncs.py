@@ -24,13 +24,14 @@ from wassprop_gym.dynamics.tracing.errors import (
     TracingError,
     UnsupportedError,
     unsupported,
+    users_variables,
 )
 from wassprop_gym.dynamics.tracing.logic import Condition
 from wassprop_gym.dynamics.tracing.tape import Form
 
 _UNTYPED = (
-    "a condition may have become a number in an array that NumPy built from a list of traced "
-    "values, so {} has two meanings; write {}"
+    "a condition may have become a number in an array that NumPy built from traced values, "
+    "so {} has two meanings; write {}"
 )
 
 
@@ -68,7 +69,10 @@ def _require_known_truths(name: str, inputs: tuple[Any, ...]) -> None:
     conditions = [v for data in inputs for v in lower(data).flat if isinstance(v, Condition)]
     if name == "invert" and any(condition.escaped for condition in conditions):
         raise TracingError(_UNTYPED.format("~a", "np.logical_not(a)"))
-    if name != "invert" and any(each.signed.tape.has_untyped_arrays for each in conditions):
+    if name == "invert" or not conditions:
+        return
+    untyped = (v for v in users_variables() if type(v) is np.ndarray and v.dtype == object)
+    if conditions[0].signed.tape.has_untyped_arrays or any(map(is_traced, untyped)):
         raise TracingError(_UNTYPED.format("a + b", "1.0 * a + b to count, or a | b"))
 
 

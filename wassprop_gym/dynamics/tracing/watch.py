@@ -7,11 +7,12 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.tracing.errors import REFUSALS, TracingError, is_users
+from wassprop_gym.dynamics.tracing.errors import REFUSALS, SwallowedError, TracingError, is_users
 
+T = TypeVar("T")
 Raised = dict[tuple[Any, int, type], BaseException]  # by the user's code, its line, and the type
 
 _CAUGHT = "The function caught this error, so its trace would follow the handler at every state"
@@ -40,21 +41,30 @@ def _errors_in_users_code() -> Iterator[Raised]:
         sys.settrace(previous)
 
 
-@contextlib.contextmanager
-def nothing_swallowed(function: Callable[[Array], Any], points: Array) -> Iterator[None]:
-    """Watch a recording. It may catch only the errors that `function` catches at all `points`."""
+def _watched(record: Callable[[], T]) -> tuple[T, Raised]:
     refusals: list[TracingError] = []
     token = REFUSALS.set(refusals)
     try:
         with _errors_in_users_code() as raised:
-            yield
+            result = record()
     finally:
         REFUSALS.reset(token)
     for refusal in refusals:
-        raise TracingError(f"{refusal}. {_CAUGHT}").with_traceback(refusal.__traceback__)
+        raise SwallowedError(f"{refusal}. {_CAUGHT}").with_traceback(refusal.__traceback__)
+    return result, raised
+
+
+def swallowing_nothing(
+    record: Callable[[], T], function: Callable[[Array], Any], points: Array
+) -> T:
+    """Run `record`. It may catch only the errors that `function` catches at all `points`."""
+    result, raised = _watched(record)
+    if raised:  # a module that is imported on first use may catch errors of its own
+        result, raised = _watched(record)
     for point in points if raised else ():
         with _errors_in_users_code() as usual, contextlib.suppress(Exception):
             function(point)
         for error in (raised[key] for key in raised.keys() - usual.keys()):
             message = f"on traced values it raised {type(error).__name__}: {error}. {_CAUGHT}"
-            raise TracingError(message).with_traceback(error.__traceback__)
+            raise SwallowedError(message).with_traceback(error.__traceback__)
+    return result
