@@ -115,7 +115,7 @@ def test_transitions_cross_blocks_and_bound_their_rounding():
     write_log(noise, length=len(noise), spelling="{:.2f}")
     log = Log("log.csv", Layout(("height", "speed"), ("thrust",)))
     steps = read_transitions(log, load_scenario("plant.toml").system)
-    errors = np.linalg.norm(steps.residuals - noise[:-1], axis=1)
+    errors = np.abs(steps.residuals - noise[:-1])
     assert (errors <= steps.errors).all()
     assert errors.max() > 0.8 * np.median(steps.errors)
 

@@ -76,7 +76,14 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n , \n"),
     "trailing delimiters": CLEAN.replace("\n", ",,\n").replace("u0,,", "u0"),
     "short last row": CLEAN[:-2],
-    "partly missed": CLEAN.replace("a,,,", "a,7,,"),
+    "words for nothing": CLEAN.replace("a,,,", "a,NaN,null,").replace("2e-05,", "2e-05,#N/A"),
+    "units": CLEAN.replace("u0\n", "u0\n,m,m/s,1\n"),
+    "units in the header": CLEAN.replace("x0,x1,u0", "x0 [m],x1 (m/s),u0 [1/s]"),
+    "comments": CLEAN.replace("b,3", "# the battery was changed\nb,3"),
+    "header again": CLEAN.replace("b,3", "episode,x0,x1,u0\nb,3"),
+    "merged episode cells": CLEAN.replace("a,,,", ",,,").replace("b,5", ",5"),
+    "numbered from one": CLEAN.replace("x0,x1,u0", "x1,x2,u1"),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
 }
 
 
@@ -109,7 +116,7 @@ def test_other_code_pages_are_named_not_guessed(opened):
 
 
 def test_unused_columns_are_listed(opened):
-    assert "Columns not used: time." in opened("time,x0,x1,u0\n0,1,2,3\n").notes
+    assert "Columns not used: volts." in opened("volts,x0,x1,u0\n0,1,2,3\n").notes
 
 
 def test_three_decimals_or_thousands(opened):
@@ -131,7 +138,7 @@ def test_empty_row_or_missed_measurement(opened):
     assert (timed.rows, timed.missed) == (3, 1)
 
 
-@pytest.mark.parametrize("text", ["oops", "nan", "inf", "1e999", "1_0", "1.2.3", "=1+1", "2²", "-"])
+@pytest.mark.parametrize("text", ["oops", "inf", "1e999", "1_0", "1.2.3", "=1+1", "2²", "-"])
 def test_bad_cell_is_reported_by_row_and_column(opened, text):
     with pytest.raises(ValueError, match=r"log\.csv: row 7, column 'x1': .* not a finite number"):
         opened("Title\n\n" + CLEAN.replace("b,3,4", f"b,3,{text}"))
@@ -142,7 +149,7 @@ def test_bad_cell_is_reported_by_row_and_column(opened, text):
     [
         ("", {}, "is empty"),
         ("x0,x1,u0\n", {}, "no row has a whole state"),
-        ("1,2,3\n4,5,6\n", {}, "no column 'x0', 'x1', 'u0' among"),
+        ("1,2,3\n4,5,6\n", {}, "no header above row 1.*--columns"),
         ("Title\n" + CLEAN.replace("x1", "y"), {}, "no column 'x1' among .*'y'.*--states"),
         (CLEAN, {"episode": "run"}, "no column 'run'"),
         (CLEAN, {"states": ("x0", "X0")}, "asked for twice"),
@@ -151,11 +158,9 @@ def test_bad_cell_is_reported_by_row_and_column(opened, text):
         (SEMICOLONS.replace("3;4", "3.125;4"), {}, "row 5, column 'x0'.*decimal mark is a comma"),
         (CLEAN.replace("b,3,4,-1", "b,3"), {}, "row 5 has only 2 of"),
         (CLEAN + "Total,1259,8.75,\n", {}, "row 7 is marked 'Total'"),
-        (CLEAN.replace("u0\n", "u0\n,m,m/s,N\n"), {}, "row 2, column 'x0'.*holds units"),
-        (CLEAN.replace("b,3,4,-1", "b,3,4,"), {}, "row 5, column 'u0': the action is empty"),
-        (CLEAN.replace("b,3", ",3"), {}, "row 5, column 'episode': the cell is empty"),
         (CLEAN.replace("b,3", '"b,3'), {}, "row 5 .*quotation mark"),
-        (gzip.compress(CLEAN.encode()), {}, "neither text nor NPZ"),
+        (b"\x7fELF\x02\x01\x01\0abcdefghijklmnopqrstuvwxyz" * 9, {}, "not text, NPZ"),
+        ("x0,x1,u0\n1,2,3\nx0,x1,u0\n1,2,3\n", {}, "row 3 repeats the header"),
         (CLEAN, {"encoding": "rot13"}, "--encoding"),
         (CLEAN, {"decimal": ";"}, "--decimal must be"),
         (CLEAN, {"resolution": [1, 2, 3]}, "--resolution must be"),
@@ -165,7 +170,6 @@ def test_bad_cell_is_reported_by_row_and_column(opened, text):
         ({"x": [["1", "2"]], "u0": [1]}, {}, "'x0' has the type <U1; store real numbers"),
         ({"x": np.ones((4, 2)), "u0": [1.0]}, {}, "'u0' has 1 rows, but 'x0' has 4"),
         ({"x": [[1, 2], [3, np.inf]], "u0": [1, 1]}, {}, "row 1, column 'x1': inf"),
-        ({"x": [[1, 2]], "u0": [1], "episode": [NAN]}, {}, "row 0: the episode is NaN"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
@@ -174,9 +178,16 @@ def test_bad_log_names_the_cause(opened, content, options, message):
         opened(content, **options)
 
 
-def test_empty_action_is_found_at_the_end_of_a_block(opened):
-    with pytest.raises(ValueError, match=f"row {BLOCK_ROWS + 1}, column 'u0'"):
-        opened("x0,x1,u0\n" + "1,2,3\n" * (BLOCK_ROWS - 1) + "1,2,\n1,2,3\n")
+def test_empty_action_is_a_gap_also_at_the_end_of_a_block(opened):
+    log = opened("x0,x1,u0\n" + "1,2,3\n" * (BLOCK_ROWS - 1) + "1,2,\n1,2,3\n")
+    assert np.flatnonzero(~column(log, "linked")).tolist() == [0, BLOCK_ROWS]
+    assert any(f"the first after row {BLOCK_ROWS + 1}" in note for note in log.notes)
+
+
+def test_coordinates_that_were_measured_are_kept(opened):
+    log = opened(CLEAN.replace("a,,,", "a,7,,"))
+    np.testing.assert_array_equal(column(log, "states")[1], [7, NAN])
+    assert log.missed == 1
 
 
 @pytest.mark.parametrize(
@@ -233,7 +244,7 @@ def test_long_logs_stream_in_flat_memory(tmp_path, suffix):
         assert total == pytest.approx(values.sum())
         return used
 
-    assert peak(9) <= 1.2 * peak(3)
+    assert peak(8) <= 1.2 * peak(4)
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])

@@ -2,7 +2,7 @@
 
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from wassprop_gym.logs.transitions import Transitions
 
 
+@log_options.with_log_options
 def fit_noise(
     scenario: ScenarioArgument,
     log: log_options.LogArgument,
@@ -25,21 +26,23 @@ def fit_noise(
         float, typer.Option(help="Wanted chance that the ball holds the noise's law.")
     ] = 0.95,
     bound: Annotated[
-        float | None,
-        typer.Option(help="A known limit on the noise's norm, for a guaranteed radius."),
+        str | None,
+        typer.Option(
+            metavar="LIMIT,...",
+            help="A known limit on the noise's norm, or with --shaped on each coordinate, for a "
+            "guaranteed radius.",
+        ),
     ] = None,
+    shaped: Annotated[
+        bool,
+        typer.Option("--shaped", help="Fit a shape too, so that quiet coordinates stay sharp."),
+    ] = False,
     plot: Annotated[
         Path | None, typer.Option(help="PNG or SVG of the fit; by default LOG's name + -fit.png.")
     ] = None,
-    states: log_options.States = None,
-    actions: log_options.Actions = None,
-    episode: log_options.Episode = None,
-    encoding: log_options.Encoding = None,
-    decimal: log_options.DecimalMark = None,
-    missing: log_options.Missing = None,
-    empty_rows: log_options.EmptyRows = None,
-    resolution: log_options.Resolution = None,
     allow_python: AllowPython = False,
+    *,
+    reading: log_options.LogOptions,
 ) -> None:
     """Fit the noise ball to a log, and print a [noise] table to paste into the scenario.
 
@@ -52,23 +55,22 @@ def fit_noise(
     from wassprop_gym.plots.canvas import save_figure
     from wassprop_gym.plots.fit import plot_fit
 
-    size = _as_components(components)
+    size, limits = _as_components(components), log_options.as_numbers(bound, "--bound")
     loaded = load_scenario(scenario, allow_python=allow_python, require_noise=False)
     plot = plot or Path(f"{log.stem}-fit.png")
     check_outputs(scenario, None, plot)
     log_options.protect_log(log, plot)
-    layout = dict(episode=episode, encoding=encoding, decimal=decimal, missing=missing)
-    opened = log_options.open_log(
-        log, loaded, states, actions, resolution, empty_rows=empty_rows, **layout
-    )
+    opened, loaded = reading.open_for(log, loaded)
     steps = read_transitions(opened, loaded.system)
-    ball = _fit(steps, size, confidence, bound)
+    ball = _fit(steps, size, confidence, limits, shaped)
     counted = (
         f"{len(steps.residuals):,} residuals from {opened.rows:,} rows in "
         f"{opened.episodes:,} episode(s)."
     )
     if unused := opened.rows - opened.episodes - len(steps.residuals):
-        counted += f" Left out: {unused:,} step(s) at a missed measurement or outside the domain."
+        counted += (
+            f" Left out: {unused:,} step(s) at a gap, a missed measurement or outside the domain."
+        )
     for note in [counted, *opened.notes]:
         say(note, err=True)
     for line in _noise_table(ball):
@@ -91,7 +93,11 @@ def _as_components(text: str) -> int | Literal["auto"]:
 
 
 def _fit(
-    steps: "Transitions", components: int | Literal["auto"], confidence: float, bound: float | None
+    steps: "Transitions",
+    components: int | Literal["auto"],
+    confidence: float,
+    limits: list[float] | None,
+    shaped: bool,
 ) -> "FittedBall":
     """Fit the residuals as they were measured, and pay for their distance from the true ones.
 
@@ -99,22 +105,40 @@ def _fit(
     """
     import numpy as np
 
-    from wassprop_gym._checks import as_number
     from wassprop_gym.learning.noise import fit
 
-    if bound is not None:
-        norms = np.linalg.norm(steps.residuals, axis=1)
-        limit = as_number(bound, "--bound") + steps.errors.max(initial=0.0)
-        if (norms > limit).any():
-            raise ValueError(
-                f"--bound {bound:g} is contradicted by {(norms > limit).sum()} step(s); the one "
-                f"from row {steps.numbers[norms.argmax()]:.0f} has the norm {norms.max():.7g}. "
-                "Pass a true limit on the Euclidean norm, or leave it out to get an estimate"
-            )
-        bound = limit
-    ball = fit.fit_noise(steps.residuals, components=components, confidence=confidence, bound=bound)
-    typical = np.sqrt(np.mean(steps.errors**2))
-    return fit.widen(ball, float(steps.errors.max() if ball.guaranteed else typical))
+    bound = None if limits is None else _measured_bound(steps, limits, shaped)
+    ball = fit.fit_noise(
+        steps.residuals, components=components, confidence=confidence, bound=bound, shaped=shaped
+    )
+    errors = np.linalg.norm(steps.errors, axis=1)
+    return fit.widen(ball, float(errors.max() if ball.guaranteed else np.sqrt(np.mean(errors**2))))
+
+
+def _measured_bound(steps: "Transitions", limits: list[float], shaped: bool) -> Any:
+    """Add the log's rounding to the limits on the noise, and refuse them if a step exceeds them."""
+    import numpy as np
+
+    from wassprop_gym._checks import as_number
+
+    sizes, errors = np.abs(steps.residuals), steps.errors
+    if not shaped:
+        sizes, errors = (np.linalg.norm(each, axis=1, keepdims=True) for each in (sizes, errors))
+    if len(limits) != sizes.shape[1]:
+        raise ValueError(
+            f"--bound must be one limit on the norm, or with --shaped one for each of the "
+            f"{steps.residuals.shape[1]} coordinates, got {limits}"
+        )
+    widened = [as_number(limit, "--bound") for limit in limits] + errors.max(axis=0, initial=0.0)
+    if (over := (sizes > widened).any(axis=1)).any():
+        row, at = np.unravel_index((sizes - widened).argmax(), sizes.shape)
+        what = f"in coordinate {at} the size" if shaped else "the norm"
+        raise ValueError(
+            f"--bound {','.join(f'{limit:g}' for limit in limits)} is contradicted by {over.sum()} "
+            f"step(s); the one from row {steps.numbers[row]} has {what} {sizes[row, at]:.7g}. Pass "
+            "a true limit, or leave it out to get an estimate"
+        )
+    return widened if shaped else float(widened[0])
 
 
 def _noise_table(ball: "FittedBall") -> list[str]:
@@ -133,6 +157,11 @@ def _noise_table(ball: "FittedBall") -> list[str]:
         "covariances = [",
         *(line for matrix in center.covariances.tolist() for line in _matrix_lines(matrix)),
         "]",
+        *(
+            []
+            if ball.shape is None
+            else ["shape = [", *(f"  {r}," for r in ball.shape.tolist()), "]"]
+        ),
     ]
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from wassprop_gym.workflows.replay_report import Summary
 
 
+@log_options.with_log_options
 def replay(
     scenario: ScenarioArgument,
     log: log_options.LogArgument,
@@ -33,15 +34,9 @@ def replay(
     false_alarm: Annotated[
         float, typer.Option(help="Chance of a false alarm about the noise; 0 turns the test off.")
     ] = 0.001,
-    states: log_options.States = None,
-    actions: log_options.Actions = None,
-    episode: log_options.Episode = None,
-    encoding: log_options.Encoding = None,
-    decimal: log_options.DecimalMark = None,
-    missing: log_options.Missing = None,
-    empty_rows: log_options.EmptyRows = None,
-    resolution: log_options.Resolution = None,
     allow_python: AllowPython = False,
+    *,
+    reading: log_options.LogOptions,
 ) -> None:
     """Run the monitor over a log: write bounds for each row, a summary and a timeline.
 
@@ -51,7 +46,7 @@ def replay(
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
     from wassprop_gym.plots.canvas import save_figure
     from wassprop_gym.plots.timeline import Timeline
-    from wassprop_gym.workflows.replay import replay_log
+    from wassprop_gym.workflows.replay import replay_log, violations_between_steps
     from wassprop_gym.workflows.replay_report import BoundsWriter, Summary
 
     loaded = load_scenario(scenario, allow_python=allow_python)
@@ -59,10 +54,7 @@ def replay(
     plot = plot or Path(f"{log.stem}-timeline.png")
     check_outputs(scenario, output, plot)
     log_options.protect_log(log, output, plot)
-    layout = dict(episode=episode, encoding=encoding, decimal=decimal, missing=missing)
-    opened = log_options.open_log(
-        log, loaded, states, actions, resolution, empty_rows=empty_rows, **layout
-    )
+    opened, loaded = reading.open_for(log, loaded)
     horizon = loaded.horizon if horizon is None else horizon
     max_risk = loaded.max_risk if max_risk is None else max_risk
     monitor = _monitor(loaded, opened, horizon, max_risk, false_alarm)
@@ -70,15 +62,20 @@ def replay(
     summary, timeline = Summary(), Timeline(opened.rows, loaded.system.state_dim)
     with open_atomic(output) as stream, progress_bar("replay") as report, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the summary tells of an alarm
-        writer = BoundsWriter(stream, loaded.state_names, loaded.noise_estimated)
+        writer = BoundsWriter(stream, loaded.state_names, loaded.system.estimated)
         for block in replay_log(opened, monitor):
             writer.write(block)
             summary.add(block)
             timeline.add(block.bounds, block.rows.starts, block.missed)
             report(summary.rows, opened.rows)
+    for row in violations_between_steps(opened, monitor, loaded.spec):
+        summary.add_violation(row)
 
     verdict = f"{loaded.name}: {'holds' if summary.holds else 'does not hold'} on this log"
-    caveats = [ESTIMATE_NOTE] * loaded.noise_estimated
+    verdict += f", whose {opened.gaps:,} gap(s) are not covered" * bool(
+        opened.gaps and summary.holds
+    )
+    caveats = [ESTIMATE_NOTE] * loaded.system.estimated
     save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
     control = " with the last action held" if loaded.policy is None else " under the policy"
     ahead = f"{horizon} step(s) ahead" + control * bool(loaded.system.action_dim)
@@ -99,8 +96,11 @@ def _monitor(
     scenario: "Scenario", log: "Log", horizon: int, max_risk: float, false_alarm: float
 ) -> "Monitor":
     """Build the scenario's monitor. The rounding of the log's actions counts as model error."""
+    import numpy as np
+
     from wassprop_gym._checks import as_count
     from wassprop_gym.distributions import AmbiguityBall
+    from wassprop_gym.dynamics.model_error import widen
     from wassprop_gym.files import limits
     from wassprop_gym.files.problem import DEFAULTS, Problem, check_size
     from wassprop_gym.logs.transitions import max_action_error
@@ -111,9 +111,10 @@ def _monitor(
     limits.HORIZON.check(as_count(horizon, "horizon"))
     check_size(Problem.of(system, noise, scenario.spec, horizon, components=components))
     if error := max_action_error(log, system):
-        system = system.with_noise(
-            AmbiguityBall(noise.center, noise.radius + error, order=noise.order)
-        )
+        wider = AmbiguityBall(noise.center, noise.radius + error, order=noise.order)
+        if noise.shape is not None:
+            wider = widen(noise, np.full(system.state_dim, error))
+        system = system.with_noise(wider)
     actions = scenario.action_values or scenario.action_limits
     if actions is None and system.action_dim:
         try:
@@ -146,6 +147,7 @@ def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
         [
             ("rows", f"{summary.rows:,} in {log.episodes:,} episode(s)"),
             ("missed measurements", found("missed")),
+            *[("gaps", f"{log.gaps:,}")] * bool(log.gaps),
             ("not certified", found("uncertified")),
             ("violations", found("violated")),
             ("largest risk", f"{round_up(summary.risk)} at {summary.riskiest}"),

@@ -1,6 +1,5 @@
 """A log that has been checked from end to end, and can then be streamed."""
 
-import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,24 +9,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array, as_vector
-from wassprop_gym.logs.archive import ArchiveLog
-from wassprop_gym.logs.delimited import DelimitedLog
-from wassprop_gym.logs.layout import Block, Layout
+from wassprop_gym.logs.angles import Wraps
+from wassprop_gym.logs.arranging import arrange
+from wassprop_gym.logs.layout import Layout
+from wassprop_gym.logs.names import key
+from wassprop_gym.logs.reading import Contents, read_file
+from wassprop_gym.logs.records import Records, has_all, has_any, same
 from wassprop_gym.logs.rounding import Digits
 
 _ENOUGH_ROWS = 20  # below this, round numbers such as 0.5 are more likely exact than rounded
 
 
 class Rows(NamedTuple):
-    """Consecutive rows of a log, each a state and the action applied in it.
+    """Consecutive rows of a log, each a state and the action applied in it. NaN is an empty cell.
 
-    `starts` marks the first row of an episode. A missed measurement is a row of NaN in `states`,
-    and an episode's last action may be NaN. The errors bound the rounding of each cell.
+    `starts` marks the first row of an episode, and `steps` count from there. `linked` marks a row
+    that is one step after the row before it, under a known action. Any other follows a gap, unless
+    it is a start. The errors bound the rounding of each cell.
     """
 
     numbers: NDArray[np.int64]
     episodes: list[str]
     starts: NDArray[np.bool_]
+    steps: NDArray[np.int64]
+    linked: NDArray[np.bool_]
     states: Array
     actions: Array
     state_errors: Array
@@ -35,11 +40,14 @@ class Rows(NamedTuple):
 
 
 class Log:
-    """A CSV or NPZ log. Opening it reads every row once, so a bad cell is found before any work.
+    """A log in any format. Opening it reads every row, so a bad cell is found before any work.
 
     `resolution` is the step to which states were rounded: one number, or one for each coordinate.
     By default it is inferred from their digits, and 0 takes all numbers as exact. `discrete`
     actions are always exact.
+
+    `missed` counts the rows that lack a coordinate, and `gaps` those that follow a gap. `angles`
+    are the coordinates that are known to wrap. `notes` warn of any wrap that is not `explained`.
     """
 
     def __init__(
@@ -50,17 +58,19 @@ class Log:
         *,
         discrete: bool = False,
     ) -> None:
-        self.path, self._dim = Path(path), len(layout.states)
+        self.path = Path(path)
+        self.angles: tuple[int, ...] = ()
+        self.explained: set[int] = set()
+        self.rows = self.episodes = self.missed = self.gaps = 0
+        self._notes: list[str] = []
+        try:
+            contents = read_file(self.path, layout, self._notes)
+            self._name_columns(contents, layout)
+            self._records, self._aside = arrange(contents, layout, self._notes)
+            self._survey(layout)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
         self._resolution = None if resolution is None else _as_resolution(resolution, self._dim)
-        self.rows = self.episodes = self.missed = 0
-        self._digits = Digits(self._dim + len(layout.actions))
-        if self.path.exists() and not self.path.is_file():
-            raise ValueError(f"{path} is a folder or a pipe; give the name of a CSV or NPZ file")
-        with self._naming_errors():
-            with self.path.open("rb") as stream:
-                zipped = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-            self._source = (ArchiveLog if zipped else DelimitedLog)(self.path, layout)
-            self._survey()
         self._rounded = self._choose_rounded(discrete)
 
     @property
@@ -75,71 +85,89 @@ class Log:
 
     @property
     def notes(self) -> list[str]:
-        """What was assumed in reading the log, for the user to check."""
-        notes = list(self._source.notes)
-        if self._source.ignored:
-            notes.append(f"Columns not used: {', '.join(self._source.ignored):.300}.")
-        if self.episodes == self.rows > 2:
-            notes.append(
-                "Every row starts an episode; if episodes alternate, sort the log by them."
-            )
-        largest = np.fmax(np.abs(self._digits.low), np.abs(self._digits.high))
-        with np.errstate(invalid="ignore"):
-            errors = self._digits.errors(largest, self._rounded)
-        columns = zip(self._source.names, errors, self._rounded, strict=True)
+        """What was inferred in reading the log, for the user to check."""
+        notes, digits = list(self._notes), self._digits
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors = digits.errors(np.fmax(np.abs(digits.low), np.abs(digits.high)), self._rounded)
+            spans = (digits.high - digits.low)[: self._dim]
+        columns = zip(self.state_names + self.action_names, errors, self._rounded, strict=True)
         if listed := [f"{name} by {error:.1g}" for name, error, rounded in columns if rounded]:
             notes.append(
                 f"The numbers have few digits, so rounding is allowed for: {', '.join(listed)}. "
                 "If they are exact, pass --resolution 0."
             )
-        return notes
+        return notes + self._wraps.advice(self.state_names, spans, self.explained)
 
     def __iter__(self) -> Iterator[Rows]:
-        dim = self._dim
-        with self._naming_errors():
-            for (numbers, episodes, values), starts in self._blocks():
-                errors = self._digits.errors(values, self._rounded)
-                if self._resolution is not None:
-                    errors[:, :dim] = self._resolution / 2
-                errors[:, dim:] *= self._rounded[dim:]  # a float32 action is the one applied
-                parts = (*np.hsplit(values, [dim]), *np.hsplit(errors, [dim]))
-                yield Rows(numbers, episodes, starts, *parts)
-
-    @contextlib.contextmanager
-    def _naming_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"{self.path}: {error}") from None
-
-    def _blocks(self) -> Iterator[tuple[Block, NDArray[np.bool_]]]:
-        """Mark where episodes start, and blank the states that are only partly there."""
-        previous = None
-        for block in self._source.blocks():
-            labels = block.episodes
-            starts = np.array([a != b for a, b in zip([previous, *labels], labels, strict=False)])
-            previous, states = labels[-1], block.values[:, : self._dim]
-            states[np.isnan(states).any(axis=1)] = np.nan
-            yield block, starts
-
-    def _survey(self) -> None:
-        number, actions = 0, np.zeros(len(self._source.names) - self._dim)  # of the row before
-        for (numbers, _, values), starts in self._blocks():
-            applied = np.vstack([actions, values[:-1, self._dim :]])
-            for row, at in np.argwhere(np.isnan(applied) & ~starts[:, None])[:1]:
-                raise ValueError(
-                    f"row {numbers[row - 1] if row else number}, column "
-                    f"{self._source.names[self._dim + at]!r}: the action is empty, but its episode "
-                    "goes on; a row holds a state and the action applied in it, so fill it in, or "
-                    "mark where episodes end with an episode column"
+        dim, count = self._dim, -1
+        for rows, before in self._records.beside(-1):
+            starts, linked = _links(rows, before)
+            indices, count = count + np.cumsum(starts), count + int(starts.sum())
+            if self._labels:
+                episodes = [self._labels[code] for code in rows["label"].tolist()]
+            else:
+                episodes = (
+                    list(map(str, indices.tolist())) if self.episodes > 1 else [""] * len(rows)
                 )
-            number, actions = numbers[-1], values[-1, self._dim :]
-            self._digits.add(values)
-            self.rows += len(values)
-            self.episodes += int(starts.sum())
-            self.missed += int(np.isnan(values[:, 0]).sum())
+            values = np.hstack([rows["state"], rows["action"]])
+            errors = self._digits.errors(values, self._rounded)
+            if self._resolution is not None:
+                errors[:, :dim] = self._resolution / 2
+            errors[:, dim:] *= self._rounded[dim:]  # a float32 action is the one applied
+            parts = (*np.hsplit(values, [dim]), *np.hsplit(errors, [dim]))
+            yield Rows(rows["number"], episodes, starts, rows["step"], linked, *parts)
+
+    def between_steps(self) -> Iterator[tuple[NDArray[np.int64], Array]]:
+        """Yield the numbers and states of rows that were measured, but are not steps."""
+        return ((rows["number"], rows["state"]) for rows in self._aside)
+
+    def _name_columns(self, contents: Contents, layout: Layout) -> None:
+        columns, self._labels = contents.columns, contents.labels
+        self.state_names = contents.names(columns.states)
+        self.action_names = contents.names(columns.actions)
+        self._dim, names = len(self.state_names), self.state_names + self.action_names
+        if list(map(key, names)) != list(map(key, layout.names)):
+            self._notes.append(
+                f"The states are {', '.join(self.state_names):.200}, and the actions "
+                f"{', '.join(self.action_names) or 'none':.200} (--states, --actions)."
+            )
+        unused = [at for at in range(len(contents.header)) if at not in columns.used]
+        if listed := ", ".join(filter(None, contents.names(unused))):
+            self._notes.append(f"Columns not used: {listed:.300}.")
+
+    def _survey(self, layout: Layout) -> None:
+        self._digits = Digits(self._dim + len(self.action_names))
+        self._wraps = Wraps(self._dim)
+        first_gap, partial, repeated, blind = 0, 0, 0, np.zeros(1, dtype=bool)
+        for rows, before in self._records.beside(-1):
+            starts, linked = _links(rows, before)
+            whole, unlinked = has_all(rows["state"]), ~starts & ~linked
+            blind = np.r_[blind[-1], unlinked & ~whole]
+            gaps = unlinked & ~blind[:-1]
+            first_gap = first_gap if self.gaps else int(before["number"][gaps.argmax()])
+            still = same(rows["state"], before["state"]) & same(rows["action"], before["action"])
+            self._digits.add(np.hstack([rows["state"], rows["action"]]))
+            self._wraps.add(before["state"][linked], rows["state"][linked])
+            self.rows, self.episodes = self.rows + len(rows), self.episodes + int(starts.sum())
+            self.missed, self.gaps = self.missed + int((~whole).sum()), self.gaps + int(gaps.sum())
+            partial += int((has_any(rows["state"]) & ~whole).sum())
+            repeated += int((still & whole & linked).sum())
         if self.rows == self.missed:
             raise ValueError("no row has a whole state; the log needs a row for each step")
+        if self.gaps == self.rows - self.episodes > 1:
+            raise ValueError(
+                "no row is one step after another with a known action; check the action columns, "
+                "and --time and --period"
+            )
+        remarks = {
+            f"{self.gaps:,} gap(s) in the times or the actions, the first after row {first_gap}; "
+            "the run goes on from the next measurement (--period, --hold).": self.gaps,
+            f"{partial:,} row(s) lack some coordinates; the others can show a violation.": partial,
+            f"{repeated:,} row(s) equal the row before, and count as steps; if they were logged "
+            "twice, pass --repeats drop.": repeated and layout.repeats is None,
+            "Every row starts an episode; check --episode.": self.episodes == self.rows > 2,
+        }
+        self._notes += [remark for remark, applies in remarks.items() if applies]
 
     def _choose_rounded(self, discrete: bool) -> NDArray[np.bool_]:
         """Tell which columns to treat as printed with few digits."""
@@ -149,6 +177,12 @@ class Log:
         actions = self._digits.rounded(2 if states.any() else 4)[self._dim :]
         exact = discrete or (self._resolution is not None and not self._resolution.any())
         return np.concatenate([states, actions & (not exact)])
+
+
+def _links(rows: Records, before: Records) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Return `starts` and `linked`, as in `Rows`."""
+    starts = rows["run"] != before["run"]
+    return starts, ~starts & (rows["step"] == before["step"] + 1) & has_all(before["action"])
 
 
 def _as_resolution(resolution: Sequence[float], dim: int) -> Array:

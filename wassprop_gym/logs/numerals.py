@@ -12,7 +12,8 @@ MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*", re.ASCII)
-_PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark} ]*") for mark in MARK_NAMES}
+_PLAIN = {mark: re.compile(rf"[0-9eEnNa+\-{mark} ]*") for mark in MARK_NAMES}
+_MISSING = re.compile(r"|[+-]?nan(\(ind\))?|null|none|nil|missing|#?n/?a|<na>|nat|\\n")
 _FULL_WIDTH = {chr(ord(letter) + 0xFEE0): letter for letter in "0123456789+-.,"}
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": ""} | _FULL_WIDTH
@@ -48,11 +49,22 @@ def possible_marks(cell: str) -> list[str]:
     return [mark for mark in MARK_NAMES if _value(text, mark, grouping=True) is not None]
 
 
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
+    return any(_value(tidy(cell), mark, grouping=True) is not None for mark in MARK_NAMES)
+
+
+def is_missing(cell: str, missing: str | None = None) -> bool:
+    """Tell whether a cell is empty, or has a word for that, such as NaN, null or `missing`."""
+    text = tidy(cell).casefold()
+    return bool(_MISSING.fullmatch(text)) or (missing is not None and text == missing.casefold())
+
+
 def read_cell(cell: str, mark: str, *, grouping: bool, missing: str | None) -> float:
     """Read one cell. An empty one is NaN."""
-    text = tidy(cell)
-    if not text or (missing is not None and text.casefold() == missing.casefold()):
+    if is_missing(cell, missing):
         return math.nan
+    text = tidy(cell)
     value = _value(text, mark, grouping=grouping)
     if value is not None and math.isfinite(value):
         return value

@@ -1,52 +1,91 @@
-"""The steps of a log as evidence about a system's noise."""
+"""The steps of a log as evidence about a system and its noise."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.learning.noise.fit import LARGEST_RESIDUAL
 from wassprop_gym.logs.log import Log
+from wassprop_gym.logs.records import has_all
+
+
+class Steps(NamedTuple):
+    """Steps between whole states, each with its episode, counted from 0, and its row in the file.
+
+    `slack` bounds the rounding of `[state, action]`, and `next_slack` that of the next state.
+    """
+
+    states: Array
+    actions: Array
+    next_states: Array
+    episodes: NDArray[np.int64]
+    numbers: NDArray[np.int64]
+    slack: Array
+    next_slack: Array
 
 
 class Transitions(NamedTuple):
-    """Steps between measured states: their rows in the file, `[x, u]`, and residuals.
+    """Steps inside a system's domain: their rows in the file, `[x, u]`, and residuals.
 
-    `errors` bound, in norm, what the log's rounding did to each of the `residuals`.
+    `errors` bound what the log's rounding did to each entry of the `residuals`.
     """
 
-    numbers: Array
+    numbers: NDArray[np.int64]
     inputs: Array
     residuals: Array
     errors: Array
 
 
+def read_steps(log: Log) -> Steps:
+    """Return every step whose states and action are known."""
+    return Steps(*map(np.concatenate, zip(*_steps(log), strict=True)))
+
+
 def read_transitions(log: Log, system: System) -> Transitions:
-    """Return every step within an episode that starts inside the domain and has both its states."""
-    return Transitions(*map(np.concatenate, zip(*_blocks(log, system), strict=True)))
+    """Return the residual of every known step that starts inside the domain."""
+    blocks = (_residuals(steps, system, log) for steps in _steps(log))
+    return Transitions(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _blocks(log: Log, system: System) -> Iterator[Transitions]:
-    dim, width = system.state_dim, system.state_dim + system.action_dim
-    last = np.full((1, 2 * width + 1), np.nan)
+def _steps(log: Log) -> Iterator[Steps]:
+    last, count = None, -1
     for rows in log:
-        parts = [rows.states, rows.actions, rows.state_errors, rows.action_errors, rows.numbers]
-        table = np.vstack([last, np.column_stack(parts)])
-        before, after, last = table[:-1], table[1:], table[-1:]
-        usable = in_domain(system, before[:, :dim]) & ~rows.starts & ~np.isnan(after[:, 0])
-        inputs, slack, numbers = np.hsplit(before[usable], [width, 2 * width])
-        residuals = system.residuals(inputs[:, :dim], inputs[:, dim:], after[usable, :dim])
-        for row in np.flatnonzero(~(np.abs(residuals) < LARGEST_RESIDUAL).all(axis=1))[:1]:
-            raise ValueError(
-                f"{log.path}: row {numbers[row, 0]:.0f}: the step from this row has the residual "
-                f"{residuals[row]}; correct this row or the next, or give the scenario a domain "
-                "on which the dynamics are finite"
-            )
-        errors = _max_change(system, inputs, slack) + after[usable, width : width + dim]
-        yield Transitions(numbers[:, 0], inputs, residuals, np.linalg.norm(errors, axis=1))
+        fields = [rows.states, rows.actions, rows.numbers, rows.state_errors, rows.action_errors]
+        before = [
+            np.concatenate([old, new[:-1]])
+            for old, new in zip(last or [field[:1] for field in fields], fields, strict=True)
+        ]
+        last, episodes = [field[-1:] for field in fields], count + np.cumsum(rows.starts)
+        known, count = rows.linked & has_all(before[0]) & has_all(rows.states), episodes[-1]
+        states, actions, numbers, *slack = (field[known] for field in before)
+        yield Steps(
+            states,
+            actions,
+            rows.states[known],
+            episodes[known],
+            numbers,
+            np.hstack(slack),
+            rows.state_errors[known],
+        )
+
+
+def _residuals(steps: Steps, system: System, log: Log) -> Transitions:
+    inside = in_domain(system, steps.states)
+    states, actions, following, _, numbers, slack, next_slack = (field[inside] for field in steps)
+    residuals = system.residuals(states, actions, following)
+    for row in np.flatnonzero(~(np.abs(residuals) < LARGEST_RESIDUAL).all(axis=1))[:1]:
+        raise ValueError(
+            f"{log.path}: row {numbers[row]}: the step from this row has the residual "
+            f"{residuals[row]}; correct this row or the next, or give the scenario a domain "
+            "on which the dynamics are finite"
+        )
+    inputs = np.hstack([states, actions])
+    return Transitions(numbers, inputs, residuals, _max_change(system, inputs, slack) + next_slack)
 
 
 def max_action_error(log: Log, system: System) -> float:

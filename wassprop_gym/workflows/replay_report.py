@@ -1,6 +1,5 @@
 """What a replay leaves behind: a table of bounds, and a summary."""
 
-import csv
 from collections import Counter
 from collections.abc import Sequence
 from typing import IO, Any
@@ -8,6 +7,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wassprop_gym._checks import Array
 from wassprop_gym.files.cells import text_cell
 from wassprop_gym.files.text import printable
 from wassprop_gym.workflows.replay import SCALARS, VECTORS, Replayed
@@ -17,32 +17,48 @@ class BoundsWriter:
     """Write one row of bounds for each row of a log. Copied text cannot become a formula."""
 
     def __init__(self, stream: IO[str], state_names: Sequence[str], estimated: bool) -> None:
-        self._writer, self._estimated = csv.writer(stream, lineterminator="\n"), estimated
+        self._stream, self._estimated = stream, estimated
         vectors = [f"{key}_{name}" for key in VECTORS for name in state_names]
-        names = ["episode", "step", "measured", *SCALARS, *vectors, "estimated"]
-        self._writer.writerow(map(_copied, names))
+        names = ["episode", "step", "measured", *SCALARS, *vectors, "estimated", "gap"]
+        stream.write(",".join(map(_copied, names)) + "\n")
 
     def write(self, block: Replayed) -> None:
-        labels = {label: _copied(label) for label in set(block.rows.episodes)}
-        columns = [~block.missed, *(block.bounds[key] for key in SCALARS)]
-        columns += [column for key in VECTORS for column in block.bounds[key].T]
-        columns.append(np.full(len(block.steps), self._estimated))
-        episodes = map(labels.get, block.rows.episodes)
-        self._writer.writerows(zip(episodes, block.steps, *map(_cells, columns), strict=True))
+        bounds, rows = block.bounds, block.rows
+        labels = {label: _copied(label) for label in set(rows.episodes)}
+        columns = [[labels[label] for label in rows.episodes]]
+        columns += map(_cells, [rows.steps, ~block.missed, *(bounds[key] for key in SCALARS)])
+        means = list(map(_cells, bounds["mean"].T))
+        for key in VECTORS:
+            columns += map(_cells_like, bounds[key].T, bounds["mean"].T, means)
+        columns += map(_cells, [np.full(len(rows.steps), self._estimated), block.gap])
+        self._stream.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
 
 
 def _copied(text: str) -> str:
     """Keep text from becoming a formula, also where a spreadsheet splits cells at semicolons."""
     parts = printable(text).split(";")
-    return ";".join(f"'{part}" if part.startswith('"') else text_cell(part) for part in parts)
+    cell = ";".join(f"'{part}" if part.startswith('"') else text_cell(part) for part in parts)
+    return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
 
 
-def _cells(column: NDArray[Any]) -> Any:
-    return (np.where(column, "true", "false") if column.dtype == bool else column).tolist()
+def _cells(column: NDArray[Any]) -> list[str]:
+    spell = ("false", "true").__getitem__ if column.dtype == bool else repr
+    return list(map(spell, column.tolist()))
+
+
+def _cells_like(column: Array, other: Array, spelled: list[str]) -> list[str]:
+    """Spell a column that mostly equals one that is `spelled` already, as spelling is slow."""
+    cells, differing = spelled.copy(), np.flatnonzero(column != other)
+    for at, cell in zip(differing.tolist(), _cells(column[differing]), strict=True):
+        cells[at] = cell
+    return cells
 
 
 class Summary:
-    """How many rows were missed, uncertified, violated or after an alarm, and the worst risk."""
+    """How many rows were missed, uncertified, violated or after an alarm, and the worst risk.
+
+    The rows of a gap have no bound, and count only if they show a violation.
+    """
 
     def __init__(self) -> None:
         self.rows = 0
@@ -58,7 +74,7 @@ class Summary:
         bounds = block.bounds
         events = {
             "missed": block.missed,
-            "uncertified": np.logical_not(bounds["certified"]),
+            "uncertified": ~bounds["certified"] & ~block.gap,
             "violated": bounds["violated"],
             "alarm": np.logical_not(bounds["assumptions_hold"]),
         }
@@ -66,13 +82,18 @@ class Summary:
             self.counts[name] += int(happened.sum())
             if happened.any():
                 self.first.setdefault(name, _place(block, int(happened.argmax())))
-        worst = int(bounds["risk"].argmax())
-        if bounds["risk"][worst] > self.risk:
-            self.risk, self.riskiest = float(bounds["risk"][worst]), _place(block, worst)
+        risks = np.where(block.gap, -np.inf, bounds["risk"])
+        if risks.max() > self.risk:
+            self.risk, self.riskiest = float(risks.max()), _place(block, int(risks.argmax()))
         self.risk_spent = float(bounds["risk_spent"].max(initial=self.risk_spent))
-        self.rows += len(block.steps)
+        self.rows += len(risks)
+
+    def add_violation(self, row: int) -> None:
+        """Count a violation in a row of the file that is not a step."""
+        self.counts["violated"] += 1
+        self.first.setdefault("violated", f"row {row}, between two steps")
 
 
 def _place(block: Replayed, at: int) -> str:
     episode = block.rows.episodes[at]
-    return f"step {block.steps[at]}" + (f" of episode {episode:.60}" if episode else "")
+    return f"step {block.rows.steps[at]}" + (f" of episode {episode:.60}" if episode else "")

@@ -1,0 +1,149 @@
+"""`replay` and `fit-noise` on logs with partial rows, gaps, flags and angles."""
+
+import csv
+import math
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import wassprop_gym as wp
+from tests.cart_logs import SCENARIO, merged, simulate, table, write_bag, write_minari
+from tests.command_line import refusal, wassprop
+from wassprop_gym.logs.partial import proves_violation
+from wassprop_gym.plots import canvas
+from wassprop_gym.workflows.replay_motion import seen_from
+
+NAN, RUN = np.nan, simulate(episodes=1, length=100)
+
+
+@pytest.fixture(autouse=True)
+def _with_a_cart(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(canvas, "save_figure", lambda figure, path: None)  # drawing is slow
+    Path("cart.toml").write_text(SCENARIO)
+
+
+def replay(text, *flags):
+    Path("log.csv").write_text(text)
+    run = wassprop("replay", "cart.toml", "log.csv", *flags)
+    with open("log-bounds.csv", newline="") as stream:
+        return run, list(csv.DictReader(stream))
+
+
+def radius(log, *flags):
+    fit = wassprop("fit-noise", "cart.toml", log, "--components", 1, *flags)
+    return tomllib.loads(fit.out)["noise"]["radius"], fit.err
+
+
+def changed(rows, **cells):
+    columns = {"time": RUN.time} | {name: column.copy() for name, column in RUN.columns.items()}
+    for name, value in cells.items():
+        columns[name][rows] = value
+    return table(columns)
+
+
+def test_data_sets_and_bags_give_the_clean_radius_and_verdict(tmp_path):
+    run = simulate()
+    Path("clean.csv").write_text(table({"episode": run.episode, **run.columns}))
+    Path("flags.csv").write_text(table({**run.columns, "terminals": run.last}))
+    write_bag("bag.mcap", run)
+    clean = radius("clean.csv")[0]
+    for log in [
+        ["flags.csv"],
+        [write_minari(tmp_path / "set", run)],
+        ["bag.mcap", "--actions", "/cmd"],
+    ]:
+        assert radius(*log)[0] == clean
+        outcome = wassprop("replay", "cart.toml", *log)
+        assert outcome.status == 0 and "240 in 4 episode(s)" in outcome.out
+
+
+def test_one_coordinate_shows_a_violation():
+    run, rows = replay(changed(40, p=3.5, v=NAN))
+    assert run.status == 1 and "1, first at step 40" in run.out
+    assert [rows[40][key] for key in ("violated", "certified", "measured")] == ["true"] + [
+        "false"
+    ] * 2
+
+
+def test_partial_row_is_certified_only_if_it_agrees_with_the_prediction():
+    assert replay(changed(40, v=NAN))[0].status == 0
+    run, rows = replay(changed(40, p=2.99, v=NAN))
+    assert (run.status, rows[40]["violated"], rows[40]["certified"]) == (1, "false", "false")
+
+
+def test_gap_is_reported_and_the_run_goes_on():
+    run, rows = replay(changed(slice(40, 44), p=NAN, v=NAN, a=NAN))
+    assert run.status == 0 and "1 gap(s) are not covered" in run.out
+    assert [at for at, row in enumerate(rows) if row["gap"] == "true"] == [41, 42, 43]
+    assert [at for at, row in enumerate(rows) if row["certified"] == "false"] == [41, 42, 43]
+    assert [int(row["step"]) for row in rows] == list(range(100))
+    spent = [float(row["risk_spent"]) for row in rows]
+    assert spent == sorted(spent) and spent[-1] == pytest.approx(sum(map(step_risk, rows)))
+
+
+def step_risk(row):
+    return float(row["step_risk"])
+
+
+def test_violations_count_in_a_gap_and_between_steps():
+    assert replay(changed(slice(40, 42), p=[NAN, 3.5], v=NAN, a=NAN))[0].status == 1
+    stray = {"time": np.array([4.03]), "p": np.array([3.5])}
+    run, _ = replay(merged({"time": RUN.time, **RUN.columns}, stray))
+    assert run.status == 1 and "row 43, between two steps" in run.out
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        wp.ReachAvoid(stay_in=wp.Circle([0, 0], 2)),
+        wp.ReachAvoid(stay_in=wp.Polytope([[1, 1], [1, -1], [-1, 1], [-1, -1]], [2] * 4)),
+        wp.ReachAvoid([wp.Box([0.5, -2], [1, 2])], stay_in=wp.Box([-2, -2], [2, 2])),
+        wp.ReachAvoid([wp.Circle([0, 0], 1), wp.HalfSpace([1, 0], -2)]),
+        wp.ReachAvoid([wp.Box([4], [np.inf], of=lambda x: x[:1] ** 2 + x[1:] ** 2)]),
+    ],
+)
+def test_proof_from_one_coordinate_agrees_with_trying_the_other(spec):
+    system = wp.System(lambda x: x, wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1), 0))
+    measured, others = np.linspace(-3.01, 3, 41), np.linspace(-9, 9, 361)
+    expected = spec.violated(np.stack(np.meshgrid(measured, others), axis=-1)).all(axis=0)
+    assert (proves_violation(np.c_[measured, NAN * measured], system, spec) == expected).all()
+    assert expected.any()
+
+
+@pytest.mark.parametrize("offsets", [[0.5], [[1], [3], [2]]])
+@pytest.mark.parametrize("growth", [0.1, [0.1, 0.4]])
+def test_regions_move_on_during_a_gap(offsets, growth):
+    spec = wp.ReachAvoid([wp.Moving(wp.Box([0], [1]), offsets, growth=growth)])
+    for gap, step in np.ndindex(5, 4):
+        found, expected = seen_from(spec, gap).at(step).avoid[0], spec.at(gap + step).avoid[0]
+        np.testing.assert_allclose([found.low, found.high], [expected.low, expected.high])
+
+
+def test_heading_that_wraps():
+    heading = np.cumsum(0.3 + np.random.default_rng(0).normal(0, 0.01, 300))
+    plant = 'state_names = ["yaw"]\n[dynamics]\nkind = "linear"\nA = [[1]]\noffset = [0.3]\n'
+    Path("cart.toml").write_text(plant)
+    Path("clean.csv").write_text(table({"yaw": heading}))
+    Path("log.csv").write_text(table({"yaw": (heading + math.pi) % math.tau - math.pi}))
+    clean, warnings = radius("clean.csv")
+    assert "angles" not in warnings and "angles = [0]" in radius("log.csv")[1]
+    assert "angles" not in radius("log.csv", "--angles", "none")[1]
+    assert radius("log.csv", "--angles", "yaw")[0] == pytest.approx(clean)
+    assert "--angles must list" in refusal("fit-noise", "cart.toml", "log.csv", "--angles", "x")
+    Path("cart.toml").write_text("angles = [0]\n" + plant)
+    found, warnings = radius("log.csv")
+    assert found == pytest.approx(clean) and "angles" not in warnings
+
+
+@pytest.mark.parametrize("flags", [[], ["--bound", "0.06,0.06"]])
+def test_shaped_ball_can_be_pasted(flags):
+    Path("log.csv").write_text(table(RUN.columns))
+    fit = wassprop("fit-noise", "cart.toml", "log.csv", "--shaped", *flags)
+    start, end = SCENARIO.index("[noise]"), SCENARIO.index("[monitor]")
+    Path("cart.toml").write_text(SCENARIO[:start] + fit.out + SCENARIO[end:])
+    system = wp.load_scenario("cart.toml").system
+    assert system.noise.shape is not None and system.estimated == (not flags)
+    assert "one for each" in refusal("fit-noise", "cart.toml", "log.csv", "--shaped", "--bound", 1)

@@ -1,0 +1,132 @@
+"""Files of named arrays as a table: a vector is a column, and a matrix `m` has `m0, m1, ...`."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym.logs.formats.table import (
+    WIDEST_MATRIX,
+    Cells,
+    Column,
+    RefusalError,
+    Table,
+    blaming_damage,
+    check_expansion,
+)
+from wassprop_gym.logs.layout import BLOCK_ROWS
+
+_WIDEST_ROW = 1 << 14  # bytes
+
+Part = tuple[str | None, int]  # a field of a structured array, and a column of a matrix
+
+
+class Stored(NamedTuple):
+    """An array that is not yet loaded. `blocks` yields `BLOCK_ROWS` of its rows at a time."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    blocks: Callable[[], Iterator[NDArray[Any]]]
+
+
+def sliced(name: str, array: Any) -> Stored:
+    """Describe anything that has a shape and a type, and can be sliced."""
+
+    def blocks() -> Iterator[NDArray[Any]]:
+        return (array[at : at + BLOCK_ROWS] for at in range(0, array.shape[0], BLOCK_ROWS))
+
+    return Stored(name, array.shape or (), array.dtype, blocks)
+
+
+class ArrayTable(Table):
+    """Rows count from 0, as in NumPy. A column may end a row early, as the actions often do."""
+
+    def __init__(self, arrays: Iterable[Stored], size: int, kind: str) -> None:
+        self._arrays, self._size, self._kind = list(arrays), size, kind
+        offered = [(array, *each) for array in self._arrays for each in _columns(array)]
+        self._places = [(array, part) for array, _, part in offered]
+        super().__init__([name for _, name, _ in offered])
+
+    def contents(self) -> str:
+        shapes = ", ".join(f"{array.name} {array.shape}" for array in self._arrays)
+        return (
+            f"the arrays {shapes:.400} (a matrix m has a row for each step, and the columns m0, "
+            "m1, ...)"
+        )
+
+    def homes(self) -> list[str]:
+        """Return the name of each column's array."""
+        return [array.name for array, _ in self._places]
+
+    def beside(self, column: int) -> list[int]:
+        rows = self._places[column][0].shape[0]
+        return [
+            at
+            for at, (array, _) in enumerate(self._places)
+            if rows - 1 <= array.shape[0] <= rows and not _is_pickled(array.dtype)
+        ]
+
+    def read(self, columns: Sequence[int]) -> Iterator[Cells]:
+        places = [self._places[at] for at in columns]
+        arrays, rows = {id(array): array for array, _ in places}, places[0][0].shape[0]
+        for at, (array, _) in zip(columns, places, strict=True):
+            _check(array, self.header[at], rows, self.header[columns[0]])
+        sizes = (np.prod(a.shape, dtype=float) * a.dtype.itemsize for a in arrays.values())
+        check_expansion(sum(sizes), self._size)
+        with blaming_damage(self._kind):
+            streams = {name: array.blocks() for name, array in arrays.items()}
+            for first in range(0, rows, BLOCK_ROWS):
+                numbers = np.arange(first, min(first + BLOCK_ROWS, rows))
+                loaded = {name: next(stream, None) for name, stream in streams.items()}
+                picked = [_pick(loaded[id(array)], part, len(numbers)) for array, part in places]
+                yield Cells(numbers, picked)
+
+
+def _columns(array: Stored) -> Iterator[tuple[str, Part]]:
+    name, shape, dtype, _ = array
+    width = int(np.prod(shape[1:], dtype=float))
+    if not shape or sum(length > 1 for length in shape[1:]) > 1 or width > WIDEST_MATRIX:
+        return
+    if width * dtype.itemsize > _WIDEST_ROW:
+        return
+    if dtype.names and width == 1:
+        for field in dtype.names:
+            yield from _numbered(field, field, int(np.prod(dtype[field].shape)))
+    elif len(shape) == 2 and width == 1 and name in ("x", "u"):
+        yield f"{name}0", (None, 0)
+    else:
+        yield from _numbered(name, None, width)
+
+
+def _numbered(name: str, field: str | None, width: int) -> Iterator[tuple[str, Part]]:
+    return ((name if width == 1 else f"{name}{at}", (field, at)) for at in range(width))
+
+
+def _pick(block: NDArray[Any] | None, part: Part, rows: int) -> Column:
+    if block is None:
+        return np.full(rows, np.nan)
+    field, at = part
+    cells = (block if field is None else block[field]).reshape(len(block), -1)[:, at]
+    if len(cells) == rows:
+        return cells
+    return np.append(cells, np.nan if cells.dtype.kind in "biuf" else cells[-1:])
+
+
+def _is_pickled(dtype: np.dtype[Any]) -> bool:
+    """HDF5's strings are objects too, but marked as such. One object pickles all the fields."""
+    return dtype.hasobject and not dtype.metadata
+
+
+def _check(array: Stored, name: str, rows: int, first: str) -> None:
+    if _is_pickled(array.dtype):
+        raise RefusalError(
+            f"column {name!r} has the type object, and Python objects are never unpickled; "
+            "convert all of its array with .astype(float), or .astype(str) for text"
+        )
+    if not rows - 1 <= array.shape[0] <= rows:
+        raise RefusalError(
+            f"column {name!r} has {array.shape[0]} rows, but {first!r} has {rows}; "
+            "give every column one entry for each step"
+        )

@@ -1,0 +1,138 @@
+"""Tell from the times which rows are one step apart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym.logs.layout import Layout
+from wassprop_gym.logs.records import Records, Spool, has_any, latest, same
+
+_JITTER = 0.4  # the part of a step by which an interval may be off
+_MOST_IRREGULAR = 0.25
+_GAIN = 0.2  # how far the grid moves toward each time that is on it
+_LONG_GAP = 3
+_MOST_STEPS = 2.0**40
+
+
+def intervals(rows: Records) -> Array:
+    """Return the times between rows. A state that is sent again does not count, if others do."""
+    steps = np.diff(rows["time"])
+    counted = (np.diff(rows["run"]) == 0) & (steps > 0)
+    fresh = ~same(rows["state"][1:], rows["state"][:-1]) | ~has_any(rows["state"][1:])
+    return np.asarray(
+        steps[counted & fresh if fresh[counted].sum() > counted.sum() / 4 else counted]
+    )
+
+
+def usual(steps: Array) -> float:
+    """Return the period of a stream that jitters and skips, or NaN if it has none."""
+    if not len(steps):
+        return np.nan
+    middle = np.quantile(steps, 0.5, method="lower")
+    return float(steps[np.abs(steps / middle - 1) < 0.5].mean())
+
+
+def counted(records: Spool) -> Iterator[Records]:
+    """Put each row one step after the row before it."""
+    step = -1
+    for rows, before in records.beside(-1):
+        start = latest(rows["run"] != before["run"])
+        rows["step"] = np.arange(len(rows)) - np.where(start < 0, -step - 1, start)
+        step = rows["step"][-1]
+        yield rows
+
+
+def paced(records: Spool, name: str, layout: Layout, aside: Spool, notes: list[str]) -> Spool:
+    """Give each row its step, and move those that lie between steps `aside`."""
+    steps = intervals(records.sample())
+    native = usual(steps)
+    period = layout.period or native
+    if np.isnan(period):
+        period = 1.0  # no episode has two times
+    ratios = steps / period
+    off = np.abs(ratios - np.maximum(np.rint(ratios), 1)) > _JITTER
+    if layout.period is None and off.sum() > max(_MOST_IRREGULAR * len(steps), 2):
+        low, high = np.quantile(steps, [0.1, 0.9])
+        raise ValueError(
+            f"the times in {name} show no regular step, as rows are {low:.3g} to {high:.3g} "
+            "apart; give the model's step with --period, or pass --time none if every row is a step"
+        )
+    grid = _Grid(period, native, layout.repeats, aside)
+    result = Spool(records.dtype, map(grid.place, records))
+    result.append(grid.waiting)
+    notes.append(f"The time is {name}, and a step takes {period:.4g} (--time, --period).")
+    if grid.repeated:
+        notes.append(f"{grid.repeated:,} state(s) that were sent again are left out (--repeats).")
+    return result
+
+
+class _Grid:
+    """The times at which steps are due. It follows a clock that drifts or pauses.
+
+    A row about one period after the row before it is the next step. Any other is put on the
+    nearest step of the grid, and of several rows there the nearest one is kept. A grid that takes
+    only every few rows keeps its phase over gaps, and takes no row that is not on it.
+    """
+
+    def __init__(self, period: float, native: float, repeats: str | None, aside: Spool) -> None:
+        self._period, self._repeats, self._aside = period, repeats, aside
+        self._thinning = period > 1.5 * native
+        self._reach = 0.75 * native if self._thinning else np.inf
+        self._due, self._previous = 0.0, 0.0
+        self.waiting, self.repeated = np.zeros(0, aside.dtype), 0
+
+    def place(self, block: Records) -> Records:
+        """Return the rows that are settled. The last one waits, as a nearer one may follow."""
+        rows, period = np.concatenate([self.waiting, block]), self._period
+        times, runs, steps = (rows[field].tolist() for field in ("time", "run", "step"))
+        kept, spare = list(range(len(self.waiting))), []
+        for at in range(len(kept), len(rows)):
+            time, interval, self._previous = times[at], times[at] - self._previous, times[at]
+            if not kept or runs[at] != runs[kept[-1]]:
+                steps[at], self._due = 0, time
+                kept.append(at)
+                continue
+            best = kept[-1]
+            ahead = round(min((time - self._due) / period, _MOST_STEPS))
+            if abs(time - times[best] - period) < _JITTER * period and not self._thinning:
+                ahead = 1
+            if abs(time - self._due - ahead * period) > self._reach:
+                spare.append(at)
+            elif ahead > 0 and interval > 0:
+                self._advance(times[best], time, ahead)
+                steps[at] = steps[best] + ahead
+                kept.append(at)
+            else:
+                steps[at] = steps[best]
+                kept[-1], other = (at, best) if self._is_better(rows, at, best) else (best, at)
+                if same(rows["state"][[at]], rows["state"][[best]])[0]:
+                    self.repeated += 1
+                else:
+                    spare.append(other)
+        rows["step"] = steps
+        self._aside.append(rows[spare])
+        self.waiting = rows[kept[-1:]]
+        return rows[kept[:-1]]
+
+    def _advance(self, settled: float, time: float, ahead: int) -> None:
+        slack = 0.3 * self._period
+        due = self._due + _GAIN * (settled - self._due)
+        due = min(max(due, settled - slack), settled + slack) + ahead * self._period
+        self._due = time if ahead > _LONG_GAP and not self._thinning else due
+
+    def _is_better(self, rows: Records, new: int, old: int) -> bool:
+        """Choose between two rows of one step."""
+        first, second = rows[old], rows[new]
+        if first["time"] != second["time"]:
+            return bool(abs(second["time"] - self._due) < abs(first["time"] - self._due))
+        cells = np.array([np.r_[row["state"], row["action"]] for row in (first, second)])
+        if not (np.abs(cells[0] - cells[1]) > 0).any():
+            return bool(np.isnan(cells[1]).sum() < np.isnan(cells[0]).sum())
+        if self._repeats not in ("first", "last"):
+            raise ValueError(
+                f"rows {first['number']} and {second['number']} have the same time but other "
+                "values; pass --repeats first or --repeats last to use one of them, --episode if "
+                "an episode starts there, or --time none if every row is a step"
+            )
+        return self._repeats == "last"

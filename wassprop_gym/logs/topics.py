@@ -1,0 +1,192 @@
+"""Join states and actions that come in rows of their own, at rates of their own."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._checks import Array
+from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
+from wassprop_gym.logs.pacing import intervals, usual
+from wassprop_gym.logs.records import Records, Spool, has_all, has_any, latest, moments
+
+_ON_TIME = 0.05  # the part of a step by which an action may follow a state, and still be in force
+
+
+class _Plan(NamedTuple):
+    """Each row that has the coordinate `lead` gets the action in force `reading` steps later.
+
+    That action may be up to `age` steps old.
+    """
+
+    lead: int
+    period: float
+    reading: float
+    age: float
+
+
+def needs_joining(records: Spool, timed: bool, layout: Layout) -> bool:
+    """Tell separate topics from a log of steps in which some cells are empty."""
+    states = whole = actions = both = 0
+    for rows, after in records.beside(1):
+        measured = has_any(rows["state"]) & (after["run"] == rows["run"])
+        acted = has_any(rows["action"])
+        states, whole = states + measured.sum(), whole + (measured & has_all(rows["state"])).sum()
+        actions, both = actions + acted.sum(), both + (measured & acted).sum()
+    if layout.hold or layout.delay is not None or whole < 0.1 * states > 1:
+        return True
+    if not actions or both >= 0.6 * states or states < 3:
+        return False
+    if timed or (both <= 0.1 * states and actions > both):
+        return True
+    if layout.hold is None and states - both > 3:
+        raise ValueError(
+            f"{1 - both / states:.0%} of the states have no action; pass --hold inf if an action "
+            "stays in force until the next one, or --hold 0 if those are unknown"
+        )
+    return False
+
+
+def in_turns(records: Spool) -> Iterator[Records]:
+    """Make up for a missing clock: a step begins whenever the first row's column comes again."""
+    count, column = 0, None
+    for rows in records:
+        present = ~np.isnan(np.hstack([rows["state"], rows["action"]]))
+        column = present[present.any(axis=1).argmax()].argmax() if column is None else column
+        rows["time"] = count + np.cumsum(present[:, column])
+        count = rows["time"][-1]
+        yield rows
+
+
+def joined(records: Spool, layout: Layout, aside: Spool, notes: list[str]) -> Spool:
+    """Return a row for each message of the leading state. Unused measurements go `aside`."""
+    plan = _plan(records, layout, notes)
+    dim = records.dtype["action"].shape[0]
+    held = Spool(np.dtype([("moment", complex), ("given", float), ("action", float, (dim,))]))
+    for block in _held(records, held.dtype):
+        held.append(block)
+    result = Spool(records.dtype)
+    for start in records.starts:
+        low, high = max(start - BLOCK_ROWS, 0), start + 2 * BLOCK_ROWS
+        rows, forces = records.rows(low, high), held.rows(low, high)
+        own = np.zeros(len(rows), dtype=bool)
+        own[start - low : start - low + BLOCK_ROWS] = True
+        ticks = ~np.isnan(rows["state"][:, plan.lead])
+        steps, unused = _gather_states(rows, ticks, plan)
+        steps["action"] = _in_force(forces, forces["moment"][ticks], plan)
+        result.append(steps[own[ticks]])
+        aside.append(rows[own & unused])
+    return result
+
+
+def _plan(records: Spool, layout: Layout, notes: list[str]) -> _Plan:
+    rows = records.sample()
+    periods = np.array([usual(intervals(rows[~np.isnan(cells)])) for cells in rows["state"].T])
+    commands = rows[has_any(rows["action"])]
+    commands["state"] = np.nan
+    pauses = intervals(commands)
+    pace = usual(pauses)
+    lead = _lead(periods, pace, layout.period)
+    period = layout.period or float(np.nan_to_num(periods[lead], nan=1.0))
+    if not len(commands):
+        notes.append("The coordinates come in rows of their own, and are joined by time.")
+        return _Plan(lead, period, _ON_TIME, np.inf)
+    regular = len(pauses) > 4 and (np.abs(pauses / pace - 1) < 0.5).mean() >= 0.85
+    age = max(pace / period, 1) + 0.25 if regular else np.inf
+    age = age if layout.hold is None else layout.hold + 1
+    ticks = rows[~np.isnan(rows["state"][:, lead])]
+    delay = _delay(ticks, commands, periods[lead]) if layout.delay is None else layout.delay
+    which = "the action last sent" if delay is None else f"the action sent {delay:.2f} steps later"
+    until = "until the next" if age == np.inf else f"for up to {age - 1:.0f} more step(s)"
+    notes.append(
+        f"States and actions are joined by time: a state gets {which} (--delay), and an action is "
+        f"held {until} (--hold)."
+    )
+    if layout.period is None and not 0.8 < pace / period < 1.25 and regular:
+        notes.append(
+            f"States come every {period:.4g} and actions every {pace:.4g}. A step is taken to be "
+            "the first; if the model's step is another, pass --period."
+        )
+    return _Plan(lead, period, _ON_TIME if delay is None else delay + 0.5, age)
+
+
+def _lead(periods: Array, pace: float, given: float | None) -> int:
+    """Return the first coordinate that comes once in a step: by default, one of the slowest."""
+    slowest = np.nan_to_num(periods).max()
+    if given is None and pace < 0.8 * slowest and (np.abs(periods / pace - 1) < 0.2).any():
+        raise ValueError(
+            f"some coordinates come every {slowest:.4g}, and others every {pace:.4g} like the "
+            "actions; give the model's step with --period"
+        )
+    wanted = min(given or slowest, slowest) or 1.0
+    return int(np.nan_to_num(np.rint(2 * np.abs(np.log(periods / wanted))), nan=np.inf).argmin())
+
+
+def _delay(ticks: Records, commands: Records, period: float) -> float | None:
+    """Return the part of a step after a state at which actions change, if they keep to one.
+
+    At half a step the action may belong to either state; the topic that comes first decides.
+    """
+    changes = commands[np.r_[True, (np.diff(commands["action"], axis=0) != 0).any(axis=1)]]
+    keys = [moments(each["run"], each["time"]) for each in (ticks, changes)]
+    before = np.searchsorted(*keys, side="right") - 1
+    if np.isnan(period):
+        return None
+    phases = (changes["time"] - ticks["time"][before.clip(0)]) / period
+    mean = np.exp(2j * np.pi * phases).mean()
+    delay = round(float(np.angle(mean)) / (2 * np.pi), 2) + 0.0
+    if abs(delay) > 0.45:
+        delay = delay % 1 - bool(keys[1][0] < keys[0][0])
+    return delay if abs(mean) > 0.5 else None
+
+
+def _held(records: Spool, dtype: np.dtype[np.void]) -> Iterator[Records]:
+    """Yield for each row the action in force, and when the oldest of its parts was `given`.
+
+    An action outlasts its episode, but not a restart of the clock.
+    """
+    restarts, last = 0, np.full((2, dtype["action"].shape[0]), np.nan, dtype=complex)
+    for rows, before in records.beside(-1):
+        held = np.zeros(len(rows), dtype)
+        clocks = restarts + np.cumsum(rows["time"] < before["time"])
+        held["moment"], held["given"], restarts = moments(clocks, rows["time"]), np.inf, clocks[-1]
+        for at, cells in enumerate(rows["action"].T):
+            source = latest(~np.isnan(cells))
+            values = np.r_[cells, last[0, at].real][source]
+            sent = np.r_[held["moment"], last[1, at]][source]
+            held["action"][:, at] = np.where(sent.real == clocks, values, np.nan)
+            held["given"] = np.fmin(held["given"], sent.imag)
+            last[:, at] = values[-1], sent[-1]
+        yield held
+
+
+def _in_force(held: Records, ticks: NDArray[np.complex128], plan: _Plan) -> Array:
+    readings = ticks + 1j * plan.reading * plan.period
+    found = held[(np.searchsorted(held["moment"], readings, side="right") - 1).clip(0)]
+    ages = readings.imag - found["given"]
+    valid = (found["moment"].real == ticks.real) & (ages >= 0) & (ages <= plan.age * plan.period)
+    return np.where(valid[:, None], found["action"], np.nan)
+
+
+def _gather_states(
+    rows: Records, ticks: NDArray[np.bool_], plan: _Plan
+) -> tuple[Records, NDArray[np.bool_]]:
+    """Complete each tick with the nearest measurements, up to half a step away.
+
+    Also mark the rows with a measurement that no tick took.
+    """
+    keys, steps = moments(rows["run"], rows["time"]), rows[ticks]
+    unused = ~np.isnan(rows["state"]) & ~ticks[:, None]
+    for at, cells in enumerate(rows["state"].T):
+        sources, lacking = np.flatnonzero(unused[:, at]), np.isnan(steps["state"][:, at])
+        if not len(sources):
+            continue
+        after = np.searchsorted(keys[sources], keys[ticks])
+        around = sources[np.clip([after - 1, after], 0, len(sources) - 1)]
+        apart = keys[around] - keys[ticks]
+        distances = np.where(apart.real == 0, np.abs(apart.imag), np.inf)
+        nearest = np.take_along_axis(around, distances.argmin(axis=0)[None], axis=0)[0]
+        taken = lacking & (distances.min(axis=0) < 0.5 * plan.period)
+        steps["state"][taken, at], unused[nearest[taken], at] = cells[nearest[taken]], False
+    return steps, unused.any(axis=1)
