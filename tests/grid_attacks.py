@@ -13,7 +13,8 @@ from tests.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.methods.grid import findings, method
+from wassprop_gym.methods import least
+from wassprop_gym.methods.grid import findings
 from wassprop_gym.regions import Box, Circle, ReachAvoid
 
 SIZE = 20_000
@@ -35,7 +36,8 @@ def _silent_tube(task):
 def grid_alone(*problem, window=None, **options):
     """Run `certify` on a tube that says nothing, so that every bound is the grid's."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(method, "follow", _silent_tube))
+        stack.enter_context(mock.patch.object(least, "_global_balls", _silent_tube))
+        stack.enter_context(mock.patch.object(least, "try_path", lambda *_: None))
         if window is not None:
             path = np.tile(0.5 * (window.low + window.high), (problem[3] + 1, 1))
             stack.enter_context(

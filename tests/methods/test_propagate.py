@@ -164,7 +164,7 @@ def test_bad_arguments_are_named(change, error, message):
         wp.propagate(**arguments | change)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["linearized", "quantized"])
 def test_an_unbounded_gain_asks_for_a_domain(method):
     with pytest.raises(ValueError, match="domain="):
         wp.propagate(wp.System(np.square, NOISE), START, 2, method=method)

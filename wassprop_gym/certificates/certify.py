@@ -51,14 +51,15 @@ def certify(
 ) -> Certificate:
     """Bound the risk, the chance of reaching a target and the means over `steps` steps.
 
+    `initial` is a ball of laws, or a `Box`, for which the bounds hold from every start in it.
     `actions`, `policy`, `locations` and `components` are those of `propagate`. The same arguments
     always give the same result.
 
     Args:
         max_risk: The largest risk, or chance of not reaching a target, with which it holds.
-        method: "linearized" or "quantized" use that tube of balls alone. "grid" adds robust dynamic
-            programming, in up to 3 dimensions, to the tube of "auto", and keeps the better bounds.
-            "auto" does that only if the balls do not prove the specification.
+        method: "linearized" or "quantized" use that tube of balls alone, and "path" the bound on
+            whole paths. "auto" takes the least of the balls' bound and the path's, and if those
+            fall short in up to 3 dimensions, of robust dynamic programming, which "grid" forces.
         cells: The grid's cells along each axis: more are tighter and slower. By default up to 2048,
             400 or 80, in 1, 2 or 3 dimensions, and fewer over long horizons; the limits are 16384,
             2048 and 161.
@@ -84,9 +85,9 @@ def certify(
         "components": components,
         "cells": cells,
     }
-    tube = Tube(*zip(*home.follow(task), strict=True))
     with np.errstate(all="ignore"):  # Overflow and NaN end as infinite bounds and the risk 1.
-        found = home.prove(task, tube)
+        found = home.prove(task)
+        tube = Tube(*zip(*found.links, strict=True))
         used = method if found.cells is None else "grid"
         result = Certificate(
             system,

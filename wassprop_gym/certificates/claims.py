@@ -72,8 +72,8 @@ def claims_of(certificate: Certificate) -> Claims:
 
 def _margins(certificate: Certificate) -> Array:
     """Return the share that is given away at each step, because a search went into it."""
-    sources = certificate.tube.sources or [{}] * len(certificate.tube)
-    tied = [any(split.get(name) for name in _TIED_SOURCES) for split in sources]
+    sources = certificate.tube.sources or ()
+    tied = [any(split[name] for name in _TIED_SOURCES) for split in sources]
     searched = certificate.bound == "path" or np.isfinite(certificate.path_low).any()
     return np.asarray(np.maximum(MARGIN * np.maximum.accumulate(tied), PATH_MARGIN * searched))
 

@@ -4,43 +4,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wassprop_gym.bounds.means import mean_clearance
-from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.certificates.certificate import Certificate, Failure
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
+from wassprop_gym.hazards import Hazards, max_risk, mean_verdict, pack_spec
 from wassprop_gym.methods.grid.simulation import count_failures
 from wassprop_gym.methods.task import Task
-from wassprop_gym.regions import Region
+from wassprop_gym.regions import ReachAvoid
 
 _TRIALS = 500
 
 
-def _hazards(certificate: Certificate) -> dict[str, dict[str, tuple[Region, ...]]]:
-    """Name each hazard, and give it as the keywords that the bounds take."""
-    spec = certificate.spec
-    hazards: dict[str, dict[str, tuple[Region, ...]]] = {
-        f"avoid[{index}]": {"avoid": (region,)} for index, region in enumerate(spec.avoid)
-    }
-    for name, limit in (("stay_in", spec.stay_in), ("domain", certificate.system.domain)):
-        if limit is not None:
-            hazards[name] = {"stay_in": (limit,)}
+def _hazards(certificate: Certificate) -> dict[str, Hazards]:
+    """Pack each hazard by itself, under its name."""
+    spec, system = certificate.spec, certificate.system
+    parts = {f"avoid[{index}]": ReachAvoid(region) for index, region in enumerate(spec.avoid)}
+    if spec.stay_in is not None:
+        parts["stay_in"] = ReachAvoid(stay_in=spec.stay_in)
+    dim = system.state_dim
+    hazards = {name: pack_spec(part, dim, None, system.angles) for name, part in parts.items()}
+    if system.domain is not None:
+        hazards["domain"] = pack_spec(ReachAvoid(), dim, system.domain)
     return hazards
 
 
 def _worst_hazard(certificate: Certificate, step: int) -> str:
     """Name the hazard that is likeliest at `step`.
 
-    A ball that has grown wide gives all hazards the probability 1, and the grid does not use the
-    balls. There a ball with the radii that the user declared tells the hazards apart.
+    A ball that has grown wide gives all hazards the probability 1, and the other bounds do not use
+    the balls. There a ball with the radii that the user declared tells the hazards apart.
     """
     ball = certificate.tube[step]
     declared = certificate.tube[0].radius + certificate.system.noise.radius
     narrow = pack_ball(AmbiguityBall(ball.center, declared, order=ball.order))
-    judges = [narrow] if certificate.method == "grid" else [pack_ball(ball), narrow]
+    judges = [pack_ball(ball), narrow] if certificate.bound == "balls" else [narrow]
     scores = {
         name: (
-            *(max_hazard_probability(judge, **hazard) for judge in judges),
-            -mean_clearance(narrow, **hazard),
+            *(max_risk(judge, hazard, step) for judge in judges),
+            -mean_verdict(narrow, hazard, step)[0],
         )
         for name, hazard in _hazards(certificate).items()
     }
@@ -49,10 +49,12 @@ def _worst_hazard(certificate: Certificate, step: int) -> str:
 
 def _best_target(certificate: Certificate) -> tuple[int, int]:
     """Return the step and the target at which the centre's mean is nearest, or deepest inside."""
+    system, spec = certificate.system, certificate.spec
+    goals = [ReachAvoid(stay_in=goal) for goal in spec.reach]
+    targets = [pack_spec(goal, system.state_dim, None, system.angles) for goal in goals]
     centers = (pack_ball(AmbiguityBall(ball.center, 0.0)) for ball in certificate.tube)
-    targets = certificate.spec.reach
     depths = np.array(
-        [[mean_clearance(center, stay_in=(goal,)) for goal in targets] for center in centers]
+        [[mean_verdict(center, goal, k)[0] for goal in targets] for k, center in enumerate(centers)]
     )
     depths = np.fmax(depths, -np.inf)
     reach = certificate.reach_probabilities
@@ -62,20 +64,20 @@ def _best_target(certificate: Certificate) -> tuple[int, int]:
 
 def _locate(certificate: Certificate) -> tuple[int, str, str]:
     """Return the step, the region, and what goes wrong there."""
-    risks, max_risk = certificate.risks, certificate.max_risk
+    risks, most = certificate.risks, certificate.max_risk
     if certificate.spec.reach:
         step, target = _best_target(certificate)
-        if risks[step] <= max_risk:
+        if risks[step] <= most:
             problem = (
                 f"reach_probability {certificate.reach_probability:.4g} is below "
-                f"{1 - max_risk:.6g}; the best chance is reach[{target}] at step {step}"
+                f"{1 - most:.6g}; the best chance is reach[{target}] at step {step}"
             )
             return step, f"reach[{target}]", problem
-    step = int(np.argmax(risks > max_risk))
+    step = int(np.argmax(risks > most))
     region = _worst_hazard(certificate, step)
     event = "entering" if region.startswith("avoid") else "leaving"
     problem = (
-        f"the risk bound {risks[step]:.3g} exceeds max_risk {max_risk:g} at step {step}, "
+        f"the risk bound {risks[step]:.3g} exceeds max_risk {most:g} at step {step}, "
         f"chiefly from {event} {region}"
     )
     return step, region, problem

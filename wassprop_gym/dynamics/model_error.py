@@ -9,25 +9,25 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, Graph
-from wassprop_gym.dynamics.tracing import trace
+from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.dynamics.tracing.algebra import hinge
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Tape
 
-ModelError = ArrayLike | Callable[..., Any] | Graph
+ModelError = ArrayLike | Callable[..., Any] | Graph | Traced
 
 _PADDING = 1 + 1e-14
 
 
-def read_error(error: ModelError | None, f: Graph, low: Array, high: Array) -> Graph | None:
+def read_error(error: ArrayLike | Graph | Traced | None, f: Graph) -> Graph | None:
     """Return a graph from `(x, u)` to one bound for each coordinate, none of them negative.
 
     A bound that varies counts by its absolute value. An error of 0 is no error.
     """
     if error is None:
         return None
-    if callable(error):
-        error = trace(error, f.state_dim, f.action_dim, name="error", low=low, high=high)
+    if isinstance(error, Traced):
+        error = error.graph
     if not isinstance(error, Graph):
         bounds = np.atleast_1d(as_array(error, "error"))
         if bounds.ndim > 1 or not bounds.size:

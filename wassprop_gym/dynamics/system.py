@@ -59,8 +59,8 @@ class System:
             require_type(domain, Box, "domain", "Box(low, high)")
             try:
                 low, high = domain.limits(dim)
-            except ValueError as error:
-                raise ValueError(f"domain does not fit the noise: {error}") from None
+            except ValueError as misfit:
+                raise ValueError(f"domain does not fit the noise: {misfit}") from None
         if enclosures not in list(_ENCLOSURES):
             raise ValueError(f'enclosures must be "builtin" or "auto_lirpa", got {enclosures!r}')
         if enclosures == "auto_lirpa":
@@ -80,7 +80,10 @@ class System:
         self.graph, self.noise, self.domain, self.enclosures = graph, noise, domain, enclosures
         self.state_dim, self.action_dim = dim, action_dim
         self.low, self.high = frozen(low), frozen(high)
-        self.error, self.angles = read_error(error, graph, low, high), read_angles(angles, dim)
+        if callable(error):
+            error = trace_lines(error, dim, action_dim, name="error", low=low, high=high)
+        self._traced_error = error if isinstance(error, Traced) else None
+        self.error, self.angles = read_error(error, graph), read_angles(angles, dim)
         self.report: Any = None
         self._fitted = False
         self._gains: dict[bytes, Gains] = {}
@@ -150,8 +153,7 @@ class System:
         turns = np.vectorize(interpreted(wrap), otypes=[float])
         for i in np.flatnonzero(find_angles(self.graph)):
             raw[..., i] -= turns(before[..., i], found[..., i], raw[..., i])
-        for i in self.angles:
-            raw[..., i] -= math.tau * np.round(raw[..., i] / math.tau)
+        raw[..., list(self.angles)] -= math.tau * np.round(raw[..., list(self.angles)] / math.tau)
         return raw
 
     def require_state(self, ball: AmbiguityBall, name: str) -> None:
@@ -200,6 +202,8 @@ class System:
         `states` is `(n,)` or `(k, n)`. Nothing is compared if the function is not at hand.
         """
         if self._loop is None:
+            if self._traced_error is not None:
+                self._traced_error.check(states, actions)
             return self._traced.check(states, actions, _scale(self.noise))
         plant, policy, low, high = self._loop
         policy.check(states)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 import pydantic
 from pydantic import PlainValidator, TypeAdapter
 
@@ -86,7 +87,7 @@ class ModelTable(SpecTable):
         return system if noise is None else system.with_noise(noise)
 
     def _error(self, setting: Setting, action_dim: int) -> ModelError | None:
-        if not isinstance(self.error, Table):
+        if self.error is None or isinstance(self.error, np.ndarray):
             return self.error
         with located("error"):
             return _with_actions(self.error.build(setting).graph, action_dim)

@@ -69,7 +69,7 @@ def summarize(problem: Problem) -> dict[str, str]:
         if "radius" in ball:
             extras = {key: inputs.pop(key) for key in list(inputs) if key.startswith(f"{name}_")}
             inputs[name] = {"radius": ball["radius"], "shape": ball.get("shape")} | extras | ball
-    lines = {}
+    lines: dict[str, str] = {}
     for key, value in inputs.items():
         if isinstance(value, list) and value and isinstance(value[0], dict):
             lines |= {f"{key}[{index}]": _show(item) for index, item in enumerate(value)}

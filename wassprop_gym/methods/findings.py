@@ -1,17 +1,19 @@
 """What a method proves about a specification, step by step, and what balls alone prove."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym.bounds.means import mean_clearance
-from wassprop_gym.bounds.probability import max_hazard_probability, min_target_probability
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
+from wassprop_gym.hazards import max_risk, mean_verdict, min_arrival
 from wassprop_gym.methods.task import Task
-from wassprop_gym.regions import Box, ReachAvoid, Region
+from wassprop_gym.regions import ReachAvoid
+
+# A ball, and its radius split by origin.
+Link = tuple[AmbiguityBall, dict[str, float]]
 
 
 class Means(NamedTuple):
@@ -38,17 +40,22 @@ class Chances(NamedTuple):
 class Findings(NamedTuple):
     """All that a method proves.
 
-    `bound` names the bound that gave the verdict's figure. `path` is the rows `[low, high]` of the
-    boxes that hold the whole path. `cells` is the size of the grid, if one was used. `remarks` say
-    why a bound gave up.
+    `links` are the tube. `bound` names the bound that gave the verdict's figure. `path` is the rows
+    `[low, high]` of the boxes that hold the whole path. `cells` is the size of the grid, if one was
+    used. `remarks` say why a bound gave up.
     """
 
+    links: list[Link]
     bound: str
     chances: Chances
     means: Means
     path: Array
     cells: int | None = None
     remarks: tuple[str, ...] = ()
+
+    @property
+    def balls(self) -> list[AmbiguityBall]:
+        return [ball for ball, _ in self.links]
 
     def proves(self, task: Task) -> bool:
         if task.spec.reach:
@@ -76,12 +83,7 @@ def unknown_path(task: Task) -> Array:
     return np.stack([-everywhere, everywhere])
 
 
-def _limits(spec: ReachAvoid, domain: Box | None) -> tuple[Region, ...]:
-    """Return the regions that the state must not leave."""
-    return tuple(region for region in (spec.stay_in, domain) if region is not None)
-
-
-def ball_chances(tube: Sequence[AmbiguityBall], spec: ReachAvoid, domain: Box | None) -> Chances:
+def ball_chances(task: Task, tube: Sequence[AmbiguityBall]) -> Chances:
     """Bound the risk and the chance of reaching by a union over steps.
 
     At its first violation a trajectory has not left the domain before, unless it had at the start.
@@ -89,32 +91,31 @@ def ball_chances(tube: Sequence[AmbiguityBall], spec: ReachAvoid, domain: Box | 
     mass, and leaving counts once. A trajectory that fails to reach either has a violation up to
     `k`, or survives and is in no target at `k`; this holds for every `k`.
     """
-    stay_in = _limits(spec, domain)
     step_risks, arrivals = np.zeros(len(tube)), np.zeros(len(tube))
     for step, ball in enumerate(tube):
         packed = pack_ball(ball)
-        step_risks[step] = max_hazard_probability(packed, avoid=spec.avoid, stay_in=stay_in)
-        if spec.reach:
-            arrivals[step] = min_target_probability(packed, spec.reach)
+        step_risks[step] = max_risk(packed, task.hazards, step)
+        if task.spec.reach:
+            arrivals[step] = min_arrival(packed, task.hazards, step)
     risks = np.fmin(tube[0].escaped + np.cumsum(step_risks), 1.0)
     reach = np.where(risks > 0, np.nextafter(arrivals - risks, 0), arrivals)
     reach = np.maximum.accumulate(np.fmax(reach, 0.0))
     return Chances(np.fmin(step_risks, 1.0), risks, reach)
 
 
-def ball_means(tube: Sequence[AmbiguityBall], spec: ReachAvoid, domain: Box | None) -> Means:
+def ball_means(task: Task, tube: Sequence[AmbiguityBall]) -> Means:
     """Compare each ball's set of means with the regions."""
-    stay_in = _limits(spec, domain)
     safe, arrived = np.zeros(len(tube), dtype=bool), np.zeros(len(tube), dtype=bool)
     for step, ball in enumerate(tube):
-        packed = pack_ball(ball)
-        safe[step] = mean_clearance(packed, avoid=spec.avoid, stay_in=stay_in) > 0
-        arrived[step] = any(mean_clearance(packed, stay_in=(goal,)) >= 0 for goal in spec.reach)
+        clearance, arrived[step] = mean_verdict(pack_ball(ball), task.hazards, step)
+        safe[step] = clearance > 0
     low, high = np.stack([ball.mean_bounds() for ball in tube], axis=1)
     return Means(np.fmax(low, -np.inf), np.fmin(high, np.inf), safe, arrived)
 
 
-def ball_findings(task: Task, balls: Sequence[AmbiguityBall]) -> Findings:
-    """Return what these balls prove by themselves."""
-    where = balls, task.spec, task.system.domain
-    return Findings("balls", ball_chances(*where), ball_means(*where), unknown_path(task))
+def ball_findings(task: Task, tube: Iterable[Link]) -> Findings:
+    """Return what balls that hold on the whole domain prove by themselves."""
+    links = list(tube)
+    balls = [ball for ball, _ in links]
+    chances, means = ball_chances(task, balls), ball_means(task, balls)
+    return Findings(links, "balls", chances, means, unknown_path(task))

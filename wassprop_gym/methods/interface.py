@@ -1,26 +1,23 @@
 """The two things that every method does."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall
-from wassprop_gym.methods.findings import Findings
+from wassprop_gym.methods.findings import Findings, Link
 from wassprop_gym.methods.sources import first_split, next_split
 from wassprop_gym.methods.task import Task
 
-# A ball, and its radius split by origin.
-Link = tuple[AmbiguityBall, dict[str, float]]
-
 
 class Method(Protocol):
-    """The home of a method, which is a module."""
+    """The home of a method, which is a module. It refuses a task that it cannot serve."""
 
-    def follow(self, task: Task) -> Iterator[Link]:
-        """Yield a ball for each step from 0, or refuse the task and name the mend."""
+    def prove(self, task: Task) -> Findings:
+        """Bound the chances and the means, for `certify`."""
 
-    def prove(self, task: Task, balls: Sequence[AmbiguityBall]) -> Findings:
-        """Bound the chances and the means. `balls` are those of `follow`."""
+    def follow(self, task: Task) -> Iterable[Link]:
+        """Give a ball for each step from 0, for `propagate`, unless the table says otherwise."""
 
 
 class Step(Protocol):

@@ -23,6 +23,7 @@ METHODS = {
     "auto": Entry("least"),
     "linearized": Entry("linearized.method"),
     "quantized": Entry("quantized.method"),
+    "path": Entry("path.method"),
     "grid": Entry("grid.method", "it works back from a fixed last step, and gives no balls"),
 }
 

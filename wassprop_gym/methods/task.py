@@ -10,15 +10,16 @@ from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_array, as_count, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.model_error import widen
-from wassprop_gym.dynamics.system import System, in_domain
+from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
+from wassprop_gym.hazards import Hazards, pack_spec
+from wassprop_gym.methods.nominal import check_nominal_paths
 from wassprop_gym.regions import Box, ReachAvoid
 
 MAX_LOCATIONS = 100_000
-_CHECKED_STEPS = 200
-_CHECKED_STARTS = 8
 
 Start = AmbiguityBall | Box
 Policy = Callable[..., Any] | Graph | Traced
@@ -62,6 +63,19 @@ class Task:
     def widened(self) -> System:
         """The system for methods that know only of balls: its noise holds the model's error."""
         return self.system.widened(*self.limits)
+
+    @functools.cached_property
+    def has_global_ball(self) -> bool:
+        """Whether the gain and the model's error are finite over the whole domain."""
+        try:
+            GainBound(self.system, *self.limits)
+        except ValueError:
+            return False
+        return bool(np.isfinite(self.system.max_error(*self.limits)).all())
+
+    @functools.cached_property
+    def hazards(self) -> Hazards:
+        return pack_spec(self.spec, self.system.state_dim, self.system.domain, self.system.angles)
 
 
 def box_ball(starts: Array, order: int) -> AmbiguityBall:
@@ -126,25 +140,6 @@ def read_control(
     return system, plan
 
 
-def _check_trace(task: Task) -> None:
-    """Compare `f` and the policy with their traces, on the paths of the mean noise.
-
-    Those begin at the start's mean, at its heaviest components, and at two corners of a box.
-    """
-    system, center = task.system, task.initial.center
-    others = center.means[np.argsort(-center.weights)[:_CHECKED_STARTS]]
-    states = np.unique([center.mean, *(others if task.starts is None else task.starts)], axis=0)
-    stride = 1 + task.steps // _CHECKED_STEPS
-    with np.errstate(all="ignore"):
-        for step, action in enumerate(task.plan):
-            states = states[in_domain(system, states) & np.isfinite(states).all(axis=1)]
-            if not len(states):
-                return
-            if step % stride == 0 or step < _CHECKED_STEPS:
-                system.check_trace(states, action)
-            states = system(states, action) + system.noise.center.mean
-
-
 def read_task(
     system: System,
     initial: Start,
@@ -166,5 +161,5 @@ def read_task(
     loop, plan = read_control(system, steps, actions, policy)
     report = progress or (lambda done, total: None)
     task = Task(loop, ball, starts, plan, locations, components, report, **goal)
-    _check_trace(task)
+    check_nominal_paths(loop, task.spec, ball.center, starts, plan)
     return task

@@ -65,7 +65,9 @@ def propagate(
     state to an action. If the orders of `initial` and of the noise differ, the lower is used.
 
     `method` is "linearized" (Lipschitz maps, orders 1 and 2), "quantized" (any map and order, on at
-    most `locations` points), or "auto", the best of both under the moment cap. The centre is cut to
+    most `locations` points), or "auto", the best of both under the moment cap. Where `f` has no
+    finite gain, "auto" and "path" give balls around the mass that stays in a funnel, and `escaped`
+    bounds the rest, by 0.01. Elsewhere they are the same too. The centre is cut to
     `components` before the noise is added. `None` turns that off; "auto" then still keeps at most
     `locations` if the noise mixture would multiply them. `progress(done, steps)` follows each step.
     """

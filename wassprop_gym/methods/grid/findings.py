@@ -91,7 +91,7 @@ def _merge_means(
     escaped = np.array([ball.escaped for ball in balls])
     if domain is not None:
         escaped[1:] = np.minimum(escaped[1:], tighten_rising(results["escape"])[:-1])
-    means = ball_means(list(map(_survivors_ball, balls, escaped)), spec, domain)
+    means = ball_means(task, list(map(_survivors_ball, balls, escaped)))
     ranges = _survivors_range(task.widened, task.plan)
     tops = {1.0: means.high, -1.0: -means.low}
     for sign, top in tops.items():
@@ -116,14 +116,17 @@ def _surveyed(task: Task) -> AmbiguityBall:
     return AmbiguityBall(GaussianMixture.normal(task.initial.center.mean, variances), 0.0)
 
 
-def grid_findings(task: Task, balls: Sequence[AmbiguityBall], found: Findings) -> Findings | None:
-    """Improve on what has been `found` with these balls, or return None if no window fits."""
+def grid_findings(task: Task, found: Findings) -> Findings | None:
+    """Improve on what has been `found`, or return None if no window fits.
+
+    The means of a funnel speak of other mass than the grid's, so they stay as they are.
+    """
     system, spec, steps = task.widened, task.spec, task.steps
     placed = place_grid(system, _surveyed(task), spec.stay_in, task.plan, task.cells)
     if placed is None:
         return None
     grid, path = placed
-    excesses = _mean_outcomes(system, task.plan, grid, path)
+    excesses = _mean_outcomes(system, task.plan, grid, path) if task.has_global_ball else {}
     results = recurse(
         system,
         task.initial if task.starts is None else around_zero(system.state_dim),
@@ -135,4 +138,5 @@ def grid_findings(task: Task, balls: Sequence[AmbiguityBall], found: Findings) -
     )
     risks, misses = results["violation"], results.get("miss", np.ones(steps + 1))
     found = found.tightened("grid", Chances(risks, risks, 1 - misses), spec)
-    return found._replace(means=_merge_means(task, balls, excesses, results), cells=grid.count)
+    means = _merge_means(task, found.balls, excesses, results) if excesses else found.means
+    return found._replace(means=means, cells=grid.count)

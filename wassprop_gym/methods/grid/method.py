@@ -1,25 +1,18 @@
-"""The method `grid`: all that `auto` finds, and always the backward recursion as well."""
+"""The method `grid`: the other bounds of `auto`, and always the backward recursion as well."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.methods import least
-from wassprop_gym.methods.findings import Findings, ball_findings
+from wassprop_gym.methods.findings import Findings
 from wassprop_gym.methods.grid.cells import check_grid_size
 from wassprop_gym.methods.grid.findings import grid_findings
-from wassprop_gym.methods.interface import Link
 from wassprop_gym.methods.task import Task
 
 
-def follow(task: Task) -> Iterator[Link]:
+def prove(task: Task) -> Findings:
     check_grid_size(task.cells, task.system.state_dim)
-    total = 2 * task.steps + 1
-    return least.follow(replace(task, progress=lambda done, _: task.progress(done, total)))
-
-
-def prove(task: Task, balls: Sequence[AmbiguityBall]) -> Findings:
-    found = grid_findings(task, balls, ball_findings(task, balls))
+    first_half = replace(task, progress=lambda done, _: task.progress(done, 2 * task.steps + 1))
+    found = grid_findings(task, least.without_grid(first_half)[0])
     if found is None:
         raise ValueError(
             'method="grid" found no finite window for the states: a radius is infinite, the states '

@@ -1,12 +1,11 @@
 """The method `linearized`: a tube of tangents, for Lipschitz maps and the orders 1 and 2."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import has_jumps
 from wassprop_gym.methods.auto import MAX_UNMERGED
-from wassprop_gym.methods.findings import Findings, ball_findings
-from wassprop_gym.methods.interface import Link, chain
+from wassprop_gym.methods.findings import Findings, Link, ball_findings
+from wassprop_gym.methods.interface import chain
 from wassprop_gym.methods.linearized.step import LinearizedStep
 from wassprop_gym.methods.task import Task
 
@@ -38,5 +37,5 @@ def follow(task: Task) -> Iterator[Link]:
     return chain(LinearizedStep(task.widened, *task.limits, components), task)
 
 
-def prove(task: Task, balls: Sequence[AmbiguityBall]) -> Findings:
-    return ball_findings(task, balls)
+def prove(task: Task) -> Findings:
+    return ball_findings(task, follow(task))
