@@ -9,6 +9,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from wassprop_gym._checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.wrappers.portable import PortableWrapper
 
 from .classic import NAMES, Acrobot, CartPole, ClassicMap, Hill, Pendulum, classic_map
 from .model import as_noise
@@ -78,7 +79,7 @@ def _widened_space(space: Any, law: GaussianMixture) -> gym.spaces.Box:
     return gym.spaces.Box(low.astype(space.dtype), high.astype(space.dtype), dtype=space.dtype)
 
 
-class ProcessNoise(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+class ProcessNoise(PortableWrapper):
     """Add noise to the state of one of Gymnasium's classic-control environments.
 
     After each step of the environment, a draw from the centre of `noise` is added to its state.

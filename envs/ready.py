@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+from gymnasium.envs.registration import WrapperSpec
 from gymnasium.vector import VectorEnv
 
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
@@ -104,8 +105,23 @@ def _arguments(env: Any, noise: Noise, overrides: dict[str, Any]) -> dict[str, A
     if noise is not None and "system" in overrides:
         raise ValueError("noise would be ignored, as system has its own; pass only one of them")
     refuse_changes(survey(env), overrides)
-    del defaults["resting_spec"]
+    resting_spec, horizon = defaults.pop("resting_spec"), overrides.get("horizon")
+    if overrides.get("episode_risk") is not None or (
+        isinstance(horizon, str) and horizon == "auto"
+    ):
+        defaults |= {"horizon": "auto", "backup": "auto", "spec": resting_spec or defaults["spec"]}
     return defaults | overrides
+
+
+def _wrap(env: Any, name: str, noise: Noise, overrides: dict[str, Any]) -> Any:
+    from wassprop_gym.wrappers import single, vector
+
+    kind, arguments = f"Safety{name.capitalize()}", _arguments(env, noise, overrides)
+    if isinstance(env, VectorEnv):
+        return getattr(vector, kind)(env, **arguments)
+    wrapper = getattr(single, kind)(env, **arguments)
+    wrapper.recipe = WrapperSpec(kind, f"{__package__}:{name}", {"noise": noise, **overrides})
+    return wrapper
 
 
 def monitor(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
@@ -119,28 +135,19 @@ def monitor(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
     >>> env.reset(seed=0)[1]["safety"]["tube_mean"].shape
     (5, 4)
     """
-    from wassprop_gym.wrappers import single, vector
-
     if overrides.get("policy") is not None or overrides.get("mode", "measured") != "measured":
         overrides.setdefault("backup", None)
-    arguments = _arguments(env, noise, overrides)
-    if isinstance(env, VectorEnv):
-        return vector.SafetyMonitor(env, **arguments)
-    return single.SafetyMonitor(env, **arguments)
+    return _wrap(env, "monitor", noise, overrides)
 
 
 def shield(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
     """Wrap an environment, single or vector, in a `SafetyShield` with its ready model and backup.
 
-    `noise` is as in `model_of`, and other keywords go to the wrapper.
+    `noise` is as in `model_of`, and other keywords go to the wrapper. With `episode_risk` or
+    `horizon="auto"`, the backup is derived, and the specification has no speed limit.
 
     >>> env = shield(gym.make("wassprop/Navigation-v0"))
     >>> bool(env.reset(seed=0)[1]["safety"]["certified"])
     True
     """
-    from wassprop_gym.wrappers import single, vector
-
-    arguments = _arguments(env, noise, overrides)
-    if isinstance(env, VectorEnv):
-        return vector.SafetyShield(env, **arguments)
-    return single.SafetyShield(env, **arguments)
+    return _wrap(env, "shield", noise, overrides)

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from wassprop_gym.workflows.verification import save_certificate, verify_certificate
     from wassprop_gym.wrappers.overlay import TubeOverlay
     from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield
+    from wassprop_gym.wrappers.worlds import FromEnv
 
 __all__ = [
     "AmbiguityBall",
@@ -43,6 +44,7 @@ __all__ = [
     "Circle",
     "Ellipsoid",
     "FittedBall",
+    "FromEnv",
     "GaussianMixture",
     "HalfSpace",
     "Monitor",
@@ -98,6 +100,7 @@ _HOMES = {
     "runtime.shield": ("Shield",),
     "wrappers.overlay": ("TubeOverlay",),
     "wrappers.single": ("SafetyMonitor", "SafetyShield"),
+    "wrappers.worlds": ("FromEnv",),
 }
 
 _provide(lambda: import_module(f"{__name__}.queries"))

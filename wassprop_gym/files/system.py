@@ -153,7 +153,7 @@ def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
-def _read(text: str) -> System:
+def read_system(text: str) -> System:
     content = parse_json(text)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError("not a system file; `wassprop learn` and save_system write one")
@@ -167,14 +167,18 @@ def _read(text: str) -> System:
     return system
 
 
+def system_text(system: System) -> str:
+    content = spell(_describe(system))
+    return layout_json(content | {"checksum": _checksum(content)}) + "\n"
+
+
 def save_system(system: System, path: StrPath) -> None:
     """Write a system as JSON, atomically, with its noise, error, domain, angles and report."""
     require_type(system, System, "system", "System(f, noise)")
-    content = spell(_describe(system))
-    text = layout_json(content | {"checksum": _checksum(content)}) + "\n"
+    text = system_text(system)
     with located(f"{path} was not written, because it could not be read again"):
         limits.SYSTEM_BYTES.check(len(text))
-        _read(text)
+        read_system(text)
     write_atomic(path, text)
 
 
@@ -184,4 +188,4 @@ def load_system(path: StrPath) -> System:
         data = limits.read_within(path, limits.SYSTEM_BYTES)
     text = decode(data, str(path))
     with located(path):
-        return _read(text)
+        return read_system(text)

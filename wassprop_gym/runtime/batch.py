@@ -80,6 +80,10 @@ class Batch(Intake):
         self._fleet.assign(env, read_spec(spec, self.system), upcoming)
         self.specs[env] = spec
 
+    def clock(self, env: int) -> int:
+        """Return the steps since an environment's specification was given, or its last reset."""
+        return int(self._fleet[env].task.clock[0])
+
     def allow(self, env: int, mask: ArrayLike | None) -> None:
         """Set an environment's own action mask, for the choices until the next call."""
         allowed = np.zeros(0, bool) if mask is None else read_mask(self.model.actions, mask)

@@ -61,7 +61,8 @@ def _nest(space: spaces.Space[Any], values: Iterator[Any]) -> Any:
 class ActionLayout:
     """`u` holds an action's values in the order of its space, as floats, and not one-hot.
 
-    `low`, `high` and `types` have an entry for each coordinate of `u`.
+    `low`, `high`, `types` and `whole` (is it discrete?) have an entry for each coordinate of `u`.
+    An action of a space that `is_plain` needs no rebuilding.
     """
 
     def __init__(self, space: spaces.Space[Any]) -> None:
@@ -70,6 +71,10 @@ class ActionLayout:
         self._sizes = [len(low) for low, _ in limits]
         self.low, self.high = np.hstack([np.zeros((2, 0)), *map(np.float64, limits)])
         self.types = np.repeat([np.dtype(leaf.dtype) for leaf in self._leaves], self._sizes)
+        self.whole = np.array([dtype.kind != "f" for dtype in self.types], dtype=bool)
+        is_vector = isinstance(space, spaces.Box) and len(space.shape) == 1
+        is_native = space.dtype in (np.float32, np.float64)
+        self.is_plain = isinstance(space, spaces.Discrete) or (is_vector and is_native)
         self.is_nested = isinstance(space, spaces.Dict | spaces.Tuple)
 
     def flatten(self, action: Any, batch: tuple[int, ...] = ()) -> Array:
@@ -88,6 +93,8 @@ class ActionLayout:
     def rebuild(self, u: Any) -> Any:
         """Undo `flatten`, with the shapes and number types of the space."""
         u = np.asarray(u)
+        if self.is_plain and u.ndim == 2:
+            return u.astype(self.space.dtype).reshape(len(u), *(self.space.shape or ()))
         columns = np.split(np.atleast_1d(u), np.cumsum(self._sizes)[:-1], axis=-1)
         values = (
             column.astype(leaf.dtype).reshape(u.shape[:-1] + (leaf.shape or ()))

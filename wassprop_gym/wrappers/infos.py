@@ -10,10 +10,27 @@ from numpy.typing import NDArray
 Mask = NDArray[np.bool_]
 Info = dict[str, Any]
 
+_COSTS = (np.float64(0), np.float64(1))
+
 
 def to_numpy(value: Any) -> NDArray[Any]:
     """Read an array of any framework, from any device."""
     return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+
+
+def like(model: Any, values: NDArray[Any]) -> Any:
+    """Return values that can be combined with an array of any framework."""
+    return model.new_tensor(values) if hasattr(model, "new_tensor") else values
+
+
+def with_own_cost(result: tuple[Any, ...]) -> Info:
+    """Return the `info` of a safe-RL step, with its third value as `cost`."""
+    if len(result) != 6:
+        raise ValueError(
+            f"env.step must return five values, or six with the cost third, got {len(result)}; "
+            "wrap an environment of the old Gym in shimmy.GymV21CompatibilityV0"
+        )
+    return {"cost": result[2], **result[5]}
 
 
 def flat_keys(report: Any, prefix: str = "safety") -> Info:
@@ -28,9 +45,9 @@ def flat_keys(report: Any, prefix: str = "safety") -> Info:
 
 def inform(info: Info, report: Info, flat: bool) -> Info:
     """Add one environment's report. Its own cost is kept, in the one type that `cost` has."""
-    joined = {"cost": report["violated"], **info}
-    if isinstance(joined["cost"], numbers.Real | np.bool_):
-        joined["cost"] = np.float64(joined["cost"])
+    joined = {"cost": _COSTS[report["violated"]], **info}
+    if "cost" in info and isinstance(info["cost"], numbers.Real | np.bool_):
+        joined["cost"] = np.float64(info["cost"])
     if flat:
         return joined | flat_keys(report)
     joined["safety"] = report

@@ -41,7 +41,8 @@ def layers(env: Any) -> Iterator[Any]:
         yield from layers(env.env)
 
 
-def _space(layer: Any, name: str) -> Any:
+def space_of(layer: Any, name: str) -> Any:
+    """Return the "action" or "observation" space of one environment."""
     prefix = "single_" if isinstance(layer, VectorEnv) else ""
     return getattr(layer, f"{prefix}{name}_space")
 
@@ -67,14 +68,16 @@ def _time_limit(stack: list[Any]) -> int | None:
 
 def _survey_stack(env: Any) -> Survey:
     stack, changes = list(layers(env)), list[tuple[str, Effect]]()
-    action_space = _space(env, "action")
+    action_space = space_of(env, "action")
     for layer in stack:
         if is_gymnasiums(layer, "ClipAction") and not _changes_actions(changes):
-            action_space = _space(layer.env, "action")
+            action_space = space_of(layer.env, "action")
         found = _effects(layer)
         changes += [(type(layer).__name__, effect) for effect in Effect if effect in found]
     # A wrapper may declare the spaces that the environment beneath it lacks.
-    observed = [_space(each, "observation") for each in stack if hasattr(each, "observation_space")]
+    observed = [
+        space_of(each, "observation") for each in stack if hasattr(each, "observation_space")
+    ]
     return Survey(
         tuple(changes),
         frozenset(leaf.dtype for each in observed for leaf in leaves(each) if leaf.dtype),

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, SupportsFloat
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import as_number
 from wassprop_gym.distributions import AmbiguityBall
@@ -18,22 +18,37 @@ from wassprop_gym.runtime.controllers import Controller
 from wassprop_gym.runtime.monitor import Assessment, Monitor
 from wassprop_gym.runtime.readings import RESET, STEP
 from wassprop_gym.runtime.shield import Shield
-from wassprop_gym.wrappers.spaces import Sensor, read_action_space
+from wassprop_gym.wrappers.bridge import Bridge
+from wassprop_gym.wrappers.infos import Info, inform, with_own_cost
+from wassprop_gym.wrappers.portable import PortableWrapper
+from wassprop_gym.wrappers.restarts import autoreset_layer
+from wassprop_gym.wrappers.worlds import FromEnv
 
-Step = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+
+class View(NamedTuple):
+    """The last report, and the specification with the steps since it was given."""
+
+    report: Info
+    has_acted: bool
+    spec: ReachAvoid
+    clock: int
 
 
-class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+class SafetyMonitor(PortableWrapper):
     """Put sound bounds on the next `horizon` steps into `info["safety"]`, and change nothing else.
 
     `state(obs)` gives a state, an `AmbiguityBall` (a filter's belief) or None (no measurement); by
-    default the observation is the state. `mode` says what the ball is the law of: the state given
-    the last measurement ("measured"); or over episodes that start in `initial`, and apply the same
-    actions ("open_loop") or follow `policy` ("closed_loop"). The look-ahead is under `backup`, else
-    `policy`, else the last action held. Both take states.
+    default the observation is the state. `state` and `spec` may also be read with `FromEnv`.
+
+    `mode` says what the ball is the law of: the state given the last measurement ("measured"); or
+    over episodes that start in `initial`, and apply the same actions ("open_loop") or follow
+    `policy` ("closed_loop"). The look-ahead is under `backup`, else `policy`, else the last action
+    held. Both take states, and return the system's `u`. With `horizon="auto"` it goes on until the
+    backup is at rest, and `backup="auto"` derives a backup.
 
     `false_alarm` is the level of the test that feeds `assumptions_hold`; 0 turns it off. `method`
-    and `components` are as in `propagate`. `record` names a CSV log to write.
+    and `components` are as in `propagate`. `record` names a CSV log to write. `flat_info` gives
+    `info["safety_risk"]` and so on, as NumPy arrays, in place of the nested report.
 
     The vector version is `wassprop_gym.vector.SafetyMonitor`.
 
@@ -45,24 +60,28 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """
 
     _runtime: type[Monitor] = Monitor
+    monitor: Monitor
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
         system: System,
-        spec: ReachAvoid,
+        spec: ReachAvoid | FromEnv,
         *,
-        state: Callable[[Any], Any] | None = None,
+        state: Callable[[Any], Any] | FromEnv | None = None,
         mode: str = "measured",
         initial: AmbiguityBall | None = None,
         policy: Controller | None = None,
-        backup: Controller | None = None,
-        horizon: int = 10,
+        backup: Controller | str | None = None,
+        horizon: int | str = 10,
         max_risk: float = 0.01,
+        episode_risk: float | None = None,
+        episode_steps: int | None = None,
         false_alarm: float = 0.001,
         method: str = "auto",
         components: int = 10,
         record: str | os.PathLike[str] | None = None,
+        flat_info: bool = False,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise TypeError(
@@ -77,80 +96,162 @@ class SafetyMonitor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             "backup": backup,
             "horizon": horizon,
             "max_risk": max_risk,
+            "episode_risk": episode_risk,
+            "episode_steps": episode_steps,
             "false_alarm": false_alarm,
             "method": method,
             "components": components,
             "record": record,
         }
-        actions: Any = read_action_space(env.action_space, system, self._runtime is Shield)
-        self.monitor = self._runtime(system, spec, actions=actions, **options)
-        self._sensor = Sensor(env.observation_space, state, system.state_dim, mode)
-        RecordConstructorArgs.__init__(
-            self, _disable_deepcopy=True, system=system, spec=spec, state=state, **options
-        )
+        self._bridge = Bridge(env, system, spec, state, options)
+        self._system, self._state_dim, self._flat = system, system.state_dim, bool(flat_info)
+        self._autoreset, self._reads_plainly = autoreset_layer(env), self._bridge.reads_plainly
+        self._report: Info | None = None  # None while the state is not known
+        self._event = RESET
+        if (first := self._bridge.first_spec(spec)) is not None:
+            self._build(first)
+        given = {"system": system, "spec": spec, "state": state, "flat_info": flat_info}
+        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **given, **options)
         gym.Wrapper.__init__(self, env)
 
-    def _inform(self, event: int, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        sensor, batch = self._sensor, self.monitor.batch
-        batch.forget()
+    def _build(self, spec: ReachAvoid) -> None:
+        self.monitor = self._runtime(self._system, spec, **self._bridge.options)
+
+    def _inform(self, event: int, observation: Any, info: Info) -> Info:
+        bridge, sensor = self._bridge, self._bridge.sensor
+        self._report = None  # the environment has moved, so an error must leave no stale ball
+        if bridge.world.speaks:
+            measurement = self._read_world(observation, info)
+        else:
+            self.monitor.batch.forget()
+            measurement = sensor.measure(observation)
         if sensor.rounding:
-            batch.allow_rounding(0, sensor.rounding, sensor.scale(observation))
-        report = self.monitor._observe(event, sensor.measure(observation), None)
-        return {"cost": float(report["violated"]), **info, "safety": report}
+            self.monitor.batch.allow_rounding(0, sensor.rounding, sensor.scale(observation))
+        if bridge.masks.possible:
+            bridge.masks.note(info)
+        report = self._dress(self.monitor._observe(event, measurement, None))
+        self._report, self._event = report, event
+        return inform(info, report, self._flat)
+
+    def _read_world(self, observation: Any, info: Info) -> Any:
+        """Take over the specification that the environment gives, and return the measurement."""
+        bridge, is_built = self._bridge, hasattr(self, "monitor")
+        if is_built:
+            self.monitor.batch.forget()
+        state, spec = bridge.world.read(self.env, observation, info)
+        if spec is not None:
+            with bridge.blaming_spec():
+                if not is_built:
+                    self._build(spec)
+                self.monitor.batch.set_spec(0, spec, upcoming=True)
+        return state if bridge.world.state else bridge.sensor.measure(observation)
+
+    def _dress(self, report: Info) -> Info:
+        return report
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> tuple[Any, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, self._inform(RESET, observation, info)
 
-    def _require_start(self) -> None:
-        if not self.monitor.batch.started:
-            raise gym.error.ResetNeeded("the state is not known; call reset before step")
+    def _choose(self, action: Any) -> Any:
+        """Return the action to apply."""
+        return action
 
-    def step(self, action: Any) -> Step:
-        self._require_start()
-        self.monitor.batch.apply(self.monitor._read_action(action))
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, reward, terminated, truncated, self._inform(STEP, observation, info)
+    def step(self, action: Any) -> Any:
+        """Return what the environment does: five values, or six if it reports a cost third."""
+        if self._report is None:
+            raise gym.error.ResetNeeded("the state is not known; call reset before step")
+        event = RESET if self._autoreset is not None and self._autoreset.autoreset else STEP
+        if event == STEP:
+            action = self._choose(action)
+            self.monitor.batch.apply(self._read(action))
+        result = self.env.step(action)
+        if len(result) == 5:
+            observation, reward, terminated, truncated, info = result
+            return (
+                observation,
+                reward,
+                terminated,
+                truncated,
+                self._inform(event, observation, info),
+            )
+        return *result[:5], self._inform(event, result[0], with_own_cost(result))
+
+    def _read(self, action: Any) -> Any:
+        if self._reads_plainly:
+            return self.monitor._read_action(action)
+        return self._bridge.read(action)[0]
 
     def close(self) -> None:
-        self.monitor.close()
+        if hasattr(self, "monitor"):
+            self.monitor.close()
         super().close()
+
+    @property
+    def _running(self) -> Monitor:
+        if not hasattr(self, "monitor"):
+            raise RuntimeError("the specification is not known; call reset first")
+        return self.monitor
+
+    def set_reach_avoid(self, spec: ReachAvoid) -> None:
+        """Replace the specification, or the `FromEnv` that gave it, from now on."""
+        if hasattr(self, "monitor"):
+            self.monitor.set_reach_avoid(spec)
+        else:
+            self._build(spec)
+        self._bridge.stop_reading_specs()
+
+    def _view(self) -> View | None:
+        """Return what a picture needs, or None if the state is not known."""
+        if self._report is None:
+            return None
+        return View(
+            self._report, self._event == STEP, self.monitor.spec, self.monitor.batch.clock(0)
+        )
 
     @property
     def ball(self) -> AmbiguityBall:
         """The ball around the present state's law."""
-        return self.monitor.ball
+        return self._running.ball
 
     @property
     def tube(self) -> Tube:
         """The present ball, then the `horizon` balls of the look-ahead."""
-        return self.monitor.tube
+        return self._running.tube
 
     def assess(self, action: Any) -> Assessment:
         """Return the `risk` of "this action, then the backup", and whether it is `certified`."""
-        return self.monitor.assess(action)
+        return self._running.assess(self._read(action))
 
-    def assess_many(self, actions: ArrayLike) -> Assessment:
-        """Run `assess` on each row of `actions`, in one multi-threaded call."""
-        return self.monitor.assess_many(actions)
+    def assess_many(self, actions: Any) -> Assessment:
+        """Run `assess` on each of `actions`, in one multi-threaded call."""
+        monitor = self._running
+        return monitor.assess_many(actions if self._reads_plainly else [*map(self._read, actions)])
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Mark the certified `Discrete` actions or, if there is none, the safest one."""
+        """Mark the discrete actions that the environment allows and that are certified.
+
+        If there is none, the safest that it allows is marked.
+        """
+        self._bridge.masks.hand_to(self._running.batch)
         return self.monitor.action_masks()
 
     def reset_assumptions(self) -> None:
         """Forget the assumption test's evidence, and its alarm."""
-        self.monitor.reset_assumptions()
+        self._running.reset_assumptions()
 
 
 class SafetyShield(SafetyMonitor):
     """A `SafetyMonitor` that replaces an action which is not certified by the nearest that is.
 
     If there is none, it applies the safest action it knows, and says `action_certified=False`.
-    `penalty` is taken off the reward at each intervention. `end_uncertified` terminates the episode
-    after a step for which no action was certified.
+    It never applies an action that the environment's own mask forbids.
+
+    `episode_risk` bounds the chance of any violation in an episode of `episode_steps`, by default
+    the environment's time limit. `penalty` is taken off the reward at each intervention.
+    `end_uncertified` terminates the episode after a step for which no action was certified.
 
     The vector version is `wassprop_gym.vector.SafetyShield`.
 
@@ -170,7 +271,7 @@ class SafetyShield(SafetyMonitor):
         self,
         env: gym.Env[Any, Any],
         system: System,
-        spec: ReachAvoid,
+        spec: ReachAvoid | FromEnv,
         *,
         penalty: float = 0.0,
         end_uncertified: bool = False,
@@ -179,23 +280,30 @@ class SafetyShield(SafetyMonitor):
         self._penalty, self._end_uncertified = as_number(penalty, "penalty"), bool(end_uncertified)
         super().__init__(env, system, spec, **options)
         self._saved_kwargs.update(penalty=penalty, end_uncertified=end_uncertified)
-        shape = env.action_space.shape
-        self._shape = shape if isinstance(env.action_space, gym.spaces.Box) else None
-        self._reshapes = self._shape not in (None, (system.action_dim,))
+        layout = self._bridge.layout
+        self._rebuild = None if layout is None or layout.is_plain else layout.rebuild
 
-    def _inform(self, event: int, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        info = super()._inform(event, observation, info)
-        for key in ("proposed_action", "action") if self._reshapes else ():
-            info["safety"][key] = info["safety"][key].reshape(self._shape)
-        return info
+    def _dress(self, report: Info) -> Info:
+        if self._rebuild is not None:
+            report.update(
+                {key: self._rebuild(report[key]) for key in ("proposed_action", "action")}
+            )
+        return report
 
-    def step(self, action: Any) -> Step:
-        self._require_start()
-        chosen = self.monitor.filter(action)
-        result = super().step(chosen.reshape(self._shape) if self._reshapes else chosen)
-        if not (self._penalty or self._end_uncertified):
+    def _choose(self, action: Any) -> Any:
+        if self._bridge.masks.possible:
+            self._bridge.masks.hand_to(self.monitor.batch)
+        chosen = self.monitor.filter(action if self._reads_plainly else self._read(action))
+        return chosen if self._rebuild is None else self._rebuild(chosen)
+
+    def step(self, action: Any) -> Any:
+        result = super().step(action)
+        if not (self._penalty or self._end_uncertified) or self._event == RESET:
             return result
-        observation, reward, terminated, truncated, info = result
-        reward = float(reward) - self._penalty * info["safety"]["intervened"]
-        stuck = self._end_uncertified and not info["safety"]["action_certified"]
-        return observation, reward, terminated or stuck, truncated, info
+        assert self._report is not None
+        observation, reward, *cost, terminated, truncated, info = result
+        reward = float(reward) - self._penalty * self._report["intervened"]
+        stuck = self._end_uncertified and not self._report["action_certified"]
+        if stuck and self._autoreset is not None:
+            self._autoreset.autoreset = True
+        return observation, reward, *cost, terminated or stuck, truncated, info

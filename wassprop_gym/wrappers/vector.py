@@ -1,14 +1,14 @@
 """`SafetyMonitor` and `SafetyShield` for a `VectorEnv`: one kernel call for all environments."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall
@@ -17,40 +17,24 @@ from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import configure
-from wassprop_gym.runtime.monitor import Assessment, as_actions
+from wassprop_gym.runtime.monitor import Assessment
 from wassprop_gym.runtime.readings import IDLE, RESET, STEP
-from wassprop_gym.wrappers.spaces import Sensor, largest_entries, read_action_space
+from wassprop_gym.wrappers.bridge import Bridge
+from wassprop_gym.wrappers.infos import Info, Mask, from_rows, inform_all, like, row_of, to_numpy
+from wassprop_gym.wrappers.member_worlds import MemberWorlds
+from wassprop_gym.wrappers.restarts import Restarts
+from wassprop_gym.wrappers.worlds import FromEnv
 
-Mask = NDArray[np.bool_]
-Info = dict[str, Any]
-
-
-def _autoreset_mode(env: VectorEnv) -> AutoresetMode:
-    """Vector environments of one class may share their metadata, so an attribute comes first."""
-    declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-    return AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
-
-
-def _inform(info: Info, report: Info, present: Mask) -> Info:
-    """Add a report in Gymnasium's layout, where `_key` marks the environments that have `key`."""
-    cost, given = report["violated"].astype(np.float64), present
-    if "cost" in info:
-        own = info.get("_cost", np.ones_like(present))
-        cost, given = (
-            (info["cost"] if own.all() else np.where(own, info["cost"], cost)),
-            own | given,
-        )
-    masks = np.tile(present, (len(report) + 1, 1))
-    safety = report | {f"_{key}": mask for key, mask in zip(report, masks, strict=False)}
-    return info | {"safety": safety, "_safety": masks[-1], "cost": cost, "_cost": given.copy()}
+Specs = ReachAvoid | Sequence[ReachAvoid]
 
 
 class SafetyMonitor(VectorWrapper):
     """The vector version of `wassprop_gym.SafetyMonitor`, with the same arguments.
 
-    `state`, `policy` and `backup` are for one environment. Every entry of `info["safety"]` has a
-    row for each environment. With `AutoresetMode.SAME_STEP`, an episode's last report is in
-    `info["final_info"]["safety"]`. Each environment has its own assumption test, and its own log.
+    `state`, `policy` and `backup` are for one environment, and `spec` may list one for each. Every
+    entry of `info["safety"]` has a row for each environment. With `AutoresetMode.SAME_STEP`, an
+    episode's last report is in `info["final_info"]["safety"]`. Each environment has its own
+    assumption test, and its own log.
 
     >>> from wassprop_gym import envs
     >>> model = envs.model_of(env := gym.make_vec("wassprop/Navigation-v0", 3))
@@ -64,11 +48,11 @@ class SafetyMonitor(VectorWrapper):
         self,
         env: VectorEnv,
         system: System,
-        spec: ReachAvoid,
+        spec: Specs | FromEnv,
         *,
-        state: Callable[[Any], Any] | None = None,
-        mode: str = "measured",
+        state: Callable[[Any], Any] | FromEnv | None = None,
         record: str | os.PathLike[str] | None = None,
+        flat_info: bool = False,
         **options: Any,
     ) -> None:
         if not isinstance(env, VectorEnv):
@@ -77,99 +61,165 @@ class SafetyMonitor(VectorWrapper):
                 f"environment, also for a VecEnv, in wassprop_gym.{type(self).__name__}"
             )
         super().__init__(env)
-        actions = read_action_space(env.single_action_space, system, self._shielded)
-        configuration = configure(
-            system, spec, shielded=self._shielded, actions=actions, mode=mode, **options
-        )
-        self._sensor = Sensor(env.single_observation_space, state, system.state_dim, mode)
-        self._batch = Batch(configuration, env.num_envs, record)
-        self._autoreset = _autoreset_mode(env)
+        self._bridge = bridge = Bridge(env, system, spec, state, options)
+        self._system, self._record, self._flat = system, record, bool(flat_info)
+        self._restarts = Restarts(env, bridge.survey.autoresets)
+        self._worlds = MemberWorlds(env, self._restarts.mode == AutoresetMode.SAME_STEP)
         self._all = np.ones(env.num_envs, dtype=bool)
-        self._restarting = ~self._all  # the environments whose next step is a reset
+        self._batch: Batch | None = None
+        if (first := bridge.first_spec(spec)) is not None:
+            self._give(first)
+        self._worlds.ask(bridge.world)
 
-    def _observe(self, events: NDArray[Any], observations: Any) -> Info:
-        """Report after a RESET or STEP in some environments. `observations` is a batch."""
-        batch, sensor = self._batch, self._sensor
-        batch.forget()
-        if sensor.rounding:
-            batch.allow_rounding(slice(None), sensor.rounding, largest_entries(observations))
-        if sensor.is_direct:
-            batch.feed_all(events, np.asarray(observations).reshape(self.num_envs, -1))
-        else:
-            rows = zip(
-                events.tolist(), iterate(self.env.observation_space, observations), strict=True
+    def _build(self, spec: ReachAvoid) -> Batch:
+        if self._batch is None:
+            options = self._bridge.options
+            configuration = configure(self._system, spec, shielded=self._shielded, **options)
+            self._batch = Batch(configuration, self.num_envs, self._record)
+        return self._batch
+
+    def _give(self, specs: Specs) -> None:
+        each = list(specs) if isinstance(specs, list | tuple) else [specs] * self.num_envs
+        if len(each) != self.num_envs:
+            raise ValueError(
+                f"spec must be one ReachAvoid, or list one for each of the {self.num_envs} "
+                f"environments, got {len(each)}"
             )
-            batch.feed_all(events, [sensor.measure(row) if event else None for event, row in rows])
-        return self._report()
+        is_new, batch = self._batch is None, self._build(each[0])
+        for env, spec in enumerate(each):
+            if not (is_new and spec is each[0]):
+                batch.set_spec(env, spec)
 
-    def _observe_last(self, ended: Mask, observations: Any) -> Info:
+    def set_reach_avoid(self, spec: Specs) -> None:
+        """Replace the specification of all environments, or of each, from now on."""
+        self._give(spec)
+        self._bridge.stop_reading_specs()
+        self._worlds.ask(self._bridge.world)
+
+    @property
+    def _running(self) -> Batch:
+        if self._batch is None or not self._batch.started:
+            raise gym.error.ResetNeeded("the state is not known; call reset first")
+        return self._batch
+
+    def _measure(self, chosen: Mask, rows: Any, info: Info, read: Callable[..., Any]) -> list[Any]:
+        """Return the chosen environments' measurements, and take over their specifications."""
+        bridge, envs = self._bridge, np.flatnonzero(chosen).tolist()
+        readings = read(chosen, rows, info) if bridge.world.speaks else None
+        measurements = [None] * self.num_envs
+        for env in envs:
+            state, spec = readings[env] if readings else (None, None)
+            if spec is not None:
+                with bridge.blaming_spec():
+                    self._build(spec).set_spec(env, spec, upcoming=True)
+            measurements[env] = state if bridge.world.state else bridge.sensor.measure(rows[env])
+        return measurements
+
+    def _report(self, events: NDArray[Any], measurements: Any, scales: Any) -> Info:
+        batch, rounding = self._batch, self._bridge.sensor.rounding
+        assert batch is not None
+        if rounding:
+            batch.allow_rounding(slice(None), rounding, scales)
+        batch.feed_all(events, measurements)
+        batch.observe()
+        return batch.reports()
+
+    def _forget(self) -> None:
+        """The environments have moved, so an error must leave no stale ball."""
+        if self._batch is not None:
+            self._batch.forget()
+
+    def _inform(self, events: NDArray[Any], observations: Any, info: Info) -> tuple[Info, Info]:
+        """Return the report after a RESET or STEP in some environments, and `info` with it."""
+        bridge, sensor, chosen = self._bridge, self._bridge.sensor, events != IDLE
+        self._forget()
+        if sensor.is_direct and not bridge.world.speaks:
+            measurements = observations.reshape(self.num_envs, -1)
+        else:
+            rows = list(iterate(self.env.observation_space, observations))
+            measurements = self._measure(chosen, rows, info, self._worlds.read)
+        if bridge.masks.possible:
+            bridge.masks.note(info, chosen)
+        scales = sensor.rounding and sensor.scale(observations, (self.num_envs,))
+        report = self._report(events, measurements, scales)
+        return report, inform_all(info, report, chosen, self._flat)
+
+    def _inform_last(self, ended: Mask, info: Info) -> Info:
         """Report the last step of the environments that have already been reset."""
-        batch, sensor = self._batch, self._sensor
-        batch.forget()
-        for env in np.flatnonzero(ended).tolist():
-            if sensor.rounding:
-                batch.allow_rounding(env, sensor.rounding, sensor.scale(observations[env]))
-            batch.feed(env, STEP, sensor.measure(observations[env]))
-        return self._report()
+        self._forget()
+        if "final_obs" not in info:
+            raise ValueError(
+                'env declares AutoresetMode.SAME_STEP, but an episode ended with no "final_obs" '
+                "in info; add that key, or correct env.metadata"
+            )
+        rows, final, sensor = info["final_obs"], info.get("final_info", {}), self._bridge.sensor
+        measurements = self._measure(ended, rows, final, self._worlds.read_last)
+        scales = sensor.rounding and [sensor.scale(row) for row in rows]
+        report = self._report(np.where(ended, STEP, IDLE), measurements, scales)
+        final = inform_all(final, report, ended, self._flat)
+        return info | {"final_info": final, "_final_info": ended.copy()}
 
-    def _report(self) -> Info:
-        self._batch.observe()
-        return self._batch.reports()
+    def _as_dict(self, info: Any) -> Info:
+        return from_rows(self, info) if isinstance(info, list) else info  # type: ignore[no-any-return]
+
+    def _as_given(self, info: Info, given: Any) -> Any:
+        """Beneath `DictInfoToList`, keep its list."""
+        return [row_of(info, env) for env in range(len(given))] if isinstance(given, list) else info
 
     def reset(
         self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Info]:
-        chosen = np.array((options or {}).get("reset_mask", self._all))  # the call removes the key
-        if not (self._batch.started or chosen.all()):
+        mask = (options or {}).get("reset_mask", self._all)  # the call removes the key
+        chosen = to_numpy(mask).astype(bool)
+        if not (chosen.all() or (self._batch is not None and self._batch.started)):
             raise gym.error.ResetNeeded("reset all environments once before using a reset_mask")
-        observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
-        self._restarting &= ~chosen
-        report = self._observe(np.where(chosen, RESET, IDLE), observations)
-        return observations, _inform(info, report, chosen)
+        observations, given = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
+        events = np.where(self._restarts.after_reset(observations, chosen), RESET, IDLE)
+        _, info = self._inform(events, observations, self._as_dict(given))
+        return observations, self._as_given(info, given)
 
-    def _read(self, actions: Any) -> Array:
-        if not self._batch.started:
-            raise gym.error.ResetNeeded("the state is not known; call reset first")
-        return as_actions(actions, self.num_envs, self._batch.system.action_dim, "actions")
+    def _step(self, actions: Any) -> tuple[Info, tuple[Any, Any, Any, Any, Info]]:
+        self._running.apply(self._bridge.read(actions, self.num_envs))
+        observations, rewards, terminated, truncated, given = self.env.step(actions)
+        ended, info = np.logical_or(to_numpy(terminated), to_numpy(truncated)), self._as_dict(given)
+        restarted = self._restarts.after_step(observations, ended)
+        if self._restarts.mode == AutoresetMode.SAME_STEP and ended.any():
+            info = self._inform_last(ended, info)
+        report, info = self._inform(np.where(restarted, RESET, STEP), observations, info)
+        return report, (observations, rewards, terminated, truncated, self._as_given(info, given))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
-        self._batch.apply(self._read(actions))
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        ended, restarted = np.logical_or(terminated, truncated), self._restarting
-        if self._autoreset == AutoresetMode.NEXT_STEP:
-            self._restarting = ended
-        elif self._autoreset == AutoresetMode.SAME_STEP and ended.any():
-            last, restarted = self._observe_last(ended, info["final_obs"]), ended
-            final = _inform(info.get("final_info", {}), last, ended)
-            info = info | {"final_info": final, "_final_info": ended.copy()}
-        report = self._observe(np.where(restarted, RESET, STEP), observations)
-        return observations, rewards, terminated, truncated, _inform(info, report, self._all)
+        return self._step(actions)[1]
 
     def close(self, **kwargs: Any) -> None:
-        self._batch.close()
+        if self._batch is not None:
+            self._batch.close()
         super().close(**kwargs)
 
     @property
     def ball(self) -> list[AmbiguityBall]:
         """Each environment's ball around the present state's law."""
-        return [self._batch.ball(env) for env in range(self.num_envs)]
+        return [self._running.ball(env) for env in range(self.num_envs)]
 
     @property
     def tube(self) -> list[Tube]:
         """Each environment's present ball, then the `horizon` balls of its look-ahead."""
-        return [self._batch.tube(env) for env in range(self.num_envs)]
+        return [self._running.tube(env) for env in range(self.num_envs)]
 
-    def assess(self, actions: ArrayLike) -> Assessment:
+    def assess(self, actions: Any) -> Assessment:
         """Judge one action for each environment, without side effects."""
-        return Assessment(*self._batch.assess(np.arange(self.num_envs), self._read(actions)))
+        rows = self._bridge.read(actions, self.num_envs)
+        return Assessment(*self._running.assess(np.arange(self.num_envs), rows))
 
     def action_masks(self) -> Mask:
-        """Mark each environment's certified `Discrete` actions or, if it has none, the safest."""
-        return self._batch.action_masks()
+        """Mark each environment's allowed and certified discrete actions, or else the safest."""
+        self._bridge.masks.hand_to(self._running)
+        return self._running.action_masks()
 
     def reset_assumptions(self) -> None:
         """Forget the assumption tests' evidence, and their alarms."""
-        self._batch.reset_assumptions()
+        if self._batch is not None:
+            self._batch.reset_assumptions()
 
 
 class SafetyShield(SafetyMonitor):
@@ -184,7 +234,7 @@ class SafetyShield(SafetyMonitor):
         self,
         env: VectorEnv,
         system: System,
-        spec: ReachAvoid,
+        spec: Specs | FromEnv,
         *,
         penalty: float = 0.0,
         end_uncertified: bool = False,
@@ -192,30 +242,33 @@ class SafetyShield(SafetyMonitor):
     ) -> None:
         super().__init__(env, system, spec, **options)
         self._penalty, self._end_uncertified = as_number(penalty, "penalty"), bool(end_uncertified)
-        if end_uncertified and self._autoreset != AutoresetMode.DISABLED:
+        if end_uncertified and self._restarts.mode != AutoresetMode.DISABLED:
             raise ValueError(
                 "end_uncertified cannot make a vector environment reset itself; use "
                 "AutoresetMode.DISABLED, or shield each environment before it is vectorised"
             )
+        self._intervened = ~self._all
 
-    def _export(self, actions: Array) -> NDArray[Any]:
-        space = self.env.action_space
-        return actions.astype(space.dtype).reshape(space.shape or -1)
+    def _export(self, rows: Array) -> Any:
+        assert self._bridge.layout is not None
+        return self._bridge.layout.rebuild(rows)
 
-    def _report(self) -> Info:
-        report = super()._report()
+    def _report(self, events: NDArray[Any], measurements: Any, scales: Any) -> Info:
+        report = super()._report(events, measurements, scales)
+        self._intervened = self._intervened | (report["intervened"] & (events == STEP))
         return report | {key: self._export(report[key]) for key in ("proposed_action", "action")}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
-        chosen = self._batch.choose(self._read(actions), ~self._restarting)
-        result = super().step(self._export(chosen))
-        observations, rewards, terminated, truncated, info = result
+        batch, acting = self._running, ~self._restarts.pending
+        if self._bridge.masks.possible:
+            self._bridge.masks.hand_to(batch)
+        chosen = batch.choose(self._bridge.read(actions, self.num_envs), acting)
+        self._intervened = ~self._all
+        report, (observations, rewards, terminated, truncated, info) = self._step(
+            self._export(chosen)
+        )
         if self._penalty:
-            intervened = info["safety"]["intervened"]
-            if self._autoreset == AutoresetMode.SAME_STEP and "final_info" in info:
-                last = info["final_info"]["safety"]["intervened"]
-                intervened = np.where(info["_final_info"], last, intervened)
-            rewards = rewards - self._penalty * intervened
+            rewards = rewards - like(rewards, self._penalty * self._intervened)
         if self._end_uncertified:
-            terminated = terminated | ~info["safety"]["action_certified"]
+            terminated = terminated | like(terminated, acting & ~report["action_certified"])
         return observations, rewards, terminated, truncated, info

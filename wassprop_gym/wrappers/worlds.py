@@ -1,5 +1,6 @@
-"""Read the state, the specification and the action mask from an environment as it runs."""
+"""Read the state and the specification from an environment as it runs."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from wassprop_gym._checks import as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.wrappers.infos import Info, Mask
+from wassprop_gym.wrappers.infos import Info
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,13 @@ class FromEnv:
     `env` is the wrapped environment. In a vector, `g` is called for each environment, with its own
     observation and `info`; in an asynchronous one, each worker calls its own copy of `g`. A vector
     that is not made of single environments passes itself as `env`.
+
+    >>> import gymnasium as gym, wassprop_gym as wp
+    >>> model = wp.envs.model_of(env := gym.make("Pendulum-v1"))
+    >>> exact = FromEnv(lambda env, obs, info: env.unwrapped.state)
+    >>> env = wp.SafetyMonitor(env, model.system, model.spec, state=exact)
+    >>> env.reset(seed=0)[1]["safety"]["mean"].round(2).tolist()
+    [0.86, -0.46]
     """
 
     g: Callable[[Any, Any, Info], Any]
@@ -67,7 +75,6 @@ class Reading(NamedTuple):
 
     state: Any
     spec: ReachAvoid | None
-    mask: Mask | None
 
 
 @dataclass(frozen=True)
@@ -77,15 +84,13 @@ class World:
     state: FromEnv | None
     spec: FromEnv | None
     state_dim: int
-    mask_size: int  # 0 unless the environment has `action_masks`
 
-    @property
-    def is_silent(self) -> bool:
-        return not (self.state or self.spec or self.mask_size)
+    @functools.cached_property
+    def speaks(self) -> bool:
+        return bool(self.state or self.spec)
 
     def read(self, env: Any, observation: Any, info: Info) -> Reading:
         return Reading(
             self.state and self.state.read_state(self.state_dim, env, observation, info),
             self.spec and self.spec.read_spec(env, observation, info),
-            None,
         )

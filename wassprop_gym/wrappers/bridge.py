@@ -1,0 +1,98 @@
+"""What single and vector wrappers share: the way from an environment to the runtime's terms."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from wassprop_gym._checks import Array, require_type
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.actions import product_actions
+from wassprop_gym.runtime.monitor import as_actions
+from wassprop_gym.wrappers.action_layout import ActionLayout
+from wassprop_gym.wrappers.layers import space_of, survey, warn_of_changes
+from wassprop_gym.wrappers.own_masks import OwnMasks
+from wassprop_gym.wrappers.sensor import Sensor
+from wassprop_gym.wrappers.worlds import FromEnv, World
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+class Bridge:
+    """Reads a wrapper's arguments against its environment. `options` then suit the runtime."""
+
+    def __init__(
+        self, env: Any, system: System, spec: Any, state: Any, options: dict[str, Any]
+    ) -> None:
+        require_type(system, System, "system", "System(f, noise, action_dim=...)")
+        self.survey = found = survey(env)
+        self.options, self._action_dim = dict(options), system.action_dim
+        self.layout = ActionLayout(found.action_space) if system.action_dim else None
+        self._clips = found.action_space != space_of(env, "action")
+        self.options["actions"] = self.layout and self._read_actions(self.layout)
+        self._read_length(isinstance(env, VectorEnv))
+        mode, observations = options.get("mode", "measured"), space_of(env, "observation")
+        self.sensor = Sensor(observations, found.number_types, state, system.state_dim, mode)
+        functions = (each if isinstance(each, FromEnv) else None for each in (state, spec))
+        self.world = World(*functions, system.state_dim)
+        self.masks = OwnMasks(env, self.layout)
+        warn_of_changes(found, state)
+
+    def _read_actions(self, layout: ActionLayout) -> Any:
+        if len(layout.low) != self._action_dim:
+            raise ValueError(
+                f"system has action_dim={self._action_dim}, but the action space is "
+                f"{layout.space}; pass action_dim={len(layout.low)} to System"
+            )
+        return product_actions(layout.low, layout.high, layout.whole, layout.types)
+
+    def _read_length(self, is_vector: bool) -> None:
+        """Let `episode_steps` default to the time limit."""
+        risk, steps = (self.options.pop(key, None) for key in ("episode_risk", "episode_steps"))
+        if risk is not None and steps is None:
+            steps = self.survey.time_limit
+            if steps is None:
+                raise ValueError(
+                    "episode_risk needs the length of an episode, but "
+                    f"{'some environment in env' if is_vector else 'env'} has no time limit; pass "
+                    "episode_steps=..., or wrap it in gymnasium.wrappers.TimeLimit"
+                )
+        if risk is not None or steps is not None:
+            self.options |= {"episode_risk": risk, "episode_steps": steps}
+
+    def first_spec(self, spec: Any) -> Any:
+        """Return a specification to build the runtime with, or None if it must wait for one."""
+        if not isinstance(spec, FromEnv):
+            return spec
+        derives = any(_is_auto(self.options.get(key)) for key in ("backup", "horizon"))
+        return None if derives or "episode_risk" in self.options else ReachAvoid()
+
+    def stop_reading_specs(self) -> None:
+        self.world = dataclasses.replace(self.world, spec=None)
+
+    @contextlib.contextmanager
+    def blaming_spec(self) -> Iterator[None]:
+        """Name the function whose specification does not fit."""
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"with the result of spec={self.world.spec}: {error}") from error
+
+    @property
+    def reads_plainly(self) -> bool:
+        """Whether an action's numbers, as they stand, are the `u` that the environment applies."""
+        return self.layout is None or not (self.layout.is_nested or self._clips)
+
+    def read(self, actions: Any, count: int | None = None) -> Array:
+        """Return `u` as the environment applies it, in one row or in `count` rows."""
+        layout = self.layout
+        if layout is not None and layout.is_nested:
+            actions = layout.flatten(actions, () if count is None else (count,))
+        rows = as_actions(actions, count or 1, self._action_dim, "actions" if count else "action")
+        return np.clip(rows, layout.low, layout.high) if layout and self._clips else rows

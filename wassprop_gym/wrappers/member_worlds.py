@@ -1,0 +1,84 @@
+"""Call `FromEnv` functions for each environment of a vector."""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+from wassprop_gym.wrappers.infos import Info, Mask, row_of
+from wassprop_gym.wrappers.members import each_member, has_members
+from wassprop_gym.wrappers.worlds import Reading, World
+
+
+class _Reader:
+    """Lives on a member. As its `step`, it reads an episode's last step before the reset."""
+
+    def __init__(self, member: gym.Env[Any, Any], world: World) -> None:
+        self.member, self.world = member, world
+        self.earlier_step = vars(member).get("step")
+        self.last: Reading | Exception | None = None
+
+    def __call__(self, action: Any) -> Any:
+        member, step = self.member, self.earlier_step
+        result = step(action) if step else type(member).step(member, action)
+        if result[2] or result[3]:
+            try:
+                self.last = self.world.read(member, result[0], result[4])
+            except Exception as error:  # raising here would end a worker
+                self.last = error
+        return result
+
+
+def _install(member: Any, key: str, world: World, resets_at_once: bool) -> None:
+    if key not in vars(member):
+        setattr(member, key, _Reader(member, world))
+        if resets_at_once:
+            member.step = getattr(member, key)
+    getattr(member, key).world = world
+
+
+def _read(member: Any, key: str, seen: tuple[Any, Info] | None) -> Reading | None:
+    return seen and getattr(member, key).world.read(member, *seen)  # type: ignore[no-any-return]
+
+
+def _read_last(member: Any, key: str, ended: bool) -> Any:
+    last = getattr(member, key).last if ended else None
+    if isinstance(last, Exception):
+        raise last
+    return last
+
+
+class MemberWorlds:
+    """`resets_at_once` says that a member has already been reset when its last step is returned."""
+
+    def __init__(self, env: VectorEnv, resets_at_once: bool) -> None:
+        self._env, self._resets_at_once = env, resets_at_once
+        self._keys = [f"_wassprop_reader_{uuid.uuid4().hex}"] * env.num_envs
+        self._world: World | None = None
+
+    def ask(self, world: World) -> None:
+        """Set the functions to call."""
+        if has_members(self._env) and (self._world or world.speaks):
+            count = self._env.num_envs
+            columns = self._keys, [world] * count, [self._resets_at_once] * count
+            each_member(self._env, _install, *columns)
+        self._world = world if self._world or world.speaks else None
+
+    def read(self, chosen: Mask, observations: Sequence[Any], info: Info) -> list[Any]:
+        """Return a `Reading` of each chosen environment as it is now, and None for the others."""
+        seen = [
+            (observations[env], row_of(info, env)) if wanted else None
+            for env, wanted in enumerate(chosen.tolist())
+        ]
+        if has_members(self._env):
+            return each_member(self._env, _read, self._keys, seen)
+        assert self._world is not None
+        return [each and self._world.read(self._env, *each) for each in seen]
+
+    def read_last(self, ended: Mask, observations: Sequence[Any], info: Info) -> list[Any]:
+        """Do `read` for the last step of the episodes that have just been replaced."""
+        if has_members(self._env):
+            return each_member(self._env, _read_last, self._keys, ended.tolist())
+        return self.read(ended, observations, info)
