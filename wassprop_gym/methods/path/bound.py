@@ -151,7 +151,7 @@ def _rough_cost(faces: Faces, first: int, stop: int, level: float) -> float:
 
 @kernel
 def _note_step(hazards: Hazards, course: Course, step: int, best: float, work: PathWork) -> float:
-    """List a step's faces, and keep a target's if they promise more than `best`. Return the best."""
+    """List a step's faces, and keep a target's if they beat the `best` score. Return that."""
     latest, funnel, faces, forms = work.latest[0], work.funnel, work.faces, work.linear.forms
     clock, before = course.clock + step, latest["faces"]
     count = list_faces(hazards, clock, funnel, False, work.sight, forms, faces, before)

@@ -189,7 +189,7 @@ def _add_errors(funnel: Funnel, linear: Linear, columns: int) -> None:
 def advance_funnel(
     step: PathMap, action: Array, noise: Source, spend: float, funnel: Funnel, linear: Linear
 ) -> float:
-    """Move the funnel on. Return the step's strain, as in `_gather`, or infinity if it overflows."""
+    """Move the funnel on. Return the strain, as in `_gather`, or infinity on overflow."""
     graph, forms, dim = step.graph, linear.forms, len(funnel.center)
     place_inputs(step, funnel, action, forms)
     relax(graph, funnel, forms)
