@@ -114,7 +114,7 @@ def empty_path_work(model: PathModel, hazards: Hazards, steps: int, room: int = 
         empty_source(dim),
         empty_funnel(dim, max(room, 48 + 4 * dim)),
         empty_linear(nodes, dim),
-        empty_sight(hazards, dim),
+        empty_sight(hazards),
         empty_faces((steps + 2) * faces + 1, dim),
         empty_faces(faces + 1, dim),
         empty_ledger(steps, dim),

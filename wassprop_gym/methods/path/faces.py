@@ -77,10 +77,10 @@ def count_faces(hazards: Hazards) -> int:
     return sum(most_faces(each) + len(each.heads) for each in (hazards.direct, hazards.mapped))
 
 
-def empty_sight(hazards: Hazards, dim: int) -> Sight:
-    free = np.full(dim, np.inf)
+def empty_sight(hazards: Hazards) -> Sight:
+    free = np.full(hazards.features.state_dim, np.inf)
     return Sight(
-        _empty_view(hazards.direct, dim),
+        _empty_view(hazards.direct, hazards.features.state_dim),
         _empty_view(hazards.mapped, len(hazards.features.outputs)),
         as_path_map(hazards.features, np.zeros((0, 3)), -free, free),
     )

@@ -196,7 +196,7 @@ def _apply(forms: Forms, funnel: Funnel, index: int, op: int, p: float, q: float
 @kernel
 def place_inputs(step: PathMap, funnel: Funnel, action: Array, forms: Forms) -> None:
     """The state is in the funnel and in the domain, and each slack input is an error of its own."""
-    dim, fixed, largest = len(funnel.center), step.graph.action_dim - len(step.slack), 0.0
+    dim, fixed, largest = step.graph.state_dim, step.graph.action_dim - len(step.slack), 0.0
     for i in range(dim):
         form, center, reach = forms.nodes[i], funnel.center[i], funnel.widths[i]
         form["center"], form["error"], form["own"], form["moves"] = center, 0.0, 0.0, True
