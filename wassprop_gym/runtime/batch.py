@@ -212,7 +212,10 @@ class Batch(Intake):
         outputs = empty_reports(model, 1, False), self._surveyor.survey
         arguments = model, fleet.tracks, readings, *outputs
         fleet.workers.prepare(observe_rows, *arguments, count=1, threads=1)()
-        slots = fleet.workers.scratches[0].outlook.tube
+        outlook = fleet.workers.scratches[0].outlook
+        slots = outlook.tube
+        if outlook.progress[0]["funnelled"]:
+            return Tube(balls + [load_ball(slots, step) for step in range(1, model.horizon + 1)])
         escaped = float(fleet[env].belief.facts["lost"][0])
         for step in range(1, model.horizon + 1):
             slots.heads["escaped"][step] = escaped

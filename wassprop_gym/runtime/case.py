@@ -30,7 +30,7 @@ class Track(NamedTuple):
 
 def new_track(model: Model, task: Task, room: int, order: int) -> Track:
     dim, plans = len(model.bets.mean), (model.horizon, len(model.actions.rest))
-    belief, evidence = empty_belief(dim, room, order), empty_evidence(dim)
+    belief, evidence = empty_belief(model, room, order), empty_evidence(dim)
     choice, kept = empty_choice(*plans), empty_plan(*plans)
     risks = np.zeros(1, [("step", "f8"), ("spent", "f8")])
     return Track(task, task, belief, evidence, choice, kept, risks)

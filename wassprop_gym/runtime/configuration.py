@@ -3,29 +3,30 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from wassprop_gym._checks import as_count, as_number, require_type
 from wassprop_gym.bounds.geometry import pack_regions
-from wassprop_gym.distributions import AmbiguityBall, pack_ball
+from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.hazards import Hazards
-from wassprop_gym.methods.linearized.step import pack_dynamics
+from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime.actions import Actions, read_actions
+from wassprop_gym.runtime.actions import read_actions
 from wassprop_gym.runtime.assumptions import place_bets
 from wassprop_gym.runtime.controllers import (
     Controller,
-    Loop,
     check_controller,
     close_acting,
     close_ahead,
     plan_beats_loop,
     try_tracing,
 )
-from wassprop_gym.runtime.model import Map, Model
-from wassprop_gym.runtime.slips import no_slip
+from wassprop_gym.runtime.maps import pack_loop, pack_plant
+from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.task import read_spec
 
 MODES = ("measured", "open_loop", "closed_loop")
@@ -54,11 +55,15 @@ class Configuration:
     policy: Graph | None  # in closed-loop mode
 
 
-def _pack(system: System, actions: Actions, loop: Loop | None = None) -> Map:
-    low, high = actions.low[: system.action_dim], actions.high[: system.action_dim]
-    noise = pack_ball(system.widened(low, high).noise)
-    slip = no_slip(system.state_dim) if loop is None else loop.slip
-    return Map(pack_dynamics(system, low, high), noise, loop is not None, slip)
+def _memory(system: System, mode: str, depends: bool) -> int:
+    """Return how far back a path may go. It costs time, unless the risk `depends` on it anyway."""
+    wanted = (200 if depends else 32) * (1 if mode == "measured" else 5)
+    return max(min(wanted, 200_000 // system.state_dim**2), 8)
+
+
+def _varies(error: Graph | None) -> bool:
+    ends = None if error is None else error.nodes[error.outputs]
+    return ends is not None and bool((ends["start"] < ends["stop"]).any())
 
 
 def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy: Any) -> None:
@@ -121,8 +126,16 @@ def configure(
         traced = try_tracing(system, controller, "policy" if predicts else "backup")
         ahead = None if traced is None else close_ahead(system, limits, traced.graph, predicts)
 
-    plant = _pack(system, limits)
-    maps = {id(each): _pack(each.system, limits, each) for each in (ahead, acting) if each}
+    balls = [system.noise] if initial is None else [system.noise, initial]
+    if method == "path":
+        require_order(*balls)
+    by_paths = method in ("auto", "path") and min(ball.order for ball in balls) >= 2
+    plant = pack_plant(system, limits, max_risk, not by_paths)
+    loops = {id(each): each for each in (ahead, acting) if each}
+    maps = {
+        key: pack_loop(system, limits, plant, each, not by_paths) for key, each in loops.items()
+    }
+    bounded = all(each.bounded for each in (plant, *maps.values()))
     systems = Systems(system, *(each.system if each else system for each in (ahead, acting)))
     jumps = any(has_jumps(each.graph) for each in systems)
     model = Model(
@@ -131,17 +144,22 @@ def configure(
         acting=maps.get(id(acting), plant),
         controller=system.graph if traced is None else traced.graph,
         domain=pack_regions(system.state_dim, stay_in=[system.domain]),
+        limits=np.array([system.low, system.high]),
         actions=limits,
         bets=place_bets(system, level),
         horizon=horizon,
         max_risk=max_risk,
         components=components,
+        memory=_memory(system, mode, method == "path" or not bounded),
         measured=mode == "measured",
         closed_loop=mode == "closed_loop",
         controlled=controller is not None,
         traced=traced is not None,
         predicts=predicts,
         plans_backup=bool(shielded and ahead and plan_beats_loop(system, ahead.system, limits)),
+        by_balls=method != "path",
+        by_paths=by_paths,
+        errs_locally=_varies(system.error),
         refines=method == "quantized" or (jumps and method == "auto"),
         shielded=shielded,
     )

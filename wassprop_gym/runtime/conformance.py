@@ -36,7 +36,7 @@ def _enclose(graph: Graph, state: Array, errors: Array, action: Array, spans: Ar
 @kernel
 def _set_slack(model: Model, seen: Measurement, slack: Array, spans: Array, other: Array) -> None:
     """Leave room for twice what the first measurement's errors could do to a step."""
-    plant, loop, sizes = model.plant.dynamics.graph, model.acting.dynamics.graph, model.acting.slip
+    plant, loop, sizes = model.plant.graph, model.acting.graph, model.acting.slip
     _enclose(plant, seen.state, seen.errors, model.actions.rest, spans)
     _enclose(loop, seen.state, seen.errors, model.actions.rest, other)
     rounded = False
@@ -54,7 +54,7 @@ def _set_slack(model: Model, seen: Measurement, slack: Array, spans: Array, othe
 def _conforms(
     model: Model, evidence: Evidence, action: Array, slack: Array, spans: Array, other: Array
 ) -> bool:
-    plant, loop = model.plant.dynamics.graph, model.acting.dynamics.graph
+    plant, loop = model.plant.graph, model.acting.graph
     _enclose(plant, evidence.last, evidence.errors, action, spans)
     _enclose(loop, evidence.last, evidence.errors, action, other)
     for i in range(len(slack)):

@@ -123,7 +123,7 @@ def close_acting(system: System, actions: Actions, policy: Graph) -> Loop:
 def close_ahead(system: System, actions: Actions, graph: Graph, predicts: bool) -> Loop | None:
     """Close the look-ahead's loop, unless a backup does better as a fixed plan.
 
-    That is so if it jumps, or if the loop has no ball. It may be applied as such a plan.
+    That is so if it jumps, or if only the plant has balls. It may be applied as such a plan.
     """
     if not predicts and (actions.counts.any() or has_jumps(graph)):
         return None
@@ -131,7 +131,9 @@ def close_ahead(system: System, actions: Actions, graph: Graph, predicts: bool) 
     loop = system.close_loop(law)
     slip = bound_slip(system.graph, law, system.low, system.high, actions)
     finite = np.isfinite(slip.floor).all() and np.isfinite(slip.leverage).all()
-    return Loop(law, loop, slip) if predicts or (finite and loop.has_finite_gain()) else None
+    steep = not system.has_finite_gain(actions.low, actions.high)
+    closes = predicts or steep or (finite and loop.has_finite_gain())
+    return Loop(law, loop, slip) if closes else None
 
 
 def plan_beats_loop(system: System, loop: System, actions: Actions) -> bool:

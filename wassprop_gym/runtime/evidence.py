@@ -72,7 +72,7 @@ def _enclose_residual(
     model: Model, evidence: Evidence, action: Array, seen: Measurement, spans: Array
 ) -> None:
     """Allow for the errors of both measurements, of the action and of the model."""
-    graph, bets, residual = model.plant.dynamics.graph, model.bets, evidence.residual
+    graph, bets, residual = model.plant.graph, model.bets, evidence.residual
     dim = graph.state_dim
     for i in range(dim + graph.action_dim):
         value = evidence.last[i] if i < dim else action[i - dim]

@@ -13,16 +13,10 @@ from wassprop_gym.dynamics.model_error import widen
 from wassprop_gym.runtime.actions import admit
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.configuration import Configuration
-from wassprop_gym.runtime.model import Map
-from wassprop_gym.runtime.outlook import (
-    Course,
-    Outlook,
-    add_risk,
-    begin_tube,
-    control,
-    pay_slip,
-    roll,
-)
+from wassprop_gym.runtime.means import control, sketch
+from wassprop_gym.runtime.model import Course, Map
+from wassprop_gym.runtime.outlook import Outlook, begin_tube
+from wassprop_gym.runtime.tubes import add_risk, pay_slip, roll
 
 Step = Callable[[AmbiguityBall, Array], AmbiguityBall]
 
@@ -36,7 +30,7 @@ def _call(controller: Any, state: Array) -> Any:
 
 
 class Host:
-    """Drives the kernels of `outlook` a step at a time."""
+    """Drives the kernels of `tubes` and `means` a step at a time."""
 
     def __init__(self, configuration: Configuration) -> None:
         self._configuration, self._model = configuration, configuration.model
@@ -47,7 +41,7 @@ class Host:
         self._steps: dict[tuple[str, int | None], tuple[bytes, Step]] = {}
 
     def control(self, balls: Balls, slot: int, outlook: Outlook, step: int) -> None:
-        """Do `outlook.control`, for any controller."""
+        """Do `control`, for any controller."""
         if self._configuration.untraced is None:
             return control(self._model, balls, slot, outlook, step)
         count, action = balls.heads[slot]["count"], outlook.plan[step]
@@ -56,6 +50,16 @@ class Host:
         chosen = chosen.reshape(-1) if hasattr(chosen, "reshape") else chosen
         action[:] = as_vector(chosen, "the controller's action", len(action), nan=True)
         return admit(self._model.actions, action)
+
+    def sketch(self, case: Case, course: Course) -> None:
+        """Do `sketch`, for any controller."""
+        model, belief, outlook = self._model, case.track.belief, case.outlook
+        if self._configuration.untraced is None:
+            return sketch(model, belief, course, outlook, 0)
+        for step in range(course.steps):
+            if step >= course.given:
+                self.control(outlook.tube if step else belief.ball, step, outlook, step)
+            sketch(model, belief, course._replace(steps=step + 1), outlook, step)
 
     def linearize(self, case: Case, course: Course) -> float:
         """Do `roll`, for any controller. The method "quantized" takes its place."""
@@ -86,7 +90,7 @@ class Host:
             taken = self._model.plant if step < course.given else course.loop
             if step >= course.given and not taken.closed:
                 self.control(outlook.tube, step, outlook, step)
-            action = outlook.plan[step, : taken.dynamics.graph.action_dim].copy()
+            action = outlook.plan[step, : taken.graph.action_dim].copy()
             if np.isfinite(action).all() and ball.radius < np.inf:
                 method = self._method(taken, belief.slack, case.env if tracked else None)
                 ball = method(ball, action)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
+from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.fleet import Fleet
 from wassprop_gym.runtime.measurements import PLAIN, read_error, read_state, stack_states
@@ -82,6 +83,8 @@ class Intake:
             return MISSED, np.zeros(self._shape), 0.0
         if isinstance(measurement, AmbiguityBall):
             self.system.require_state(measurement, "the belief")
+            if not self.model.by_balls:
+                require_order(measurement)
             if self.model.measured:
                 self._fleet.offer(env, measurement)
             return BELIEF, measurement.center.mean, 0.0

@@ -11,9 +11,9 @@ from wassprop_gym._references import by_reference
 from wassprop_gym.runtime.actions import Actions, admit, obey
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.choice import resume
-from wassprop_gym.runtime.lookahead import JUDGED, bound_plan, feedback, first_action
-from wassprop_gym.runtime.model import Map
-from wassprop_gym.runtime.outlook import Course, mean_violates, sum_penetration
+from wassprop_gym.runtime.lookahead import EITHER, JUDGED, bound_plan, feedback, first_action
+from wassprop_gym.runtime.means import mean_violates, sum_penetration
+from wassprop_gym.runtime.model import Course, Map
 from wassprop_gym.runtime.vectors import copy_plan, copy_vector, hold, is_finite
 
 HOPELESS = 0.5  # the least risk of a Gaussian whose mean violates
@@ -90,7 +90,7 @@ def _score(case: Case, given: int, hasty: bool) -> float:
         limit, simple = HOPELESS, (model.traced or not model.controlled) and _is_one_gaussian(case)
         if simple and mean_violates(model, case.track.belief, case.scene, case.outlook, given):
             return HOPELESS
-    risk = bound_plan(case, Course(judged_map(case), given, model.horizon, limit), JUDGED)
+    risk = bound_plan(case, Course(judged_map(case), given, model.horizon, limit), JUDGED)[0]
     if risk > 1 and limit == math.inf:
         deep = sum_penetration(case.scene, case.outlook)
         risk += deep / (1 + deep) if deep < math.inf else 1.0
@@ -133,7 +133,7 @@ def fall_back(case: Case, frame: Frame, action: Array) -> None:
     chance, and less than half its risk.
     """
     model, actions, plan = case.model, case.model.actions, case.outlook.plan
-    allowed = case.track.choice.allowed
+    allowed, case.outlook.progress[0]["leader"] = case.track.choice.allowed, EITHER
     copy_vector(frame.anchor, action)
     best = judge(case, frame, action, False)
     if model.controlled:

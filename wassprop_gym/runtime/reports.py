@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
 from wassprop_gym._references import by_reference
-from wassprop_gym.bounds.probability import complement
-from wassprop_gym.hazards import ball_miss, judge_means
+from wassprop_gym.hazards import judge_means
+from wassprop_gym.runtime.boxes import boxes_of_tube, take_narrower
 from wassprop_gym.runtime.case import Track
 from wassprop_gym.runtime.evidence import assumptions_hold
 from wassprop_gym.runtime.model import Model
@@ -24,7 +24,7 @@ _IMMUTABLE = frozenset((float, bool, int))
 _NUMBERS = ("radius", "mean_clearance", "risk", "reach_probability", "step_risk", "risk_spent")
 _FLAGS = (
     *("mean_safe", "mean_reached", "certified", "reach_certified"),
-    *("violated", "assumptions_hold", "estimated"),
+    *("violated", "assumptions_hold", "estimated", "risk_by_path"),
 )
 _MONITORED = [(name, "f8") for name in _NUMBERS] + [(name, "?") for name in _FLAGS]
 _SHIELDED = [("intervened", "?"), ("interventions", "i8"), ("action_certified", "?")]
@@ -43,6 +43,8 @@ class Reports(NamedTuple):
     tube_mean: Array
     tube_mean_low: Array
     tube_mean_high: Array
+    path_low: Array
+    path_high: Array
     proposed_action: Array
     action: Array
 
@@ -54,7 +56,7 @@ def empty_reports(model: Model, count: int, estimated: bool) -> Reports:
         figures,
         *(np.zeros((count, dim)) for _ in range(3)),
         np.zeros((count, model.horizon)),
-        *(np.zeros((count, model.horizon, dim)) for _ in range(3)),
+        *(np.zeros((count, model.horizon, dim)) for _ in range(5)),
         *(np.zeros((count, len(model.actions.rest))) for _ in range(2)),
     )
 
@@ -86,18 +88,12 @@ def _write_tube(scene: Scene, outlook: Outlook, reports: Reports, row: int) -> t
 
 
 @kernel
-def _least_arrival(scene: Scene, outlook: Outlook) -> float:
-    """A state that is in a target at a step, with no violation up to then, has reached it safely.
-
-    That fails with at most the chance of the surviving mass missing the targets, plus the risk.
-    """
-    reach = 0.0
-    for step in range(1, len(outlook.risks)):
-        if 1 - outlook.risks[step] > reach:
-            time = scene.clock + step
-            missed = ball_miss(outlook.tube, step, scene.hazards, time, scene.work, False)
-            reach = max(reach, complement(missed + outlook.risks[step]))
-    return reach
+def _write_boxes(model: Model, scene: Scene, outlook: Outlook, low: Array, high: Array) -> None:
+    progress, found, outline = outlook.progress[0], outlook.paths.found[0], scene.path.outline
+    level = 0.0 if progress["funnelled"] else model.max_risk - outlook.risks[0]
+    boxes_of_tube(model, outlook.tube, level, low, high)
+    if progress["pathed"] and found["lost"] + outline.head[0]["level"] <= model.max_risk:
+        take_narrower(outline, found["past"], low, high)
 
 
 @entry
@@ -107,18 +103,22 @@ def write_report(
     scene: Scene,
     outlook: Outlook,
     risk: float,
+    reach: float,
     reports: Reports,
     row: int,
 ) -> None:
     figures, verdict = reports.figures[row], track.choice.verdict[0]
     least, reached = _write_tube(scene, outlook, reports, row)
-    reach, violated = _least_arrival(scene, outlook), track.evidence.findings[0]["violated"]
+    _write_boxes(model, scene, outlook, reports.path_low[row], reports.path_high[row])
+    violated = track.evidence.findings[0]["violated"]
     if violated and model.measured and track.belief.facts[0]["point"]:
         reached, reach = False, 0.0
     trusted = figures["assumptions_hold"] = assumptions_hold(track.evidence)
     figures["violated"] = violated
     figures["step_risk"], figures["risk_spent"] = track.risks[0]["step"], track.risks[0]["spent"]
     figures["risk"], figures["certified"] = risk, trusted and risk <= model.max_risk
+    by_path = outlook.progress[0]["pathed"] and outlook.paths.found[0]["risk"] == risk
+    figures["risk_by_path"] = by_path and (risk < 1 or not model.by_balls)
     figures["reach_probability"] = reach
     figures["reach_certified"] = trusted and reach >= 1 - model.max_risk
     figures["mean_clearance"], figures["mean_safe"] = least, trusted and least > 0

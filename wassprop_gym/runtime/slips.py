@@ -76,21 +76,26 @@ def _times(matrix: Array, other: Array) -> Array:
     return np.asarray(np.multiply(left, right, terms, where=(left != 0) & (right != 0)).sum(axis=1))
 
 
+def cast_errors(actions: Actions) -> tuple[Array, Array]:
+    """Return each coordinate's relative rounding, and the largest size that it applies to."""
+    casts = np.array([_CASTS[bits] for bits in actions.bits.tolist()])
+    return casts, np.maximum(np.maximum(-actions.low, actions.high), 2.0**-14)
+
+
 def bound_slip(plant: Graph, law: Graph, low: Array, high: Array, actions: Actions) -> Slip:
     """Bound the slip of a controller that is clipped to the actions, on a domain."""
     dim, swapped = plant.state_dim, _swap_inputs(plant)
     by_action = _steepest(swapped, np.r_[actions.low, low], np.r_[actions.high, high])
     gains = _steepest(law, np.full(dim, -np.inf), np.full(dim, np.inf))
     leverage, lipschitz = _times(by_action, gains), np.isfinite(gains).all()
-    casts = np.array([_CASTS[bits] for bits in actions.bits.tolist()])
-    sizes, relative = np.maximum(-actions.low, actions.high), 0.0
+    (casts, sizes), relative = cast_errors(actions), 0.0
     if not (lipschitz and np.isfinite(leverage).all()):
         by_state = _steepest(plant, np.r_[low, actions.low], np.r_[high, actions.high])
         leverage = np.eye(dim) + by_state
     elif np.isinf(sizes[casts > 0]).any():  # |c(y)| <= |c(0)| + K |y|, and limits may add to that
         at_zero = np.abs(evaluate(law, np.zeros((1, dim)))[0]) + np.abs(actions.rest)
         sizes, relative = np.where(np.isinf(sizes), at_zero, sizes), 2 * casts.max()
-    moved = np.where(casts > 0, np.maximum(sizes, 2.0**-14), 0.0) * casts
+    moved = np.where(casts > 0, sizes + 2.0**-14, 0.0) * casts
     return Slip(_times(by_action, moved[:, None])[:, 0], leverage, relative, casts.any(), False)
 
 

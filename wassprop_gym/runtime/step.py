@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from wassprop_gym._checks import Array
 from wassprop_gym._driving import Roster, driver, member
 from wassprop_gym.runtime.actions import admit, cast, obey
-from wassprop_gym.runtime.belief import turn_into_domain, update_belief
+from wassprop_gym.runtime.belief import extend_trail, least_lost, turn_into_domain, update_belief
 from wassprop_gym.runtime.case import Case, Track
 from wassprop_gym.runtime.choice import settle
 from wassprop_gym.runtime.evidence import weigh_evidence
 from wassprop_gym.runtime.judgement import fall_back, judged_map, set_frame
-from wassprop_gym.runtime.lookahead import bound_step, look_ahead
+from wassprop_gym.runtime.lookahead import EITHER, bound_step, look_ahead
 from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.readings import IDLE, MISSED, RESET, REVIEW, Readings, measure
 from wassprop_gym.runtime.reports import Reports, write_report
@@ -35,7 +35,7 @@ def choose(case: Case, proposed: Array, search: Search) -> bool:
     model, track, choice = case.model, case.track, case.track.choice
     set_frame(case, search.frame)
     _aim(case, proposed, search)
-    hopeful = track.belief.facts[0]["lost"] <= model.max_risk
+    hopeful = least_lost(track.belief) <= model.max_risk
     certified = hopeful and not track.evidence.findings[0]["alarm"] and find_nearest(case, search)
     if not certified:
         fall_back(case, search.frame, search.chosen)
@@ -69,12 +69,14 @@ def observe(case: Case, scratch: Scratch, readings: Readings, reports: Reports, 
         case = open_case(model, case.env, track, scratch, case.host)
         settle(track.choice, track.kept, applied, fresh)
         weigh_evidence(model, track.evidence, applied, seen, fresh, case.scene, scratch.spans)
+        if unseen and not fresh:
+            extend_trail(model, track.belief, applied, step_risk)
         update_belief(model, track.belief, seen, fresh, case.outlook.tube, scratch.terms)
         readings.events[row] = REVIEW
-    risk = look_ahead(case)
+    risk, reach = look_ahead(case)
     if is_deferred(case):
         return False
-    write_report(model, track, case.scene, case.outlook, risk, reports, row)
+    write_report(model, track, case.scene, case.outlook, risk, reach, reports, row)
     readings.events[row] = IDLE
     return True
 
@@ -83,7 +85,7 @@ def observe(case: Case, scratch: Scratch, readings: Readings, reports: Reports, 
 def open_case(model: Model, env: int, track: Track, scratch: Scratch, host: "Host | None") -> Case:
     task = track.earlier if track.task.clock[0] == UPCOMING else track.task
     progress = scratch.outlook.progress[0]
-    progress["reusable"], progress["deferred"] = -1, False
+    progress["reusable"], progress["leader"], progress["deferred"] = -1, EITHER, False
     return Case(model, env, track, scene_of(task, scratch.thread), scratch.outlook, host)
 
 

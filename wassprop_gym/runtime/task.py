@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import require_type
-from wassprop_gym._compile import interpreted
+from wassprop_gym._compile import interpreted, kernel
 from wassprop_gym._driving import Roster, driver, member
 from wassprop_gym._references import by_reference
-from wassprop_gym.bounds.geometry import is_fixed
+from wassprop_gym.bounds.geometry import TARGET, is_fixed
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, HazardWork, empty_work, pack_spec
+from wassprop_gym.methods.path.bound import PathWork, empty_path_work
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.model import Model
 
@@ -25,7 +26,8 @@ class Task(NamedTuple):
     nearby: Hazards  # if it `screens`: a copy, in which a search may ignore some hazards
     screens: bool
     clock: NDArray[np.int64]  # one entry: the steps since it was given, or since the last reset
-    works: Roster  # for each thread
+    works: Roster  # of `HazardWork`, for each thread
+    paths: Roster  # of `PathWork`, likewise
 
 
 class Scene(NamedTuple):
@@ -34,11 +36,23 @@ class Scene(NamedTuple):
     hazards: Hazards
     clock: int
     work: HazardWork
+    path: PathWork
 
 
 @driver
 def scene_of(task: Task, thread: int) -> Scene:
-    return Scene(task.hazards, task.clock[0], member(task.works, thread))
+    work, path = member(task.works, thread), member(task.paths, thread)
+    return Scene(task.hazards, task.clock[0], work, path)
+
+
+@kernel
+def has_target(hazards: Hazards) -> bool:
+    found = False
+    for index in range(len(hazards.direct.heads)):
+        found |= hazards.direct.heads[index]["role"] == TARGET
+    for index in range(len(hazards.mapped.heads)):
+        found |= hazards.mapped.heads[index]["role"] == TARGET
+    return found
 
 
 def read_spec(spec: ReachAvoid, system: System) -> Hazards:
@@ -51,7 +65,7 @@ class TaskMaker:
 
     def __init__(self, model: Model, room: int, threads: int) -> None:
         self._model, self._room, self._threads = model, room, threads
-        self._works: dict[tuple[Any, ...], Roster] = {}
+        self._works: dict[tuple[Any, ...], tuple[Roster, Roster]] = {}
         # Screening pays if searches are long, and a traced controller keeps the paths close.
         several = len(model.actions.rest) > 1
         self._screens = model.shielded and several and model.traced and not model.refines
@@ -61,11 +75,18 @@ class TaskMaker:
         screens = self._screens and len(mapped.heads) == 0 and bool(interpreted(is_fixed)(direct))
         if screens:
             nearby = hazards._replace(direct=direct._replace(heads=direct.heads.copy()))
-        layout = (direct.heads.tobytes(), direct.rows.shape, len(hazards.features.nodes))
+        layout = (direct.heads.tobytes(), direct.rows.shape, hazards.features.nodes.tobytes())
         layout += (mapped.heads.tobytes(), mapped.rows.shape)
         if layout not in self._works:
             if len(self._works) >= _MOST_LAYOUTS:
                 del self._works[next(iter(self._works))]
-            works = (empty_work(hazards, self._room) for _ in range(self._threads))
-            self._works[layout] = Roster(works)
-        return Task(hazards, nearby, screens, np.array([clock]), self._works[layout])
+            self._works[layout] = self._allocate(hazards)
+        return Task(hazards, nearby, screens, np.array([clock]), *self._works[layout])
+
+    def _allocate(self, hazards: Hazards) -> tuple[Roster, Roster]:
+        model, threads = self._model, range(self._threads)
+        paths = model.ahead.exact, model.ahead.misread, model.acting.exact
+        largest = max(paths, key=lambda path: len(path.loop.graph.nodes))
+        steps = model.memory + model.horizon if model.by_paths else 0
+        works = Roster(empty_work(hazards, self._room) for _ in threads)
+        return works, Roster(empty_path_work(largest, hazards, steps) for _ in threads)

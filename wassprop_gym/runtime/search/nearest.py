@@ -7,6 +7,7 @@ makes sure that no other part of that set is nearer.
 from wassprop_gym._driving import driver
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.judgement import HOPELESS
+from wassprop_gym.runtime.lookahead import EITHER, UNDECIDED
 from wassprop_gym.runtime.search.edge import move_to_edge, slide
 from wassprop_gym.runtime.search.scan import descend, scan
 from wassprop_gym.runtime.search.screen import screen
@@ -52,23 +53,30 @@ def _search(case: Case, search: Search, risk: float) -> None:
 
 @driver
 def find_nearest(case: Case, search: Search) -> bool:
-    """Try the goal; then search among the hazards in its way; and among all if that misleads.
+    """Try the goal; then search with less; and with everything if that misleads.
 
-    Tell whether an action was chosen. One that was found among fewer hazards stays chosen only if
-    it is certified among all. If none was, another search is not worth its cost: more hazards
-    seldom lower a bound.
+    Tell whether an action was chosen. The first search may use one method alone, and only the
+    hazards in the goal's way. An action found among those stays chosen only if it is certified
+    among all. More hazards seldom lower a bound, so they are no reason to search again.
     """
     model, task, scene = case.model, case.track.task, case.scene
+    progress = case.outlook.progress[0]
     for turn in range(2):
         begin_search(search)
         copy_vector(search.goal, search.trial)
         risk = attempt(case, search)
         if risk <= model.max_risk:
             return True
+        progress["leader"] = UNDECIDED if turn == 0 else EITHER
         screened = turn == 0 and task.screens
         screened = screened and screen(model, case.track.belief, task, case.outlook, search.goal)
-        seen = Scene(task.nearby if screened else scene.hazards, scene.clock, scene.work)
+        seen = Scene(
+            task.nearby if screened else scene.hazards, scene.clock, scene.work, scene.path
+        )
         _search(Case(model, case.env, case.track, seen, case.outlook, case.host), search, risk)
+        narrowed, progress["leader"] = progress["leader"] > UNDECIDED, EITHER
+        if narrowed and not has_found(search):
+            continue
         if not (screened and has_found(search)):
             break
         begin_search(search)

@@ -12,8 +12,9 @@ from wassprop_gym._compile import entry, kernel
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.bounds.geometry import AVOID, IGNORED, STAY_IN, Geometry, depth, slack
 from wassprop_gym.runtime.belief import Belief
+from wassprop_gym.runtime.means import follow_mean
 from wassprop_gym.runtime.model import Model
-from wassprop_gym.runtime.outlook import Outlook, follow_mean
+from wassprop_gym.runtime.outlook import Outlook
 from wassprop_gym.runtime.task import Task
 from wassprop_gym.runtime.vectors import copy_vector
 
