@@ -13,8 +13,10 @@ from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, normal_cdf, normal_densi
 # normal variable with mean `margin` and deviation `deviation`. The error moves it by at most
 # `scale` times a norm of the error whose moment is at most 1. `round`, `shaped` and `boxed` are the
 # scales that the ball's radius, shape and spread offer; `cdf` and `density` belong to distance 0.
+# The hazard reads only the coordinates `first:stop`.
 TERM = np.dtype(
-    [
+    [("first", "i8"), ("stop", "i8")]
+    + [
         (name, "f8")
         for name in (
             *("weight", "margin", "deviation", "scale"),

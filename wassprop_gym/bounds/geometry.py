@@ -88,12 +88,18 @@ def violates(geometry: Geometry, point: Array) -> bool:
 
 
 @inline_kernel
-def quadratic_form(matrix: Array, direction: Array) -> float:
-    """Bound `d' M d` from above for a semidefinite `M`, allowing for cancellation."""
+def form_within(matrix: Array, direction: Array, first: int, stop: int) -> float:
+    """Return `quadratic_form` for a direction that is 0 outside `first:stop`."""
     total = size = 0.0
-    for i in range(len(direction)):
+    for i in range(first, stop):
         if direction[i] != 0:
             size += direction[i] ** 2 * matrix[i, i]
-            for j in range(len(direction)):
+            for j in range(first, stop):
                 total += direction[i] * matrix[i, j] * direction[j]
     return abs(total) + 1e-15 * size
+
+
+@inline_kernel
+def quadratic_form(matrix: Array, direction: Array) -> float:
+    """Bound `d' M d` from above for a semidefinite `M`, allowing for cancellation."""
+    return form_within(matrix, direction, 0, len(direction))

@@ -17,10 +17,10 @@ from wassprop_gym.bounds.geometry import (
     depth,
     pack_regions,
     separate,
-    slack,
 )
-from wassprop_gym.bounds.terms import Terms, empty_terms, error_scales, radial_scales
+from wassprop_gym.bounds.terms import Terms, empty_terms, error_scales, radial_scales, scales_within
 from wassprop_gym.regions import Region
+from wassprop_gym.regions.faces import slack_within, support
 
 
 @kernel
@@ -34,8 +34,9 @@ def _clearance(balls: Balls, slot: int, geometry: Geometry, index: int, terms: T
         return depth(geometry, index, mean) - min(radial_scales(balls, slot, geometry, index))
     least = math.inf
     for row in range(head["start"], head["stop"]):
-        error = min(error_scales(balls, slot, geometry.rows[row, :dim]))
-        least = min(least, slack(geometry, row, mean) - error)
+        first, stop = support(geometry.rows, row, dim)
+        error = min(scales_within(balls, slot, geometry.rows[row], first, stop))
+        least = min(least, slack_within(geometry, row, mean, first, stop) - error)
     return least
 
 

@@ -16,13 +16,16 @@ from wassprop_gym.bounds.geometry import (
     AVOID,
     Geometry,
     depth,
-    quadratic_form,
+    form_within,
     separate,
-    slack,
     stretch,
 )
+from wassprop_gym.regions.faces import slack_within, support
 
 STAIRS = 48
+_QUANTILES = ((0.0, 0.5), (1.5, 0.0668), (2.5, 0.0062), (3.5, 0.00023))  # z, and under P(Z > z)
+
+Scales = tuple[float, float, float]
 
 _chi_tail = kernel(chi_tail)
 
@@ -32,7 +35,7 @@ class Terms(NamedTuple):
     """Working memory for one probability bound."""
 
     rows: NDArray[Any]
-    normals: Array  # each term's unit normal, or the `m` of its curved region
+    normals: Array  # each term's unit normal, or the `m` of its curved region, on its support
     shares: Array  # (n,) how the coordinates share the budget
     pulls: Array  # (faces,) for `separate`
     mean: Array  # (n,)
@@ -65,27 +68,30 @@ def empty_terms(geometry: Geometry, components: int) -> Terms:
 
 
 @inline_kernel
-def error_scales(balls: Balls, slot: int, normal: Array) -> tuple[float, float, float]:
-    """Bound the error along a unit normal in three ways.
+def scales_within(balls: Balls, slot: int, normal: Array, first: int, stop: int) -> Scales:
+    """Bound the error along a unit normal, which is 0 outside `first:stop`, in three ways.
 
     By the radius; by the shape, as `|d . e| <= sqrt(d' Q d) sqrt(e' Q^-1 e)`; and by the triangle
     inequality over the coordinates.
     """
     radius = shaped = balls.heads[slot]["radius"]
     boxed = 0.0
-    for i in range(len(normal)):
+    for i in range(first, stop):
         if normal[i] != 0:
             boxed += abs(normal[i]) * balls.spreads[slot, i]
     if balls.order == 2:
-        form = quadratic_form(balls.shapes[slot], normal)
+        form = form_within(balls.shapes[slot], normal, first, stop)
         shaped = math.sqrt(form) if form >= 0 else math.inf
     return radius, shaped, boxed
 
 
+@inline_kernel
+def error_scales(balls: Balls, slot: int, normal: Array) -> Scales:
+    return scales_within(balls, slot, normal, 0, len(normal))
+
+
 @kernel
-def radial_scales(
-    balls: Balls, slot: int, geometry: Geometry, index: int
-) -> tuple[float, float, float]:
+def radial_scales(balls: Balls, slot: int, geometry: Geometry, index: int) -> Scales:
     """Bound `|W e|` in the same three ways, for the `W` of a curved region."""
     radius = shaped = balls.heads[slot]["radius"]
     row, boxed = geometry.heads[index]["start"] + 1, 0.0
@@ -106,7 +112,7 @@ def _add(
     weight: float,
     margin: float,
     deviation: float,
-    scales: tuple[float, float, float],
+    scales: Scales,
 ) -> int:
     term = terms.rows[count]
     term["weight"], term["margin"], term["deviation"] = weight, margin, deviation
@@ -115,16 +121,30 @@ def _add(
 
 
 @inline_kernel
-def add_half_space(
+def _add_plane(
     balls: Balls, slot: int, c: int, terms: Terms, count: int, margin: float, closed: bool
 ) -> int:
-    """Add the half-space whose normal is in `terms.normals[count]`, unless it cannot be reached."""
-    normal = terms.normals[count]
-    deviation = math.sqrt(quadratic_form(balls.covariances[slot, c], normal))
-    scales = error_scales(balls, slot, normal)
+    """Add the half-space whose normal and support are in place, unless it cannot be reached."""
+    normal, first, stop = (
+        terms.normals[count],
+        terms.rows[count]["first"],
+        terms.rows[count]["stop"],
+    )
+    deviation = math.sqrt(form_within(balls.covariances[slot, c], normal, first, stop))
+    scales = scales_within(balls, slot, normal, first, stop)
     if deviation == 0 and min(scales) == 0 and (margin > 0 or (margin == 0 and not closed)):
         return count
     return _add(terms, count, balls.weights[slot, c], margin, deviation, scales)
+
+
+@inline_kernel
+def add_half_space(
+    balls: Balls, slot: int, c: int, terms: Terms, count: int, margin: float, closed: bool
+) -> int:
+    """Add the half-space whose normal is in `terms.normals[count]`."""
+    term = terms.rows[count]
+    term["first"], term["stop"] = support(terms.normals, count, len(terms.mean))
+    return _add_plane(balls, slot, c, terms, count, margin, closed)
 
 
 @inline_kernel
@@ -170,6 +190,7 @@ def _add_outside_curved(
         if deviation > 0:
             count = _add(terms, count, weight / 2, margin, 0.0, scales)
     for k in range(first, count):
+        terms.rows[k]["first"], terms.rows[k]["stop"] = 0, dim
         for i in range(dim):
             terms.normals[k, i] = geometry.rows[start + 1, i]
     return count
@@ -184,10 +205,12 @@ def add_outside(
     if not head["flat"]:
         return _add_outside_curved(balls, slot, c, geometry, index, terms, count)
     for row in range(head["start"], head["stop"]):
-        for i in range(len(terms.mean)):
+        first, stop = support(geometry.rows, row, len(terms.mean))
+        terms.rows[count]["first"], terms.rows[count]["stop"] = first, stop
+        for i in range(first, stop):
             terms.normals[count, i] = geometry.rows[row, i]
-        margin = slack(geometry, row, balls.means[slot, c])
-        count = add_half_space(balls, slot, c, terms, count, margin, False)
+        margin = slack_within(geometry, row, balls.means[slot, c], first, stop)
+        count = _add_plane(balls, slot, c, terms, count, margin, False)
     return count
 
 
@@ -213,13 +236,13 @@ def _share_coordinates(balls: Balls, slot: int, terms: Terms, count: int) -> Non
         term = terms.rows[k]
         if term["boxed"] > 0:
             threat = (_threat(term, term["boxed"], balls.order) + 1e-200) / term["boxed"]
-            for i in range(len(shares)):
+            for i in range(term["first"], term["stop"]):
                 shares[i] = max(shares[i], threat * abs(terms.normals[k, i]) * spread[i])
     for share in shares:
         total += share
     for k in range(count):
         dual = 0.0
-        for i in range(len(shares)):
+        for i in range(terms.rows[k]["first"], terms.rows[k]["stop"]):
             part = abs(terms.normals[k, i]) * spread[i]
             if part != 0 and balls.order == 2:
                 dual += part * part * (total / shares[i])
@@ -232,16 +255,17 @@ def _share_coordinates(balls: Balls, slot: int, terms: Terms, count: int) -> Non
 def least_bound(balls: Balls, terms: Terms, count: int) -> float:
     """Bound `bound_terms` from below, by each term on its own in its best norm.
 
-    For every `t`, the dual bound is at least `t^-p + weight max(0, 1 - E D^p / t^p)`, which is at
-    least `min(weight, 1 / E D^p)`. And `E D^2 <= (margin^2 + deviation^2) / scale^2`.
+    If a mass `m` lies within the distance `D` of a hazard, the dual bound is at least
+    `t^-p + m max(0, 1 - D^p / t^p)` for every `t`, and so at least `min(m, D^-p)`.
     """
     least = 0.0
     for k in range(count):
         term = terms.rows[k]
-        scale, margin = min(term["round"], term["shaped"], term["boxed"]), max(term["margin"], 0.0)
-        ratio = scale * scale / (margin * margin + term["deviation"] ** 2 + 1e-300)
-        floor = min(term["weight"], ratio if balls.order == 2 else math.sqrt(ratio))
-        least = floor if floor > least else least
+        scale = min(term["round"], term["shaped"], term["boxed"])
+        for deviations, tail in _QUANTILES:
+            ratio = scale / max(term["margin"] - deviations * term["deviation"], 1e-150)
+            floor = min(term["weight"] * tail, ratio * ratio if balls.order == 2 else ratio)
+            least = floor if floor > least else least
     return least
 
 

@@ -73,10 +73,6 @@ class Box(Faceted):
         low[chosen], high[chosen] = self.low, self.high
         return low, high
 
-    def faces(self, dim: int) -> tuple[Array, Array]:
-        rows = np.array(self.pack(dim)[1]).reshape(-1, dim + 1)
-        return rows[:, :dim], rows[:, dim]
-
     def pack(self, dim: int) -> tuple[Kernels, list[float]]:
         offsets, width = [*self.high.tolist(), *map(operator.neg, self.low.tolist())], dim + 1
         rows = _square_rows(dim, *self.coordinates(dim)).copy()

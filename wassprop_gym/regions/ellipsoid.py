@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_array, as_semidefinite, frozen
 from wassprop_gym._compile import kernel
-from wassprop_gym.regions.arguments import read_dims, read_function, read_vector
+from wassprop_gym.regions.arguments import quick_vector, read_dims, read_function, read_vector
 from wassprop_gym.regions.circle import Circle
 from wassprop_gym.regions.packed import Geometry, Kernels
 from wassprop_gym.regions.rounded import Rounded, inscribe, largest_of, whitened
@@ -85,16 +85,20 @@ def _stretch(geometry: Geometry, index: int, matrix: Array) -> tuple[float, floa
 
 def _read_shape(shape: ArrayLike, size: int) -> tuple[Array, Array, Array]:
     """Return the matrix, its principal axes as rows, and the half-length along each."""
+    diagonal, axes = quick_vector(shape), np.eye(size)
+    if diagonal is not None and len(diagonal) == size and min(diagonal.tolist()) > 0:
+        return axes * diagonal, axes, np.sqrt(diagonal)
     matrix = as_array(shape, "shape")
-    if matrix.shape in ((), (size,)) and (matrix > 0).all():
-        return np.eye(size) * matrix, np.eye(size), np.sqrt(np.ones(size) * matrix)
     if matrix.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"shape must be a diagonal of shape ({size},) or a matrix of shape ({size}, {size}), "
             f"got shape {matrix.shape}"
         )
+    if matrix.ndim < 2:
+        matrix = axes * matrix
+    elif (matrix != matrix.T).any():
+        matrix = as_semidefinite(matrix, "shape")
     try:
-        matrix = as_semidefinite(matrix, "shape") if matrix.ndim == 2 else np.eye(size) * matrix
         axes, lengths, _ = np.linalg.svd(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:
         raise ValueError(
@@ -129,7 +133,7 @@ class Ellipsoid(Rounded):
     ) -> None:
         point = read_vector(center, "center")
         matrix, axes, lengths = _read_shape(shape, len(point))
-        radius = float(lengths.min())
+        radius = min(lengths.tolist())
         vars(self).update(
             center=point,
             shape=frozen(matrix),
@@ -153,8 +157,9 @@ class Ellipsoid(Rounded):
             return self._segment().pack(dim)
         gram, rows = np.abs(matrix.T @ matrix), np.zeros((self.size + 2, dim + 1))
         units = np.sqrt(gram.diagonal())
-        rows[:, own] = [self.center, np.sqrt(units * (gram @ (1 / units))), *matrix]
-        rows[:, dim] = [radius, self.size, *np.sqrt(np.sum(matrix**2, axis=1))]
+        weights = np.sqrt(units * (gram @ (1 / units)))
+        rows[:, own] = [self.center.tolist(), weights.tolist(), *matrix.tolist()]
+        rows[:, dim] = [radius, self.size, *(math.hypot(*row) for row in matrix.tolist())]
         return self.kernels, rows.ravel().tolist()
 
     def _within(self, squares: Any) -> Any:

@@ -8,18 +8,35 @@ from wassprop_gym.regions.packed import Geometry, Kernels
 
 
 @inline_kernel
-def slack(geometry: Geometry, row: int, point: Array) -> float:
-    """Return how far `point` is inside one face; negative outside.
+def support(vectors: Array, row: int, dim: int) -> tuple[int, int]:
+    """Return the range outside which a row's first `dim` entries are 0. Most faces have one."""
+    first, stop = 0, dim
+    while first < stop and vectors[row, first] == 0:
+        first += 1
+    while first < stop and vectors[row, stop - 1] == 0:
+        stop -= 1
+    return first, stop
 
-    Normalising a slanted face has rounded it, so a point within that rounding lies on it.
-    """
+
+@inline_kernel
+def slack_within(geometry: Geometry, row: int, point: Array, first: int, stop: int) -> float:
+    """Return `slack` for a face whose `support` is known."""
     inside, size = geometry.rows[row, len(point)], 0.0
-    for i in range(len(point)):
+    for i in range(first, stop):
         entry = geometry.rows[row, i]
         if entry != 0:
             inside -= entry * point[i]
             size += abs(entry * point[i]) if abs(entry) < 1 else 0.0
     return 0.0 if abs(inside) < 1e-15 * size else float(inside)
+
+
+@inline_kernel
+def slack(geometry: Geometry, row: int, point: Array) -> float:
+    """Return how far `point` is inside one face; negative outside.
+
+    Normalising a slanted face has rounded it, so a point within that rounding lies on it.
+    """
+    return slack_within(geometry, row, point, 0, len(point))
 
 
 @inline_kernel
@@ -67,33 +84,47 @@ def _project(geometry: Geometry, index: int, point: Array, normal: Array, pulls:
 
 
 @inline_kernel
-def _separate(geometry: Geometry, index: int, point: Array, normal: Array, pulls: Array) -> float:
-    """Take the face that the point is farthest beyond or, beside a corner, a combination."""
-    head, best, margin, beyond = geometry.heads[index], -1, -math.inf, 0
-    for row in range(head["start"], head["stop"]):
-        excess = -slack(geometry, row, point)
-        beyond += excess > 0
-        if excess > margin:
-            best, margin = row, excess
-    if beyond > 1 or (beyond == 1 and _misses_face(geometry, index, point, best, margin)):
-        projected = _project(geometry, index, point, normal, pulls)
-        if projected > margin:
-            return projected
-    for i in range(len(point)):
-        normal[i] = geometry.rows[best, i] if best >= 0 else 0.0
-    return margin
+def _is_nearest(geometry: Geometry, index: int, point: Array, away: Array, pulls: Array) -> bool:
+    """Tell whether `point - away` lies on each face that pulls, and beyond no other."""
+    rows, nearest = geometry.rows, True
+    for row in range(geometry.heads[index]["start"], geometry.heads[index]["stop"]):
+        excess = pulls[row]
+        for i in range(len(point)):
+            excess -= rows[row, i] * away[i]
+        nearest &= excess == 0 or (excess < 0 and pulls[row] <= 0)
+    return nearest
 
 
 @inline_kernel
-def _misses_face(geometry: Geometry, index: int, point: Array, face: int, margin: float) -> bool:
-    """Tell whether the foot of `point` on the plane of a face lies beyond another face."""
-    rows, misses = geometry.rows, False
-    for row in range(geometry.heads[index]["start"], geometry.heads[index]["stop"]):
-        excess = -rows[row, len(point)]
-        for i in range(len(point)):
-            excess += rows[row, i] * (point[i] - margin * rows[face, i])
-        misses |= excess > 0 and row != face
-    return misses
+def _separate(geometry: Geometry, index: int, point: Array, normal: Array, pulls: Array) -> float:
+    """Add up the faces that the point is beyond, each weighted by its excess.
+
+    That finds the nearest point of a box. Elsewhere, take the better of one face and `_project`.
+    """
+    rows, head, dim = geometry.rows, geometry.heads[index], len(point)
+    best, margin, square = -1, -math.inf, 0.0
+    for i in range(dim):
+        normal[i] = 0.0
+    for row in range(head["start"], head["stop"]):
+        excess = pulls[row] = -slack(geometry, row, point)
+        if excess > margin:
+            best, margin = row, excess
+        if excess > 0:
+            square += excess * excess
+            for i in range(dim):
+                normal[i] += excess * rows[row, i]
+    if margin > 0 and head["stop"] > head["start"] + 1:
+        if 1e-290 < square < math.inf and _is_nearest(geometry, index, point, normal, pulls):
+            distance = math.sqrt(square)
+            for i in range(dim):
+                normal[i] /= distance
+            return distance
+        projected = _project(geometry, index, point, normal, pulls)
+        if projected > margin:
+            return projected
+    for i in range(dim):
+        normal[i] = rows[best, i] if best >= 0 else 0.0
+    return margin
 
 
 @kernel

@@ -1,7 +1,6 @@
 """Regions with flat faces: what they share, polytopes, and half-spaces."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -22,18 +21,20 @@ def _polytope(normals: Array, offsets: Array) -> "Polytope":
     return object.__new__(Polytope).replaced(normals=normals, offsets=offsets, of=None)
 
 
+def _is_square(column: Array) -> bool:
+    """Tell whether each unit normal is along a coordinate or across it, from its entries there."""
+    return set(column.tolist()) <= {-1.0, 0.0, 1.0}
+
+
 class Faceted(Shape):
     """An intersection of half-spaces. Growth moves each face outward."""
 
     kernels = FACES
 
-    @abstractmethod
     def faces(self, dim: int) -> tuple[Array, Array]:
         """Return unit `normals` and `offsets` such that the set is `normals @ x <= offsets`."""
-
-    def pack(self, dim: int) -> tuple[Kernels, list[float]]:
-        normals, offsets = self.faces(dim)
-        return FACES, np.concatenate((normals, offsets[:, None]), axis=1).ravel().tolist()
+        rows = np.array(self.pack(dim)[1]).reshape(-1, dim + 1)
+        return rows[:, :dim], rows[:, dim]
 
     def may_touch(self, low: Array, high: Array) -> Mask:
         """The test is exact, but for boxes beside a corner, which no single face separates."""
@@ -55,7 +56,8 @@ class Faceted(Shape):
         return cut(view_corners(view), normals[:, shown], offsets - normals @ hidden)
 
     def reads(self, dim: int) -> list[int]:
-        return [int(axis) for axis in np.flatnonzero(self.faces(dim)[0].any(axis=0))]
+        rows = self.pack(dim)[1]
+        return [axis for axis in range(dim) if any(rows[axis :: dim + 1])]
 
     def on_circle(self, dim: int, axis: int, narrows: bool) -> Shape:
         """A side with no limit ends at half a turn, and limits a full turn apart are dropped.
@@ -64,7 +66,7 @@ class Faceted(Shape):
         """
         normals, offsets = self.faces(dim)
         low, high = self.span(dim, axis)
-        square = np.isin(normals[:, axis], (-1, 0, 1)).all()
+        square = _is_square(normals[:, axis])
         if math.isinf(high - low):
             low, high = (-math.pi if low < -1e300 else low), (math.pi if high > 1e300 else high)
             if low > high:
@@ -116,10 +118,13 @@ class Polytope(Faceted):
     def size(self) -> int:
         return int(self.normals.shape[1])
 
-    def faces(self, dim: int) -> tuple[Array, Array]:
+    def pack(self, dim: int) -> tuple[Kernels, list[float]]:
         self.coordinates(dim)
-        lengths = np.hypot.reduce(self.normals, axis=1, initial=0.0)
-        return self.normals / lengths[:, None], self.offsets / lengths
+        rows: list[float] = []
+        for normal, offset in zip(self.normals.tolist(), self.offsets.tolist(), strict=True):
+            length = math.hypot(*normal)
+            rows += [entry / length for entry in (*normal, offset)]
+        return FACES, rows
 
     def condition(self, x: Any) -> Any:
         self.coordinates(x.shape[-1])
@@ -132,7 +137,7 @@ class Polytope(Faceted):
         """Read square faces; for slanted ones, solve two linear programs and pad their results."""
         normals, offsets = self.faces(dim)
         column = normals[:, axis]
-        if np.isin(column, (-1, 0, 1)).all():
+        if _is_square(column):
             low, high = (offsets[column == side].min(initial=np.inf) for side in (-1, 1))
             return -float(low), float(high)
         from scipy.optimize import linprog  # slow to import, and seldom needed
