@@ -8,8 +8,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, list_nodes
-
-_LOG_ROOT = 8
+from wassprop_gym.dynamics.graph.operations import OPERATIONS
 
 
 def quadratic_matrix(graph: Graph, origin: Array) -> Array | None:
@@ -46,18 +45,10 @@ def _node_growth(node: Node, sizes: Array, degrees: Array, least: Array) -> tupl
         return sizes.prod(), degrees.sum()
     if node.op in (ops.MAX, ops.MIN, ops.WHERE):
         return sizes[-2:].max(), degrees[-2:].max()
-    if node.op == ops.HINGE:
-        return sizes[0] * max(1, abs(node.p)), degrees[0]
-    if node.op == ops.CLIP:
-        return max(sizes[0], node.p, -node.q), degrees[0]
-    if node.op == ops.SOFTPLUS:
-        return sizes[0] + 1, degrees[0]
-    if node.op == ops.POWER and node.p > 0:
-        return sizes[0] ** node.p, degrees[0] * node.p
-    if node.op == ops.LOG and least[0] > 0:  # log a <= k a^(1/k)
-        above = _LOG_ROOT * sizes[0] ** (1 / _LOG_ROOT)
-        return max(above, -math.log(least[0])), degrees[0] / _LOG_ROOT
-    return math.inf, math.inf
+    growth = OPERATIONS[node.op].growth
+    return (
+        growth(sizes[0], degrees[0], least[0], node.p, node.q) if growth else (math.inf, math.inf)
+    )
 
 
 def max_growth(graph: Graph, reach: float) -> tuple[float, float]:

@@ -5,28 +5,17 @@ has no finite enclosure over all of space.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph import nodes as graph
+from wassprop_gym.dynamics.graph.operations import OPERATIONS
 from wassprop_gym.dynamics.tracing.errors import TracingError
 from wassprop_gym.dynamics.tracing.tape import Form, Number
 
 ROUNDING = 4 * np.finfo(np.float64).eps
-_ON_CONSTANTS: dict[int, Callable[[float], Any]] = {
-    graph.SIN: np.sin,
-    graph.COS: np.cos,
-    graph.TAN: np.tan,
-    graph.ATAN: np.arctan,
-    graph.EXP: np.exp,
-    graph.LOG: np.log,
-    graph.TANH: np.tanh,
-    graph.SIGMOID: lambda a: 1 / (1 + np.exp(-a)),
-    graph.SOFTPLUS: lambda a: np.logaddexp(0, a),
-}
 
 
 def combine(weights: Iterable[float], numbers: Iterable[Number], constant: float = 0.0) -> Number:
@@ -162,7 +151,9 @@ def power(a: Number, b: Number) -> Number:
 def apply(op: int, a: Number) -> Number:
     """Apply a smooth function of one argument."""
     if not isinstance(a, Form):
-        return float(_ON_CONSTANTS[op](a))
+        fold = OPERATIONS[op].fold
+        assert fold is not None, "an operation with constants has a function of its own here"
+        return float(fold(a))
     if op == graph.LOG and a.constant > 0 and (z := _logit(a)) is not None:
         return add(apply(graph.SOFTPLUS, z), math.log(a.constant))
     return a.tape.record(op, a)

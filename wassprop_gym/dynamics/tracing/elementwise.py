@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from wassprop_gym.dynamics.graph import nodes as graph
+from wassprop_gym.dynamics.graph.operations import OPERATIONS
 from wassprop_gym.dynamics.tracing import logic
 from wassprop_gym.dynamics.tracing.algebra import (
     add,
@@ -36,6 +37,7 @@ def _heaviside(a: Number, at_zero: Number) -> Value:
 
 
 _ON_NUMBERS: dict[str, Rule] = {
+    **{each.numpy: partial(apply, code) for code, each in OPERATIONS.items() if each.numpy},
     "subtract": subtract,
     "divide": divide,
     "power": power,
@@ -51,17 +53,10 @@ _ON_NUMBERS: dict[str, Rule] = {
     "sqrt": lambda a: power(a, 0.5),
     "reciprocal": lambda a: power(a, -1.0),
     "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), 0.5),
-    "sin": partial(apply, graph.SIN),
-    "cos": partial(apply, graph.COS),
-    "tan": partial(apply, graph.TAN),
-    "arctan": partial(apply, graph.ATAN),
-    "tanh": partial(apply, graph.TANH),
     "sinh": partial(_hyperbolic, -1.0),
     "cosh": partial(_hyperbolic, 1.0),
-    "exp": _exp,
     "exp2": partial(power, 2.0),
     "expm1": lambda a: subtract(_exp(a), 1.0),
-    "log": _log,
     "log2": lambda a: scale(1 / math.log(2), _log(a)),
     "log10": lambda a: scale(1 / math.log(10), _log(a)),
     "log1p": lambda a: _log(add(a, 1.0)),
@@ -70,7 +65,6 @@ _ON_NUMBERS: dict[str, Rule] = {
         if isinstance(a, float)
         else add(b, _softplus(subtract(a, b)))
     ),
-    "expit": partial(apply, graph.SIGMOID),
     "log_expit": lambda a: scale(-1.0, _softplus(scale(-1.0, a))),
     "absolute": lambda a: hinge(a, -1.0),
     "fabs": lambda a: hinge(a, -1.0),

@@ -7,15 +7,18 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from types import FrameType
 
+from wassprop_gym.dynamics.graph.nodes import NAMES
+from wassprop_gym.dynamics.graph.operations import OPERATIONS
+
 Place = tuple[str, int]  # a file and a line in it
 
 _OURS = "wassprop_gym.dynamics."
 _LIBRARIES = ("numpy", "scipy", "torch")
 _STANDARD = ("abc", "contextlib", "copy", "functools", "importlib", "logging", "os", "typing")
+_SMOOTH = ", ".join(NAMES[code] for code, operation in OPERATIONS.items() if operation.fold)
 _SUPPORTED = (
-    "write it with + - * / ** @, indexing, stacking, sums, sin, cos, tan, arctan, exp, log, sqrt, "
-    "tanh, sigmoid, softplus, relu, leaky_relu, abs, minimum, maximum, clip, sign, where and "
-    "comparisons"
+    f"write it with + - * / ** @, indexing, stacking, sums, {_SMOOTH}, sqrt, relu, leaky_relu, "
+    "abs, minimum, maximum, clip, sign, where and comparisons"
 )
 _WRAPPING = "leave an angle unwrapped (sin and cos need no wrapping), or wrap it once with where"
 _MENDS = {

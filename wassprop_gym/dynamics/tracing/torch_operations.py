@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym.dynamics.tracing.arrays import as_traced
+from wassprop_gym.dynamics.graph import nodes
+from wassprop_gym.dynamics.graph.operations import OPERATIONS as PRIMITIVES
+from wassprop_gym.dynamics.tracing.algebra import apply
+from wassprop_gym.dynamics.tracing.arrays import as_traced, each, lift, lower
+from wassprop_gym.dynamics.tracing.casts import DOUBLE
 from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, TracingError, unsupported
 from wassprop_gym.dynamics.tracing.functions import vector_norm
 from wassprop_gym.dynamics.tracing.ufuncs import elementwise
@@ -20,19 +24,22 @@ SHAPE_ONLY = {
     "new_full", "_linalg_check_errors",
 }
 _SAME_NAME = (
-    "sin", "cos", "tan", "tanh", "sinh", "cosh", "exp", "exp2", "expm1", "log", "log2", "log10",
-    "log1p", "logaddexp", "sqrt", "reciprocal", "hypot", "maximum", "minimum", "fmax", "fmin",
-    "sign", "heaviside", "where", "deg2rad", "rad2deg", "logical_and", "logical_or", "logical_xor",
-    "logical_not", "bitwise_and", "bitwise_or", "bitwise_xor",
+    "sinh", "cosh", "exp2", "expm1", "log2", "log10", "log1p", "logaddexp", "sqrt", "reciprocal",
+    "hypot", "maximum", "minimum", "fmax", "fmin", "sign", "heaviside", "where", "deg2rad",
+    "rad2deg", "logical_and", "logical_or", "logical_xor", "logical_not", "bitwise_and",
+    "bitwise_or", "bitwise_xor",
 )
 _RENAMED = {
-    "mul": "multiply", "pow": "power", "neg": "negative", "abs": "absolute", "atan": "arctan",
-    "sigmoid": "expit", "log_sigmoid_forward": "log_expit", "sgn": "sign", "gt": "greater",
-    "ge": "greater_equal", "lt": "less", "le": "less_equal", "eq": "equal", "ne": "not_equal",
-    "bitwise_not": "invert", "_prelu_kernel": "leaky_relu",
+    "mul": "multiply", "pow": "power", "neg": "negative", "abs": "absolute", "sgn": "sign",
+    "log_sigmoid_forward": "log_expit", "gt": "greater", "ge": "greater_equal", "lt": "less",
+    "le": "less_equal", "eq": "equal", "ne": "not_equal", "bitwise_not": "invert",
+    "_prelu_kernel": "leaky_relu",
 }
 # fmt: on
-_sigmoid = partial(elementwise, "expit")
+
+
+def _primitive(code: int, a: Any) -> Any:
+    return lift(each(partial(apply, code), lower(a, DOUBLE)))
 
 
 def _axes(dim: Any) -> Any:
@@ -110,6 +117,7 @@ def _index_put(a: Any, indices: Any, values: Any, accumulate: bool = False) -> A
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{op.torch: partial(_primitive, code) for code, op in PRIMITIVES.items() if op.torch},
     **{name: getattr(np, name) for name in _SAME_NAME},
     **{name: getattr(np, ours, partial(elementwise, ours)) for name, ours in _RENAMED.items()},
     "add": lambda a, b, alpha=1: a + _scaled(alpha, b),
@@ -141,7 +149,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "softplus": _softplus,
     "elu": _elu,
     "celu": lambda a, alpha=1.0: _elu(a, alpha, 1, 1 / alpha),
-    "silu": lambda a: a * _sigmoid(a),
+    "silu": lambda a: a * _primitive(nodes.SIGMOID, a),
     "mish": lambda a: a * np.tanh(_softplus(a)),
     "gelu": _gelu,
     "_softmax": _softmax,
