@@ -33,7 +33,8 @@ def test_the_cases_cover_every_operation_dimension_and_scale():
     cases = [draw_case(np.random.default_rng([0, number])) for number in range(300)]
     assert {term.name for case in cases for term in case.dynamics.terms} == set(OPERATIONS)
     graphs = [case.system().graph for case in cases if case.library == "numpy"]
-    assert {NAMES[op] for graph in graphs for op in graph.nodes["op"]} == set(NAMES)
+    drawn = {NAMES[op] for graph in graphs for op in graph.nodes["op"]}
+    assert drawn == set(NAMES) - {"erf", "gelu"}  # which NumPy itself lacks
     assert {len(case.process.low) for case in cases} == set(range(1, 7))
     assert {round(np.log10(case.process.scale)) for case in cases} == set(range(-6, 7))
 

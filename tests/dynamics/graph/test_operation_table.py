@@ -6,9 +6,11 @@ import scipy.special
 import torch
 
 from wassprop_gym._compile import entry
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import INPUT, NAMES, TEST, Node, build_graph
 from wassprop_gym.dynamics.graph.operations import OPERATIONS, at, bend, bends_one_way, over
+from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import trace
 
 SMOOTH = [code for code, operation in OPERATIONS.items() if operation.fold]
@@ -66,3 +68,11 @@ def test_the_libraries_names_trace_to_one_node(code):
         functions.append(getattr(torch, operation.torch))
     for function in functions:
         assert trace(function, 1).nodes["op"].tolist() == [INPUT, code]
+
+
+@pytest.mark.parametrize(
+    ("f", "steepest"), [(scipy.special.erf, 2 / np.sqrt(np.pi)), (torch.nn.GELU(), 1.1289041451851)]
+)
+def test_erf_and_gelu_have_their_true_gain_over_all_of_space(f, steepest):
+    noise = AmbiguityBall(GaussianMixture.normal([0.0], 1e-4), 0.001)
+    assert steepest <= System(f, noise).gains().gain <= steepest * (1 + 1e-6)

@@ -36,11 +36,13 @@ LOG = 15
 TANH = 16
 SIGMOID = 17
 SOFTPLUS = 18
+ERF = 19
+GELU = 20  # a times the standard normal distribution function at a
 
 # fmt: off
 NAMES = (
     "input", "affine", "mul", "max", "min", "where", "test", "hinge", "clip", "power",
-    "sin", "cos", "tan", "atan", "exp", "log", "tanh", "sigmoid", "softplus",
+    "sin", "cos", "tan", "atan", "exp", "log", "tanh", "sigmoid", "softplus", "erf", "gelu",
 )
 # fmt: on
 _ARITY = {INPUT: 0, MUL: 2, MAX: 2, MIN: 2, WHERE: 3}

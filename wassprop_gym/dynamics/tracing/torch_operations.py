@@ -79,7 +79,7 @@ def _elu(a: Any, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> 
 
 def _gelu(a: Any, approximate: str = "none") -> Any:
     if approximate != "tanh":
-        raise TracingError('the exact torch.gelu is not supported; use GELU(approximate="tanh")')
+        return _primitive(nodes.GELU, a)
     return 0.5 * a * (1 + np.tanh(math.sqrt(2 / math.pi) * (a + 0.044715 * a**3)))
 
 

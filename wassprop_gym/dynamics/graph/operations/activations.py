@@ -5,14 +5,20 @@ import math
 import numpy as np
 
 from wassprop_gym._compile import kernel
-from wassprop_gym.dynamics.graph.nodes import SIGMOID, SOFTPLUS, TANH
+from wassprop_gym.dynamics.graph.nodes import ERF, GELU, SIGMOID, SOFTPLUS, TANH
 from wassprop_gym.dynamics.graph.operations.operation import (
     Growth,
     Jet,
     Operation,
     Span,
     everywhere,
+    magnitudes,
 )
+
+_ROOT_2 = math.sqrt(2)
+_FLAT = 40.0  # beyond this, a bell curve is 0 in floating point
+_GELU_LEAST = -0.169971207480  # near -0.7518, rounded down
+_GELU_DIP = 0.128904145186  # how far the slope leaves [0, 1], at -sqrt(2) and sqrt(2), rounded up
 
 
 @kernel
@@ -80,6 +86,68 @@ def _softplus_bend(w: float, curve: float) -> float:
     return min(_sigmoid_slope_nearby(curve, w), 0.1) * w**3 / 6
 
 
+@kernel
+def _erf_at(a: float) -> Jet:
+    near = math.copysign(_FLAT, a) if abs(a) > _FLAT else a
+    slope = 2 / math.sqrt(math.pi) * math.exp(-near * near)
+    return math.erf(a), slope, -2 * near * slope
+
+
+@kernel
+def _erf_over(low: float, high: float) -> Span:
+    near, far = magnitudes(low, high)
+    return math.erf(low), math.erf(high), _erf_at(far)[1], _erf_at(near)[1]
+
+
+@kernel
+def _erf_bend(a: float, w: float) -> float:
+    """The third derivative is `4 a^2 - 2` times the first.
+
+    Its size falls from `a = 0` to a root, peaks below 1.008 at `a^2 = 1.5`, and falls from there.
+    """
+    near = min(max(abs(a) - w, 0.0), _FLAT)
+    third = abs(4 * near * near - 2) * _erf_at(near)[1]
+    return max(third, 1.008 if near * near < 1.5 else 1e-300) * w**3 / 6
+
+
+@kernel
+def _gelu_at(a: float) -> Jet:
+    near = math.copysign(_FLAT, a) if abs(a) > _FLAT else a
+    share, density = (
+        math.erfc(-near / _ROOT_2) / 2,
+        math.exp(-near * near / 2) / math.sqrt(math.tau),
+    )
+    return (a if a > 0 else near) * share, share + near * density, (2 - near * near) * density
+
+
+@kernel
+def _gelu_over(low: float, high: float) -> Span:
+    """The value has one turning point, and the slope has two."""
+    left, left_slope, _ = _gelu_at(low)
+    right, right_slope, _ = _gelu_at(high)
+    least = _GELU_LEAST if low < -0.75179 and high > -0.7518 else min(left, right)
+    flattest = -_GELU_DIP if low <= -_ROOT_2 <= high else min(left_slope, right_slope)
+    steepest = 1 + _GELU_DIP if low <= _ROOT_2 <= high else max(left_slope, right_slope)
+    return least, max(left, right), flattest, steepest
+
+
+@kernel
+def _gelu_bend(a: float, w: float) -> float:
+    """The third derivative is `a^3 - 4 a` times the normal density.
+
+    Its size peaks below 0.779 before `|a| = 0.8`, and below 0.099 before 2.53, and then falls.
+    """
+    near = min(max(abs(a) - w, 0.0), _FLAT)
+    third = abs(near**3 - 4 * near) * math.exp(-near * near / 2) / math.sqrt(math.tau)
+    return max(third, 0.779 if near < 0.8 else 0.099 if near < 2.53 else 1e-300) * w**3 / 6
+
+
+@kernel
+def _gelu_one_way(low: float, high: float) -> bool:
+    near, far = magnitudes(low, high)
+    return far <= _ROOT_2 or near >= _ROOT_2
+
+
 def _ramp_growth(size: float, degree: float, least: float, p: float, q: float) -> Growth:
     return size + 1, degree
 
@@ -103,5 +171,17 @@ OPERATIONS = (
         bends_one_way=everywhere,
         growth=_ramp_growth,
         fold=lambda a: np.logaddexp(0, a),
+    ),
+    Operation(
+        ERF, _erf_at, _erf_over, _erf_bend, fold=np.vectorize(math.erf), numpy="erf", torch="erf"
+    ),
+    Operation(
+        GELU,
+        _gelu_at,
+        _gelu_over,
+        _gelu_bend,
+        bends_one_way=_gelu_one_way,
+        growth=_ramp_growth,
+        fold=np.vectorize(lambda a: a * math.erfc(-a / _ROOT_2) / 2),
     ),
 )
