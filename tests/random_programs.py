@@ -35,6 +35,7 @@ V[I]; V[I]; C[I]; B; B + B; S + S; S * B; S - K; B + B + K; K + B + B; ~B; ~S; B
 C.sum(); V.mean(); V.max(); C.max(); V.min(); V.prod(); C.any(); C.all(); V @ V; C @ C; sum(C)
 sum([B, B]); lib.where(B, K, K); lib.where(B, S, S); lib.sum(V, dtype=D); lib.dot(V, V); S
 lib.trace(lib.outer(C, C)); lib.einsum("i,i", V, V); lib.einsum("i->", C); lib.inner(V, V)
+V.argmax(); lib.argmin(V); lib.argmax(C * 2); lib.outer(V, V).argmin(1)[I]
 """
 WRITES = """
 V[I] = S; V[I] = B; V[I] += B; V[I] += S; V[I] = K; V[I] *= K; V += V; V += C; V *= K; V -= S

@@ -32,6 +32,7 @@ class Survey:
     action_space: spaces.Space[Any]  # of one environment, with the limits that a wrapper clips to
     time_limit: int | None
     autoresets: bool  # some single environment is wrapped in `Autoreset`
+    counters: frozenset[str]  # the wrappers that keep statistics of episodes
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -84,7 +85,13 @@ def _survey_stack(env: Any) -> Survey:
         action_space,
         _time_limit(stack),
         any(isinstance(layer, gym.wrappers.Autoreset) for layer in stack),
+        frozenset(type(layer).__name__ for layer in stack if _counts_episodes(layer)),
     )
+
+
+def _counts_episodes(layer: Any) -> bool:
+    is_monitor = hasattr(type(layer), "get_episode_rewards")  # of Stable-Baselines3
+    return is_monitor or is_gymnasiums(layer, "RecordEpisodeStatistics")
 
 
 def _changes_actions(changes: Any) -> bool:
@@ -111,6 +118,7 @@ def survey(env: gym.Env[Any, Any] | VectorEnv) -> Survey:
         action_space,
         max(limits) if all(limits) else None,
         any(each.autoresets for each in inner),
+        outer.counters.union(*(each.counters for each in inner)),
     )
 
 
@@ -140,4 +148,15 @@ def warn_of_changes(found: Survey, state: Any) -> None:
             f"describes one step of env with that wrapper on. If it does not, apply {name} "
             "afterwards, outside the monitor or shield",
             stacklevel=4,
+        )
+
+
+def warn_of_counters(found: Survey) -> None:
+    """Warn of the wrappers that miss the episodes which a shield above them ends."""
+    for name in sorted(found.counters):
+        route = ", as make_vec_env(lambda: SafetyShield(...)) does" * (name == "Monitor")
+        warnings.warn(
+            f"env is wrapped in {name}, which does not learn of the episodes that end_uncertified "
+            f"ends, and so does not count them; apply it afterwards, outside the shield{route}",
+            stacklevel=3,
         )

@@ -20,6 +20,7 @@ from wassprop_gym.runtime.readings import RESET, STEP
 from wassprop_gym.runtime.shield import Shield
 from wassprop_gym.wrappers.bridge import Bridge
 from wassprop_gym.wrappers.infos import Info, inform, with_own_cost
+from wassprop_gym.wrappers.layers import warn_of_counters
 from wassprop_gym.wrappers.portable import PortableWrapper
 from wassprop_gym.wrappers.restarts import autoreset_layer
 from wassprop_gym.wrappers.worlds import FromEnv
@@ -280,6 +281,8 @@ class SafetyShield(SafetyMonitor):
         self._penalty, self._end_uncertified = as_number(penalty, "penalty"), bool(end_uncertified)
         super().__init__(env, system, spec, **options)
         self._saved_kwargs.update(penalty=penalty, end_uncertified=end_uncertified)
+        if end_uncertified:
+            warn_of_counters(self._bridge.survey)
         layout = self._bridge.layout
         self._rebuild = None if layout is None or layout.is_plain else layout.rebuild
 

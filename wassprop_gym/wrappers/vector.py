@@ -21,6 +21,7 @@ from wassprop_gym.runtime.monitor import Assessment
 from wassprop_gym.runtime.readings import IDLE, RESET, STEP
 from wassprop_gym.wrappers.bridge import Bridge
 from wassprop_gym.wrappers.infos import Info, Mask, from_rows, inform_all, like, row_of, to_numpy
+from wassprop_gym.wrappers.layers import warn_of_counters
 from wassprop_gym.wrappers.member_worlds import MemberWorlds
 from wassprop_gym.wrappers.restarts import Restarts
 from wassprop_gym.wrappers.worlds import FromEnv
@@ -247,6 +248,8 @@ class SafetyShield(SafetyMonitor):
                 "end_uncertified cannot make a vector environment reset itself; use "
                 "AutoresetMode.DISABLED, or shield each environment before it is vectorised"
             )
+        if end_uncertified:
+            warn_of_counters(self._bridge.survey)
         self._intervened = ~self._all
 
     def _export(self, rows: Array) -> Any:

@@ -270,5 +270,11 @@ class TracedArray(Recorder, np.ndarray):
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
 
+    def argmax(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        return np.argmax(self, *arguments, **options)
+
+    def argmin(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        return np.argmin(self, *arguments, **options)
+
     def mean(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
         return np.mean(self, *arguments, **options)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
-from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, TracingError
+from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, MismatchError, TracingError
 
 _NOISE_SHARE = 1e-3  # a difference of this share of the noise's scale is forgiven
 _ROUNDINGS = 16  # how many roundings each number in the graph may be off by
@@ -98,6 +98,8 @@ class Original:
             for row, point in enumerate(points):
                 try:
                     result = self._function(point)
+                except MismatchError:  # the function holds a trace of its own
+                    raise
                 except Exception:
                     continue
                 if len(result) != results.shape[1]:
@@ -184,7 +186,9 @@ class Original:
 
     def _object(self, difference: str) -> None:
         if not self._has_changed():
-            raise TracingError(f"the trace of {self.name} does not match it: {difference}. {_PURE}")
+            raise MismatchError(
+                f"the trace of {self.name} does not match it: {difference}. {_PURE}"
+            )
         self._function = None
         warnings.warn(
             f"{self.name} has changed since it was traced: {difference}. The bounds are for "

@@ -77,6 +77,22 @@ def vector_norm(x: Any, order: float, axis: Any, keepdims: bool) -> Any:
     return np.sum((x if order == 2 else abs(x)) ** order, axis, keepdims=keepdims) ** (1 / order)
 
 
+def _place_of_extreme(sign: int) -> Callable[..., Any]:
+    """Return `argmax` for 1 and `argmin` for -1. Among equals, the first counts."""
+
+    def place(a: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
+        a = _as_floats(a)
+        scores = sign * (a.ravel() if axis is None else np.moveaxis(a, axis, 0))
+        choice, best = np.zeros(scores.shape[1:], np.intp), scores[0]
+        for index in range(1, len(scores)):
+            choice = _where(scores[index] > best, index, choice)
+            best = np.maximum(best, scores[index])
+        kept = np.argmax(np.empty(a.shape, bool), axis, keepdims=keepdims)
+        return as_traced(choice).reshape(kept.shape)
+
+    return place
+
+
 def _cofactor(matrix: Any, row: int, column: int) -> Any:
     return (-1) ** (row + column) * _det(np.delete(np.delete(matrix, row, 0), column, 1))
 
@@ -133,6 +149,8 @@ _OURS: dict[Callable[..., Any], Callable[..., Any]] = {
     np.select: _select,
     np.clip: _clip,
     np.dot: _dot,
+    np.argmax: _place_of_extreme(1),
+    np.argmin: _place_of_extreme(-1),
     np.mean: _mean,
     np.linalg.norm: _norm,
     np.full_like: _full_like,

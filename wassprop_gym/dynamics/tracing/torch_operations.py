@@ -138,6 +138,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     ),
     **{name: _reduction(getattr(np, name)) for name in ("sum", "mean", "prod", "any", "all")},
     **{name: _reduction(getattr(np, name)) for name in ("max", "min", "amax", "amin")},
+    **{name: _reduction(getattr(np, name)) for name in ("argmax", "argmin")},
     "cumsum": lambda a, dim, dtype=None: np.cumsum(a, dim),
     "clamp": lambda a, min=None, max=None: np.clip(a, min, max),
     "clamp_min": np.maximum,

@@ -1,0 +1,108 @@
+"""Log the reports of monitors and shields during training, and hand a learner what was applied."""
+
+import math
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+
+_AVERAGED = (
+    *("risk", "certified", "assumptions_hold", "lookahead"),
+    *("intervened", "action_certified", "episode_certified", "risk_left"),
+)
+
+
+class EpisodeSafety(NamedTuple):
+    """The record of one finished episode."""
+
+    risk_spent: float
+    interventions: int
+    violated: bool
+
+
+def _report_in(info: dict[str, Any]) -> dict[str, Any]:
+    if "safety" in info:
+        return info["safety"]  # type: ignore[no-any-return]
+    if "safety_risk" not in info:
+        raise ValueError(
+            'SafetyCallback found no info["safety"]; wrap each training environment in '
+            "SafetyMonitor or SafetyShield"
+        )
+    return {key[len("safety_") :]: info[key] for key in info if str(key).startswith("safety_")}
+
+
+class SafetyCallback(BaseCallback):
+    """Log `info["safety"]`, nested or flat, under `safety/`.
+
+    Means over the steps since the log was last written: `risk`, `certified`, `assumptions_hold`,
+    `lookahead`, and with a shield `intervened`, `action_certified`, `episode_certified` and
+    `risk_left`. Means over the episodes that ended since: `ep_risk_spent`, `ep_interventions` and
+    `ep_violated`. The count so far: `violations`.
+
+    `violations` counts the steps that ended in a violation, and `episodes` holds an
+    `EpisodeSafety` for each of the last 100,000 episodes.
+
+    With `store_applied`, an off-policy learner's replay buffer gets the action that the shield
+    applied in the place of the proposed one, in the scale that the buffer uses.
+    """
+
+    def __init__(self, *, store_applied: bool = False) -> None:
+        super().__init__()
+        self.episodes: deque[EpisodeSafety] = deque(maxlen=100_000)
+        self.violations = 0
+        self._store_applied = store_applied
+        self._violating: set[int] = set()
+
+    def _on_training_start(self) -> None:
+        if self._store_applied and not isinstance(self.model, OffPolicyAlgorithm):
+            raise ValueError(
+                f"store_applied needs an off-policy learner, got {type(self.model).__name__}, "
+                "whose stored log-probabilities belong to the proposed actions; leave it out"
+            )
+        if self.locals.get("reset_num_timesteps", True):
+            self._violating.clear()
+
+    def _on_step(self) -> bool:
+        for index, info in enumerate(self.locals["infos"]):
+            safety = _report_in(info)
+            self._log_step(index, safety)
+            if self.locals["dones"][index]:
+                self._log_episode(index, safety)
+            if self._store_applied and safety.get("intervened"):
+                self._replace_stored(index, safety)
+        self.logger.record("safety/violations", self.violations)
+        return True
+
+    def _log_step(self, index: int, safety: dict[str, Any]) -> None:
+        for key in _AVERAGED:
+            if key in safety and math.isfinite(value := float(safety[key])):
+                self.logger.record_mean(f"safety/{key}", value)
+        if safety["violated"]:
+            self.violations += 1
+            self._violating.add(index)
+
+    def _log_episode(self, index: int, safety: dict[str, Any]) -> None:
+        interventions = int(safety.get("interventions", 0))
+        episode = EpisodeSafety(
+            float(safety["risk_spent"]), interventions, index in self._violating
+        )
+        self._violating.discard(index)
+        self.episodes.append(episode)
+        for key, value in episode._asdict().items():
+            self.logger.record_mean(f"safety/ep_{key}", float(value))
+
+    def _replace_stored(self, index: int, safety: dict[str, Any]) -> None:
+        """The learner stores `buffer_actions` after this call, with a `Box` scaled to [-1, 1]."""
+        sent, stored = self.locals["actions"][index], self.locals["buffer_actions"]
+        proposed = np.ravel(safety["proposed_action"])
+        if proposed.size != np.size(sent) or not np.allclose(proposed, np.ravel(sent), 1e-5, 0):
+            raise ValueError(
+                f"store_applied needs the shield to get the learner's action, but {sent} reached "
+                f"it as {proposed}; remove the wrapper between them that changes actions"
+            )
+        applied = np.reshape(safety["action"], np.shape(sent))
+        is_scaled = isinstance(self.model.action_space, spaces.Box)
+        stored[index] = self.model.policy.scale_action(applied) if is_scaled else applied

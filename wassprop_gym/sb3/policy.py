@@ -1,0 +1,119 @@
+"""A trained policy as a function of the state, which can be traced."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+
+from wassprop_gym._checks import Array, as_array
+from wassprop_gym.dynamics.graph.evaluation import evaluate
+from wassprop_gym.dynamics.tracing import Original, TracingError, trace
+from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced, lift, lower
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.sb3.actor import Actor, Layout
+from wassprop_gym.sb3.statistics import Statistics, read_statistics
+from wassprop_gym.sb3.training import (
+    warn_of_blank_statistics,
+    warn_of_lost_statistics,
+    warn_of_wrappers,
+)
+
+_SINGLE = float(np.finfo(np.float32).eps)
+_SIZES = (0.1, 1.0, 1.0, 3.0, 10.0, 100.0, 1e4)  # of the observations that a new copy is tried on
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyCopy:
+    """The graph of a network, behind its inputs. Each call on numbers also asks the network."""
+
+    observation: Callable[[Any], Any] | None
+    layout: Layout
+    statistics: Statistics | None
+    network: Original
+    is_scalar: bool
+
+    def __call__(self, x: Any) -> Any:
+        flat = self.layout.flatten(x if self.observation is None else self.observation(x))
+        flat = as_traced(flat).astype(float) if is_traced(flat) else as_array(flat, "x", nan=True)
+        if self.statistics is not None:
+            flat = self.statistics.normalize(flat)
+        if is_traced(flat):
+            action = lift(np.array(replay(self.network.graph, list(lower(flat))), dtype=object))
+        else:
+            flat = np.asarray(flat, dtype=np.float64)
+            self.network.check(flat)
+            action = evaluate(self.network.graph, flat[None])[0]
+            if self.is_scalar:
+                return action.astype(np.int64)[0]
+        return action[0] if self.is_scalar else action
+
+
+def _trial_observations(layout: Layout) -> Array:
+    rng, sizes = np.random.default_rng(0), np.repeat(_SIZES, 6)[:, None]
+    rows = sizes * rng.normal(size=(len(sizes), layout.size))
+    for key, space in layout.spaces.items():
+        if not isinstance(space, spaces.Box):
+            part, counts = rows[:, layout.places[key]], getattr(space, "nvec", 2)
+            counts = space.n if isinstance(space, spaces.Discrete) else np.ravel(counts)
+            part[:] = rng.integers(counts, size=part.shape)
+    return rows
+
+
+def _checked_network(model: Any, actor: Actor) -> Original:
+    """Trace the network, and refuse a model that does more than its layers show."""
+    graph = trace(actor, actor.layout.size, name="model")
+    rows = _trial_observations(actor.layout)
+    try:
+        for predict in (partial(actor.predict, source=model), actor.predict):
+            predict(rows[0])
+            network = Original("model", predict, graph, _SINGLE)
+            network.accept(rows[:18], rows[18:], None)
+    except TracingError as error:
+        raise TracingError(
+            "model.predict does more than a plain MLP behind its features extractor; move the "
+            f"rest into that extractor, or write the policy as a function of the state: {error}"
+        ) from None
+    return network
+
+
+def deterministic_policy(
+    model: Any, observation: Callable[[Any], Any] | None = None, *, normalizer: Any = None
+) -> Callable[[Any], Any]:
+    """Return a trained model's deterministic action as a function of the state.
+
+    Pass the result as `policy` or `backup`. `model` is a PPO, A2C, DQN, SAC, TD3 or DDPG model, a
+    relative from sb3-contrib, or its policy. Its features extractor is traced with the rest.
+
+    `observation` maps a state to the observation, in NumPy operations that can be traced; by
+    default they are the same. For a `MultiInputPolicy` it returns a dict, or the entries joined in
+    the space's order. `normalizer` is the `VecNormalize` that the model was trained with, or the
+    file that its `save` wrote, or False for none; by default the one that the model still has.
+
+    The result is a float64 copy of the weights as they are now, and later training does not change
+    it. Box actions are clipped or rescaled as in `model.predict`. Action masks are not applied.
+    """
+    policy = getattr(model, "policy", model)
+    if not isinstance(policy, BasePolicy):
+        raise TypeError(
+            f"model must be a Stable-Baselines3 model or policy, got {type(model).__name__}; "
+            "load a saved one with PPO.load(path)"
+        )
+    if observation is not None and not callable(observation):
+        raise TypeError(f"observation must be a function of the state, got {observation!r:.80}")
+    actor = Actor(policy)
+    network = _checked_network(model, actor)
+    if policy is not model:
+        warn_of_wrappers(model, observation is not None)
+        if normalizer is None:
+            normalizer = model.get_vec_normalize_env()
+            if normalizer is None:
+                warn_of_lost_statistics(model, actor.layout)
+            else:
+                warn_of_blank_statistics(model, normalizer)
+    statistics = read_statistics(normalizer, actor.layout)
+    is_scalar = isinstance(actor.actions, spaces.Discrete)
+    return PolicyCopy(observation, actor.layout, statistics, network, is_scalar)
