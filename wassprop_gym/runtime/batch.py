@@ -18,6 +18,7 @@ from wassprop_gym.runtime.actions import Mask, require_valid
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.conformance import find_departure
 from wassprop_gym.runtime.intake import Intake
+from wassprop_gym.runtime.keeper import Keeper
 from wassprop_gym.runtime.masks import certified_masks, read_mask
 from wassprop_gym.runtime.queries import Queries, assess_rows, choose_rows, pose
 from wassprop_gym.runtime.readings import BLURRED, RESET, REVIEW, STEP, empty_readings
@@ -46,18 +47,24 @@ class Batch(Intake):
         self._proposals = pose(np.arange(count), np.zeros((count, system.action_dim)))
         self._discrete = bool(model.actions.counts.any())
         self._warned: set[str] = set()
+        self._keeper = self._fleet.keeper
         self._prepare()
 
     def _prepare(self) -> None:
         """Bind the kernels to the memory. Finding the arguments' types costs more than a step."""
         self._workers = workers = self._fleet.workers
-        shared, sizes = (self.model, self._fleet.tracks), {"count": self.count}
+        shared, sizes = self._shared, {"count": self.count}
         sizes["threads"] = threads_for(self.count)
         outputs = self._reports, self._surveyor.survey
         self._observe = workers.prepare(observe_rows, *shared, self._readings, *outputs, **sizes)
         if self.model.shielded:
             self._choose = workers.prepare(choose_rows, *shared, self._proposals, **sizes)
         self._read_first = first_report(self._reports, self.model.shielded)
+
+    @property
+    def _shared(self) -> tuple[Any, ...]:
+        """The first arguments of every loop over rows."""
+        return self.model, self._fleet.tracks, self._fleet.pledges
 
     def __getstate__(self) -> dict[str, Any]:
         bound = ("_workers", "_observe", "_choose", "_read_first")
@@ -79,6 +86,9 @@ class Batch(Intake):
         """Replace a specification: from now on or, if `upcoming`, from the next observation on."""
         self._fleet.assign(env, read_spec(spec, self.system), upcoming)
         self.specs[env] = spec
+        if self._keeper and self.started and not upcoming:
+            self._review([env])
+            self._attend(self._keeper)
 
     def clock(self, env: int) -> int:
         """Return the steps since an environment's specification was given, or its last reset."""
@@ -112,7 +122,12 @@ class Batch(Intake):
             self._record()
         if self._workers is not self._fleet.workers:
             self._prepare()
+        keeper = self._keeper
+        if keeper and self.count == 1 and self._readings.events[0] == RESET:
+            keeper.sharpen(self._fleet.tracks.members)
         self._observe()
+        if keeper and keeper.notice.item():
+            self._attend(keeper)
         surveyor = self._surveyor
         steps = surveyor.steps = surveyor.steps + self.count
         novel = surveyor.survey.novel.item()
@@ -121,6 +136,21 @@ class Batch(Intake):
             track = self._fleet[env]
             surveyor.check(track.evidence, track.choice.applied, self.specs[env])
         self.started = True
+
+    def _review(self, envs: list[int]) -> None:
+        """Look ahead from some environments again, and rewrite their reports."""
+        if self._workers is not self._fleet.workers:
+            self._prepare()
+        self._readings.events[envs] = REVIEW
+        self._observe()
+
+    def _attend(self, keeper: Keeper) -> None:
+        """Allow for measurements that were too coarse, and warn once of each end of a promise."""
+        if late := keeper.coarsen(self._fleet.tracks.members):
+            self._review(late)
+        keeper.notice[0] = False
+        for env, cause in keeper.endings():
+            self._warn(cause, f"in environment {env}, " * (self.count > 1) + cause)
 
     def report(self) -> dict[str, Any]:
         report = self._read_first()
@@ -185,7 +215,7 @@ class Batch(Intake):
         self.require_start()
         fleet, queries, threads = self._fleet, pose(envs, actions), threads_for(len(actions))
         fleet.need_threads(threads)
-        arguments = self.model, fleet.tracks, queries, safest
+        arguments = *self._shared, queries, safest
         fleet.workers.prepare(assess_rows, *arguments, count=len(actions), threads=threads)()
         return queries
 
@@ -210,7 +240,7 @@ class Batch(Intake):
         readings = empty_readings(1, self.system.state_dim, self.system.action_dim)
         readings.envs[0], readings.events[0] = env, REVIEW
         outputs = empty_reports(model, 1, False), self._surveyor.survey
-        arguments = model, fleet.tracks, readings, *outputs
+        arguments = *self._shared, readings, *outputs
         fleet.workers.prepare(observe_rows, *arguments, count=1, threads=1)()
         outlook = fleet.workers.scratches[0].outlook
         slots = outlook.tube

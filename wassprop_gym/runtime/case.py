@@ -11,6 +11,7 @@ from wassprop_gym.runtime.choice import Choice, Plan, empty_choice, empty_plan
 from wassprop_gym.runtime.evidence import Evidence, empty_evidence
 from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.outlook import Outlook
+from wassprop_gym.runtime.pledge import Resting
 from wassprop_gym.runtime.task import Scene, Task
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ def new_track(model: Model, task: Task, room: int, order: int) -> Track:
 class Case(NamedTuple):
     """One environment as it stands, and the outlook in which its plans are bounded.
 
+    `resting` is None unless the horizon is "auto", and kernels then leave out all that it serves.
     `host` is None in a kernel. When Python drives, it does the parts that no kernel can.
     """
 
@@ -47,4 +49,5 @@ class Case(NamedTuple):
     track: Track
     scene: Scene
     outlook: Outlook
+    resting: Resting | None
     host: "Host | None"

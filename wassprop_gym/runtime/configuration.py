@@ -11,6 +11,7 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
+from wassprop_gym.episodes.plans import SHOWN
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.methods.table import require_method
@@ -23,7 +24,16 @@ from wassprop_gym.runtime.controllers import (
     close_acting,
     close_ahead,
     plan_beats_loop,
+    resting_law,
     try_tracing,
+)
+from wassprop_gym.runtime.foresight import (
+    Foresight,
+    derive,
+    foresee,
+    is_auto,
+    read_promise,
+    require_measured,
 )
 from wassprop_gym.runtime.maps import pack_loop, pack_plant
 from wassprop_gym.runtime.model import Model
@@ -53,6 +63,8 @@ class Configuration:
     traced: tuple[Traced, ...]  # the controllers
     untraced: Controller | None  # the controller of the look-ahead, if only Python can run it
     policy: Graph | None  # in closed-loop mode
+    backup: Controller | None  # as given, or as derived
+    foresight: Foresight | None  # if the horizon is "auto"
 
 
 def _memory(system: System, mode: str, depends: bool) -> int:
@@ -98,9 +110,11 @@ def configure(
     mode: str = "measured",
     initial: AmbiguityBall | None = None,
     policy: Controller | None = None,
-    backup: Controller | None = None,
-    horizon: int = 10,
+    backup: Controller | str | None = None,
+    horizon: int | str = 10,
     max_risk: float = 0.01,
+    episode_risk: float | None = None,
+    episode_steps: int | None = None,
     false_alarm: float = 0.001,
     method: str = "auto",
     components: int = 10,
@@ -112,11 +126,25 @@ def configure(
     _check_mode(system, mode, initial, policy)
     require_method(method)
     check_controller(policy, "policy")
-    check_controller(backup, "backup")
-    horizon, components = as_count(horizon, "horizon"), as_count(components, "components")
-    max_risk = as_number(max_risk, "max_risk", high=1)
+    components, max_risk = (
+        as_count(components, "components"),
+        as_number(max_risk, "max_risk", high=1),
+    )
+    promise = read_promise(episode_risk, episode_steps, max_risk, shielded)
+    rests, max_risk = is_auto(horizon, "horizon") or promise.risk > 0, promise.max_risk
+    steps = SHOWN if is_auto(horizon, "horizon") else as_count(horizon, "horizon")
+    steps = SHOWN if rests else steps
+    if rests:
+        require_measured(mode)
     level = as_number(false_alarm, "false_alarm", high=1)
     limits = read_actions(actions, system.action_dim)
+
+    derived = None
+    if is_auto(backup, "backup") or (rests and backup is policy is None and system.action_dim):
+        derived = derive(system, limits, spec, hazards, promise)
+        backup = derived.backup
+    assert not isinstance(backup, str)
+    check_controller(backup, "backup")
 
     followed = system.read_policy(policy) if policy is not None and mode == "closed_loop" else None
     acting = None if followed is None else close_acting(system, limits, followed.graph)
@@ -147,7 +175,7 @@ def configure(
         limits=np.array([system.low, system.high]),
         actions=limits,
         bets=place_bets(system, level),
-        horizon=horizon,
+        horizon=steps,
         max_risk=max_risk,
         components=components,
         memory=_memory(system, mode, method == "path" or not bounded),
@@ -161,8 +189,15 @@ def configure(
         by_paths=by_paths,
         errs_locally=_varies(system.error),
         refines=method == "quantized" or (jumps and method == "auto"),
+        rests=rests,
         shielded=shielded,
     )
+    foresight = None
+    if rests:
+        steering = resting_law(system, limits, traced, controller, predicts)
+        foresight = foresee(system, limits, spec, hazards, promise, steering, derived)
     known = tuple({id(each): each for each in (followed, traced) if each is not None}.values())
     untraced, law = controller if traced is None else None, acting.law if acting else None
-    return Configuration(model, systems, spec, hazards, initial, method, known, untraced, law)
+    return Configuration(
+        model, systems, spec, hazards, initial, method, known, untraced, law, backup, foresight
+    )

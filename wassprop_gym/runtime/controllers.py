@@ -136,6 +136,22 @@ def close_ahead(system: System, actions: Actions, graph: Graph, predicts: bool) 
     return Loop(law, loop, slip) if closes else None
 
 
+def resting_law(
+    system: System, actions: Actions, traced: Traced | None, given: Any, predicts: bool
+) -> Graph:
+    """Return the law that plans follow to rest. A policy that acts carries no rounding over."""
+    if given is None:
+        return Tape(system.state_dim, 0).finish([])
+    try:
+        graph = (traced or system.read_policy(given, "policy" if predicts else "backup")).graph
+    except TracingError as error:
+        raise TracingError(
+            'horizon="auto" and episode_risk follow the controller as feedback, so it must be '
+            f'traceable; mend it, or pass backup="auto": {error}'
+        ) from error
+    return _as_applied(graph, actions, False) if predicts else graph
+
+
 def plan_beats_loop(system: System, loop: System, actions: Actions) -> bool:
     """Tell whether a shield does better to judge its backup as a fixed plan, which it can apply.
 

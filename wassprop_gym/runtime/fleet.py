@@ -10,13 +10,14 @@ from wassprop_gym.runtime.belief import resized
 from wassprop_gym.runtime.case import Track, new_track
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.host import Host
+from wassprop_gym.runtime.keeper import Keeper
 from wassprop_gym.runtime.scratch import empty_scratch
 from wassprop_gym.runtime.task import UPCOMING, TaskMaker
 from wassprop_gym.runtime.workers import Workers, threads_for
 
 
 class Fleet:
-    """`workers` is replaced whenever the memory is, and `tracks` never."""
+    """`workers` is replaced whenever the memory is, and `tracks` and `pledges` never."""
 
     def __init__(self, configuration: Configuration, count: int, initial: AmbiguityBall) -> None:
         self._model = model = configuration.model
@@ -29,6 +30,10 @@ class Fleet:
         self._make_task = TaskMaker(model, self._room, self._threads)
         tasks = (self._make_task(configuration.hazards) for _ in range(count))
         self.tracks = Roster(new_track(model, task, self._room, self._order) for task in tasks)
+        self.keeper: Keeper | None = None
+        if (foresight := configuration.foresight) is not None:
+            self.keeper = Keeper(foresight, configuration.hazards, count, self._threads)
+        self.pledges = self.keeper.pledges if self.keeper else None
         self._hire()
 
     def _hire(self) -> None:
@@ -56,6 +61,8 @@ class Fleet:
             task, earlier = (make(t.hazards, t.clock[0]) for t in (track.task, track.earlier))
             belief = resized(track.belief, room, order)
             self.tracks.put(env, track._replace(task=task, earlier=earlier, belief=belief))
+        if self.keeper:
+            self.keeper.resize(threads, self.tracks.members)
         self._hire()
 
     def need_threads(self, threads: int) -> None:
@@ -78,6 +85,8 @@ class Fleet:
         if not upcoming:
             earlier, track.choice.verdict["certified"] = task, False
         self.tracks.put(env, Track(task, earlier, *track[2:]))
+        if self.keeper:
+            self.keeper.reassign(env, track.task.hazards, self[env])
 
     def allow(self, env: int, allowed: Mask) -> None:
         track = self[env]

@@ -14,6 +14,7 @@ from wassprop_gym.runtime.choice import resume
 from wassprop_gym.runtime.lookahead import EITHER, JUDGED, bound_plan, feedback, first_action
 from wassprop_gym.runtime.means import mean_violates, sum_penetration
 from wassprop_gym.runtime.model import Course, Map
+from wassprop_gym.runtime.pledge import Resting, is_covered, next_action, price_action, score_action
 from wassprop_gym.runtime.vectors import copy_plan, copy_vector, hold, is_finite
 
 HOPELESS = 0.5  # the least risk of a Gaussian whose mean violates
@@ -57,6 +58,16 @@ def judged_map(case: Case) -> Map:
 
 
 @driver
+def _lead(resting: Resting | None, case: Case) -> None:
+    """Begin the outlook's plan with the action of the plan in force, or else the controller's."""
+    if resting is None:
+        first_action(case.host, case)
+    else:
+        next_action(resting.pledge, case.track.belief, resting.desk, case.outlook.plan[0])
+        admit(case.model.actions, case.outlook.plan[0])
+
+
+@driver
 def set_frame(case: Case, frame: Frame) -> None:
     """Prepare to judge actions.
 
@@ -67,7 +78,7 @@ def set_frame(case: Case, frame: Frame) -> None:
     case.outlook.progress[0]["reusable"] = 0 if linear and _is_one_gaussian(case) else -1
     copy_vector(actions.rest, frame.anchor)
     if model.controlled:
-        first_action(case.host, case)
+        _lead(case.resting, case)
         if is_finite(case.outlook.plan[0]):
             copy_vector(case.outlook.plan[0], frame.anchor)
     elif kept.age[0] < model.horizon:
@@ -99,11 +110,32 @@ def _score(case: Case, given: int, hasty: bool) -> float:
 
 @driver
 def judge(case: Case, frame: Frame, action: Array, hasty: bool) -> float:
+    """Score an action. It is certified if that is at most `max_risk`, and in no other way."""
+    return _judge(case.resting, case, frame, action, hasty)
+
+
+@driver
+def _judge(resting: Resting | None, case: Case, frame: Frame, action: Array, hasty: bool) -> float:
+    if resting is None:
+        return _judge_ahead(case, frame, action, hasty)
+    return score_action(resting.pledge, case.track.belief, case.scene, resting.desk, action)
+
+
+@driver
+def risk_of(resting: Resting | None, case: Case, action: Array, score: float) -> float:
+    """Bound the risk of an action that has this score."""
+    if resting is None:
+        return min(score, 1.0)
+    return price_action(resting.pledge, case.track.belief, case.scene, resting.desk, action)
+
+
+@driver
+def _judge_ahead(case: Case, frame: Frame, action: Array, hasty: bool) -> float:
     """Return the least score of the plans that begin with an action, and keep that plan as best.
 
     The controller follows if there is one. Else the action is held; and a shield also tries the
     rest of the last certified plan, the action nearest to zero, and the extremes. If `hasty`, the
-    first certified plan will do. Every action is certified here, or not at all.
+    first certified plan will do.
     """
     model, plan, best = case.model, case.outlook.plan, math.inf
     searching = model.shielded and not model.controlled and model.horizon > 1
@@ -126,26 +158,38 @@ def judge(case: Case, frame: Frame, action: Array, hasty: bool) -> float:
 
 
 @driver
+def _try_kept(resting: Resting | None, case: Case, best: float, action: Array) -> float:
+    """Go on with the last certified plan if it scores below `best`. Return the score to beat.
+
+    One that ends at rest is the anchor already, and gives way only to a certified action.
+    """
+    if resting is not None:
+        return case.model.max_risk if is_covered(resting.pledge) else best
+    plan = case.outlook.plan
+    if resume(case.track.kept, plan, 0):
+        obey(case.model.actions, case.track.choice.allowed, plan[0])
+        score = _score(case, case.model.horizon, True)
+        if score < best:
+            best = score
+            copy_vector(plan[0], action)
+    return best
+
+
+@driver
 def fall_back(case: Case, frame: Frame, action: Array) -> None:
     """Write the safest action that we know, whatever was proposed.
 
     A controller may be right beyond the horizon, so it gives way only to a plan that has a real
     chance, and less than half its risk.
     """
-    model, actions, plan = case.model, case.model.actions, case.outlook.plan
+    model, actions = case.model, case.model.actions
     allowed, case.outlook.progress[0]["leader"] = case.track.choice.allowed, EITHER
     copy_vector(frame.anchor, action)
     best = judge(case, frame, action, False)
     if model.controlled:
         if best <= model.max_risk:
             return
-        best = min(best, 1.0) / 2
-        if resume(case.track.kept, plan, 0):
-            obey(actions, allowed, plan[0])
-            score = _score(case, model.horizon, True)
-            if score < best:
-                best = score
-                copy_vector(plan[0], action)
+        best = _try_kept(case.resting, case, min(best, 1.0) / 2, action)
     for option in range(len(actions.extremes) + 1):
         copy_vector(actions.rest, frame.spare)
         if option > 0:

@@ -65,4 +65,5 @@ class Model(NamedTuple):
     by_paths: bool
     errs_locally: bool  # the model's error varies, so a funnel may have the smaller balls
     refines: bool  # a method that only Python runs may give tighter balls
+    rests: bool  # risks are those of plans that end at rest; `horizon` is only that of the tube
     shielded: bool  # actions are clipped and cast and, without a controller, tried with many plans

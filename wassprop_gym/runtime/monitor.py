@@ -20,6 +20,7 @@ from wassprop_gym.runtime.readings import RESET, STEP
 class Assessment(NamedTuple):
     """A bound on a violation within the horizon, and whether it is at most `max_risk`.
 
+    Under `episode_risk`, `certified` says whether the promise allows the action.
     For several actions, both are arrays.
     """
 
@@ -68,9 +69,11 @@ class Monitor:
         mode: str = "measured",
         initial: AmbiguityBall | None = None,
         policy: Controller | None = None,
-        backup: Controller | None = None,
-        horizon: int = 10,
+        backup: Controller | str | None = None,
+        horizon: int | str = 10,
         max_risk: float = 0.01,
+        episode_risk: float | None = None,
+        episode_steps: int | None = None,
         false_alarm: float = 0.001,
         method: str = "auto",
         components: int = 10,
@@ -87,6 +90,8 @@ class Monitor:
             backup=backup,
             horizon=horizon,
             max_risk=max_risk,
+            episode_risk=episode_risk,
+            episode_steps=episode_steps,
             false_alarm=false_alarm,
             method=method,
             components=components,
@@ -129,6 +134,11 @@ class Monitor:
     def spec(self) -> ReachAvoid:
         """The specification in force."""
         return self.batch.specs[0]
+
+    @property
+    def backup(self) -> Any:
+        """The backup as it was given or, for `backup="auto"`, the one that was derived."""
+        return self.batch.configuration.backup
 
     @property
     def ball(self) -> AmbiguityBall:

@@ -10,7 +10,7 @@ from wassprop_gym._driving import Roster, driver, member
 from wassprop_gym._references import by_reference
 from wassprop_gym.runtime.actions import Mask, admit
 from wassprop_gym.runtime.evidence import assumptions_hold
-from wassprop_gym.runtime.judgement import fall_back, judge, set_frame
+from wassprop_gym.runtime.judgement import fall_back, judge, risk_of, set_frame
 from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.scratch import Scratch
 from wassprop_gym.runtime.step import choose, is_deferred, open_case
@@ -43,6 +43,7 @@ def pose(envs: ArrayLike, actions: Array) -> Queries:
 def choose_rows(
     model: Model,
     tracks: Roster,
+    pledges: Roster | None,
     queries: Queries,
     scratch: Scratch,
     first: int,
@@ -54,7 +55,7 @@ def choose_rows(
     for row in range(first, stop):
         if queries.waiting[row]:
             env = queries.envs[row]
-            case = open_case(model, env, member(tracks, env), scratch, host)
+            case = open_case(model, env, member(tracks, env), pledges, scratch, host)
             queries.waiting[row] = not choose(case, queries.actions[row], scratch.search)
             copy_vector(case.track.choice.action, queries.answers[row])
             left += 1 if queries.waiting[row] else 0
@@ -65,6 +66,7 @@ def choose_rows(
 def assess_rows(
     model: Model,
     tracks: Roster,
+    pledges: Roster | None,
     queries: Queries,
     safest: bool,
     scratch: Scratch,
@@ -80,16 +82,17 @@ def assess_rows(
     for row in range(first, stop):
         if queries.waiting[row]:
             env, action = queries.envs[row], queries.answers[row]
-            case = open_case(model, env, member(tracks, env), scratch, host)
+            case = open_case(model, env, member(tracks, env), pledges, scratch, host)
             set_frame(case, frame)
             copy_vector(queries.actions[row], action)
             if safest:
                 fall_back(case, frame, action)
             elif model.shielded:
                 admit(model.actions, action)
-            risk = queries.risks[row] = min(judge(case, frame, action, False), 1.0)
+            score = min(judge(case, frame, action, False), 1.0)
+            queries.risks[row] = risk_of(case.resting, case, action, score)
             trusted = assumptions_hold(case.track.evidence)
-            queries.certified[row] = trusted and risk <= model.max_risk
+            queries.certified[row] = trusted and score <= model.max_risk
             queries.waiting[row] = is_deferred(case)
             left += 1 if queries.waiting[row] else 0
     return left

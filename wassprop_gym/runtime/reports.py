@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
 from wassprop_gym._references import by_reference
+from wassprop_gym.episodes.account import Account
 from wassprop_gym.hazards import judge_means
 from wassprop_gym.runtime.boxes import boxes_of_tube, take_narrower
 from wassprop_gym.runtime.case import Track
@@ -27,7 +28,9 @@ _FLAGS = (
     *("violated", "assumptions_hold", "estimated", "risk_by_path"),
 )
 _MONITORED = [(name, "f8") for name in _NUMBERS] + [(name, "?") for name in _FLAGS]
+_MONITORED += [("lookahead", "i8")]
 _SHIELDED = [("intervened", "?"), ("interventions", "i8"), ("action_certified", "?")]
+_SHIELDED += [("episode_certified", "?"), ("risk_left", "f8")]
 _FIGURES = np.dtype(_MONITORED + _SHIELDED, align=True)
 
 
@@ -51,7 +54,7 @@ class Reports(NamedTuple):
 
 def empty_reports(model: Model, count: int, estimated: bool) -> Reports:
     dim, figures = len(model.bets.mean), np.zeros(count, _FIGURES)
-    figures["estimated"] = estimated
+    figures["estimated"], figures["lookahead"] = estimated, model.horizon
     return Reports(
         figures,
         *(np.zeros((count, dim)) for _ in range(3)),
@@ -128,6 +131,15 @@ def write_report(
     figures["action_certified"] = trusted and verdict["certified"]
     copy_vector(track.choice.proposed, reports.proposed_action[row])
     copy_vector(track.choice.applied, reports.action[row])
+
+
+@entry
+def write_rest(account: Account, risk: float, steps: int, reports: Reports, row: int) -> None:
+    """Put the risk of a plan to rest, and the promise, in a report that has been written."""
+    figures, budget = reports.figures[row], account.budget[0]
+    figures["risk"], figures["risk_by_path"], figures["lookahead"] = risk, risk < 1, max(steps, 1)
+    figures["certified"] = figures["assumptions_hold"] and risk <= account.max_risk
+    figures["episode_certified"], figures["risk_left"] = budget["promised"], budget["left"]
 
 
 class Report(dict[str, Any]):

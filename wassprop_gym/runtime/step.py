@@ -16,8 +16,16 @@ from wassprop_gym.runtime.evidence import weigh_evidence
 from wassprop_gym.runtime.judgement import fall_back, judged_map, set_frame
 from wassprop_gym.runtime.lookahead import EITHER, bound_step, look_ahead
 from wassprop_gym.runtime.model import Model
+from wassprop_gym.runtime.pledge import (
+    Resting,
+    open_episode,
+    pay_step,
+    price_backup,
+    resting_of,
+    review_promise,
+)
 from wassprop_gym.runtime.readings import IDLE, MISSED, RESET, REVIEW, Readings, measure
-from wassprop_gym.runtime.reports import Reports, write_report
+from wassprop_gym.runtime.reports import Reports, write_report, write_rest
 from wassprop_gym.runtime.scratch import Scratch
 from wassprop_gym.runtime.search.nearest import find_nearest
 from wassprop_gym.runtime.search.trials import Search
@@ -43,7 +51,7 @@ def choose(case: Case, proposed: Array, search: Search) -> bool:
         return False
     verdict = choice.verdict[0]
     verdict["pending"], verdict["certified"], verdict["intervened"] = True, certified, False
-    verdict["fixed"] = not judged_map(case).closed
+    verdict["fixed"] = not (judged_map(case).closed or model.rests)
     for i in range(len(proposed)):
         verdict["intervened"] |= search.chosen[i] != cast(proposed[i], model.actions.bits[i])
     copy_vector(proposed, choice.proposed)
@@ -53,7 +61,14 @@ def choose(case: Case, proposed: Array, search: Search) -> bool:
 
 
 @driver
-def observe(case: Case, scratch: Scratch, readings: Readings, reports: Reports, row: int) -> bool:
+def observe(
+    case: Case,
+    pledges: Roster | None,
+    scratch: Scratch,
+    readings: Readings,
+    reports: Reports,
+    row: int,
+) -> bool:
     """Measure, price the step, test the model, update the belief, look ahead, and report."""
     model, track, seen, event = case.model, case.track, scratch.seen, readings.events[row]
     if event != REVIEW:
@@ -65,8 +80,9 @@ def observe(case: Case, scratch: Scratch, readings: Readings, reports: Reports, 
         step_risk = 0.0 if fresh else bound_step(case, applied, unseen)
         if is_deferred(case):
             return False
+        _pay(case.resting, case, applied, fresh)
         _pass_time(track, step_risk, fresh)
-        case = open_case(model, case.env, track, scratch, case.host)
+        case = open_case(model, case.env, track, pledges, scratch, case.host)
         settle(track.choice, track.kept, applied, fresh)
         weigh_evidence(model, track.evidence, applied, seen, fresh, case.scene, scratch.spans)
         if unseen and not fresh:
@@ -77,16 +93,26 @@ def observe(case: Case, scratch: Scratch, readings: Readings, reports: Reports, 
     if is_deferred(case):
         return False
     write_report(model, track, case.scene, case.outlook, risk, reach, reports, row)
+    _look_to_rest(case.resting, case, risk, reports, row)
     readings.events[row] = IDLE
     return True
 
 
 @driver
-def open_case(model: Model, env: int, track: Track, scratch: Scratch, host: "Host | None") -> Case:
-    task = track.earlier if track.task.clock[0] == UPCOMING else track.task
+def open_case(
+    model: Model,
+    env: int,
+    track: Track,
+    pledges: Roster | None,
+    scratch: Scratch,
+    host: "Host | None",
+) -> Case:
+    upcoming, thread = track.task.clock[0] == UPCOMING, scratch.thread
+    scene = scene_of(track.earlier if upcoming else track.task, thread)
     progress = scratch.outlook.progress[0]
     progress["reusable"], progress["leader"], progress["deferred"] = -1, EITHER, False
-    return Case(model, env, track, scene_of(task, scratch.thread), scratch.outlook, host)
+    resting = resting_of(pledges, env, thread, upcoming)
+    return Case(model, env, track, scene, scratch.outlook, resting, host)
 
 
 @driver
@@ -105,6 +131,27 @@ def _aim(case: Case, proposed: Array, search: Search) -> None:
 
 
 @driver
+def _pay(resting: Resting | None, case: Case, applied: Array, fresh: bool) -> None:
+    if resting is not None:
+        if fresh:
+            open_episode(resting.pledge)
+        elif case.model.shielded:
+            pay_step(resting.pledge, case.track.belief, case.scene, resting.desk, applied)
+
+
+@driver
+def _look_to_rest(
+    resting: Resting | None, case: Case, shown: float, reports: Reports, row: int
+) -> None:
+    """Review the promise, and report the risk of the backup's plan in place of the tube's."""
+    if resting is not None:
+        pledge, desk, track = resting.pledge, resting.desk, case.track
+        review_promise(pledge, track.belief, track.evidence, case.scene, desk)
+        risk, steps = price_backup(pledge, track.belief, case.scene, desk, shown)
+        write_rest(pledge.account, risk, steps, reports, row)
+
+
+@driver
 def _pass_time(track: Track, step_risk: float, fresh: bool) -> None:
     risks, clock = track.risks[0], track.task.clock
     risks["step"], risks["spent"] = step_risk, 0.0 if fresh else risks["spent"] + step_risk
@@ -115,6 +162,7 @@ def _pass_time(track: Track, step_risk: float, fresh: bool) -> None:
 def observe_rows(
     model: Model,
     tracks: Roster,
+    pledges: Roster | None,
     readings: Readings,
     reports: Reports,
     survey: Survey,
@@ -129,7 +177,7 @@ def observe_rows(
         if readings.events[row] != IDLE:
             env = readings.envs[row]
             track = member(tracks, env)
-            case = open_case(model, env, track, scratch, host)
-            left += 0 if observe(case, scratch, readings, reports, row) else 1
+            case = open_case(model, env, track, pledges, scratch, host)
+            left += 0 if observe(case, pledges, scratch, readings, reports, row) else 1
             note_novelty(survey, track.evidence, track.choice.applied, env)
     return left

@@ -17,7 +17,7 @@ from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.model import Model
 
 UPCOMING = -1  # the clock of a task that begins with the next measurement
-_MOST_LAYOUTS = 64
+MOST_LAYOUTS = 64
 
 
 @by_reference
@@ -60,25 +60,37 @@ def read_spec(spec: ReachAvoid, system: System) -> Hazards:
     return pack_spec(spec, system.state_dim, system.domain, system.angles)
 
 
+def layout_of(hazards: Hazards) -> tuple[Any, ...]:
+    """Return a key that is the same for hazards which differ only in their numbers."""
+    direct, mapped, nodes = hazards.direct, hazards.mapped, hazards.features.nodes.tobytes()
+    return (
+        direct.heads.tobytes(),
+        direct.rows.shape,
+        mapped.heads.tobytes(),
+        mapped.rows.shape,
+        nodes,
+    )
+
+
 class TaskMaker:
-    """Hazards that differ only in their numbers share their working memory."""
+    """Hazards of one layout share their working memory."""
 
     def __init__(self, model: Model, room: int, threads: int) -> None:
         self._model, self._room, self._threads = model, room, threads
         self._works: dict[tuple[Any, ...], tuple[Roster, Roster]] = {}
         # Screening pays if searches are long, and a traced controller keeps the paths close.
         several = len(model.actions.rest) > 1
-        self._screens = model.shielded and several and model.traced and not model.refines
+        close = model.traced and not (model.refines or model.rests)
+        self._screens = model.shielded and several and close
 
     def __call__(self, hazards: Hazards, clock: int = 0) -> Task:
         direct, mapped, nearby = hazards.direct, hazards.mapped, hazards
         screens = self._screens and len(mapped.heads) == 0 and bool(interpreted(is_fixed)(direct))
         if screens:
             nearby = hazards._replace(direct=direct._replace(heads=direct.heads.copy()))
-        layout = (direct.heads.tobytes(), direct.rows.shape, hazards.features.nodes.tobytes())
-        layout += (mapped.heads.tobytes(), mapped.rows.shape)
+        layout = layout_of(hazards)
         if layout not in self._works:
-            if len(self._works) >= _MOST_LAYOUTS:
+            if len(self._works) >= MOST_LAYOUTS:
                 del self._works[next(iter(self._works))]
             self._works[layout] = self._allocate(hazards)
         return Task(hazards, nearby, screens, np.array([clock]), *self._works[layout])

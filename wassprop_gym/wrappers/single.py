@@ -213,6 +213,11 @@ class SafetyMonitor(PortableWrapper):
         )
 
     @property
+    def backup(self) -> Any:
+        """The backup as it was given or, for `backup="auto"`, the one that was derived."""
+        return self._running.backup
+
+    @property
     def ball(self) -> AmbiguityBall:
         """The ball around the present state's law."""
         return self._running.ball

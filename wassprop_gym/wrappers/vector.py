@@ -198,6 +198,11 @@ class SafetyMonitor(VectorWrapper):
         super().close(**kwargs)
 
     @property
+    def backup(self) -> Any:
+        """The backup as it was given or, for `backup="auto"`, the one that was derived."""
+        return (self._batch or self._running).configuration.backup
+
+    @property
     def ball(self) -> list[AmbiguityBall]:
         """Each environment's ball around the present state's law."""
         return [self._running.ball(env) for env in range(self.num_envs)]

@@ -73,7 +73,8 @@ def find_nearest(case: Case, search: Search) -> bool:
         seen = Scene(
             task.nearby if screened else scene.hazards, scene.clock, scene.work, scene.path
         )
-        _search(Case(model, case.env, case.track, seen, case.outlook, case.host), search, risk)
+        narrow = Case(model, case.env, case.track, seen, case.outlook, case.resting, case.host)
+        _search(narrow, search, risk)
         narrowed, progress["leader"] = progress["leader"] > UNDECIDED, EITHER
         if narrowed and not has_found(search):
             continue
