@@ -19,7 +19,7 @@ from wassprop_gym._shortcuts import compile_inner
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy"}
+_OPTIONS = {"error_model": "numpy", "fastmath": False}  # else a kernel inherits its first caller's
 
 
 class _Notice(event.Listener):
@@ -55,7 +55,7 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: F, **options: Any) -> F:
     """Compile a function that only other kernels call."""
-    return cast(F, compile_inner(function, False, **_OPTIONS, **options))
+    return cast(F, compile_inner(function, False, **(_OPTIONS | options)))
 
 
 def inline_kernel(function: F) -> F:

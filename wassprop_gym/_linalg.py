@@ -1,31 +1,78 @@
-"""Small dense matrices inside kernels, where LAPACK's call would cost more than the work."""
+"""Small matrices inside kernels, where LAPACK's call would cost more than the work."""
 
 import math
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._compile import kernel, summing_kernel
+
+LONG = 8  # the length from which a loop gains by vector instructions
+
+
+@summing_kernel
+def add_scaled(scale: float, row: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] += scale * row[i]
+
+
+@summing_kernel
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
 
 
 @kernel
-def multiply_transposed(left: Array, right: Array, out: Array) -> None:
-    """Write `left @ right.T`."""
+def mix_rows(weights: Array, rows: Array, out: Array) -> None:
+    """Write `weights @ rows`. Zero weights cost nothing."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    for k in range(len(weights)):
+        if weights[k] != 0:
+            add_scaled(weights[k], rows[k], out)
+
+
+@kernel
+def square(matrix: Array, out: Array) -> None:
+    """Write `matrix @ matrix.T`."""
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = dot(matrix[i], matrix[j])
+
+
+@kernel
+def _transform_large(matrix: Array, symmetric: Array, out: Array, scratch: Array) -> None:
+    """Multiply by `matrix` from the left twice, which is quick if it is sparse."""
     size = len(out)
     for i in range(size):
-        for j in range(size):
-            total = 0.0
-            for k in range(size):
-                total += left[i, k] * right[j, k]
-            out[i, j] = total
+        mix_rows(matrix[i], symmetric, scratch[i])
+    for i in range(size):
+        for j in range(i):
+            scratch[i, j], scratch[j, i] = scratch[j, i], scratch[i, j]
+    for i in range(size):
+        mix_rows(matrix[i], scratch, out[i])
+        for j in range(i):
+            out[j, i] = out[i, j]
+        out[i, i] = abs(out[i, i])
 
 
 @kernel
 def transform(matrix: Array, symmetric: Array, out: Array, scratch: Array) -> None:
     """Write `matrix @ symmetric @ matrix.T`, exactly symmetric. `out` may be `symmetric`."""
-    multiply_transposed(matrix, symmetric, scratch)
-    for i in range(len(out)):
+    size = len(out)
+    if size >= LONG:
+        _transform_large(matrix, symmetric, out, scratch)
+        return
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for k in range(size):
+                total += matrix[i, k] * symmetric[j, k]
+            scratch[i, j] = total
+    for i in range(size):
         for j in range(i + 1):
             total = 0.0
-            for k in range(len(out)):
+            for k in range(size):
                 total += scratch[i, k] * matrix[j, k]
             out[i, j] = out[j, i] = abs(total) if i == j else total
 
@@ -48,16 +95,16 @@ def largest_eigenvalue(symmetric: Array, squarings: int, power: Array, scratch: 
         if not 0 < trace < math.inf:
             return 0.0 if trace == 0 else math.inf
         for i in range(size):
-            for j in range(size):
-                power[i, j] = source[i, j] / trace
-                norm += power[i, j] ** 2
+            for j in range(i + 1):
+                power[i, j] = power[j, i] = source[i, j] / trace
+            norm += 2 * dot(power[i, :i], power[i, :i]) + power[i, i] ** 2
         root = trace
         for _ in range(squaring):
             root = math.sqrt(root)
         bound *= root
         if squaring == squarings or (1 - norm) * exponent < 1e-3 * 0.5**squarings:
             break
-        multiply_transposed(power, power, scratch)
+        square(power, scratch)
         exponent, source = exponent / 2, scratch
     return bound * math.pow(norm, exponent / 2)
 
@@ -91,7 +138,7 @@ def quick_eigenvalue(symmetric: Array, wanted: float, power: Array, scratch: Arr
 @kernel
 def spectral_norm(matrix: Array, power: Array, scratch: Array) -> float:
     """Bound a matrix's spectral norm from above."""
-    multiply_transposed(matrix, matrix, power)
+    square(matrix, power)
     return math.sqrt(largest_eigenvalue(power, 8, power, scratch)) * (1 + 1e-14)
 
 

@@ -64,7 +64,7 @@ if TESTED:
         def _optimize_final_module(self) -> None:
             """Most loops of a large tree are too short to gain from unrolling or vectors."""
             if len(self._linking_libraries) <= _SMALL_TREE:
-                passes, builder = self._codegen._module_pass_manager()
+                passes, builder = self._codegen._module_pass_manager(slp_vectorize=True)
             else:
                 tuning = llvm.create_pipeline_tuning_options(speed_level=1)
                 tuning.loop_vectorization = tuning.loop_unrolling = False
@@ -116,7 +116,7 @@ def compile_inner(function: Callable[..., Any], allocates: bool, **options: Any)
     if not TESTED:
         return numba.njit(function, **options)
     options |= {"_nrt": allocates, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    compiler = _SummingCompiler if "fastmath" in options else _InnerCompiler
+    compiler = _SummingCompiler if options.get("fastmath") else _InnerCompiler
     dispatcher = numba.njit(function, pipeline_class=compiler, **options)
     template = dispatcher.get_call_template
     # Without this, each constant argument gets a specialisation of its own.

@@ -86,10 +86,9 @@ def test_overflow_gives_an_infinite_radius():
 
 
 def test_an_unbounded_gain_asks_for_a_domain():
+    ball = gaussian_ball([0], 1, 1)
     with pytest.raises(ValueError, match="unbounded gain.*domain="):
-        wp.propagate(
-            wp.System(lambda x: x**2, gaussian_ball([0], 1, 1)), gaussian_ball([0], 1, 1), 1
-        )
+        wp.propagate(wp.System(lambda x: x**2, ball), ball, 1, method="linearized")
 
 
 @pytest.mark.parametrize("gap", [0, 0.5, 2])

@@ -99,3 +99,24 @@ def test_level_tails_cover_the_linear_forms(dim):
     normals = np.random.default_rng(0).normal(size=(50_000, dim))
     missed = (abs(normals).max(axis=1)[:, None] > np.array(LEVELS)).mean(axis=0)
     assert (missed - 4 * np.sqrt(missed / 50_000) <= level_tails(trace(np.sin, dim))[1:]).all()
+
+
+@pytest.mark.parametrize("sizes", [[2, 20, 17, 2], [9, 16, 16, 9], [17, 18, 17]])
+def test_dense_layers_give_what_their_single_edges_give(sizes):
+    rng, dim = np.random.default_rng(0), sizes[0]
+    first, second = (network(rng, sizes, name)[0] for name in ("tanh", "relu"))
+    graph = trace(lambda x: first(x) * second(x)[::-1], dim)
+    plain = graph._replace(layers=np.full_like(graph.layers, -1))
+    mean, root = rng.normal(size=dim), rng.normal(size=(dim, dim)) * 0.02
+    assert (graph.layers >= 0).sum() >= 2 * dim
+    for ours, theirs in zip(linearize(graph, [mean]), linearize(plain, [mean]), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-13)
+    np.testing.assert_allclose(bounds(graph, mean, root), bounds(plain, mean, root), rtol=1e-10)
+
+
+def test_a_sparse_hessian_in_many_dimensions():
+    root = np.random.default_rng(0).normal(size=(12, 12)) * 0.1
+    found, c = bounds(trace(lambda x: x * np.roll(x, 5), 12), np.ones(12), root), root @ root.T
+    own, other = np.arange(12), np.roll(np.arange(12), 5)
+    exact = np.sqrt(c[own, own] * c[other, other] + 2 * c[own, other] ** 2)
+    np.testing.assert_allclose(found[:, -1], exact)

@@ -13,14 +13,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym._linalg import multiply_transposed
+from wassprop_gym._compile import kernel, summing_kernel
+from wassprop_gym._linalg import add_scaled, mix_rows
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.gaussian import chi_tail, overshoot_moment
 from wassprop_gym.bounds.geometry import quadratic_form
-from wassprop_gym.dynamics.graph.evaluation import Tape
+from wassprop_gym.dynamics.graph.evaluation import Tape, gather_layer
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MAX, MIN, MUL, TEST, WHERE, Graph
 from wassprop_gym.dynamics.graph.operations import bend, kinks
 
@@ -35,8 +36,9 @@ class Remainders(NamedTuple):
     totals: Array  # (nodes, DEPTH): bounds on |R|
     errors: Array  # (nodes, DEPTH): bounds on a node's own error beyond the closed forms
     kinked: Array  # (nodes,): the root mean square of a kink's own error at `l`
-    adjoints: Array  # (nodes,)
-    matrices: Array  # (2, n, n)
+    adjoints: Array  # (2, nodes): each node's, and what a dense layer has yet to pass back
+    matrices: Array  # (2, n, n): an output's Hessian, and its product with the covariance
+    curved: NDArray[np.bool_]  # (n,): the rows of the Hessian that are not 0; the rest are stale
     bounds: Array  # (n, DEPTH + 1): the result; column `c` is for level `c - 1`, and column 0 is 0
 
 
@@ -45,8 +47,9 @@ def empty_remainders(nodes: int, dim: int) -> Remainders:
         np.zeros((nodes, DEPTH)),
         np.zeros((nodes, DEPTH)),
         np.zeros(nodes),
-        np.zeros(nodes),
+        np.zeros((2, nodes)),
         np.zeros((2, dim, dim)),
+        np.zeros(dim, dtype=np.bool_),
         np.zeros((dim, DEPTH + 1)),
     )
 
@@ -103,38 +106,62 @@ def _selection_levels(tape: Tape, covariance: Array, work: Remainders, i: int, j
         totals[i, level] = totals[a, level] + error
 
 
-@kernel
+@summing_kernel
 def _unary_levels(graph: Graph, tape: Tape, covariance: Array, work: Remainders, i: int) -> None:
     """With `d = l + R`, the own error is `f'' l^2 / 2 + f'' (l R + R^2 / 2) + bend(|d|)`."""
     node, point = graph.nodes[i], tape.points[i]
+    op, p, q = node["op"], node["p"], node["q"]
     a, slope, curve = point["first"], point["by_first"], point["curve"]
     deviation, value = _deviation(tape, a, covariance), tape.points[a]["value"]
-    turn, near, far = kinks(node["op"], node["p"], node["q"], value)
-    moment, error = overshoot_moment(near, deviation) + overshoot_moment(far, deviation), math.inf
-    work.kinked[i] = turn * math.sqrt(moment)
+    turn, near, far = kinks(op, p, q, value)
+    moment = overshoot_moment(near, deviation) + overshoot_moment(far, deviation) if turn else 0.0
+    work.kinked[i], error = turn * math.sqrt(moment), math.inf
+    rests, errors, totals = work.totals[a], work.errors[i], work.totals[i]
     for level in range(DEPTH - 1, -1, -1):
-        linear, rest = LEVELS[level] * deviation, work.totals[a, level]
         if error != 0:  # the errors grow with the level, so below a zero there are only zeros
-            error = bend(node["op"], node["p"], node["q"], value, slope, curve, linear + rest)
-            error += abs(curve) * rest * (linear + rest / 2)
-        work.errors[i, level] = turn * rest if turn > 0 and turn * rest < error else error
-        work.totals[i, level] = abs(slope) * rest + abs(curve) * linear * linear / 2 + error
+            error = bend(op, p, q, value, slope, curve, LEVELS[level] * deviation + rests[level])
+        errors[level] = error
+    for level in range(DEPTH):
+        linear, rest = LEVELS[level] * deviation, rests[level]
+        error = errors[level] + abs(curve) * rest * (linear + rest / 2)
+        errors[level] = turn * rest if turn > 0 and turn * rest < error else error
+        totals[level] = abs(slope) * rest + abs(curve) * linear * linear / 2 + error
+
+
+@summing_kernel
+def _layer_levels(weights: Array, rests: Array, totals: Array) -> None:
+    """Add up a neuron's arguments, on all eight levels at once."""
+    a = b = c = d = e = f = g = h = 0.0
+    for k in range(len(weights)):
+        w = abs(weights[k])
+        a, b, c = a + w * rests[0, k], b + w * rests[1, k], c + w * rests[2, k]
+        d, e, f = d + w * rests[3, k], e + w * rests[4, k], f + w * rests[5, k]
+        g, h = g + w * rests[6, k], h + w * rests[7, k]
+    totals[0], totals[1], totals[2], totals[3], totals[4], totals[5] = a, b, c, d, e, f
+    totals[6], totals[7] = g, h
+
+
+@summing_kernel
+def _add_levels(scale: float, levels: Array, out: Array) -> None:
+    for level in range(DEPTH):
+        out[level] += scale * levels[level]
 
 
 @kernel
 def _bound_levels(graph: Graph, tape: Tape, covariance: Array, work: Remainders) -> None:
-    totals, edges = work.totals, graph.edges
+    totals = work.totals
     for i in range(len(graph.nodes)):
         node = graph.nodes[i]
-        op = node["op"]
-        if op <= AFFINE or not node["moves"]:
+        op, start, stop = node["op"], node["start"], node["stop"]
+        if graph.layers[i] >= 0:
+            gather_layer(graph, i, totals, tape)
+            _layer_levels(graph.weights[start:stop], tape.columns, totals[i])
+        elif op <= AFFINE or not node["moves"]:
             for level in range(DEPTH):
                 totals[i, level] = 0.0
-            for e in range(node["start"], node["stop"]):
-                weight, source = abs(edges[e]["weight"]), edges[e]["node"]
-                if totals[source, DEPTH - 1] != 0:
-                    for level in range(DEPTH):
-                        totals[i, level] += weight * totals[source, level]
+            for edge in graph.edges[start:stop]:
+                if totals[edge["node"], DEPTH - 1] != 0:
+                    _add_levels(abs(edge["weight"]), totals[edge["node"]], totals[i])
         elif op == MUL:
             _product_levels(tape, covariance, work, i)
         elif op == MAX or op == MIN or op == WHERE:
@@ -144,48 +171,69 @@ def _bound_levels(graph: Graph, tape: Tape, covariance: Array, work: Remainders)
 
 
 @kernel
-def _gather(
-    graph: Graph, tape: Tape, work: Remainders, output: int, errors: Array
-) -> tuple[float, bool]:
-    """Run the chain rule backward. Sum the own errors, the kinks', and the Hessian if any."""
-    adjoints, hessian, gradients = work.adjoints, work.matrices[0], tape.gradients
+def _add_curvature(weight: float, first: Array, second: Array, work: Remainders) -> None:
+    """Add `weight (a b' + b a')` to the Hessian, for two gradients that may be sparse."""
+    hessian = work.matrices[0]
+    for j in range(len(first)):
+        if first[j] != 0 or second[j] != 0:
+            for k in range(len(first)):
+                pair = first[j] * second[k] + second[j] * first[k]
+                hessian[j, k] = weight * pair + (hessian[j, k] if work.curved[j] else 0.0)
+            work.curved[j] = True
+
+
+@kernel
+def _pass_back(graph: Graph, i: int, work: Remainders) -> None:
+    """Hand an affine node's adjoint to its arguments. A dense layer does so at its first node."""
+    adjoints, pending = work.adjoints[0], work.adjoints[1]
+    start, stop = graph.nodes[i]["start"], graph.nodes[i]["stop"]
+    if graph.layers[i] < 0:
+        for edge in graph.edges[start:stop]:
+            adjoints[edge["node"]] += adjoints[i] * edge["weight"]
+        return
+    add_scaled(adjoints[i], graph.weights[start:stop], pending[: stop - start])
+    for e in range(stop - start if graph.layers[i] == i else 0):
+        adjoints[graph.edges[start + e]["node"]] += pending[e]
+        pending[e] = 0.0
+
+
+@kernel
+def _gather(graph: Graph, tape: Tape, work: Remainders, output: int, errors: Array) -> float:
+    """Run the chain rule backward. Sum the own errors and the Hessian, and return the kinks'."""
+    adjoints, gradients = work.adjoints[0], tape.gradients
     for i in range(output):
         adjoints[i] = 0.0
-    adjoints[output], kinked, curved = 1.0, 0.0, False
+    for j in range(graph.state_dim):
+        work.curved[j] = False
+    adjoints[output], kinked = 1.0, 0.0
     for i in range(output, graph.state_dim - 1, -1):
         node, point, adjoint = graph.nodes[i], tape.points[i], adjoints[i]
-        if adjoint == 0 or not node["moves"]:
+        if (adjoint == 0 and graph.layers[i] != i) or not node["moves"]:
             continue
         if node["op"] == AFFINE:
-            for e in range(node["start"], node["stop"]):
-                adjoints[graph.edges[e]["node"]] += adjoint * graph.edges[e]["weight"]
+            _pass_back(graph, i, work)
             continue
         a, b = point["first"], point["second"]
         adjoints[a] += adjoint * point["by_first"]
         adjoints[b] += adjoint * point["by_second"]
         kinked += abs(adjoint) * work.kinked[i]
-        for level in range(DEPTH):
-            errors[level] += abs(adjoint) * work.errors[i, level]
+        _add_levels(abs(adjoint), work.errors[i], errors)
         weight = adjoint if node["op"] == MUL else adjoint * point["curve"] / 2
         if weight != 0:
-            for j in range(graph.state_dim):
-                for k in range(graph.state_dim):
-                    pair = gradients[a, j] * gradients[b, k] + gradients[b, j] * gradients[a, k]
-                    hessian[j, k] = weight * pair + (hessian[j, k] if curved else 0.0)
-            curved = True
-    return kinked, curved
+            _add_curvature(weight, gradients[a], gradients[b], work)
+    return kinked
 
 
 @kernel
 def _quadratic_norm(covariance: Array, work: Remainders) -> float:
     """`E (v' H v)^2 = tr(H C)^2 + 2 tr(H C H C)`, by Isserlis' theorem."""
-    product = work.matrices[1]
-    multiply_transposed(work.matrices[0], covariance, product)
-    trace = square = 0.0
+    product, trace, square = work.matrices[1], 0.0, 0.0
     for j in range(len(product)):
-        trace += product[j, j]
-        for k in range(len(product)):
-            square += product[j, k] * product[k, j]
+        if work.curved[j]:
+            mix_rows(work.matrices[0, j], covariance, product[j])
+            trace, square = trace + product[j, j], square + product[j, j] ** 2
+            for k in range(j):
+                square += 2 * product[j, k] * product[k, j] if work.curved[k] else 0.0
     return math.sqrt(trace * trace + 2 * abs(square)) / 2
 
 
@@ -207,8 +255,7 @@ def bound_remainders(
             bounds[cut] = 0.0
         if work.totals[output, DEPTH - 1] == 0:
             continue
-        kinked, curved = _gather(graph, tape, work, output, bounds[1:])
-        closed = kinked + (_quadratic_norm(covariance, work) if curved else 0.0)
+        closed = _gather(graph, tape, work, output, bounds[1:]) + _quadratic_norm(covariance, work)
         beyond = whole = last_error = last_total = 0.0
         for level in range(DEPTH):
             error, total = bounds[level + 1] ** 2, work.totals[output, level] ** 2

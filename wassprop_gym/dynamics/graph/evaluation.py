@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._compile import entry, kernel, summing_kernel
+from wassprop_gym._linalg import LONG, add_scaled, dot
 from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MAX, MIN, MUL, WHERE, Graph
 from wassprop_gym.dynamics.graph.operations import at
@@ -32,10 +33,28 @@ class Tape(NamedTuple):
 
     points: NDArray[Any]
     gradients: Array
+    columns: Array  # (LONG, nodes): what a dense layer reads, side by side
 
 
 def empty_tape(nodes: int, dim: int) -> Tape:
-    return Tape(np.zeros(nodes, dtype=POINT), np.zeros((nodes, dim)))
+    return Tape(np.zeros(nodes, dtype=POINT), np.zeros((nodes, dim)), np.zeros((LONG, nodes)))
+
+
+@summing_kernel
+def _long_value(edges: NDArray[Any], points: NDArray[Any]) -> float:
+    total = 0.0
+    for e in range(len(edges)):
+        total += edges[e]["weight"] * points[np.uint64(edges[e]["node"])]["value"]
+    return total
+
+
+@kernel
+def gather_layer(graph: Graph, node: int, table: Array, tape: Tape) -> None:
+    """Copy the rows that a dense layer reads into `tape.columns`, if this is its first node."""
+    start, stop = graph.nodes[node]["start"], graph.nodes[node]["stop"]
+    for e in range(stop - start if graph.layers[node] == node else 0):
+        for j in range(table.shape[1]):
+            tape.columns[j, e] = table[graph.edges[start + e]["node"], j]
 
 
 @kernel
@@ -51,8 +70,11 @@ def run(graph: Graph, state: Array, action: Array, points: NDArray[Any]) -> None
         op, start = node["op"], node["start"]
         if op == AFFINE:
             value = 0.0
-            for e in range(start, node["stop"]):
-                value += edges[e]["weight"] * points[edges[e]["node"]]["value"]
+            if graph.layers[i] >= 0:
+                value = _long_value(edges[start : node["stop"]], points)
+            else:
+                for e in range(start, node["stop"]):
+                    value += edges[e]["weight"] * points[edges[e]["node"]]["value"]
             point["value"] = value + node["p"]
             continue
         first, second = edges[start]["node"], edges[node["stop"] - 1]["node"]
@@ -78,19 +100,31 @@ def differentiate(graph: Graph, tape: Tape) -> None:
     """Apply the chain rule forward, at the point of the last `run`."""
     edges, gradients, dim = graph.edges, tape.gradients, graph.state_dim
     for i in range(len(graph.nodes)):
-        node, point = graph.nodes[i], tape.points[i]
-        for j in range(dim):
-            total = 0.0
-            if i < dim:
-                total = 1.0 if i == j else 0.0
-            elif node["op"] == AFFINE:
-                for e in range(node["start"], node["stop"]):
-                    total += edges[e]["weight"] * gradients[edges[e]["node"], j]
-            elif node["moves"]:
-                total = point["by_first"] * gradients[point["first"], j]
+        node, point, row = graph.nodes[i], tape.points[i], gradients[i]
+        start, stop = node["start"], node["stop"]
+        if i < dim or not node["moves"]:
+            for j in range(dim):
+                row[j] = 1.0 if i == j else 0.0
+        elif node["op"] != AFFINE:
+            for j in range(dim):
+                row[j] = point["by_first"] * gradients[point["first"], j]
                 if node["op"] == MUL:
-                    total += point["by_second"] * gradients[point["second"], j]
-            gradients[i, j] = total
+                    row[j] += point["by_second"] * gradients[point["second"], j]
+        elif dim >= LONG:
+            for j in range(dim):
+                row[j] = 0.0
+            for e in range(start, stop):
+                add_scaled(edges[e]["weight"], gradients[edges[e]["node"]], row)
+        elif graph.layers[i] >= 0:
+            gather_layer(graph, i, gradients, tape)
+            for j in range(dim):
+                row[j] = dot(graph.weights[start:stop], tape.columns[j])
+        else:
+            for j in range(dim):
+                total = 0.0
+                for edge in edges[start:stop]:
+                    total += edge["weight"] * gradients[edge["node"], j]
+                row[j] = total
 
 
 @entry

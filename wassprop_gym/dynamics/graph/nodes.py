@@ -45,6 +45,7 @@ NAMES = (
     "sin", "cos", "tan", "atan", "exp", "log", "tanh", "sigmoid", "softplus", "erf", "gelu",
 )
 # fmt: on
+_DENSE = 16  # the least arguments of a node in a dense layer
 _ARITY = {INPUT: 0, MUL: 2, MAX: 2, MIN: 2, WHERE: 3}
 
 NODE = np.dtype(
@@ -73,6 +74,19 @@ class Graph(NamedTuple):
     outputs: NDArray[np.int64]
     state_dim: int
     action_dim: int
+    weights: NDArray[np.float64]  # those of the edges, side by side
+    layers: NDArray[np.int64]  # for each node, the first node of its dense layer, or -1
+
+
+def _find_layers(nodes: Sequence[Node]) -> NDArray[np.int64]:
+    """A dense layer is a run of long sums over the same nodes, with no other long sum between."""
+    layers, first, shared = np.full(len(nodes), -1, dtype=np.int64), -1, []
+    for index, node in enumerate(nodes):
+        if _DENSE <= len(node.arguments) <= len(nodes):
+            if list(node.arguments) != shared:
+                first, shared = index, list(node.arguments)
+            layers[index] = first
+    return layers
 
 
 def _problem(node: Node, index: int, inputs: int) -> str | None:
@@ -119,6 +133,8 @@ def build_graph(
         np.array(outputs, dtype=np.int64),
         int(state_dim),
         int(action_dim),
+        np.array([weight for _, weight in edges], dtype=np.float64),
+        _find_layers(nodes),
     )
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
-from wassprop_gym._linalg import multiply_transposed, take_root
+from wassprop_gym._linalg import square, take_root
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.balls import Balls
 
@@ -102,7 +102,7 @@ def merge(
             stale = c == a or partner == a or partner == b
             work.partners[c] = -1 if stale else b if partner == count else partner
     for c in range(count if rooted else 0):
-        multiply_transposed(roots[c], roots[c], matrices[0])
+        square(roots[c], matrices[0])
         for i in range(dim):
             for j in range(dim):
                 roots[c, i, j] = matrices[0, i, j]

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from wassprop_gym._compile import interpreted, kernel
+from wassprop_gym._compile import inline_kernel, interpreted, kernel
 from wassprop_gym.dynamics.graph.operations.operation import UNDEFINED, Operation
 
 
@@ -33,4 +33,4 @@ def dispatcher(
         lines.append(f"if {' or '.join(plain)}: return default")
     lines.append("raise ValueError('a node has the code of no operation of one argument')")
     exec("\n    ".join(lines), names)
-    return kernel(names[field])
+    return (inline_kernel if field == "bend" else kernel)(names[field])
