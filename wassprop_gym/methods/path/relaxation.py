@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import inline_kernel, kernel, summing_kernel
 from wassprop_gym._references import by_reference
+from wassprop_gym.dynamics.enclosures.lines import enclose_by_lines
 from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, MAX, MIN, MUL, WHERE, Graph
 from wassprop_gym.dynamics.graph.operations import at
 from wassprop_gym.methods.path.funnel import KICKS, Funnel, extent, width
-from wassprop_gym.methods.path.lines import enclose_by_lines
 from wassprop_gym.methods.path.maps import ABSOLUTE, OVERALL, OWN, PathMap
 
 FORM = np.dtype(
