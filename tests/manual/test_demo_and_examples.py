@@ -5,6 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -60,3 +61,21 @@ def test_ppo_trains_without_a_violation(monkeypatch, capsys):
     output = run_example("shielded_ppo.py", ["--steps", "320"], monkeypatch, capsys)
     assert "\n0 violations in 1 training episodes" in output
     assert "ep_risk_spent" in output
+
+
+def test_the_ball_keeps_off_the_walls_of_the_maze(monkeypatch, capsys):
+    output = run_example("point_maze.py", ["--episodes", "5"], monkeypatch, capsys)
+    bare, shielded = ([*map(int, re.findall(r"\d+", line))] for line in output.splitlines()[-2:])
+    assert bare[1] > 0 == shielded[1]
+    assert shielded[2] == shielded[3] >= bare[2] > 0
+
+
+@pytest.mark.parametrize("flags", [[], ["--steering"]])
+def test_the_car_hits_no_other_on_the_highway(flags, monkeypatch, capsys):
+    output = run_example("highway.py", ["--episodes", "1", *flags], monkeypatch, capsys)
+    bare, shielded = (
+        [*map(float, re.findall(r"[\d.]+", line))] for line in output.splitlines()[-2:]
+    )
+    _, crashed, left, speed, certified = shielded
+    assert bare[1] + bare[2] > 0 == crashed + left
+    assert speed >= 21 and certified >= 95

@@ -1,0 +1,1 @@
+"""Programs to run and to read. The benchmarks import some of them."""
