@@ -60,6 +60,13 @@ def test_data_sets_and_bags_give_the_clean_radius_and_verdict(tmp_path):
         assert outcome.status == 0 and "240 in 4 episode(s)" in outcome.out
 
 
+def test_episodes_that_nothing_marks_are_pointed_out():
+    run = simulate()
+    Path("log.csv").write_text(table({"fin": run.last, **run.columns}))
+    assert "3 step(s), the first from row 61, are so far off" in radius("log.csv")[1]
+    assert "far off" not in radius("log.csv", "--episode", "fin")[1]
+
+
 def test_one_coordinate_shows_a_violation():
     run, rows = replay(changed(40, p=3.5, v=NAN))
     assert run.status == 1 and "1, first at step 40" in run.out

@@ -41,6 +41,7 @@ D4RL = {
     "terminals": RUN.last & (RUN.episode % 2 == 0),
     "timeouts": RUN.last & (RUN.episode % 2 == 1),
 }
+PLAIN = {"state": RUN.states, "action": RUN.actions}
 BAG = {"states": "/cart/state.p,/cart/state/v", "actions": "/cmd"}
 
 
@@ -105,6 +106,8 @@ STORED = {
     "npy": (saved(np.save, np.asfortranarray(MATRIX)), {"columns": "episode,p,v,a", **NAMES}),
     "npy records": (saved(np.save, np.rec.fromarrays(MATRIX.T, names=list(COLUMNS))), NAMES),
     "npz": (saved(np.savez, **D4RL), {}),
+    "npz with ends": (saved(np.savez, **PLAIN, episode_ends=np.flatnonzero(RUN.last) + 1), {}),
+    "hdf5 with lengths": (lambda path: write_hdf5(path, PLAIN | {"traj_lengths": [20] * 12}), {}),
     "mat": (saved(savemat, COLUMNS, do_compression=True), NAMES),
     "mat struct": (saved(savemat, {"run": COLUMNS, "note": "dry"}), NAMES),
     "mat rows": (saved(savemat, {"x": RUN.states.T, "u": RUN.actions.T, "done": RUN.last}), {}),

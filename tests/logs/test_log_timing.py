@@ -1,6 +1,7 @@
 """Episodes, clocks and topics: only true steps are read, and what is inferred is said."""
 
 import datetime
+import itertools
 
 import numpy as np
 import pytest
@@ -43,6 +44,11 @@ def check(tmp_path):
         ({"time": 0.1 * RUN.step}, None),
         ({"time": 0.1 * RUN.step + jitter(0.01, 240)}, None),
         ({"k": RUN.step}, None),
+        ({"not_done": 1 - RUN.last}, None),
+        ({"discount": 1.0 - RUN.last}, None),
+        ({"step_type": np.where(RUN.step == 0, 0, 1 + RUN.last)}, None),
+        ({"dones": [f"[{end}]" for end in RUN.last]}, None),
+        ({"Episode #": RUN.episode}, None),
     ],
     ids=lambda value: "+".join(value) if isinstance(value, dict) else "",
 )
@@ -79,6 +85,9 @@ CLOCKS = {
     "of day": dates("%H:%M:%S.%f"),
     "excel": dates("%M:%S.%f"),
     "pandas": dates("0 days 00:00:%S.%f", datetime.datetime(2024, 1, 1)),
+    "packed": dates("%Y%m%d_%H%M%S_%f"),
+    "dashed": dates("%Y-%m-%d-%H-%M-%S.%f"),
+    "span": [f"PT{0.1 * k:.1f}S" for k in TICKS],
     "date": dates("%d/%m/%Y", step=86400),
 }
 
@@ -137,6 +146,22 @@ def test_heavy_jitter_invents_no_step(check):
     check(table({"time": 0.1 * TICKS + jitter(0.03), **ONE.columns}), ONE.steps())
 
 
+def test_rows_that_a_recorder_held_up_keep_their_steps(check):
+    time = 0.1 * TICKS + 0.07 * (TICKS % 31 == 9)
+    time[100:103] = 10.22, 10.221, 10.222
+    check(table({"time": time, **ONE.columns}), ONE.steps())
+
+
+@pytest.mark.parametrize("clock", [{"wall": 1.7e9 + 0.1 * TICKS}, {"time": TICKS // 10}])
+def test_unnamed_or_coarse_clock_that_runs_backward(check, clock):
+    check(table(clock | ONE.columns, TICKS[::-1]), ONE.steps())
+
+
+def test_clock_that_cannot_be_read_is_pointed_out(check):
+    notes = check(table({"time": [f"noon+{k}" for k in TICKS], **ONE.columns}), ONE.steps())[1]
+    assert "warning: column 'time' is not used" in notes
+
+
 def test_state_sent_again_with_a_new_time(check):
     columns = {name: np.repeat(column, 2) for name, column in ONE.columns.items()}
     check(table({"time": (0.1 * TICKS[:, None] + [0, 0.001]).ravel(), **columns}), ONE.steps())
@@ -148,6 +173,8 @@ def test_state_sent_again_with_a_new_time(check):
         {"solve_time": 1 + jitter(0.5)},
         {"battery": 100 - 0.01 * TICKS},
         {"left": 500 - TICKS},
+        {"time_to_collision": 40 - 0.1 * TICKS},
+        {"masks": 1 * (TICKS % 50 < 40)},
         {"distance": np.cumsum(1 + jitter(0.9))},
         {"growth": 1.02**TICKS},
         {"time": TICKS // 10},
@@ -189,6 +216,39 @@ def test_actions_in_rows_of_their_own(check, offset, hold):
     actions = topic(run, "a", offset + jitter(0.001, 240, 1), slice(None, None, hold))
     log, notes = check(merged(states, actions), run.steps())
     assert (log.rows, log.missed) == (240, 0) and "(--hold)" in notes
+
+
+@pytest.mark.parametrize("period", [0.01, 0.73])
+def test_rows_of_other_topics_are_no_steps(check, period):
+    time = np.arange(0.003, 20, period)
+    log, notes = check(merged(topic(ONE, "pva"), {"time": time, "volts": -time}), ONE.steps())
+    assert (log.missed, log.gaps) == (0, 0) and "other topics" in notes
+
+
+def test_evenly_spaced_empty_rows_are_missed_measurements(tmp_path):
+    text = table({"time": ONE.time, "p": np.where(TICKS % 3 == 2, np.nan, ONE.states[:, 0])})
+    log, _ = read(tmp_path / "log", text, states="p")
+    assert (log.rows, log.missed) == (200, 66)
+
+
+@pytest.mark.parametrize("offsets", [(0, 0.002), (0, -0.002), (0.002, 0.004)])
+@pytest.mark.parametrize("hold", [1, 5])
+def test_topics_that_were_filled_forward(check, offsets, hold):
+    run = simulate(episodes=1, length=200, hold=hold)
+    actions = topic(run, "a", offsets[1], slice(None, None, hold))
+    rows = [
+        line.split(",")
+        for line in merged(topic(run, "p"), topic(run, "v", offsets[0]), actions).split()
+    ]
+    for above, row in itertools.pairwise(rows[1:]):
+        row[:] = [cell or old for cell, old in zip(row, above, strict=True)]
+    assert "filled forward" in check("\n".join(map(",".join, rows)), run.steps())[1]
+
+
+def test_plant_that_often_rests_is_not_taken_as_filled(tmp_path):
+    cells = np.cumsum(jitter(1) > 0)
+    text = table({"time": ONE.time, "p": cells, "a": ONE.actions[:, 0]})
+    assert len(read(tmp_path / "log", text, states="p", actions="a")[1]) == 199
 
 
 def test_topics_one_after_the_other_across_blocks(check):

@@ -82,6 +82,13 @@ def fit_noise(
             "applied in its state, not the one that led to it.",
             err=True,
         )
+    if len(jumps := steps.jumps()):
+        say(
+            f"warning: {len(jumps):,} step(s), the first from row {jumps[0]}, are so far off that "
+            "they set the radius. Unless that is noise, say where episodes end (--episode), or "
+            "which column is the time (--time).",
+            err=True,
+        )
     save_figure(plot_fit(ball, steps.inputs, steps.residuals, loaded.state_names), plot)
     say(f"Wrote {plot}", err=True)
 

@@ -1,6 +1,6 @@
 """From a file's records to a row for each step, in order."""
 
-from wassprop_gym.logs import episodes, order, pacing, topics
+from wassprop_gym.logs import episodes, merged, order, pacing, topics
 from wassprop_gym.logs.layout import Layout
 from wassprop_gym.logs.reading import Contents
 from wassprop_gym.logs.records import Spool, has_any
@@ -15,12 +15,18 @@ def arrange(contents: Contents, layout: Layout, notes: list[str]) -> tuple[Spool
     clock = _usable_clock(contents, records, layout, notes)
     if clock:
         records = order.by_time(records, labels, layout, notes)
+    elif contents.columns.time:
+        records = order.forward(records, labels, layout, notes)
     if layout.repeats == "drop" or (clock and layout.repeats != "keep"):
         records = order.without_repeats(records, layout.repeats != "drop", notes)
     if flags := contents.names(columns.starts, columns.ends):
         records = episodes.by_flags(records)
     if marks := [name for name in (*contents.names(columns.label), *flags) if name != "episode"]:
         notes.append(f"Episodes are marked by {', '.join(marks)} (--episode).")
+    if clock:
+        records = merged.without_other_topics(records, notes)
+        if layout.repeats != "keep" and merged.is_filled(records):
+            records = merged.unfilled(records, notes)
     if topics.needs_joining(records, bool(clock), layout):
         records = records if clock else Spool(records.dtype, topics.in_turns(records))
         records = topics.joined(records, layout, aside, notes)
@@ -41,10 +47,10 @@ def _usable_clock(contents: Contents, records: Spool, layout: Layout, notes: lis
     """Return the time column's name, or "" if every row is to be a step."""
     name = " and ".join(map(repr, contents.names(contents.columns.time)))
     chosen = layout.time or layout.period or layout.repeats in ("first", "last")
-    if name and not chosen and order.is_coarse(records):
+    if name and not chosen and order.is_coarse(records) and not merged.is_filled(records):
         notes.append(
-            f"warning: many different states share a time in {name}, so it is not used, and every "
-            "row is a step. If several runs are mixed, pass --episode; to use it, pass --time."
+            f"warning: many different states share a time in {name}, so every row is a step. "
+            "If several runs are mixed, pass --episode; to go by that time, pass --time."
         )
         return ""
     if layout.period and not name:

@@ -1,6 +1,5 @@
 """Which column tells the time: one that is named so, or that ticks like a clock."""
 
-import contextlib
 import re
 from collections.abc import Sequence
 
@@ -10,16 +9,18 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym.logs.formats.table import Column
 from wassprop_gym.logs.names import key, leaf, path
-from wassprop_gym.logs.numerals import is_number
-from wassprop_gym.logs.times import TimeReader, as_text
+from wassprop_gym.logs.times import TimeReader, as_text, is_dated
 
 _UNIT = r"(s|secs?|seconds?|ms|us|μs|ns|millis|micros|nanos)"
 _CERTAIN = re.compile(rf"%?(time|timestamp|stamp|datetime|zeit|zeitstempel)s?{_UNIT}?")
 _LIKELY = re.compile(
-    rf"(t|ts)?{_UNIT}?|.*(time|stamp|zeit|clock|elapsed|epoch|utc|date|temps|tiempo|tempo|tijd"
-    r"|время|时间|時間|時刻).*"
+    rf"(t|ts|tsim|simt|tout)?{_UNIT}?|mins?|minutes?|hours?|ticks?|frames?|tid|aika|[cč]z?as|zaman"
+    r"|.*(time|stamp|zeit|clock|elapsed|epoch|utc|date|temps|tiempo|tempo|tijd|время|时间|時間|時刻"
+    r"|시간).*"
 )
 _TALLY = re.compile(r".*(reward|return|cost|score|dist|odom|energy|batter|charge|fuel).*")
+_COUNTDOWN = re.compile(r".*(left|remain|togo|until|timeto|timeout|limit|deadline|countdown).*")
+_EPOCH = 1e9  # seconds, or any finer unit, since 1970
 _FRACTIONS = {"nanosec": 1e-9, "nanosecs": 1e-9, "nsec": 1e-9, "nsecs": 1e-9, "usec": 1e-6}
 _ENOUGH_TICKS = 12
 
@@ -36,24 +37,31 @@ def find_clock(
     A column that is named as a time comes first, then any other that ticks evenly, and last a
     counter. Seconds are followed by their column of nanoseconds, if they have one.
     """
-    ranked, doubtful = [], []
+    ranked, doubts = [], []
     for at, cells in sample.items():
         columns = [at, *(other for other in _fraction_of(header, at) if other in sample)]
-        with contextlib.suppress(ValueError):
+        name, shown = leaf(header[at]), f"warning: column {header[at].strip()!r}"
+        if _COUNTDOWN.fullmatch(name):
+            continue
+        try:
             parts = [TimeReader(mark, None)(sample[each]) for each in columns]
-            times = combined(parts, [header[each] for each in columns])
-            times = times[measured] if measured.sum() > 2 else times
-            times, name = times[~np.isnan(times)], leaf(header[at])
-            dated = any(":" in text and not is_number(text) for text in as_text(cells[:3]))
-            if (rank := _rank(times, name, dated)) is not None:
-                ranked.append((rank, len(path(header[at])), columns))
-            elif not _TALLY.fullmatch(name) and _ticks_evenly(times[::-1]):
-                doubtful.append(header[at].strip())
-    if doubtful and not ranked:
-        notes.append(
-            f"Column {doubtful[0]!r} falls evenly. If it is the time and the log runs backward, "
-            "name it with --time."
-        )
+        except ValueError as error:
+            if _CERTAIN.fullmatch(name):
+                doubts.append(f"{shown} is not used, as {error}; correct it, or pass --time none.")
+            continue
+        times = combined(parts, [header[each] for each in columns])
+        times = times[measured] if measured.sum() > 2 else times
+        times = times[~np.isnan(times)]
+        dated = any(map(is_dated, as_text(cells[:3])))
+        dated |= bool((times > _EPOCH).all()) and _ticks_evenly(np.unique(times))
+        if (rank := _rank(times, name, dated)) is not None:
+            ranked.append((rank, len(path(header[at])), columns))
+        elif not _TALLY.fullmatch(name) and _ticks_evenly(times[::-1]):
+            doubts.append(
+                f"{shown} falls evenly. If it is the time and the log runs backward, name it with "
+                "--time."
+            )
+    notes += [] if ranked else doubts[:1]
     return min(ranked)[-1] if ranked else []
 
 

@@ -138,7 +138,7 @@ class Log:
     def _survey(self, layout: Layout) -> None:
         self._digits = Digits(self._dim + len(self.action_names))
         self._wraps = Wraps(self._dim)
-        first_gap, partial, repeated, blind = 0, 0, 0, np.zeros(1, dtype=bool)
+        first_gap, partial, repeated, links, blind = 0, 0, 0, 0, np.zeros(1, dtype=bool)
         for rows, before in self._records.beside(-1):
             starts, linked = _links(rows, before)
             whole, unlinked = has_all(rows["state"]), ~starts & ~linked
@@ -151,10 +151,11 @@ class Log:
             self.rows, self.episodes = self.rows + len(rows), self.episodes + int(starts.sum())
             self.missed, self.gaps = self.missed + int((~whole).sum()), self.gaps + int(gaps.sum())
             partial += int((has_any(rows["state"]) & ~whole).sum())
+            links += int((linked & whole).sum())
             repeated += int((still & whole & linked).sum())
         if self.rows == self.missed:
             raise ValueError("no row has a whole state; the log needs a row for each step")
-        if self.gaps == self.rows - self.episodes > 1:
+        if self.gaps > 1 and not links:
             raise ValueError(
                 "no row is one step after another with a known action; check the action columns, "
                 "and --time and --period"

@@ -15,13 +15,17 @@ from wassprop_gym.logs.times import as_text
 from wassprop_gym.logs.values import locate_one
 
 _LABEL = re.compile(
-    r"(episode|ep|eps|traj|trajectory|rollout|run|trial)(id|idx|index|no|num|number)?"
+    r"(episode|ep|eps|traj|trajectory|rollout|run|trial|demo|sequence)"
+    r"(id|idx|index|no|nr|num|number|#)?"
 )
 _END = re.compile(
     r"(is|episode|ep|timelimit)?(term(inals?|inated|inations?)?|trunc(ated|ations?)?|timeouts?"
-    r"|timedout|dones?|last|ends?|ended|finished)(flag|ofepisode)?"
+    r"|timedout|dones?|last|ends?|ended|finished)(flag|float|ofepisode)?"
 )
-_START = re.compile(r"(is|episode|ep)?(first|starts?|reset|newepisode)(flag)?")
+# These are false at an end, and `step_type` at a start.
+_GOES_ON = re.compile(r"(not|non)(dones?|terminals?)|masks|discounts?|continues?|cont")
+_STEP_TYPE = "steptype"
+_START = re.compile(r"(is|episode|ep)?(first|starts?|reset|newepisode)(flag)?|steptype")
 _TRUE = re.compile(r"1([.,]0*)?(e\+?0+)?|true|t|yes|y|x|on|wahr|vrai|verdadero|ja|oui")
 _FALSE = re.compile(r"-?0([.,]0*)?(e\+?0+)?|false|f|no|n|off|falsch|faux|falso|nein|non")
 
@@ -34,21 +38,28 @@ class Marks(NamedTuple):
     ends: list[int]
 
 
-def read_flags(cells: Column) -> NDArray[np.bool_]:
-    """Read true and false as any tool spells them. An empty cell is false."""
+def read_flags(name: str, cells: Column) -> NDArray[np.bool_]:
+    """Mark the rows that a column flags, however it spells true and false. An empty one is not."""
+    typed = leaf(name) == _STEP_TYPE
+    inverted = typed or bool(_GOES_ON.fullmatch(leaf(name)))
     if isinstance(cells, np.ndarray) and cells.dtype.kind == "b":
-        return cells
+        return np.asarray(cells ^ inverted)
     text, meanings = as_text(cells), {}
     for cell in set(text):
-        word = tidy(cell).casefold()
-        meanings[cell] = bool(_TRUE.fullmatch(word))
-        if not (meanings[cell] or _FALSE.fullmatch(word) or is_missing(word)):
+        word = tidy(cell).casefold().removeprefix("tensor").strip("[]()")
+        true, false = _TRUE.fullmatch(word) or (typed and word == "2"), _FALSE.fullmatch(word)
+        meanings[cell] = bool(false if inverted else true)
+        if not (true or false or is_missing(word)):
             raise ValueError(f"{cell!r:.40} is neither true nor false")
     return np.array([meanings[cell] for cell in text], dtype=bool)
 
 
 def may_mark(name: str) -> bool:
-    return any(pattern.fullmatch(leaf(name)) for pattern in (_LABEL, _END, _START))
+    return _marks_ends(name) or any(each.fullmatch(leaf(name)) for each in (_LABEL, _START))
+
+
+def _marks_ends(name: str) -> bool:
+    return bool(_END.fullmatch(leaf(name)) or _GOES_ON.fullmatch(leaf(name)))
 
 
 def find_marks(sample: dict[int, Column], header: Sequence[str]) -> Marks:
@@ -59,17 +70,19 @@ def find_marks(sample: dict[int, Column], header: Sequence[str]) -> Marks:
         if _LABEL.fullmatch(name) and len(set(as_text(cells))) <= len(cells) / 2:
             return Marks([at], [], [])
         try:
-            flags = read_flags(cells) if may_mark(name) else None
+            flags = read_flags(name, cells) if may_mark(name) else None
         except ValueError:
             continue
         if flags is None or flags.all() or _LABEL.fullmatch(name):
             continue
+        if _GOES_ON.fullmatch(name) and (flags[1:] & flags[:-1]).any():
+            continue  # a mask of another kind
         if name == "reset" and flags.any() and not flags[0]:
             raise ValueError(
                 f"column {header[at]!r} may mark the first row of an episode, or the last; pass "
                 f"--episode start:{header[at]}, --episode end:{header[at]} or --episode none"
             )
-        (marks.ends if _END.fullmatch(name) else marks.starts).append(at)
+        (marks.ends if _marks_ends(name) else marks.starts).append(at)
     return marks
 
 
@@ -95,10 +108,10 @@ def _role(name: str, blocks: Iterable[Column]) -> str:
     first = previous = False
     for cells in blocks:
         try:
-            flags = read_flags(cells)
+            flags = read_flags(name, cells)
         except ValueError:
             return "label"
-        if _END.fullmatch(leaf(name)):
+        if _marks_ends(name):
             return "end"
         first = first if rows else bool(flags[0])
         rises += int((flags & ~np.r_[previous, flags[:-1]]).sum())

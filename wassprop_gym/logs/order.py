@@ -29,19 +29,25 @@ def is_coarse(records: Spool) -> bool:
     return bool((np.diff(rows["time"])[moved] == 0).sum() > max(0.3 * moved.sum(), 1))
 
 
+def forward(records: Spool, labels: Sequence[str], layout: Layout, notes: list[str]) -> Spool:
+    """Turn a log around if its time mostly falls."""
+    ahead, backward, _ = _moves(records)
+    if backward <= 3 * ahead or layout.backward == "restart":
+        return records
+    notes.append("The log runs backward, and is read from its end (--time).")
+    numbers = list(map(_as_number, labels))
+    rising = len(labels) > 1 and numbers == sorted(set(numbers))
+    records = Spool(records.dtype, _reversed(records, keep_runs=rising))
+    return _sorted(records, row_order=-1) if rising else records
+
+
 def by_time(records: Spool, labels: Sequence[str], layout: Layout, notes: list[str]) -> Spool:
     """Settle every place where the time goes back."""
-    forward, backward, deepest = _moves(records)
-    if backward > 3 * forward and layout.backward != "restart":
-        notes.append("The log runs backward, and is read from its end (--time).")
-        numbers = list(map(_as_number, labels))
-        rising = len(labels) > 1 and numbers == sorted(set(numbers))
-        records = Spool(records.dtype, _reversed(records, keep_runs=rising))
-        records = _sorted(records) if rising else records
-        forward, backward, deepest = _moves(records)
+    records = forward(records, labels, layout, notes)
+    ahead, backward, deepest = _moves(records)
     if not backward:
         return records
-    shuffled = backward > 0.4 * (forward + backward)
+    shuffled = backward > 0.4 * (ahead + backward)
     step = 0.0 if shuffled else _usual_step(records.sample())
     overlap = layout.backward is None and _overlaps(records, deepest, step)
     if overlap or layout.backward == "restart":
@@ -84,13 +90,13 @@ def _with_runs(records: Spool, runs: NDArray[np.intp]) -> Iterator[Records]:
 
 def _moves(records: Spool) -> tuple[int, int, int]:
     """Count the steps forward and back in time, and find the row that goes back the furthest."""
-    forward = backward = 0
+    ahead = backward = 0
     deepest = (0.0, 0)
     for start, (rows, before) in zip(records.starts, records.beside(-1), strict=True):
         steps = np.where(rows["run"] == before["run"], rows["time"] - before["time"], 0.0)
-        forward, backward = forward + int((steps > 0).sum()), backward + int((steps < 0).sum())
+        ahead, backward = ahead + int((steps > 0).sum()), backward + int((steps < 0).sum())
         deepest = min(deepest, (steps.min(), start + int(steps.argmin())))
-    return forward, backward, deepest[1]
+    return ahead, backward, deepest[1]
 
 
 def _usual_step(rows: Records) -> float:
@@ -130,7 +136,7 @@ def _reversed(records: Spool, keep_runs: bool) -> Iterator[Records]:
         yield rows
 
 
-def _sorted(records: Spool) -> Spool:
+def _sorted(records: Spool, row_order: int = 1) -> Spool:
     """Sort by run, time and row. Only blocks whose spans overlap are in memory together."""
     lowest = np.array([moments(rows["run"], rows["time"]).min() for rows in records])
     order, result = np.argsort(lowest, kind="stable"), Spool(records.dtype)
@@ -139,7 +145,7 @@ def _sorted(records: Spool) -> Spool:
         waiting.append(records.rows(block * BLOCK_ROWS, (block + 1) * BLOCK_ROWS))
         if sum(map(len, waiting)) >= 2 * len(waiting[0]) or limit == np.inf:
             rows = np.concatenate(waiting)
-            rows = rows[np.lexsort([rows["number"], rows["time"], rows["run"]])]
+            rows = rows[np.lexsort([row_order * rows["number"], rows["time"], rows["run"]])]
             ready = np.searchsorted(moments(rows["run"], rows["time"]), limit)
             result.append(rows[:ready])
             waiting = [rows[ready:]]

@@ -12,6 +12,7 @@ _JITTER = 0.4  # the part of a step by which an interval may be off
 _MOST_IRREGULAR = 0.25
 _GAIN = 0.2  # how far the grid moves toward each time that is on it
 _LONG_GAP = 3
+_LONGEST_BURST = 8  # rows that a recorder held up, and then wrote at once
 _MOST_STEPS = 2.0**40
 
 
@@ -71,8 +72,9 @@ class _Grid:
     """The times at which steps are due. It follows a clock that drifts or pauses.
 
     A row about one period after the row before it is the next step. Any other is put on the
-    nearest step of the grid, and of several rows there the nearest one is kept. A grid that takes
-    only every few rows keeps its phase over gaps, and takes no row that is not on it.
+    nearest step of the grid. Of several rows there the nearest one is kept, unless they came late
+    and fill the steps that are empty before them. A grid that takes only every few rows keeps its
+    phase over gaps, and takes no row that is not on it.
     """
 
     def __init__(self, period: float, native: float, repeats: str | None, aside: Spool) -> None:
@@ -83,7 +85,7 @@ class _Grid:
         self.waiting, self.repeated = np.zeros(0, aside.dtype), 0
 
     def place(self, block: Records) -> Records:
-        """Return the rows that are settled. The last one waits, as a nearer one may follow."""
+        """Return the rows that are settled. The last ones wait, as a nearer one may follow."""
         rows, period = np.concatenate([self.waiting, block]), self._period
         times, runs, steps = (rows[field].tolist() for field in ("time", "run", "step"))
         kept, spare = list(range(len(self.waiting))), []
@@ -103,6 +105,11 @@ class _Grid:
                 self._advance(times[best], time, ahead)
                 steps[at] = steps[best] + ahead
                 kept.append(at)
+            elif late := self._late(rows, kept, steps, at):
+                steps[at] = steps[best]
+                for row in late:
+                    steps[row] -= 1
+                kept.append(at)
             else:
                 steps[at] = steps[best]
                 kept[-1], other = (at, best) if self._is_better(rows, at, best) else (best, at)
@@ -112,8 +119,22 @@ class _Grid:
                     spare.append(other)
         rows["step"] = steps
         self._aside.append(rows[spare])
-        self.waiting = rows[kept[-1:]]
-        return rows[kept[:-1]]
+        self.waiting = rows[kept[-_LONGEST_BURST:]]
+        return rows[kept[:-_LONGEST_BURST]]
+
+    def _late(self, rows: Records, kept: list[int], steps: list[int], new: int) -> list[int]:
+        """Return the rows since an empty step, if they and a `new` one of the last step crowd."""
+        states, times = rows["state"][[kept[-1], new]], rows["time"]
+        if self._thinning or np.isnan(states).any() or (states[0] == states[1]).all():
+            return []
+        for count in range(1, min(len(kept), _LONGEST_BURST)):
+            before, first = kept[-count - 1], kept[-count]
+            if rows["run"][before] != rows["run"][new]:
+                break
+            if (hole := steps[first] - steps[before] - 1) > 0:
+                crowded = 0 < times[new] - times[first] < (count - 0.2) * self._period
+                return kept[-count:] if crowded and hole < _LONGEST_BURST else []
+        return []
 
     def _advance(self, settled: float, time: float, ahead: int) -> None:
         slack = 0.3 * self._period

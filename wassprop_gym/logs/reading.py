@@ -1,6 +1,7 @@
 """Read a file once, into records in the file's order."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -70,12 +71,13 @@ class _RecordReader:
                 records[field][:, place] = self._numbers(cells[at], numbers, self._names[at])
         for field, role in (("first", columns.starts), ("last", columns.ends)):
             for at in role:
-                records[field] |= self._located(read_flags, cells[at], numbers, at, "--episode")
+                read = functools.partial(read_flags, self._names[at])
+                records[field] |= self._located(read, cells[at], numbers, at, "--episode")
         for at in columns.label:
             records["label"] = self._codes(cells[at])
         if columns.time:
             clocks = zip(self._clocks, columns.time, strict=True)
-            parts = [self._located(read, cells[at], numbers, at, "--time") for read, at in clocks]
+            parts = [self._located(each, cells[at], numbers, at, "--time") for each, at in clocks]
             records["time"] = combined(parts, [self._names[at] for at in columns.time])
             self._fill_times(records)
             _share_marks(records)

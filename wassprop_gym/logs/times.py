@@ -20,6 +20,10 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?"
     r"\s*(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?(?P<rest>(?:\s.*)?)"
 )
+_PACKED = re.compile(  # with other separators than colons, as in the names of files
+    r"(\d{4})[-_.]?(\d\d)[-_.]?(\d\d)[-_t ](\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_.,]?(\d{1,9}))?(.*)"
+)
+_DURATION = re.compile(r"p(?:(\d+)d)?t(?:(\d+)h)?(?:(\d+)m)?(?:(\d+(?:\.\d+)?)s)?")
 _DAYS = re.compile(r"(\d+) days?,?")
 _QUANTITY = re.compile(r"(.*\d)\s*(s|sec|ms|us|µs|μs|ns|min|h)")
 _SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "ns": 1e-9, "min": 60, "h": 3600}
@@ -51,6 +55,10 @@ class TimeReader:
         text = tidy(cell).casefold()
         if is_missing(text, self._missing):
             return math.nan
+        if packed := _PACKED.fullmatch(text):
+            text = "{}-{}-{} {}:{}:{}.{}{}".format(*packed.groups("0"))
+        if duration := _DURATION.fullmatch(text):
+            return float(np.dot(list(map(float, duration.groups("0"))), [_DAY, 3600, 60, 1]))
         if ":" in text and len(text) < 80 and (clock := _CLOCK.fullmatch(text)):
             return self._instant(clock)
         quantity = _QUANTITY.fullmatch(text)
@@ -98,6 +106,12 @@ def _readings(text: str) -> tuple[int, int]:
     except (ValueError, ArithmeticError):
         raise ValueError(f"{text!r:.40} is not a time") from None
     return first.toordinal(), (first if text[:4].isdigit() else second).toordinal()
+
+
+def is_dated(cell: str) -> bool:
+    """Tell whether a cell is spelled as only a time would be."""
+    text = tidy(cell).casefold()
+    return ":" in text or bool(_PACKED.fullmatch(text) or _DURATION.fullmatch(text))
 
 
 def as_text(cells: Column) -> list[str]:

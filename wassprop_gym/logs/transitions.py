@@ -13,6 +13,8 @@ from wassprop_gym.learning.noise.fit import LARGEST_RESIDUAL
 from wassprop_gym.logs.log import Log
 from wassprop_gym.logs.records import has_all
 
+_JUMP = 8  # times the size that three in four residuals stay within
+
 
 class Steps(NamedTuple):
     """Steps between whole states, each with its episode, counted from 0, and its row in the file.
@@ -39,6 +41,12 @@ class Transitions(NamedTuple):
     inputs: Array
     residuals: Array
     errors: Array
+
+    def jumps(self) -> NDArray[np.int64]:
+        """Return the rows of the few steps that hold most of the variance, if there are such."""
+        squares = np.square(self.residuals - np.median(self.residuals, axis=0)).sum(axis=1)
+        far = squares > _JUMP**2 * np.quantile(squares, 0.75)
+        return self.numbers[far & (squares[far].sum() > squares.sum() / 2)]
 
 
 def read_steps(log: Log) -> Steps:

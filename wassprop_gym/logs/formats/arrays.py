@@ -1,5 +1,6 @@
 """Files of named arrays as a table: a vector is a column, and a matrix `m` has `m0, m1, ...`."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from wassprop_gym.logs.formats.table import (
 from wassprop_gym.logs.layout import BLOCK_ROWS
 
 _WIDEST_ROW = 1 << 14  # bytes
+_COUNTS = re.compile(r"(.*/)?(episode|ep|traj|trajectory)_?(ends|lengths?|lens)", re.IGNORECASE)
+_MOST_EPISODES = 1 << 22
 
 Part = tuple[str | None, int]  # a field of a structured array, and a column of a matrix
 
@@ -45,6 +48,9 @@ class ArrayTable(Table):
 
     def __init__(self, arrays: Iterable[Stored], size: int, kind: str) -> None:
         self._arrays, self._size, self._kind = list(arrays), size, kind
+        with blaming_damage(kind):
+            rows = {array.shape[0] for array in self._arrays if array.shape}
+            self._arrays = [_as_flags(array, rows) or array for array in self._arrays]
         offered = [(array, *each) for array in self._arrays for each in _columns(array)]
         self._places = [(array, part) for array, _, part in offered]
         super().__init__([name for _, name, _ in offered])
@@ -53,7 +59,7 @@ class ArrayTable(Table):
         shapes = ", ".join(f"{array.name} {array.shape}" for array in self._arrays)
         return (
             f"the arrays {shapes:.400} (a matrix m has a row for each step, and the columns m0, "
-            "m1, ...)"
+            "m1, ...; episodes stand end to end, with a column of labels or flags)"
         )
 
     def homes(self) -> list[str]:
@@ -82,6 +88,28 @@ class ArrayTable(Table):
                 loaded = {name: next(stream, None) for name, stream in streams.items()}
                 picked = [_pick(loaded[id(array)], part, len(numbers)) for array, part in places]
                 yield Cells(numbers, picked)
+
+
+def _as_flags(array: Stored, lengths: set[int]) -> Stored | None:
+    """Turn the episodes' lengths, or the rows before which they end, into a flag for each row."""
+    named = _COUNTS.fullmatch(array.name)
+    if not (named and array.dtype.kind in "iu" and len(array.shape) == 1):
+        return None
+    if not 0 < array.shape[0] <= _MOST_EPISODES:
+        return None
+    counts = np.concatenate(list(array.blocks()), axis=None).astype(np.int64)
+    ends = counts if named[3].lower() == "ends" else np.cumsum(counts)
+    rows = int(ends[-1])
+    if rows not in lengths or rows <= len(ends):
+        return None
+
+    def blocks() -> Iterator[NDArray[Any]]:
+        return (
+            np.isin(np.arange(at, min(at + BLOCK_ROWS, rows)) + 1, ends)
+            for at in range(0, rows, BLOCK_ROWS)
+        )
+
+    return Stored("episode_ends", (rows,), np.dtype(bool), blocks)
 
 
 def _columns(array: Stored) -> Iterator[tuple[str, Part]]:
