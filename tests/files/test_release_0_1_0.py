@@ -44,14 +44,18 @@ def test_a_scenario_means_the_same():
 
 
 def test_a_log_replays_with_bounds_no_looser(tmp_path):
+    """After a missed measurement the release looked ahead with fixed actions, and not with the
+    policy that runs. So `cart_restarted.csv` has its replay with a new episode after each one.
+    """
     outputs = ["--output", tmp_path / "now.csv", "--plot", tmp_path / "now.svg"]
     assert wassprop("replay", FOLDER / "cart.toml", FOLDER / "cart.csv", *outputs).status == 0
-    pairs = zip(rows_of(FOLDER / "cart_replayed.csv"), rows_of(tmp_path / "now.csv"), strict=True)
-    for then, now in pairs:
+    tables = FOLDER / "cart_replayed.csv", FOLDER / "cart_restarted.csv", tmp_path / "now.csv"
+    for then, restarted, now in zip(*map(rows_of, tables), strict=True):
         assert then.keys() <= now.keys()
         for key in ("episode", "step", "measured", "violated", "certified", "assumptions_hold"):
             assert now[key] == then[key]
-        for key in ("risk", "radius"):
+        assert float(now["risk"]) <= 1.001 * float(restarted["risk"])
+        for key in ("step_risk", "radius"):
             assert float(now[key]) <= 1.001 * float(then[key])
 
 
