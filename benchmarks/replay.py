@@ -1,73 +1,150 @@
-"""Time and memory of `wassprop replay`, on a short log and on one that is ten times as long.
+"""Time and memory of `wassprop replay` in each format, on a log and on one ten times as long.
 
-Compiling takes more memory than a replay and would hide its growth, so have the kernels cached.
+Each format has a process of its own. Compiling would hide any growth, so have the kernels cached.
 """
 
 import argparse
-import contextlib
-import io
+import gzip
+import json
+import multiprocessing
+import shutil
+import subprocess
+import sys
 import tempfile
-import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import bare_step_seconds, report
-from benchmarks.memory import peak_megabytes
-from wassprop_gym.cli import app
-from wassprop_gym.files.scenario import load_scenario
-from wassprop_gym.runtime.recording import Recorder
+from benchmarks.measure import report
 
 EPISODE_ROWS = 1000
-
-
-def write_log(path: Path, rows: int) -> None:
-    """Record the navigation system hovering in free space, with 1% of measurements missed."""
-    system, rng = load_scenario("navigation").system, np.random.default_rng(0)
-    home, episodes = np.array([1.5, 1.5, 0, 0]), 10
-    with Recorder(path, system.state_dim, system.action_dim) as recorder:
-        for _ in range(rows // (episodes * EPISODE_ROWS)):
-            states = np.tile(home, (EPISODE_ROWS + 1, episodes, 1))
-            actions = rng.uniform(-0.1, 0.1, (EPISODE_ROWS, episodes, 2))
-            for step, (state, action) in enumerate(zip(states, actions, strict=False)):
-                action += 0.5 * (home - state)[:, :2] - 0.5 * state[:, 2:]
-                states[step + 1] = system(state, action) + system.noise.center.sample(episodes, rng)
-            for visited, applied in zip(states.swapaxes(0, 1), actions.swapaxes(0, 1), strict=True):
-                recorder.start(visited[0])
-                for action, state in zip(applied, visited[1:-1], strict=False):
-                    recorder.step(action, None if rng.random() < 0.01 else state)
-
-
-def replay(folder: Path, rows: int) -> tuple[float, float]:
-    """Return the processor time for each row, and the peak megabytes afterwards."""
-    log, bounds = folder / f"log-{rows}.csv", folder / "bounds.csv"
-    write_log(log, rows)
-    outputs = ["--output", str(bounds), "--plot", str(folder / "timeline.png")]
+FORMATS = ("csv", "parquet", "gz", "h5", "mcap")
+NAMES = ("x0", "x1", "x2", "x3", "u0", "u1")
+BAG_FLAGS = ["--states", "/state", "--actions", "/command"]
+# It uses only the command line, so that another release can run it too.
+REPLAYER = """
+import contextlib, io, json, resource, sys, time
+from wassprop_gym.cli import app
+for arguments in map(json.loads, sys.stdin):
     start = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        status = app(["replay", "navigation", str(log), *outputs], standalone_mode=False)
-    spent = time.process_time() - start
-    assert status == 0, f"the replay ended with status {status}"
-    with bounds.open() as stream:
-        assert sum(1 for _ in stream) == rows + 1
-    return spent / rows, peak_megabytes()
+        status = app(arguments, standalone_mode=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    print(json.dumps([status, time.process_time() - start, peak / unit]), flush=True)
+"""
 
 
-def main(rows: int) -> bool:
+def hover(rows: int) -> np.ndarray:
+    """Return rows `[x, u]` of the navigation system in free space, with 1% of the states missed."""
+    from wassprop_gym import load_scenario
+
+    system, rng = load_scenario("navigation").system, np.random.default_rng(0)
+    home, table = np.array([1.5, 1.5, 0, 0]), np.empty((rows // EPISODE_ROWS, EPISODE_ROWS, 6))
+    state = np.tile(home, (len(table), 1))
+    for step in range(EPISODE_ROWS):
+        action = 0.5 * ((home - state)[:, :2] - state[:, 2:])
+        action += rng.uniform(-0.1, 0.1, action.shape)
+        table[:, step] = np.hstack([state, action])
+        table[rng.random(len(table)) < 0.01 * (step > 0), step, :4] = np.nan
+        state = system(state, action) + system.noise.center.sample(len(table), rng)
+    return table.reshape(rows, 6)
+
+
+def write_bag(path: Path, table: np.ndarray) -> None:
+    from mcap_ros2.writer import Writer
+
+    with path.open("wb") as stream, Writer(stream) as writer:
+        vector = writer.register_msgdef("robot/msg/Vector", "float64[] data")
+        count = writer.register_msgdef("std_msgs/msg/Int32", "int32 data")
+        for at, row in enumerate(table):
+            now = at * 10**8
+            if at % EPISODE_ROWS == 0:
+                writer.write_message("/episode", count, {"data": at // EPISODE_ROWS}, now)
+            writer.write_message("/state", vector, {"data": row[:4].tolist()}, now)
+            writer.write_message("/command", vector, {"data": row[4:].tolist()}, now)
+
+
+def write_logs(folder: Path, rows: int, formats: list[str]) -> None:
+    import h5py
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    table, stem = hover(rows), folder / str(rows)
+    episode, step = np.divmod(np.arange(rows), EPISODE_ROWS)
+    with open(f"{stem}.csv", "w") as stream:
+        stream.write(",".join(["episode", *NAMES]) + "\n")
+        for label, row in zip(episode, table, strict=True):
+            stream.write(f"{label},{','.join(map(repr, row.tolist()))}\n".replace("nan", ""))
+    columns = {"episode": episode, **dict(zip(NAMES, table.T, strict=True))}
+    pq.write_table(pa.table(columns), f"{stem}.parquet")
+    with h5py.File(f"{stem}.h5", "w") as file:
+        file["observations"], file["actions"] = table[:, :4], table[:, 4:]
+        file["timeouts"] = step == EPISODE_ROWS - 1
+    if "gz" in formats:
+        with open(f"{stem}.csv", "rb") as plain, gzip.open(f"{stem}.gz", "wb", 1) as packed:
+            shutil.copyfileobj(plain, packed)
+    if "mcap" in formats:
+        write_bag(Path(f"{stem}.mcap"), table)
+
+
+class Replayer:
+    """A process that replays the logs of one format."""
+
+    def __init__(self, python: str, folder: Path, suffix: str) -> None:
+        self._folder, self._suffix = folder, suffix
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.process = subprocess.Popen([python, "-c", REPLAYER], cwd=folder, text=True, **pipes)
+        self(EPISODE_ROWS)  # loads the kernels and Matplotlib
+
+    def __call__(self, rows: int) -> tuple[float, float]:
+        """Return the processor's seconds, and the peak megabytes so far."""
+        assert self.process.stdin and self.process.stdout
+        command = ["replay", "navigation", f"{rows}.{self._suffix}", "--output", "bounds.csv"]
+        command += BAG_FLAGS * (self._suffix == "mcap")
+        print(json.dumps(command), file=self.process.stdin, flush=True)
+        status, seconds, peak = json.loads(self.process.stdout.readline())
+        assert status == 0, f"the replay ended with status {status}"
+        with (self._folder / "bounds.csv").open() as stream:
+            assert sum(1 for _ in stream) == rows + 1
+        return seconds, peak
+
+
+def measure(python: str, folder: Path, suffix: str, rows: int) -> tuple[float, float, float]:
+    """Return what one more row costs, and the peak megabytes after the short and the long log."""
+    replay = Replayer(python, folder, suffix)
+    with replay.process:
+        (short, low), (long, high) = replay(rows // 10), replay(rows)
+    return (long - short) / (rows - rows // 10), low, high
+
+
+def main(rows: int, formats: list[str], against: str | None) -> bool:
+    met = []
     with tempfile.TemporaryDirectory() as name:
-        replay(Path(name), 10_000)  # loads the kernels and Matplotlib
-        short_time, short_peak = replay(Path(name), rows // 10)
-        long_time, long_peak = replay(Path(name), rows)
-    report(f"peak megabytes after {rows // 10:,} rows", short_peak)
-    report(f"peak megabytes after {rows:,} rows", long_peak)
-    report("microseconds for each row", 1e6 * long_time)
-    report("  in bare Pendulum-v1 steps", long_time / bare_step_seconds())
-    flat = report("memory, long log over short", long_peak / short_peak, at_most=1.1)
-    linear = report("time for each row, long log over short", long_time / short_time, at_most=1.3)
-    return flat and linear
+        # A child starts with the peak memory of its parent, which must therefore stay small.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            for size in (EPISODE_ROWS, rows // 10, rows):
+                pool.submit(write_logs, Path(name), size, formats).result()
+        unit = measure(against, Path(name), "csv", rows)[0] if against else None
+        if unit:
+            report("other release, csv: microseconds for each row", 1e6 * unit)
+        for suffix in formats:
+            cost, low, high = measure(sys.executable, Path(name), suffix, rows)
+            report(f"{suffix}: microseconds for each row", 1e6 * cost)
+            if unit and suffix in ("csv", "parquet"):
+                met.append(report("  over the other release's csv", cost / unit, at_most=0.6))
+            report(f"  peak megabytes after {rows:,} rows", high)
+            met.append(report(f"  over those after {rows // 10:,}", high / low, at_most=1.1))
+    return all(met)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=1_000_000, help="a multiple of 100,000")
-    raise SystemExit(not main(parser.parse_args().rows))
+    parser.add_argument("--rows", type=int, default=100_000, help="a multiple of 10,000")
+    parser.add_argument("--formats", nargs="+", choices=FORMATS, default=list(FORMATS))
+    parser.add_argument("--against", metavar="PYTHON", help="the interpreter of another release")
+    options = parser.parse_args()
+    against = options.against and str(Path(options.against).absolute())
+    raise SystemExit(not main(options.rows, options.formats, against))
