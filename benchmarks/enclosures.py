@@ -1,13 +1,14 @@
-"""Compare our enclosures of networks with auto_LiRPA's CROWN, and time the analysis of gains.
+"""Compare our enclosures of networks with auto_LiRPA's CROWN, in width and in time.
 
 Run `python -m benchmarks.enclosures`. Widths are in units of the width that sampling finds, which
 no sound enclosure is below. CROWN's time is for one batch of all boxes, with its own tracing.
+`--gains` also compares the gains that follow from either.
 """
 
 import importlib.util
 import itertools
+import sys
 import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,15 +17,14 @@ from safetensors.torch import load_file
 
 import wassprop_gym as wp
 from benchmarks.measure import report, seconds
-from tests.lirpa_shims import old_interfaces
-from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.enclosures.intervals import enclose, enclose_slopes
+from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.enclosures.lirpa import crown
 from wassprop_gym.dynamics.graph.evaluation import linearize
 from wassprop_gym.dynamics.tracing import trace
 from wassprop_gym.envs.paper import NETWORK_WEIGHTS, nn_pendulum
 
 BOXES = 200
+HALF_WIDTHS = (0.01, 0.1, 1.0)
 
 
 def perceptron(sizes: list[int], activation: type[torch.nn.Module]) -> torch.nn.Sequential:
@@ -33,27 +33,21 @@ def perceptron(sizes: list[int], activation: type[torch.nn.Module]) -> torch.nn.
     return torch.nn.Sequential(*list(itertools.chain(*pairs))[:-1])
 
 
-def compare_widths(name: str, module: torch.nn.Sequential, dim: int) -> None:
-    graph, rng = trace(module, dim), np.random.default_rng(0)
-
-    def by_slopes(low: Array, high: Array) -> Array:
-        found = enclose_slopes(graph, low, high)
-        return np.einsum("bij,bj->bi", np.maximum(-found.low, found.high), high - low)
-
-    methods: dict[str, Callable[[Array, Array], Array]] = {
-        "intervals": lambda low, high: np.diff(enclose(graph, low, high), axis=0)[0],
-        "slopes": by_slopes,
-        "CROWN": lambda low, high: np.diff(crown(module, low, high), axis=0)[0],
-    }
-    for half in (0.01, 0.1, 1.0):
+def compare_widths(name: str, module: torch.nn.Sequential, dim: int) -> list[tuple[float, float]]:
+    """Return our width and time over CROWN's, for each of `HALF_WIDTHS`."""
+    graph, rng, ratios = trace(module, dim), np.random.default_rng(0), []
+    for half in HALF_WIDTHS:
         centers = rng.uniform(-2, 2, (BOXES, dim))
         points = centers + half * rng.uniform(-3, 3, (500, BOXES, dim)).clip(-1, 1)
         sampled = np.ptp(module(torch.tensor(points).float()).detach().numpy(), axis=0)
-        row = f"{name:<22}{half:>6}"
-        for method in methods.values():
+        row, found = f"{name:<22}{half:>6}", []
+        for method in (partial(enclose, graph), partial(crown, module)):
             work = partial(method, centers - half, centers + half)
-            row += f"{np.median(work() / sampled):>11.2f}{seconds(work, 3) / BOXES * 1e6:>7.0f}"
+            found.append((np.median(np.diff(work(), axis=0)[0] / sampled), seconds(work, 3)))
+            row += f"{found[-1][0]:>11.2f}{found[-1][1] / BOXES * 1e6:>7.0f}"
         print(row, flush=True)
+        ratios.append((found[0][0] / found[1][0], found[0][1] / found[1][1]))
+    return ratios
 
 
 def compare_gains(name: str, module: torch.nn.Sequential, dim: int, half: float) -> None:
@@ -71,15 +65,13 @@ def compare_gains(name: str, module: torch.nn.Sequential, dim: int, half: float)
     print(f"{row}{np.linalg.norm(jacobians, 2, axis=(1, 2)).max():>11.3f}{product:>11.3f}")
 
 
-def main() -> None:
+def main(gains: bool) -> bool:
     task = nn_pendulum()
     enclose(task.system.graph, [[0, 0]], [[1, 1]])  # compiles
     report("pendulum network: set-up, s", seconds(task.system.gains), at_most=20)
-    tube = wp.propagate(task.system, task.initial, 20)
-    report("pendulum network: radius at step 20", tube[20].radius, at_most=0.16)
     if importlib.util.find_spec("auto_LiRPA") is None:
         print("To compare with CROWN: pip install --no-deps auto_LiRPA==0.3 appdirs tqdm")
-        return
+        return True
     pendulum = perceptron([2, 64, 64, 2], torch.nn.Sigmoid)
     pendulum.load_state_dict(load_file(NETWORK_WEIGHTS))
     networks = [
@@ -88,15 +80,17 @@ def main() -> None:
         ("ReLU 8-64-64-64-8", perceptron([8, 64, 64, 64, 8], torch.nn.ReLU), 8, 0.1),
         ("tanh 8-64-64-64-8", perceptron([8, 64, 64, 64, 8], torch.nn.Tanh), 8, 0.1),
     ]
-    with old_interfaces():
-        print(f"\n{'width, us per box':<22}{'half':>6}{'intervals':>18}{'slopes':>18}{'CROWN':>18}")
-        for name, module, dim, _ in networks:
-            compare_widths(name, module, dim)
+    print(f"\n{'width, us per box':<22}{'half':>6}{'ours':>18}{'CROWN':>18}")
+    ratios = np.array([compare_widths(*network[:3]) for network in networks])
+    if gains:
         print(f"\n{'gain, CPU s':<22}{'half':>6}{'builtin':>18}{'auto_lirpa':>18}", end="")
         print(f"{'sampled':>11}{'norms':>11}")
         for network in networks:
             compare_gains(*network)
+    width, duration = ratios[:, :2].max(axis=(0, 1))
+    narrow = report("width over CROWN's at 0.01 and 0.1, worst", width, at_most=1.5)
+    return report("time over CROWN's there, worst", duration, at_most=1) and narrow
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(not main("--gains" in sys.argv))

@@ -13,7 +13,8 @@ from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym._compile import interpreted
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.enclosures.intervals import enclose
-from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes, require_lirpa
+from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes
+from wassprop_gym.dynamics.enclosures.lirpa_import import require_lirpa
 from wassprop_gym.dynamics.gains.analysis import bound_gains, interval_slopes
 from wassprop_gym.dynamics.gains.slopes import Gains
 from wassprop_gym.dynamics.gains.unbounded import blame

@@ -6,7 +6,8 @@ For `x` in a box, `y` in an anchor box and a shared action, every node `v` satis
 
 for some `S` and `J` inside the computed intervals. `J` is what a `where` may jump by. The proof is
 by induction over the nodes; each rule stands in the docstring of its kernel. NaN marks a node that
-may be undefined, and reaches the caller as `(-inf, inf)`.
+may be undefined, and reaches the caller as `(-inf, inf)`. For a network, the functions that take
+batches of boxes narrow the nodes' values by `forms` first.
 """
 
 import math
@@ -18,6 +19,7 @@ from numpy.typing import ArrayLike
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
 from wassprop_gym._references import by_reference
+from wassprop_gym.dynamics.enclosures.forms import narrow
 from wassprop_gym.dynamics.graph.evaluation import as_rows
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MAX, MIN, MUL, WHERE, Graph, edge_owners
 from wassprop_gym.dynamics.graph.operations import at, bends_one_way, over
@@ -25,6 +27,8 @@ from wassprop_gym.dynamics.graph.operations import at, bends_one_way, over
 Interval = tuple[float, float]
 
 _PADDING = 1e-13
+_NETWORK_BENDS = 16
+_CHUNK = 2**16  # boxes times nodes that are held at once
 
 
 @by_reference
@@ -270,19 +274,17 @@ def output_slope(work: Intervals, node: int, column: int) -> Interval:
 
 @entry
 def _enclose(
-    graph: Graph, boxes: Array, anchors: Array, work: Intervals, values: Array, slopes: Array
+    graph: Graph, spans: Array, anchors: Array, work: Intervals, slopes: Array, fresh: bool
 ) -> None:
-    for row in range(boxes.shape[1]):
-        for i in range(boxes.shape[2]):
-            work.box[i, 0], work.box[i, 1] = boxes[0, row, i], boxes[1, row, i]
-        enclose_values(graph, work.box)
-        for k, output in enumerate(graph.outputs):
-            low, high = padded(work.box[output, 0], work.box[output, 1])
-            values[0, row, k], values[1, row, k] = low, high
+    """Fill `spans` from its inputs if it is `fresh`, and then any rows of `slopes`."""
+    for row in range(len(spans)):
+        if fresh:
+            enclose_values(graph, spans[row])
         if slopes.shape[1] == 0:
             continue
         for i in range(len(graph.nodes)):
-            work.anchor[i, 0], work.anchor[i, 1] = work.box[i, 0], work.box[i, 1]
+            work.anchor[i, 0] = work.box[i, 0] = spans[row, i, 0]
+            work.anchor[i, 1] = work.box[i, 1] = spans[row, i, 1]
         if anchors.shape[1]:
             for i in range(graph.state_dim):
                 work.anchor[i, 0], work.anchor[i, 1] = anchors[0, row, i], anchors[1, row, i]
@@ -298,23 +300,58 @@ def _boxes(low: ArrayLike, high: ArrayLike, width: int, count: int | None = None
     return np.stack([lower, as_rows(high, width, len(lower))])
 
 
+class _Batch(NamedTuple):
+    values: Array  # (2, rows, outputs)
+    slopes: Array  # (2, rows, outputs, n + 1)
+    errors: Array  # (rows, outputs), as `narrow` returns them
+    work: Intervals  # of the last row
+
+
+def is_network(graph: Graph) -> bool:
+    """Tell whether so many non-linear nodes read the state that plain intervals are loose."""
+    return bool((graph.nodes["moves"] & (graph.nodes["op"] > AFFINE)).sum() >= _NETWORK_BENDS)
+
+
 def _batch(
-    graph: Graph, boxes: Array, anchors: Array | None = None, *, with_slopes: bool
-) -> tuple[Array, Array, Intervals]:
+    graph: Graph,
+    boxes: Array,
+    anchors: Array | None = None,
+    *,
+    with_slopes: bool = False,
+    with_forms: bool = False,
+) -> _Batch:
+    """Networks get linear forms unasked, on boxes that have some finite side."""
     dim, rows, outputs = graph.state_dim, boxes.shape[1], len(graph.outputs)
-    values = np.empty((2, rows, outputs))
+    values, errors = np.empty((2, rows, outputs)), np.empty((rows, outputs))
     slopes = np.empty((2, rows if with_slopes else 0, outputs, dim + 1))
-    work = empty_intervals(len(graph.nodes), dim)
+    work, size = empty_intervals(len(graph.nodes), dim), max(_CHUNK // len(graph.nodes), 1)
     anchors = np.empty((2, 0, dim)) if anchors is None else anchors
-    _enclose(graph, boxes, anchors, work, values, slopes)
-    return values, slopes, work
+    with_forms = with_forms or (is_network(graph) and np.isfinite(boxes[..., :dim]).all(0).any())
+    for start in range(0, rows, size):
+        part = slice(start, start + size)
+        spans = np.empty((min(size, rows - start), len(graph.nodes), 2))
+        spans[:, : boxes.shape[2]] = np.moveaxis(boxes[:, part], 0, -1)
+        ends, found = anchors[:, part].copy(), slopes[:, part].copy()
+        if with_forms:
+            _enclose(graph, spans, ends, work, found[:, :0].copy(), True)
+            errors[part] = narrow(graph, spans)
+        _enclose(graph, spans, ends, work, found, not with_forms)
+        values[:, part], slopes[:, part] = np.moveaxis(spans[:, graph.outputs], -1, 0), found
+    return _Batch(values, slopes, errors, work)
 
 
 def enclose(graph: Graph, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
     """Enclose the outputs over each box of rows `[x, u]`."""
+    least, most = _batch(graph, _boxes(low, high, graph.state_dim + graph.action_dim)).values
+    known = (least <= most) & (least < np.inf) & (most > -np.inf)
+    least, most = np.where(known, least, -np.inf), np.where(known, most, np.inf)
+    return least - _PADDING * np.abs(least), most + _PADDING * np.abs(most)
+
+
+def max_bends(graph: Graph, low: ArrayLike, high: ArrayLike) -> Array:
+    """Bound how far each output is from some affine function, over each box of rows `[x, u]`."""
     boxes = _boxes(low, high, graph.state_dim + graph.action_dim)
-    values = _batch(graph, boxes, with_slopes=False)[0]
-    return values[0], values[1]
+    return np.fmin(_batch(graph, boxes, with_forms=True).errors, np.inf)
 
 
 def enclose_slopes(
@@ -329,7 +366,7 @@ def enclose_slopes(
     if anchor_low is not None:
         anchor_high = anchor_low if anchor_high is None else anchor_high
         anchors = _boxes(anchor_low, anchor_high, graph.state_dim, boxes.shape[1])
-    least, most = _batch(graph, boxes, anchors, with_slopes=True)[1]
+    least, most = _batch(graph, boxes, anchors, with_slopes=True).slopes
     return Slopes(least[..., :-1], most[..., :-1], least[..., -1], most[..., -1])
 
 
@@ -339,7 +376,7 @@ def enclose_nodes(graph: Graph, low: Array, high: Array) -> tuple[Array, Array, 
     Edges into nodes that do not depend on the state, and conditions, get the slope 0.
     """
     boxes = _boxes(low[None], high[None], graph.state_dim + graph.action_dim)
-    work = _batch(graph, boxes, with_slopes=True)[2]
+    work = _batch(graph, boxes, with_slopes=True).work
     nodes, owner = graph.nodes, edge_owners(graph)
     place = np.arange(len(owner)) - nodes["start"][owner] - (nodes["op"][owner] == WHERE)
     local = work.factors[owner, np.clip(place, 0, 1)] * (place >= 0)[:, None]

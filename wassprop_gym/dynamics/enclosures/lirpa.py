@@ -1,8 +1,8 @@
 """auto_LiRPA's CROWN as an optional source of enclosures for the neurons of a network.
 
-Intervals forget how neurons depend on one another, so deep layers seem to range widely. CROWN's
-narrower ranges give narrower slopes of the activations, and so a smaller gain. They are trusted
-after a spot check, which can reveal a wrong bound but proves none.
+CROWN chooses a neuron's lower and upper lines apart, so on wide boxes its ranges can be narrower
+than those of our parallel lines. They give narrower slopes of the activations, and so a smaller
+gain. They are trusted after a spot check, which can reveal a wrong bound but proves none.
 """
 
 import warnings
@@ -12,6 +12,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes, enclose_slopes
+from wassprop_gym.dynamics.enclosures.lirpa_import import INSTALLING, require_lirpa
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import (
     AFFINE,
@@ -34,13 +35,6 @@ _ACTIVATIONS = {
 }
 _SAMPLES = 1000
 _PADDING = 1e-4  # of the terms' sizes: auto_LiRPA bounds tanh and sigmoid only in float32
-_INSTALLING = (
-    "Its releases pin older versions of PyTorch, so install it without its dependencies: "
-    "`pip install --no-deps auto_LiRPA==0.3 appdirs tqdm`. Release 0.3 expects NumPy 1 and "
-    "PyTorch 1; with later ones, define numpy.lib.arraysetops, "
-    "torch.onnx.symbolic_helper._set_opset_version and torch._C.Node.__getitem__ before using it. "
-    "Or leave `enclosures` out: the built-in ones need nothing"
-)
 
 
 class Layer(NamedTuple):
@@ -49,17 +43,6 @@ class Layer(NamedTuple):
     neurons: list[int]
     weights: Array
     biases: Array
-
-
-def require_lirpa() -> Any:
-    """Import auto_LiRPA, or explain how to install it."""
-    try:
-        import auto_LiRPA
-    except ImportError as error:
-        raise ImportError(
-            f'enclosures="auto_lirpa" needs auto_LiRPA, which did not load ({error}). {_INSTALLING}'
-        ) from error
-    return auto_LiRPA
 
 
 def _find_layers(nodes: list[Node], activation: tuple[int, float, float]) -> list[Layer]:
@@ -94,7 +77,7 @@ def crown(module: Any, low: Array, high: Array) -> Array:
             bounded = lirpa.BoundedModule(module, middle, device="cpu")
             found = bounded.compute_bounds(x=(lirpa.BoundedTensor(middle, boxes),), method="CROWN")
     except Exception as error:
-        raise RuntimeError(f"auto_LiRPA failed with {error!r:.200}. {_INSTALLING}") from error
+        raise RuntimeError(f"auto_LiRPA failed with {error!r:.200}. {INSTALLING}") from error
     return np.array([side.detach().numpy() for side in found], dtype=np.float64)
 
 

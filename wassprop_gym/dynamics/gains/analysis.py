@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes
+from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes, is_network
 from wassprop_gym.dynamics.gains.layers import bound_layers
 from wassprop_gym.dynamics.gains.norms import max_norms
 from wassprop_gym.dynamics.gains.slopes import Gains, without_table
@@ -30,9 +30,8 @@ LocalSlopes = Callable[[Graph, Array, Array], tuple[Array, Array]]
 # Effort is counted, never timed, so that every machine finds the same bounds.
 _FORMULA_CELLS = 48  # enclosures for each non-linear node
 _NETWORK_CELLS = 512  # the same where intervals are loose enough to be worth seconds
-_NETWORK_BENDS = 16  # non-linear nodes that make a map a network
 _MOST_CELLS = 2**16
-_MOST_WORK = 2 * 10**9  # enclosures times edges times columns
+_MOST_WORK = 10**9  # enclosures times edges times columns
 _MOST_AXES = 6
 _TABLE_CELLS = 64**2
 _TABLE_AXES = 3
@@ -52,7 +51,7 @@ def _bends(graph: Graph) -> NDArray[np.bool_]:
 def _budget(graph: Graph) -> int:
     """Return how many enclosures the analysis may spend."""
     bends = int(_bends(graph).sum())
-    wanted = bends * (_NETWORK_CELLS if bends >= _NETWORK_BENDS else _FORMULA_CELLS)
+    wanted = bends * (_NETWORK_CELLS if is_network(graph) else _FORMULA_CELLS)
     work = (graph.state_dim + 2) * (len(graph.edges) + 10 * len(graph.nodes))
     return min(wanted, _MOST_CELLS, _MOST_WORK // work)
 
