@@ -47,3 +47,10 @@ class CartEnv(gym.Env):
 
 
 gym.register("tests/Cart-v0", CartEnv)
+
+
+def manual_cart():
+    """Return the system and the specification of the manual's cart, with no speed limit."""
+    noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 0.002**2), radius=2e-4)
+    system = wp.System(lambda x, u: x + 0.1 * np.array([x[1], u[0]]), noise, action_dim=1)
+    return system, wp.ReachAvoid(stay_in=wp.Box([-3], [3], dims=[0]))

@@ -33,6 +33,9 @@ from wassprop_gym.hazards import Hazards
 STAY = 100  # the least steps for which a rest must be safe
 USUAL_SPAN = STAY + 40
 _USUAL_STEPS = 20  # of a look-ahead, for a first guess of the rate that `max_risk` allows
+# Outside a promise, an action's plan may fill only this part of its room, so that noise seldom
+# takes the next state beyond what can be certified.
+_ROOM = 0.88
 
 # Why a promise is not in force.
 KEPT, START, FOREIGN, UNSEEN, CHANGED, COARSE, ALARM, VIOLATED, OVERRUN = range(9)
@@ -117,7 +120,7 @@ def try_plan(
         elif crowding < 1 and found["risk"] > share * account.max_risk:
             terms = Terms(most / (1.3 * found["steps"] + 2), terms.span, terms.stay)
         else:
-            return crowding
+            return crowding / _ROOM if len(action) and terms.stay else crowding
     return RESTLESS
 
 

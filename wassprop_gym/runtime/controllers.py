@@ -141,7 +141,7 @@ def resting_law(
 ) -> Graph:
     """Return the law that plans follow to rest. A policy that acts carries no rounding over."""
     if given is None:
-        return Tape(system.state_dim, 0).finish([])
+        return Tape(system.state_dim, 0).finish([0.0])._replace(outputs=np.zeros(0, np.int64))
     try:
         graph = (traced or system.read_policy(given, "policy" if predicts else "backup")).graph
     except TracingError as error:
