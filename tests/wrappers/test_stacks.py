@@ -202,26 +202,30 @@ def test_an_argument_that_is_code_is_named():
 
 
 FIT_THEN_FORK = """
-import gymnasium as gym, numpy as np, sklearn.cluster, wassprop_gym as wp
+import os, signal, gymnasium as gym, numpy as np, sklearn.cluster, torch, wassprop_gym as wp
+from wassprop_gym.methods.quantized.compression import compress
+
+os.register_at_fork(after_in_child=lambda: signal.alarm(200))  # a worker that hangs ends itself
 
 points = np.random.default_rng(0).normal(size=(2000, 2))
 wp.fit_noise(points[:600], components=2)
 sklearn.cluster.KMeans(4, n_init=1).fit(points)  # the user's own team of threads
+net = torch.nn.Sequential(torch.nn.Linear(2, 200), torch.nn.Linear(200, 200))
+net(torch.ones(999, 2))
 def make():
+    compress(np.full(2000, 1 / 2000), points, 4, 2)  # enough points for several threads
     env = wp.envs.ProcessNoise(gym.make("MountainCarContinuous-v0"))
-    return wp.envs.monitor(env, method="quantized", horizon=3)
+    return wp.envs.monitor(env, method="quantized", horizon=3, policy=lambda x: net(x)[:1])
 make().reset(seed=0)
 env = gym.vector.AsyncVectorEnv([make] * 2, context="fork")
-env.reset_async(seed=0)
-try:
-    print(env.reset_wait(timeout=60)[1]["safety"]["certified"].all())
-finally:
-    env.close(terminate=True)
+print(env.reset(seed=0)[1]["safety"]["assumptions_hold"].all())
+env.close()
 """
 
 
 @pytest.mark.slow
 def test_forked_monitors_run_whatever_the_parent_has_fitted(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setenv("MKL_NUM_THREADS", "2")
     run = subprocess.run([sys.executable, "-c", FIT_THEN_FORK], capture_output=True, text=True)
     assert run.stdout == "True\n", run.stderr

@@ -65,6 +65,26 @@ def _conforms(
     return True
 
 
+@kernel
+def _is_too_coarse(
+    model: Model, seen: Measurement, slack: Array, spans: Array, other: Array
+) -> bool:
+    """Tell whether the step from this measurement is bound to fail `_conforms`.
+
+    The gap between two intervals is at least their mean width. The look-ahead begins with that
+    step, so its claims end now.
+    """
+    plant, loop = model.plant.graph, model.acting.graph
+    _enclose(plant, seen.state, seen.errors, model.actions.rest, spans)
+    _enclose(loop, seen.state, seen.errors, model.actions.rest, other)
+    for i in range(len(slack)):
+        real, bounded = spans[plant.outputs[i]], other[loop.outputs[i]]
+        gap = (real[1] - real[0] + bounded[1] - bounded[0]) / 2
+        if slack[i] > 0 and not gap <= slack[i] + 1e-13 * abs(bounded[0]):
+            return True
+    return False
+
+
 @entry
 def find_departure(
     model: Model, tracks: Roster, readings: Readings, scratch: Scratch, other: Array
@@ -77,8 +97,12 @@ def find_departure(
         if readings.events[row] == RESET:
             measure(readings, row, scratch.seen)
             _set_slack(model, scratch.seen, slack, scratch.spans, other)
-        elif readings.events[row] == STEP and findings["seen"] and not findings["strayed"]:
-            action = readings.applied[row]
-            conforms = _conforms(model, track.evidence, action, slack, scratch.spans, other)
+        elif readings.events[row] == STEP and not findings["strayed"]:
+            action, conforms = readings.applied[row], True
+            if findings["seen"]:
+                conforms = _conforms(model, track.evidence, action, slack, scratch.spans, other)
+            if conforms and readings.sights[row] == BLURRED:
+                measure(readings, row, scratch.seen)
+                conforms = not _is_too_coarse(model, scratch.seen, slack, scratch.spans, other)
             findings["strayed"], found = not conforms, found if conforms else row
     return found

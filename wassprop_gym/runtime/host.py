@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._checks import Array, as_vector
+from wassprop_gym._threads import fork_safe_torch
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.distributions import AmbiguityBall, load_ball, store_ball
 from wassprop_gym.dynamics.model_error import widen
@@ -46,7 +47,8 @@ class Host:
             return control(self._model, balls, slot, outlook, step)
         count, action = balls.heads[slot]["count"], outlook.plan[step]
         mean = balls.weights[slot, :count] @ balls.means[slot, :count]
-        chosen = _call(self._configuration.untraced, mean)
+        with fork_safe_torch():
+            chosen = _call(self._configuration.untraced, mean)
         chosen = chosen.reshape(-1) if hasattr(chosen, "reshape") else chosen
         action[:] = as_vector(chosen, "the controller's action", len(action), nan=True)
         return admit(self._model.actions, action)

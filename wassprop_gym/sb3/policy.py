@@ -10,6 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 
 from wassprop_gym._checks import Array, as_array
+from wassprop_gym._threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.tracing import Original, TracingError, trace
 from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced, lift, lower
@@ -104,8 +105,9 @@ def deterministic_policy(
         )
     if observation is not None and not callable(observation):
         raise TypeError(f"observation must be a function of the state, got {observation!r:.80}")
-    actor = Actor(policy)
-    network = _checked_network(model, actor)
+    with fork_safe_torch():
+        actor = Actor(policy)
+        network = _checked_network(model, actor)
     if policy is not model:
         warn_of_wrappers(model, observation is not None)
         if normalizer is None:

@@ -110,3 +110,7 @@ def test_pickling_keeps_the_function_if_it_can():
     dropped = pickle.loads(pickle.dumps(wp.System(lambda x: drifts_from_twenty(x), noise(0.01))))
     dropped.check_trace([24.0])
     assert dropped([24.0]).tolist() == [24.0]
+
+
+def test_an_edge_at_zero_is_not_probed_within_rounding():
+    trace(lambda x: np.where((x >= 0) & ~(0.3 - 0.5 * x > 1) | (2 * x - 1 < -1), x, 1.3 - x), 1)

@@ -1,17 +1,15 @@
 """Compare a graph with the function that it was traced from, at first and wherever it is used."""
 
-import contextlib
-import os
 import pickle
-import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array
+from wassprop_gym._threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
 from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, MismatchError, TracingError
@@ -39,18 +37,6 @@ def rounding_range(graph: Graph, points: Array, epsilon: float) -> tuple[Array, 
     return np.fmin.reduce(outputs) - slack, np.fmax.reduce(outputs) + slack
 
 
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """PyTorch's pool of threads does not survive a fork, and waiting for it never ends."""
-    torch = sys.modules["torch"]
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
 class Original:
     """The function behind a graph, kept so that the two can be compared where the graph is used.
 
@@ -63,7 +49,6 @@ class Original:
     ) -> None:
         self.name, self.graph, self._epsilon = name, graph, epsilon
         self._function: Callable[[Array], Array] | bytes | None = function
-        self._process = os.getpid()
         self._points = np.zeros((0, graph.state_dim + graph.action_dim))
         self._results = np.zeros((0, len(graph.outputs)))
         self._floor = self._stride = np.zeros(len(graph.outputs))
@@ -93,8 +78,7 @@ class Original:
         """Return the function's results, with NaN where it refuses a point."""
         assert callable(self._function)
         results = np.full((len(points), len(self.graph.outputs)), np.nan)
-        forked = os.getpid() != self._process and "torch" in sys.modules
-        with _one_thread() if forked else contextlib.nullcontext():
+        with fork_safe_torch():
             for row, point in enumerate(points):
                 try:
                     result = self._function(point)

@@ -10,6 +10,7 @@ from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nod
 _POINTS = 24
 _NEWTON_STEPS = 24
 _DISTANCES = (-0.5, -1e-3, 1e-3, 0.5)  # from an edge, as shares of the edge's own distance from 0
+_NEGLIGIBLE = 1e-12
 _KINK_WORK = 4e5  # how many edges of the graph one Newton step may visit for the sake of kinks
 
 
@@ -83,8 +84,9 @@ def edge_points(graph: Graph, starts: Array, low: Array, high: Array) -> Array:
     found = [starts[:0]]
     for batch in np.split(chosen, range(64, len(chosen), 64)) if len(chosen) else ():
         edges, normals = _toward_edges(margins, batch, starts[nearest[batch]], low, high)
+        edges[abs(edges) < _NEGLIGIBLE] = 0.0  # there, rounding decides a test like `x + 1 > 1`
         sizes = abs(edges * normals).sum(axis=1, keepdims=True)
-        across = np.where(sizes > 1e-12, sizes, 1.0) * normals
+        across = np.where(sizes > _NEGLIGIBLE, sizes, 1.0) * normals
         for direction in (across, edges):  # the second leads past a corner where two edges meet
             found += [np.clip(edges + share * direction, low, high) for share in _DISTANCES]
     return np.unique(np.vstack(found), axis=0)

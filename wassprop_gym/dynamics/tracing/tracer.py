@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import Array, as_count, as_vector
+from wassprop_gym._threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing.comparison import Original
 from wassprop_gym.dynamics.tracing.errors import (
@@ -153,7 +154,7 @@ def trace_lines(
     call_errors: list[Exception] = []
     trace_errors: list[Exception] = []
     on_arrays = None
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), fork_safe_torch():
         points = probe_points(low, high, action_dim)
         for frontend in _frontends(f, state_dim, action_dim):
             swallowed = trace_errors and isinstance(trace_errors[-1], SwallowedError)

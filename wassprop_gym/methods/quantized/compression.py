@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import allocating_entry
+from wassprop_gym._threads import serial_sklearn
 from wassprop_gym.dynamics.gains.power_mean import power_mean
 from wassprop_gym.methods.quantized.ties import warp
 
@@ -61,6 +62,7 @@ def _cluster(masses: Array, points: Array, size: int) -> NDArray[np.intp]:
 
     points = warp(masses, points)
     with (
+        serial_sklearn(),
         config_context(assume_finite=True, skip_parameter_validation=True),
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
     ):
