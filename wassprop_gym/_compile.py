@@ -16,6 +16,7 @@ from numba.core import event
 
 from wassprop_gym._cache import Entry, cache_root
 from wassprop_gym._shortcuts import compile_inner
+from wassprop_gym._uncompiled import as_entry, as_kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -55,6 +56,8 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: F, **options: Any) -> F:
     """Compile a function that only other kernels call."""
+    if numba.config.DISABLE_JIT:
+        return cast(F, as_kernel(function))
     return cast(F, compile_inner(function, False, **(_OPTIONS | options)))
 
 
@@ -71,7 +74,7 @@ def summing_kernel(function: F) -> F:
 def entry(function: F, *, allocates: bool = False) -> F:
     """Compile and cache a function that Python calls."""
     if numba.config.DISABLE_JIT:
-        return function
+        return cast(F, as_entry(function))
     return cast(F, Entry(function, {"allocates": allocates, "nogil": True, **_OPTIONS}))
 
 

@@ -160,14 +160,27 @@ class Scalar(Recorder, NDArrayOperatorsMixin):
     def __iter__(self) -> NoReturn:
         raise TypeError("a scalar is not iterable")
 
+    def _refuse(self, reason: str) -> NoReturn:
+        """Raise an error that counts even if the function catches it, in whichever thread."""
+        error, refusals = TracingError(reason), tape_of(self.value).refusals
+        if refusals is not None and error not in refusals:
+            refusals.append(error)
+        raise error
+
     def __bool__(self) -> NoReturn:
-        raise TracingError(BRANCHING)
+        self._refuse(BRANCHING)
 
     def __float__(self) -> NoReturn:
-        raise TracingError(CONVERSION)
+        self._refuse(CONVERSION)
+
+    def __hash__(self) -> NoReturn:
+        self._refuse(
+            "a traced value cannot be looked up in a dict, a set or a cache; choose with "
+            "np.where(u[0] == 1, a, b) or np.select"
+        )
 
     def __index__(self) -> NoReturn:
-        raise TracingError(
+        self._refuse(
             "int() of a traced value, or indexing by one, cannot be traced; choose with "
             "np.where(u[0] == 1, a, b) or np.select"
         )
@@ -182,7 +195,7 @@ class Scalar(Recorder, NDArrayOperatorsMixin):
         return self
 
     def __reduce_ex__(self, protocol: Any) -> NoReturn:
-        raise TracingError(CONVERSION)
+        self._refuse(CONVERSION)
 
     def __repr__(self) -> str:
         return "<traced value>"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, INPUT, Graph, Node, build_graph
-from wassprop_gym.dynamics.tracing.errors import Place, TracingError, current_place
+from wassprop_gym.dynamics.tracing.errors import REFUSALS, Place, TracingError, current_place
 
 
 @dataclass(slots=True, eq=False)
@@ -47,6 +47,7 @@ class Tape:
         self.epsilon = float(np.finfo(np.float64).eps)  # of the coarsest type that was used
         self.has_untyped_arrays = False  # NumPy has put traced values into an array of its own
         self.ranges: list[Range] = []  # of the first nodes; `casts` extends it when it needs to
+        self.refusals = REFUSALS.get()  # for a thread that the function starts, and that has none
         self._known: dict[Node, int] = {}
         self._places: dict[int, Place] = {}
 
