@@ -1,10 +1,13 @@
 """The adversaries that follow a fixed rule."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.campaign.cases import Case
-from benchmarks.campaign.simulation import Adversary, Turn, along, price
+from benchmarks.campaign.simulation import Adversary, Process, Turn, along, price
 from wassprop_gym._checks import Array
 from wassprop_gym.regions import Region
 
@@ -26,6 +29,8 @@ def _outward(turn: Turn) -> Array:
 def _rescale(turn: Turn) -> Array:
     """Stretch the centre's draws. The simulation thins out the moves that exceed the budget."""
     offsets = turn.draws - turn.ball.center.mean
+    if turn.ball.radius == 0:
+        return offsets
     return np.asarray(offsets / (np.sqrt((price(turn.ball, offsets) ** 2).mean()) + 1e-300))
 
 
@@ -62,6 +67,26 @@ def _cross(normal: Array, level: float) -> Adversary:
     return lambda turn: _across(turn.points, normal, level)
 
 
+def uphill(g: Callable[[Any], Any], process: Process) -> dict[str, Adversary]:
+    """Return adversaries that move along the slope of `g`: all the mass, or a little of it far."""
+
+    def climb(mass: float) -> Adversary:
+        def adversary(turn: Turn) -> Array:
+            nudges = 1e-4 * process.scale * np.eye(turn.points.shape[1])[:, None]
+            slopes = (g(turn.points + nudges) - g(turn.points - nudges)).T
+            return along(turn, slopes) / mass ** (1 / turn.ball.order)
+
+        return adversary
+
+    return {"climb": climb(1.0), "leap uphill": climb(0.1)}
+
+
+def _is_plain(region: Region, case: Case) -> bool:
+    """Tell whether `_to_edge` knows the region. The hunters take all the others."""
+    known = isinstance(region, wp.Circle | wp.Box | wp.Polytope)
+    return known and region.base.of is None and not case.angles
+
+
 def fixed_adversaries(case: Case, rng: np.random.Generator) -> dict[str, Adversary]:
     """Return shifts, a rescaling, a throw, and moves across the case's lines and edges."""
     spec, dim = case.spec, len(case.process.low)
@@ -70,9 +95,10 @@ def fixed_adversaries(case: Case, rng: np.random.Generator) -> dict[str, Adversa
         "outward": _outward,
         "rescale": _rescale,
         "throw": _throw(rng.normal(size=dim), rng.choice([0.03, 0.2])),
-        "lean toward an obstacle": _lean(spec.avoid[-1]),
-        "enter an obstacle": _jump_edge(spec.avoid[0], True),
     }
+    if obstacles := [region for region in spec.avoid if _is_plain(region, case)]:
+        found["lean toward an obstacle"] = _lean(obstacles[-1])
+        found["enter an obstacle"] = _jump_edge(obstacles[0], True)
     for normal, level in case.dynamics.planes()[:1]:
         found["cross the switching line"] = _cross(normal, level)
     havens = {
@@ -81,6 +107,6 @@ def fixed_adversaries(case: Case, rng: np.random.Generator) -> dict[str, Adversa
         "the domain": case.domain,
     }
     for name, region in havens.items():
-        if region is not None:
+        if region is not None and _is_plain(region, case):
             found[f"leave {name}"] = _jump_edge(region, False)
     return found

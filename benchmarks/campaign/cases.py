@@ -1,4 +1,8 @@
-"""Draw one case of the campaign: a system, a specification, and the way in which it is bounded."""
+"""A case is a system, a specification, and the way in which it is bounded.
+
+Those drawn here have a finite gain, wide balls and up to five steps. Figures of different releases
+are compared on them, so a change must not alter what a seed draws.
+"""
 
 import importlib
 from collections.abc import Callable
@@ -43,20 +47,32 @@ class Case:
     sight: str  # what a monitor in measured mode saw last: "state", "rounded state" or "belief"
     missed: int
     options: dict[str, Any]
+    error: Any = None  # as `System` takes it
+    stored: bool = False  # whether a certificate is also written and verified
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return () if self.dynamics.angle is None else (self.dynamics.angle,)
 
     def system(self) -> wp.System:
-        f = self.dynamics.function(importlib.import_module(self.library))
-        return wp.System(f, self.process.noise, action_dim=self.plan.shape[1], domain=self.domain)
+        return wp.System(
+            self.dynamics.function(importlib.import_module(self.library)),
+            self.process.noise,
+            action_dim=self.plan.shape[1],
+            domain=self.domain,
+            error=self.error,
+            angles=self.angles or None,
+        )
 
     def __str__(self) -> str:
         names = ", ".join(term.name for term in self.dynamics.terms)
         return (
             f"{self.kind} [{names}], {self.route}, {len(self.process.low)} dimensions, "
-            f"scale {self.process.scale:g}, {self.options}"
+            f"{self.process.steps} steps, scale {self.process.scale:g}, {self.options}"
         )
 
 
-def _ball(
+def random_ball(
     rng: np.random.Generator, mean: Array, size: float, order: int, scale: float
 ) -> wp.AmbiguityBall:
     """The spread, the modes' distance and the radius vary alone, so that each term gets to lead."""
@@ -87,6 +103,19 @@ def _options(rng: np.random.Generator, route: str, jumps: bool, dim: int) -> dic
     return options
 
 
+def follow(
+    dynamics: RandomMap, plan: Array, policy: Callable[[Any], Any] | None
+) -> Callable[[Array, int], Array]:
+    """Return the `advance` of a process, under a policy or else a plan."""
+    f = dynamics.function()
+
+    def advance(states: Array, step: int) -> Array:
+        actions = policy(states) if policy else np.tile(plan[step], (len(states), 1))
+        return np.asarray(f(states, actions if plan.shape[1] else None))
+
+    return advance
+
+
 def draw_case(rng: np.random.Generator, kind: str | None = None, route: str | None = None) -> Case:
     """Draw a case, of a given `kind` of map or on a given `route` if these are not None."""
     routes = [name for name in ROUTES if (kind, name) != ("switching", "linearized")]
@@ -100,8 +129,8 @@ def draw_case(rng: np.random.Generator, kind: str | None = None, route: str | No
     bounded = bool(rng.random() < 0.5)
     dynamics = random_map(rng, kind, start, action_dim, bounded, scale)
     orders = [(2, 2), (1, 1), (1, 2), (2, 1)][rng.choice(4, p=[0.7, 0.2, 0.05, 0.05])]
-    initial = _ball(rng, start, rng.choice([0.01, 0.3, 0.3, 0.6]), orders[0], scale)
-    noise = _ball(rng, np.zeros(dim), 0.1, orders[1], scale)
+    initial = random_ball(rng, start, rng.choice([0.01, 0.3, 0.3, 0.6]), orders[0], scale)
+    noise = random_ball(rng, np.zeros(dim), 0.1, orders[1], scale)
 
     sight = str(rng.choice(["state", "rounded state", "belief"]))
     if route == "measured" and sight != "belief":
@@ -115,13 +144,10 @@ def draw_case(rng: np.random.Generator, kind: str | None = None, route: str | No
     plan = rng.uniform(-1, 1, (steps, action_dim))
     if route in MODES:  # the look-ahead holds the last action, which is 0 after a reset
         plan[missed:] = plan[missed - 1] if missed else 0.0
-    f = dynamics.function()
-
-    def advance(states: Array, step: int) -> Array:
-        actions = policy(states) if policy else np.tile(plan[step], (len(states), 1))
-        return np.asarray(f(states, actions if action_dim else None))
-
-    reach = np.full(dim, EXTENT * scale if bounded else np.inf)
+    advance, reach = (
+        follow(dynamics, plan, policy),
+        np.full(dim, EXTENT * scale if bounded else np.inf),
+    )
     process = Process(advance, initial, noise, steps, -reach, reach, scale)
     domain = place_domain(process, rng) if bounded else None
     if domain is not None:

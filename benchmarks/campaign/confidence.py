@@ -27,11 +27,10 @@ def mean_range(values: Array) -> tuple[Array, Array]:
 
 
 @functools.cache
-def _ranks(size: int) -> NDArray[np.int64]:
-    """For each level, count the sorted values that surely lie at or below its quantile."""
+def _highest_levels(size: int) -> Array:
+    """For each sorted value, return a level whose quantile it surely does not exceed."""
     ranks = np.arange(1, size + 1)
-    highest_levels = betaincinv(ranks, size - ranks + 1, 1 - _DOUBT)
-    return np.asarray(np.searchsorted(highest_levels, _LEVELS, side="right"))
+    return np.asarray(betaincinv(ranks, size - ranks + 1, 1 - _DOUBT))
 
 
 def _quantile_ceilings(weights: Array, means: Array, deviations: Array) -> Array:
@@ -68,15 +67,19 @@ class Projections:
         lost = 1 - least_chance(int(alive.sum()), len(alive)) if mortal else 0.0
         return low - self.deviation * lost**0.5, high + self.deviation * lost**0.5
 
-    def least_distances(self, states: Array, alive: NDArray[np.bool_], order: int) -> Array:
+    def least_distances(
+        self, states: Array, alive: NDArray[np.bool_], order: int, hidden: float = 0.0
+    ) -> Array:
         """Bound from below the Wasserstein distance along each axis, by the gaps of quantiles.
 
         Between two levels, the true quantile is at least an order statistic for the lower level and
         the centre's is at most that of the upper one. Mirroring gives the gaps of the other sign.
-        Lost mass may be anywhere, so it is put where it shows least.
+        Lost mass may be anywhere, so it is put where it shows least. So is a `hidden` mass, which
+        a ball has written off without saying which trajectories it is.
         """
         values = np.sort(self.axes @ states[alive].T, axis=1)
-        ranks = _ranks(len(alive))[:-1] - (len(alive) - values.shape[1])
+        ranks = np.searchsorted(_highest_levels(len(alive)), _LEVELS[:-1] - hidden, side="right")
+        ranks -= len(alive) - values.shape[1]
         total, known = np.zeros(len(self.axes)), ranks > 0
         for side, ceilings in zip((values, -values[:, ::-1]), self._ceilings, strict=True):
             gaps = side[:, ranks[known] - 1] - ceilings[:, 1:][:, known]

@@ -29,7 +29,10 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RandomMap:
-    """An affine map plus some terms, in units of `scale`. It may switch, and it may saturate."""
+    """An affine map plus some terms, in units of `scale`. It may switch, and it may saturate.
+
+    A step goes a part `rate` of the way there. An `angle` is read through its sine.
+    """
 
     scale: float
     matrix: Array  # (n, n + m)
@@ -37,9 +40,26 @@ class RandomMap:
     terms: list[Term]
     branch: tuple[Array, float, Array] | None  # another matrix, where `normal . x > level`
     limits: tuple[float, float] | None
+    rate: float = 1.0
+    angle: int | None = None
+
+    def periodic(self, state: Any) -> Any:
+        if self.angle is None:
+            return state
+        mask = np.eye(len(self.offset))[self.angle]
+        return state * (1 - mask) + np.sin(state[..., self.angle, None]) * mask
 
     def function(self, lib: Any = np) -> Callable[..., Any]:
         """Return `f` in NumPy or PyTorch. It takes one state, or many as rows."""
+        whole = self._whole_step(lib)
+
+        def f(state: Any, action: Any = None) -> Any:
+            seen = self.periodic(state)
+            return state + self.rate * (whole(seen, action) - seen)
+
+        return whole if self.rate == 1 and self.angle is None else f
+
+    def _whole_step(self, lib: Any) -> Callable[..., Any]:
         matrix, offset = lib.asarray(self.matrix.T), lib.asarray(self.offset)
         arrays = [[lib.asarray(a) for a in (t.weights.T, t.biases, t.gains)] for t in self.terms]
         branch = self.branch and [lib.asarray(np.array(part)) for part in self.branch]

@@ -1,30 +1,35 @@
-"""Set every adversary on a case, and hold each claim against what it achieves."""
+"""Set every adversary on a case, and hold each claim against what it achieves.
 
-from collections.abc import Iterator
+All adversaries run on a small sample. The one that does best against the risk runs again on a large
+one, and so does one that comes near to beating any bound.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-import wassprop_gym as wp
-from benchmarks.campaign.adversaries import fixed_adversaries
+from benchmarks.campaign.adversaries import fixed_adversaries, uphill
 from benchmarks.campaign.ascent import ascend
 from benchmarks.campaign.cases import Case
-from benchmarks.campaign.claims import Chance, Claims, collect_claims
-from benchmarks.campaign.confidence import Projections, least_chance, mean_range
-from benchmarks.campaign.simulation import Run, simulate
+from benchmarks.campaign.checks import (
+    ROUNDING,
+    Check,
+    ball_chances,
+    count_events,
+    length_checks,
+    project,
+)
+from benchmarks.campaign.claims import Claims, collect_claims
+from benchmarks.campaign.confidence import least_chance, mean_range
+from benchmarks.campaign.hunters import hunters
+from benchmarks.campaign.oracle import hazards_of, leaving, leaving_boxes
+from benchmarks.campaign.simulation import POOL, Adversary, simulate
+from benchmarks.campaign.tangents import find_faces, linearize
 from wassprop_gym._checks import Array
 
-TRAJECTORIES = 4000
-_ROUNDING = 1e-7  # of the scale: sampling a singular covariance leaks the root of a last digit
-
-
-class Check(NamedTuple):
-    """An adversary surely achieves `achieved`, of which the library claimed at most `bound`."""
-
-    claim: str
-    step: int
-    bound: float
-    achieved: float
+_SHORT = 5  # steps; beyond them, samples shrink and the balls are checked at two steps only
+_SMALL, _LARGE = 4096, 32768
+_UNKNOWN = Check("nothing", 0, np.nan, 0.0)
 
 
 class Verdict(NamedTuple):
@@ -32,104 +37,130 @@ class Verdict(NamedTuple):
 
     findings: list[str]
     checks: int
-    radius: Check
-    risk: Check
+    radius: Check = _UNKNOWN
+    risk: Check = _UNKNOWN
 
 
-def _project(ball: wp.AmbiguityBall) -> Projections:
-    """Look along the coordinates, then along the main axes of the shape or else the centre."""
-    turned = np.linalg.eigh(ball.center.covariance if ball.shape is None else ball.shape)[1].T
-    return Projections(ball.center, np.vstack([np.eye(len(turned)), turned]))
+def _sample_size(most: int, steps: int) -> int:
+    return POOL * int(most / POOL * min(_SHORT / steps, 1) ** 0.7)
 
 
-def _each(claim: str, step: int, bounds: Array, achieved: Array) -> Iterator[Check]:
-    return (Check(claim, step, *pair) for pair in zip(bounds, achieved, strict=True))
+def _movers(case: Case, claims: Claims, rng: np.random.Generator) -> dict[str, Adversary]:
+    """Return the adversaries that aim at the balls, or at an edge from close by."""
+    found = fixed_adversaries(case, rng)
+    if case.process.steps > _SHORT:
+        return {name: found[name] for name in found if name == "outward" or "line" in name}
+    if claims.balls:
+        center = claims.balls[-1].center
+        heading = rng.normal(size=center.dim)
+        found["gradient ascent"] = ascend(case.process, center, heading, rng)
+        found["gradient ascent the other way"] = ascend(case.process, center, -heading, rng)
+    if claims.expectation is not None:
+        found |= uphill(claims.expectation[0], case.process)
+    return found
 
 
-def _length_checks(
-    case: Case, claims: Claims, views: list[Projections], run: Run
-) -> Iterator[Check]:
-    """Check the radius, the spread, the shape and the means.
-
-    Errors along orthogonal axes add in squares: exactly for order 2, and by Jensen for order 1.
-    """
-    for step, (ball, view) in enumerate(zip(claims.balls, views, strict=True)):
-        states, alive, dim = run.states[step], run.alive[step], ball.center.dim
-        low, high = view.shift_range(states, alive, case.domain is not None and step > 0)
-        distances = np.max([view.least_distances(states, alive, ball.order), low, -high], axis=0)
-        yield Check("radius", step, ball.radius, np.hypot.reduce(distances.reshape(2, -1), 1).max())
-        yield from _each("spread", step, ball.spread, distances[:dim])
-        if ball.shape is not None:
-            widths = np.sqrt(((view.axes @ ball.shape) * view.axes).sum(axis=1).clip(0))
-            yield from _each("shape", step, widths, distances)
-        low, high = (view.mean + low)[:dim], (view.mean + high)[:dim]
-        if claims.averaged:
-            if alive.sum() < 200:
-                continue
-            low, high = mean_range(np.ascontiguousarray(states[alive].T))
-        yield from _each("mean_high", step, claims.mean_high[step], low)
-        yield from _each("-mean_low", step, -claims.mean_low[step], -high)
-
-
-def _ball_chances(case: Case, balls: list[wp.AmbiguityBall]) -> Iterator[Chance]:
-    for step, ball in enumerate(balls):
-        yield Chance("escaped", step, step, ball.escaped)
-        yield Chance("max_probability", step, step, ball.max_probability(case.spec.avoid))
-        if case.spec.reach:
-            yield Chance(
-                "1 - min_probability", step, step, 1 - ball.min_probability(case.spec.reach)
-            )
+def _hunters(case: Case, claims: Claims, rng: np.random.Generator) -> dict[str, Adversary]:
+    """Return hunters of the violations, and a few that keep from a target or leave the boxes."""
+    process, found = case.process, {}
+    tangents, misses = linearize(process), [each for each in claims.chances if each.event == "miss"]
+    if hazards := hazards_of(case.spec, case.domain, case.angles):
+        faces = find_faces(hazards, tangents, process.scale, rng)
+        faces.margins[: claims.risk.first] = 1e100
+        found = hunters(process, tangents, faces)
+    others = {}
+    if misses and min(miss.bound for miss in misses) < 0.9:
+        targets = [leaving(region, case.angles) for region in case.spec.reach]
+        faces = find_faces(targets, tangents, process.scale, rng)
+        deepest = faces.margins.min(axis=1).argmax()
+        faces.margins[np.arange(process.steps + 1) != deepest] = 1e100
+        others["away from a target"] = faces
+    strays = [each.bound for each in claims.chances if each.event == "stray"]
+    if claims.boxes is not None and min(strays) < 1 and np.isfinite(claims.boxes).any():
+        boxes = [leaving_boxes(*claims.boxes)]
+        others["out of the boxes"] = find_faces(boxes, tangents, process.scale, rng)
+    for aim, faces in others.items():
+        found[f"leaning and kicking {aim}"] = hunters(process, tangents, faces)[
+            "leaning and kicking"
+        ]
+    return found
 
 
-def _chance_checks(case: Case, chances: list[Chance], run: Run) -> Iterator[Check]:
-    nowhere, lost = np.zeros_like(run.alive), ~run.alive
-    struck, arrived = (
-        np.any([nowhere, *(region.contains(run.states) for region in regions)], axis=0)
-        for regions in (case.spec.avoid, case.spec.reach)
-    )
-    violated = struck | run.outside
-    if case.spec.stay_in is not None:
-        violated |= ~case.spec.stay_in.contains(run.states)
-    instants = {
-        "escaped": lost,
-        "step risk": violated & run.alive,
-        "max_probability": struck | lost,
-        "1 - min_probability": ~arrived | lost,
-    }
-    for event, first, last, bound in chances:
-        if event in instants:
-            hits = instants[event][last]
-        else:
-            failed = np.logical_or.accumulate((violated | lost)[first : last + 1])
-            reached = (arrived[first : last + 1] & ~failed).any(axis=0)
-            hits = failed[-1] if event == "risk" else ~reached
-        yield Check(event, last, bound, least_chance(int(hits.sum()), len(hits)))
+class _Tally:
+    """Runs adversaries against the claims on one case, and keeps what they achieve."""
+
+    def __init__(self, case: Case, claims: Claims, rng: np.random.Generator) -> None:
+        self._case, self._claims, self._rng, last = case, claims, rng, len(claims.balls) - 1
+        steps = range(last + 1) if last <= _SHORT else (int(rng.integers(1, last)), last)
+        self._views = {k: project(claims.balls[k]) for k in steps if _is_finite(claims, k)}
+        self._chances = [c for k in self._views for c in ball_chances(case, claims.balls[k], k)]
+        self._chances += claims.chances
+        self._bounds = np.array([chance.bound for chance in self._chances])
+        self._headline = self._chances.index(claims.risk)
+        self.verdict = Verdict(list(claims.faults), 0)
+        self.risks: dict[str, float] = {}
+        self.threats: dict[str, float] = {}  # the most deviations by which it passed some bound
+
+    def run(self, name: str, adversary: Adversary | None, draws: Array, lengths: bool) -> None:
+        case, claims, size = self._case, self._claims, draws.shape[1]
+        run, checks = simulate(case.process, adversary, draws, self._rng), []
+        for step, view in self._views.items() if lengths else ():
+            checks += length_checks(case, claims, step, view, run)
+        if claims.expectation is not None:
+            g, bound = claims.expectation
+            least = mean_range(g(run.states[-1])[None])[0][0]
+            checks.append(Check("max_expectation", case.process.steps, bound, least))
+        beaten = [c for c in checks if not c.achieved <= c.bound + ROUNDING * case.process.scale]
+        hits, bounds = count_events(case, claims, self._chances, run), self._bounds
+        for k in np.flatnonzero(~(hits / size <= bounds)):
+            event, _, last, bound = self._chances[k]
+            check = Check(event, last, bound, least_chance(int(hits[k]), size))
+            beaten += [] if check.achieved <= bound else [check]
+        self.risks[name] = hits[self._headline] / size
+        self.threats[name] = np.max(
+            (hits - size * bounds) / np.sqrt(size * bounds * (1 - bounds) + 1)
+        )
+        findings, count, radius, risk = self.verdict
+        findings += [
+            f"{claim} at step {step} is {bound:.6g}, but {name} achieves {achieved:.6g}"
+            for claim, step, bound, achieved in beaten
+        ]
+        radii = [c for c in checks if (c.claim, c.step) == ("radius", case.process.steps)]
+        achieved = least_chance(int(hits[self._headline]), size)
+        risks = [Check("risk", claims.risk.last, claims.risk.bound, achieved), risk]
+        radius, risk = (max(c, key=lambda each: each.achieved) for c in ([*radii, radius], risks))
+        self.verdict = Verdict(findings, count + len(checks) + len(hits), radius, risk)
+
+    def worth_repeating(self) -> set[str]:
+        best, nearest = (max(each, key=each.__getitem__) for each in (self.risks, self.threats))
+        names = {best} if 0.002 < self.risks[best] < 0.3 else set()
+        return names | ({nearest} if self.threats[nearest] > 1 else set())
+
+
+def _is_finite(claims: Claims, step: int) -> bool:
+    """Tell whether a ball says anything. A NaN does, and is beaten."""
+    return bool(claims.balls[step].radius != np.inf)
 
 
 def attack(case: Case, rng: np.random.Generator, claims: Claims | None = None) -> Verdict:
     """Judge the library's claims on a case, or else the given ones. A NaN counts as beaten."""
     claims, process = claims or collect_claims(case), case.process
-    views, center = [_project(ball) for ball in claims.balls], claims.balls[-1].center
-    chances = [*_ball_chances(case, claims.balls), *claims.chances]
-    adversaries = {"nominal noise": None} | fixed_adversaries(case, rng)
-    heading = rng.normal(size=center.dim)
-    for name, way in (("gradient ascent", heading), ("gradient ascent the other way", -heading)):
-        adversaries[name] = ascend(process, center, way, rng)
-    if process.initial.radius == process.noise.radius == 0:
-        adversaries = {"nominal noise": None}
-    draws, findings, count, radii, risks = process.draw(TRAJECTORIES, rng), [], 0, [], []
-    for name, adversary in adversaries.items():
-        run = simulate(process, adversary, draws, rng)
-        lengths = list(_length_checks(case, claims, views, run))
-        shares = list(_chance_checks(case, chances, run))
-        for checks, slack in ((lengths, _ROUNDING * process.scale), (shares, 0.0)):
-            count += len(checks)
-            findings += [
-                f"{claim} at step {step} is {bound:.6g}, but {name} achieves {achieved:.6g}"
-                for claim, step, bound, achieved in checks
-                if not achieved <= bound + slack
-            ]
-        radii.append([check for check in lengths if check.claim == "radius"][-1])
-        risks.append(shares[chances.index(claims.risk)])
-    radius, risk = (max(checks, key=lambda check: check.achieved) for checks in (radii, risks))
-    return Verdict(findings, count, radius, risk)
+    with np.errstate(all="ignore"):
+        tally, draws = (
+            _Tally(case, claims, rng),
+            process.draw(_sample_size(_SMALL, process.steps), rng),
+        )
+        adversaries: dict[str, Adversary | None] = {"nominal noise": None}
+        sure = process.halves is not None or process.error is not None
+        armed = sure or process.initial.radius > 0 or process.noise.radius > 0
+        adversaries |= _movers(case, claims, rng) if armed else {}
+        for name, adversary in adversaries.items():
+            tally.run(name, adversary, draws, True)
+        for name, adversary in _hunters(case, claims, rng).items() if armed else ():
+            adversaries[name] = adversary
+            tally.run(name, adversary, draws[:, : draws.shape[1] // 2 // POOL * POOL], False)
+        if (again := tally.worth_repeating()) and not tally.verdict.findings:
+            draws = process.draw(_sample_size(_LARGE, process.steps), rng)
+            for name in sorted(again):
+                tally.run(name, adversaries[name], draws, False)
+    return tally.verdict
