@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from benchmarks.campaign.families import FAMILIES, Outcome, Trial, mixed_numbers, run_trial
 from benchmarks.campaign.maps import KINDS
 from benchmarks.campaign.report import print_ratios
-from benchmarks.campaign.teeth import TEETH, show_teeth
+from benchmarks.campaign.teeth import show_teeth
+from benchmarks.campaign.terms import TERMS
 from benchmarks.measure import report
 
 
@@ -28,9 +29,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--teeth",
         nargs="*",
-        choices=TEETH,
+        choices=TERMS,
         metavar="TERM",
-        help=f"drop these terms in turn, or all, and expect a beaten bound: {', '.join(TEETH)}",
+        help=f"drop these terms in turn, or all, and expect a beaten bound: {', '.join(TERMS)}",
     )
     options = parser.parse_args()
     if min(options.systems, options.workers) < 1 or min(options.seed, options.first) < 0:
@@ -91,7 +92,7 @@ def main() -> int:
     options = _arguments()
     if options.teeth is None:
         return int(not _campaign(options))
-    return int(not show_teeth(options.teeth or list(TEETH), options.systems, options.seed))
+    return int(not show_teeth(options.teeth or list(TERMS), options.systems, options.seed))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.campaign import cases, laws, shields
+from benchmarks.campaign import cases, episodes, laws, shields
 from benchmarks.campaign.steep import PATHS, WORLDS, draw_steep
 from benchmarks.campaign.verdicts import Verdict, attack
 
@@ -26,7 +26,8 @@ FAMILIES = {
     "paths": Family(14, tuple(PATHS.routes), functools.partial(draw_steep, PATHS)),
     "worlds": Family(8, tuple(WORLDS.routes), functools.partial(draw_steep, WORLDS)),
     "laws": Family(3, laws.ROUTES, laws.draw_laws, laws.judge_laws),
-    "shields": Family(5, shields.ROUTES, shields.draw_shield, shields.judge_shield),
+    "shields": Family(3, shields.ROUTES, shields.draw_shield, shields.judge_shield),
+    "episodes": Family(2, episodes.ROUTES, episodes.draw_episode, episodes.judge_episode),
 }
 
 

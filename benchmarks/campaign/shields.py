@@ -82,15 +82,15 @@ def _claimed_risks(case: Case, rng: np.random.Generator) -> list[tuple[Array, fl
     shield = wp.Shield(
         *(case.system(), case.spec),
         **({"actions": actions, "backup": case.policy, "horizon": process.steps} | case.options),
+        false_alarm=0,
     )
     start, max_risk, found = process.initial.center.mean, case.options["max_risk"], []
     for proposal in rng.choice([-1.0, 1.0], len(limit)) * [[1], [-1]]:
         shield.reset(start)
         choice = np.atleast_1d(shield.filter(proposal)).astype(float)
         risk = min(shield.assess(choice).risk, max_risk)
-        if shield.step(choice, process.advance(start[None], 0)[0])["action_certified"]:
+        if shield.step(choice, case.dynamics.function()(start, choice))["action_certified"]:
             found.append((choice, risk))
-        shield.reset_assumptions()
     shield.reset(start)
     if discrete and (marked := _VALUES[shield.action_masks(), None]).size > 1:
         found.append((marked[shield.assess_many(marked).risk.argmax()], max_risk))

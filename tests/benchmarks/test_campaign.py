@@ -12,7 +12,8 @@ from benchmarks.campaign.claims import collect_claims
 from benchmarks.campaign.confidence import Projections, least_chance
 from benchmarks.campaign.maps import KINDS
 from benchmarks.campaign.simulation import Process, price, simulate
-from benchmarks.campaign.teeth import ROOT, TEETH
+from benchmarks.campaign.teeth import ROOT, source_of
+from benchmarks.campaign.terms import TERMS
 from benchmarks.campaign.verdicts import attack
 from tests.random_formulas import OPERATIONS
 from tests.random_maps import gaussian_ball, random_mixture
@@ -99,7 +100,7 @@ def test_the_least_chance_leaves_the_sample_a_billionth():
     assert stats.binom.sf(39, 4000, least_chance(40, 4000)) == pytest.approx(1e-9, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", TEETH)
+@pytest.mark.parametrize("name", TERMS)
 def test_each_term_to_drop_is_still_in_the_source(name):
-    tooth = TEETH[name]
-    assert tooth.path(ROOT).read_text(encoding="utf-8").count(tooth.old) == 1
+    source = source_of(TERMS[name], ROOT).read_text(encoding="utf-8")
+    assert source.count(TERMS[name].place.replace("`", "")) == 1

@@ -1,0 +1,124 @@
+"""The terms of the bounds whose loss the campaign must notice."""
+
+from typing import NamedTuple
+
+
+class Term(NamedTuple):
+    """`place` stands once in the module, and marks the term with backticks. `rest` replaces it.
+
+    The cases that rest on it are those of a family, on a route and with a kind of map if given.
+    """
+
+    module: str
+    place: str
+    rest: str
+    family: str
+    route: str | None = None
+    kind: str | None = None
+
+
+_QUANTIZED, _LINEARIZED, _PATH = (
+    "methods/quantized/step",
+    "methods/linearized/step",
+    "methods/path/",
+)
+_BY_POINTS, _BY_TANGENTS = ("balls", "quantized"), ("balls", "linearized")
+_BY_PATHS, _IN_WORLDS = ("paths", "path"), ("worlds", "path")
+
+# fmt: off
+TERMS = {
+    "quantized-noise": Term(_QUANTIZED, '["noise"] = `noise.radius`', "0.0", *_BY_POINTS),
+    "quantized-compression": Term(_QUANTIZED, '["compression"] = `kept.error`', "0.0", *_BY_POINTS),
+    "quantized-quantization": Term(
+        _QUANTIZED, "distance = radius + `cells.error`", "0.0", *_BY_POINTS),
+    "quantized-radius": Term(_QUANTIZED, "distance = `radius` + cells.error", "0.0", *_BY_POINTS),
+    "quantized-jumps": Term(
+        _QUANTIZED, '"jumps": `total - smooth`', "0.0", *_BY_POINTS, "switching"),
+    "quantized-escape": Term(_QUANTIZED, "escaped += `max_hazard`", "lambda *_: 0.0", *_BY_POINTS),
+    "cap-moment": Term(
+        "methods/moments", "math.hypot(`reach`, spread) + noise.radius", "0.0", "balls", "auto",
+        "switching"),
+    "cap-noise": Term(
+        "methods/moments", "math.hypot(reach, spread) + `noise.radius`", "0.0", "balls", "auto",
+        "switching"),
+    "risk-sum": Term("methods/findings", "`np.cumsum(step_risks)`", "step_risks", *_BY_TANGENTS),
+    "reach-risk": Term("methods/findings", "arrivals - `risks`", "0.0", *_BY_TANGENTS),
+    "grid-budget": Term(
+        "methods/grid/worst_case", "extra + price * `self._budget`", "0.0", "balls", "grid"),
+    "grid-noise": Term(
+        "methods/grid/recursion", "WorstCase(`system.noise`,",
+        "type(system.noise)(system.noise.center, 0)", "balls", "grid"),
+    "linearized-gain": Term(
+        _LINEARIZED, 'radius = `gain` * balls.heads[source]["radius"]', "min(gain, 1.0)",
+        *_BY_TANGENTS),
+    "linearized-remainder": Term(
+        _LINEARIZED, "work.errors[0, i] += `weight` *", "0.0", *_BY_TANGENTS, "smooth"),
+    "linearized-merge": Term(_LINEARIZED, "radius += `math.sqrt(merging)` +", "0.0", *_BY_TANGENTS),
+    "linearized-noise": Term(
+        _LINEARIZED, '`noise.heads[0]["radius"]` + rounding', "0.0", *_BY_TANGENTS),
+    "linearized-slopes": Term(
+        _LINEARIZED, "rest += `(hull[1, i, j] - hull[0, i, j]) / 2`", "0.0", *_BY_TANGENTS,
+        "saturated"),
+    "shape-noise": Term(
+        _LINEARIZED, "`noise.shapes[0, i, j]` * (total / added)", "0.0", *_BY_TANGENTS),
+    "probability-budget": Term(
+        "bounds/dual", "tied = `1 / power`, 0.0", "0.0", *_BY_TANGENTS, "affine"),
+    "probability-center": Term(
+        "bounds/dual", "bound += `weight * value`", "0.0", *_BY_TANGENTS, "affine"),
+    "monitor-lost": Term(
+        "runtime/belief", '`min(ball.heads[0]["escaped"] + outside, 1.0)`', "0.0", "balls",
+        "open_loop", "affine"),
+
+    "path-gaussian": Term(_PATH + "funnel", "+= `source.covariance[i, j]`", "0.0", *_BY_PATHS),
+    "path-deviations": Term(
+        _PATH + "funnel", '`funnel.head[0]["deviations"]` * parts[0]', "0.0", *_BY_PATHS),
+    "path-drift": Term(_PATH + "funnel", "`(1 + p) * shape[i, j]`", "0.0", *_BY_PATHS, "affine"),
+    "path-kicks": Term(_PATH + "funnel", "`1 / spend`", "1e-3", *_BY_PATHS),
+    "path-tie": Term(_PATH + "funnel", "`_TIE * center[i]`", "0.0", *_BY_PATHS, "switching"),
+    "path-mixture": Term(_PATH + "sources", "+= `offsets[i, j]`", "0.0", *_BY_PATHS),
+    "path-tails": Term(_PATH + "pricing", 'cost += `faces.rows[first]["tail"]`', "0.0", *_BY_PATHS),
+    "path-growth": Term(
+        _PATH + "pricing", "`largest_eigenvalue(squares[2], 5, squares[2], squares[3])`", "0.0",
+        *_BY_PATHS, "affine"),
+    "path-spends": Term(_PATH + "pricing", "`weight * ledger.spends[step]`", "0.0", *_BY_PATHS),
+    "path-curvature": Term(
+        _PATH + "relaxation", "offset, `(most - least) / 2`", "0.0", *_BY_PATHS, "smooth"),
+    "path-product": Term(
+        _PATH + "relaxation", "shift - a0 * b0, `own`)", "0.0", *_BY_PATHS, "smooth"),
+    "path-kink": Term(
+        _PATH + "relaxation", "`-share * min(low, 0.0) / 2`", "0.0", *_BY_PATHS, "saturated"),
+    "path-jump": Term(
+        _PATH + "relaxation", "`max(-low, high) / 2`", "0.0", *_BY_PATHS, "switching"),
+    "path-old-errors": Term(
+        _PATH + "step", "+= `weight * generators[j, place]`", "0.0", "paths", "open_loop"),
+    "path-error": Term(_PATH + "maps", "self.slack(`1.0`)", "0.0", *_BY_PATHS),
+    "path-box": Term(_PATH + "bound", "`balls.spreads[slot, i]` if course.sure", "0.0", *_BY_PATHS),
+    "path-pieces": Term(
+        _PATH + "findings", "`np.max`([piece.risks for piece in pieces]", "np.min", *_BY_PATHS),
+    "path-target": Term(
+        _PATH + "bound", 'latest["faces_before"] + `latest["goal_faces"]`', "0", *_BY_PATHS),
+    "path-features": Term(
+        _PATH + "faces", 'abs(weight) * (`form["error"]`', "0.0", *_IN_WORLDS, "smooth"),
+    "path-clock": Term(_PATH + "bound", "course.clock + `step`", "0", *_IN_WORLDS),
+
+    "moving-shift": Term("bounds/motion", "`(step - listed)` * rows", "0", "worlds", "linearized"),
+    "moving-growth": Term(
+        "bounds/motion", "placed[row, dim] += `placed[spare, dim]`", "0.0", "worlds", "linearized"),
+    "angle-turns": Term("bounds/motion", "`math.tau * whole`", "0.0", "worlds", "linearized"),
+    "function-slopes": Term(
+        "hazards/mapped", "`(high - low) / 2 * work.halves[i]`", "0.0", "worlds", "linearized"),
+    "ellipsoid-radius": Term(
+        "regions/ellipsoid", "along - `radius` * (1 + _ON_BOUNDARY)", "0.7 * radius", *_IN_WORLDS),
+    "ball-error": Term(
+        "dynamics/model_error", "`float(np.linalg.norm(bounds))`", "0.0", "worlds", "linearized"),
+    "invariant-gain": Term("methods/invariant", "`gain * distance`", "0.0", "laws", "invariant"),
+    "expectation-radius": Term(
+        "certificates/expectation", "`least_radius(ball)`, ball.order)\n    yield", "0.0", "laws"),
+    "shield-threshold": Term(
+        "runtime/judgement", "risk = `bound_plan(case, Course(judged_map(case), given, "
+        "model.horizon, limit), JUDGED)[0]`",
+        "bound_plan(case, Course(judged_map(case), given, 1, limit), JUDGED)[0]", "shields"),
+    "episode-share": Term(
+        "episodes/account", '(1 - 1e-9) / `max(budget["steps"], 1)`', "1", "episodes"),
+}
+# fmt: on
