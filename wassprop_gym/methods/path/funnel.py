@@ -43,6 +43,7 @@ _HEAD = np.dtype(
     ],
     align=True,
 )
+_TIE = 4e-15
 Extent = tuple[float, float, float]  # a deviation; the kicks' reach; that of drift and sure errors
 
 
@@ -157,11 +158,16 @@ def measure_axes(funnel: Funnel) -> bool:
 
 @kernel
 def open_funnel(funnel: Funnel, center: Array, errors: Array, deviations: float) -> None:
-    """Begin with the box of half-widths `errors`."""
+    """Begin with the box of half-widths `errors`.
+
+    The start's last digits count as unknown. On a switching line they pick the branch, and the
+    graph does not round as the user's function does.
+    """
     head, count = funnel.head[0], 0
     funnel.shapes[:] = 0.0
     for i in range(len(center)):
-        funnel.center[i] = center[i]
+        funnel.center[i], digits = center[i], _TIE * center[i]
+        funnel.shapes[i, i, MERGED] = len(center) * digits * digits
         if errors[i] != 0:
             for j in range(len(center)):
                 funnel.generators[j, count] = errors[i] if i == j else 0.0
