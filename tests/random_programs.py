@@ -29,6 +29,7 @@ V.reshape(3, 1)[:, 0]; lib.stack([S, S, B]); lib.stack([V, C]).sum(0); lib.zeros
 lib.ones_like(C); lib.full_like(V, K); lib.zeros(3, dtype=V.dtype); lib.zeros(3, dtype=D)
 lib.concatenate([V, C])[2:5]; lib.outer(V, C)[I]; lib.diag(V)[I]; lib.asarray(V); copy.deepcopy(V)
 lib.asarray(V, dtype=D); lib.asarray([S, B, K]); lib.asarray([B, B, B]); lib.add(C, C); V
+K ** C; V ** C
 """
 SCALARS = """
 V[I]; V[I]; C[I]; B; B + B; S + S; S * B; S - K; B + B + K; K + B + B; ~B; ~S; B & B; V.sum()

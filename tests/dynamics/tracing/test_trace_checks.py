@@ -39,6 +39,12 @@ def test_both_sides_of_each_condition_are_compared(hidden):
         trace(lambda x: np.where(hidden(x), 1 + on_numbers(x), 0.0), 2)
 
 
+@pytest.mark.parametrize("read", [lambda c: c is np.True_, lambda c: "True" in str(c)])
+def test_both_sides_of_a_condition_that_leaves_no_mark_on_the_trace_are_compared(read):
+    with pytest.raises(TracingError, match="does not match"):
+        trace(lambda x: x + read(x[0] > 2e3), 1)
+
+
 def test_both_sides_of_a_far_kink_are_compared():
     with pytest.raises(TracingError, match="does not match"):
         trace(lambda x: np.maximum(x - 500, 0) * (1 + on_numbers(x)), 1)

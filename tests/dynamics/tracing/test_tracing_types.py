@@ -7,6 +7,7 @@ import contextlib
 import copy
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -130,6 +131,11 @@ def seen_by_numpy(x):
     return array
 
 
+def rooted_in_a_thread(x):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(rooted, x).result()
+
+
 @pytest.mark.parametrize(
     ("f", "words"),
     [
@@ -143,6 +149,9 @@ def seen_by_numpy(x):
         (lambda x: sum((x > 20).tolist()[1:], (x > 20).tolist()[0]), "two meanings"),
         (lambda x: np.interp(x, [0, 30, 20], [0, 1, 2]), "increases"),
         (lambda x: x * len(set(x.tobytes())), "plain number"),
+        (lambda x: x + {5: 1}.get(x[0], 0), "looked up in a dict"),
+        (lambda x: x * len(set(x > 20)), "looked up in a dict"),
+        (rooted_in_a_thread, "caught"),
         (rooted, "math.sqrt.*caught"),
         (solved, "scipy.linalg.solve.*caught"),
         (suppressed_in_torch, "caught"),

@@ -15,6 +15,7 @@ from wassprop_gym.dynamics.tracing.casts import DOUBLE, cast
 from wassprop_gym.dynamics.tracing.errors import (
     BRANCHING,
     CONVERSION,
+    KeyedError,
     TracingError,
     called_by_user,
     unsupported,
@@ -160,9 +161,9 @@ class Scalar(Recorder, NDArrayOperatorsMixin):
     def __iter__(self) -> NoReturn:
         raise TypeError("a scalar is not iterable")
 
-    def _refuse(self, reason: str) -> NoReturn:
+    def _refuse(self, reason: str, kind: type[TracingError] = TracingError) -> NoReturn:
         """Raise an error that counts even if the function catches it, in whichever thread."""
-        error, refusals = TracingError(reason), tape_of(self.value).refusals
+        error, refusals = kind(reason), tape_of(self.value).refusals
         if refusals is not None and error not in refusals:
             refusals.append(error)
         raise error
@@ -176,7 +177,8 @@ class Scalar(Recorder, NDArrayOperatorsMixin):
     def __hash__(self) -> NoReturn:
         self._refuse(
             "a traced value cannot be looked up in a dict, a set or a cache; choose with "
-            "np.where(u[0] == 1, a, b) or np.select"
+            "np.where(u[0] == 1, a, b) or np.select",
+            KeyedError,
         )
 
     def __index__(self) -> NoReturn:

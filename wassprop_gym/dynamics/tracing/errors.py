@@ -65,6 +65,10 @@ class SwallowedError(TracingError):
     """A function caught an error that only traced values cause."""
 
 
+class KeyedError(TracingError):
+    """A traced value was used as a key."""
+
+
 class MismatchError(TracingError):
     """A function is not its trace at a state where the trace is used."""
 

@@ -99,6 +99,13 @@ def multiply(a: Value, b: Value) -> Value:
     return where(b, a, 0.0) if isinstance(b, Truth) else algebra.multiply(a, b)
 
 
+def power(a: Value, b: Value) -> Value:
+    """Raise to a power; a condition as the exponent is a `where`, so that an integer stays one."""
+    if isinstance(b, Condition):
+        return where(b, as_number(a), 1.0)
+    return algebra.power(as_number(a), as_number(b))
+
+
 def sign(a: Number) -> Value:
     return where(greater(a, 0.0), 1.0, where(greater(0.0, a), -1.0, 0.0))
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, INPUT, Graph, Node, build_graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, INPUT, TEST, Graph, Node, build_graph
 from wassprop_gym.dynamics.tracing.errors import REFUSALS, Place, TracingError, current_place
+
+_MOST_DROPPED = 64  # a network's smooth `where` drops a condition at each neuron
 
 
 @dataclass(slots=True, eq=False)
@@ -35,6 +37,7 @@ class Recording(NamedTuple):
     graph: Graph
     places: dict[int, Place]
     epsilon: float
+    dropped: Graph | None = None  # conditions that were computed, and that no result seems to read
 
 
 class Tape:
@@ -95,14 +98,26 @@ class Tape:
 
     def finish(self, results: Sequence[Number]) -> Graph:
         """Build the graph of `results`, without the nodes that they do not need."""
-        return self.finish_with_lines(results).graph
+        return self._cut([self.index(result) for result in results]).graph
 
     def finish_with_lines(self, results: Sequence[Number]) -> Recording:
+        """Do `finish` for a user's function, which may have read a condition behind our back."""
         outputs = [self.index(result) for result in results]
+        recording, read = self._cut(outputs), set(self.ancestors(outputs))
+        tests = [i for i, node in enumerate(self.nodes) if node.op == TEST and i not in read]
+        if tests and self._is_finite(self.ancestors(tests := tests[:_MOST_DROPPED])):
+            return recording._replace(dropped=self._cut(tests).graph)
+        return recording
+
+    def _is_finite(self, indices: Sequence[int]) -> bool:
+        nodes = (self.nodes[index] for index in indices)
+        return all(np.isfinite([n.p, *n.weights]).all() for n in nodes if n.op != CLIP)
+
+    def _cut(self, outputs: Sequence[int]) -> Recording:
         kept = self.ancestors([*range(len(self.inputs)), *outputs])
         moved = {old: new for new, old in enumerate(kept)}
         nodes = [self.nodes[old] for old in kept]
-        if not all(np.isfinite([n.p, *n.weights]).all() for n in nodes if n.op != CLIP):
+        if not self._is_finite(kept):
             raise TracingError(
                 "it computes with a constant that is NaN or infinite; check its parameters, and "
                 "look for a division by zero"

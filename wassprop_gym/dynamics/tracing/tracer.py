@@ -13,6 +13,7 @@ from wassprop_gym._threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing.comparison import Original
 from wassprop_gym.dynamics.tracing.errors import (
+    KeyedError,
     Place,
     SwallowedError,
     TracingError,
@@ -157,18 +158,19 @@ def trace_lines(
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), fork_safe_torch():
         points = probe_points(low, high, action_dim)
         for frontend in _frontends(f, state_dim, action_dim):
-            swallowed = trace_errors and isinstance(trace_errors[-1], SwallowedError)
-            if swallowed and not isinstance(frontend, NumpyFunction):
-                break  # on tensors the function may always take its handler
+            is_final = trace_errors and isinstance(trace_errors[-1], SwallowedError | KeyedError)
+            if is_final and not isinstance(frontend, NumpyFunction):
+                break  # on tensors the function may always take its handler, or miss its key
             if isinstance(accepted := _accepted(frontend, points), Exception):
                 call_errors.append(accepted)
                 continue
             if isinstance(frontend, NumpyFunction):
                 on_arrays = frontend  # if the libraries disagree, as on `x.std()`, this one counts
             try:
-                graph, places, epsilon = frontend.record(accepted)
+                graph, places, epsilon, dropped = frontend.record(accepted)
                 original = Original(name, on_arrays or frontend, graph, epsilon)
-                original.accept(points, edge_points(graph, points, low, high), scale)
+                edges = [edge_points(g, points, low, high) for g in (graph, dropped) if g]
+                original.accept(points, np.vstack(edges), scale)
             except Exception as error:
                 trace_errors.append(error)
             else:
