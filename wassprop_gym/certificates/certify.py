@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._checks import as_number, frozen, require_type
+from wassprop_gym._online import offline, refuse_auto
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.explanation import explain
 from wassprop_gym.dynamics.system import System
@@ -34,6 +35,7 @@ def _results(found: Findings) -> dict[str, Any]:
     }
 
 
+@offline
 def certify(
     system: System,
     initial: Start,
@@ -65,6 +67,7 @@ def certify(
             2048 and 161.
         progress: Called as `progress(done, total)`. The total grows if "auto" turns to the grid.
     """
+    refuse_auto(steps=steps, policy=policy)
     require_type(system, System, "system", "System(f, noise)")
     require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...])")
     home, max_risk = find_method(method, "certify"), as_number(max_risk, "max_risk", high=1.0)

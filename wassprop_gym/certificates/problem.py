@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from wassprop_gym._checks import as_array, as_count, as_number, require_type
+from wassprop_gym._online import refuse_auto, refuse_online
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall
@@ -56,6 +57,8 @@ class Problem:
         require_type(system, System, "system", "System(f, noise)")
         read_start(system, initial)
         require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...])")
+        refuse_online(options)
+        refuse_auto(steps=steps, policy=options.get("policy"))
         if unknown := options.keys() - DEFAULTS.keys():
             raise TypeError(f"unknown option {min(unknown)!r}; choose from {', '.join(DEFAULTS)}")
         options = DEFAULTS | options

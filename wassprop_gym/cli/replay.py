@@ -13,7 +13,7 @@ from wassprop_gym.cli.terminal import progress_bar, round_up, say, say_table
 if TYPE_CHECKING:
     from wassprop_gym.files.scenario import Scenario
     from wassprop_gym.logs.log import Log
-    from wassprop_gym.runtime.monitor import Monitor
+    from wassprop_gym.runtime.playback import Playback
     from wassprop_gym.workflows.replay_report import Summary
 
 
@@ -29,7 +29,9 @@ def replay(
         Path | None,
         typer.Option(help="PNG or SVG of the timeline; by default LOG's name + -timeline.png."),
     ] = None,
-    horizon: Annotated[int | None, typer.Option(help="Replace the scenario's horizon.")] = None,
+    horizon: Annotated[
+        str | None, typer.Option(metavar="N|auto", help="Replace the scenario's horizon.")
+    ] = None,
     max_risk: MaxRisk = None,
     false_alarm: Annotated[
         float, typer.Option(help="Chance of a false alarm about the noise; 0 turns the test off.")
@@ -55,9 +57,9 @@ def replay(
     check_outputs(scenario, output, plot)
     log_options.protect_log(log, output, plot)
     opened, loaded = reading.open_for(log, loaded)
-    horizon = loaded.horizon if horizon is None else horizon
+    steps = loaded.horizon if horizon is None else _as_horizon(horizon)
     max_risk = loaded.max_risk if max_risk is None else max_risk
-    monitor = _monitor(loaded, opened, horizon, max_risk, false_alarm)
+    monitor = _monitor(loaded, opened, steps, max_risk, false_alarm)
 
     summary, timeline = Summary(), Timeline(opened.rows, loaded.system.state_dim)
     with open_atomic(output) as stream, progress_bar("replay") as report, warnings.catch_warnings():
@@ -77,12 +79,10 @@ def replay(
     )
     caveats = [ESTIMATE_NOTE] * loaded.system.estimated
     save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
-    control = " with the last action held" if loaded.policy is None else " under the policy"
-    ahead = f"{horizon} step(s) ahead" + control * bool(loaded.system.action_dim)
-    say(f"{verdict} (max_risk {max_risk:g}, {ahead})")
+    say(f"{verdict} (max_risk {max_risk:g}, {_look_ahead(loaded, steps)})")
     _say_summary(opened, summary, tested=false_alarm > 0)
-    if monitor.alarm is not None:
-        finding = monitor.alarm.partition(" Nothing is certified")[0]
+    if (alarm := monitor.alarm(0)) is not None:
+        finding = alarm.partition(" Nothing is certified")[0]
         say(f"warning: {finding} No later row is certified.")
         say("Correct the dynamics, or fit the noise again with `wassprop fit-noise`.")
     for note in caveats:
@@ -92,9 +92,24 @@ def replay(
     raise typer.Exit(0 if summary.holds else 1)
 
 
+def _as_horizon(text: str) -> int | str:
+    try:
+        return "auto" if text.strip().lower() == "auto" else int(text)
+    except ValueError:
+        raise ValueError(f"--horizon must be a number of steps, or auto, got {text!r}") from None
+
+
+def _look_ahead(scenario: "Scenario", horizon: int | str) -> str:
+    ahead = "looking ahead to rest" if horizon == "auto" else f"{horizon} step(s) ahead"
+    control = " with the last action held" if scenario.policy is None else " under the policy"
+    if scenario.backup or (horizon == "auto" and scenario.policy is None):
+        control = " under a derived backup"
+    return ahead + control * bool(scenario.system.action_dim)
+
+
 def _monitor(
-    scenario: "Scenario", log: "Log", horizon: int, max_risk: float, false_alarm: float
-) -> "Monitor":
+    scenario: "Scenario", log: "Log", horizon: int | str, max_risk: float, false_alarm: float
+) -> "Playback":
     """Build the scenario's monitor. The rounding of the log's actions counts as model error."""
     import numpy as np
 
@@ -104,12 +119,14 @@ def _monitor(
     from wassprop_gym.files import limits
     from wassprop_gym.files.problem import DEFAULTS, Problem, check_size
     from wassprop_gym.logs.transitions import max_action_error
-    from wassprop_gym.runtime.monitor import Monitor
+    from wassprop_gym.runtime.configuration import configure
+    from wassprop_gym.runtime.playback import Playback
 
     system, noise = scenario.system, scenario.system.noise
     components = scenario.components or DEFAULTS["components"]  # a monitor always merges
-    limits.HORIZON.check(as_count(horizon, "horizon"))
-    check_size(Problem.of(system, noise, scenario.spec, horizon, components=components))
+    if isinstance(horizon, int):
+        limits.HORIZON.check(as_count(horizon, "horizon"))
+        check_size(Problem.of(system, noise, scenario.spec, horizon, components=components))
     if error := max_action_error(log, system):
         wider = AmbiguityBall(noise.center, noise.radius + error, order=noise.order)
         if noise.shape is not None:
@@ -124,9 +141,11 @@ def _monitor(
                 f"{unbounded}. In a scenario, the actions' limits are action_low and action_high "
                 "under [monitor], and the domain is [domain]"
             ) from None
-    return Monitor(
+    configuration = configure(
         system,
         scenario.spec,
+        shielded=False,
+        backup=scenario.backup,
         actions=actions,
         policy=scenario.policy,
         horizon=horizon,
@@ -134,6 +153,7 @@ def _monitor(
         false_alarm=false_alarm,
         components=components,
     )
+    return Playback(configuration)
 
 
 def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:

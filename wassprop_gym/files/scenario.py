@@ -1,16 +1,17 @@
 """Scenario files: a system, a specification and how to certify it, in TOML."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, WrapValidator
 
 from wassprop_gym._checks import Array, as_count
+from wassprop_gym._online import ONLINE, refuse_auto
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import around_zero
 from wassprop_gym.dynamics.graph.nodes import Graph
@@ -35,6 +36,8 @@ from wassprop_gym.files.tables import (
     check_version,
     length_within,
     located,
+    one_of,
+    read_word,
     suggest,
     validate,
     within,
@@ -68,9 +71,10 @@ class Scenario:
     method_options: Mapping[str, Any]
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
-    horizon: int
+    horizon: int | str
     action_limits: Box | None
     action_values: tuple[float, ...] | None
+    backup: str | None = None
 
     @property
     def noise_estimated(self) -> bool:
@@ -103,6 +107,7 @@ class Scenario:
                 "the dynamics take actions, so to be certified the scenario needs "
                 "actions = [...] at its top, or a [policy] table"
             )
+        refuse_auto(steps=steps)
         limits.STEPS.check(steps := as_count(steps, "steps", 0))
         limits.VALUES.check(steps * self.system.action_dim)
         stated = Problem.of(self.system, self.initial, self.spec, steps, **self._options(steps))
@@ -111,12 +116,28 @@ class Scenario:
         return problem
 
 
+def _or_auto(value: Any, read: Callable[[Any], Any]) -> Any:
+    return read_word(value, ["auto"]) if isinstance(value, str) else read(value)
+
+
+def _not_auto(key: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        refuse_auto(**{key: value})
+        return value
+
+    return BeforeValidator(check)
+
+
+_PROMISES = {key: ONLINE[key] for key in ("episode_risk", "episode_steps")}
+
+
 class _Monitor(Table):
     """How far to look ahead in a log, and the actions that can occur there."""
 
-    hints = MISPLACED
+    hints = MISPLACED | _PROMISES
 
-    horizon: Annotated[Count, within(limits.HORIZON)] = 10
+    horizon: Annotated[Count, within(limits.HORIZON), WrapValidator(_or_auto)] = 10
+    backup: Annotated[str, one_of(["auto"])] | None = None
     action_low: Numbers | None = None
     action_high: Numbers | None = None
     action_values: Annotated[Items[float], length_within(limits.REGIONS)] | None = None
@@ -143,7 +164,8 @@ def _read_names(names: list[str] | None, key: str, letter: str, count: int) -> t
 
 class _ScenarioTable(ModelTable):
     hints = {  # noqa: RUF012 (a class variable of Table)
-        "horizon": "write 'steps' for a certificate, or put it under [monitor] for logs",
+        **{key: f"{why}, or put it under [monitor] for logs" for key, why in ONLINE.items()},
+        **_PROMISES,
         **dict.fromkeys(["locations", "components", "cells"], "put it under [method]"),
         **dict.fromkeys(["obstacle", "obstacles"], "did you mean 'avoid'?"),
         **dict.fromkeys(["target", "targets", "goal"], "did you mean 'reach'?"),
@@ -152,12 +174,12 @@ class _ScenarioTable(ModelTable):
     version: Integer = 1
     name: Name | None = None
     description: str = ""
-    steps: Annotated[Whole, within(limits.STEPS)] | None = None
+    steps: Annotated[Whole, within(limits.STEPS), _not_auto("steps")] | None = None
     max_risk: Probability = DEFAULTS["max_risk"]
     state_names: _Names | None = None
     action_names: _Names | None = None
     actions: Numbers | None = None
-    policy: MapTable | None = None
+    policy: Annotated[MapTable, _not_auto("policy")] | None = None
     initial: StartTable | None = None
     method: MethodTable = Field(default_factory=MethodTable)
     monitor: _Monitor = Field(default_factory=_Monitor)
@@ -230,10 +252,16 @@ class _ScenarioTable(ModelTable):
             horizon=self.monitor.horizon,
             action_limits=action_limits,
             action_values=tuple(self.monitor.action_values or ()) or None,
+            backup=self.monitor.backup,
         )
         with located("for the monitor's horizon"):
             components = scenario.components or DEFAULTS["components"]
-            ahead = (system, around_zero(dim), spec, scenario.horizon)
+            ahead = (
+                system,
+                around_zero(dim),
+                spec,
+                1 if isinstance(scenario.horizon, str) else scenario.horizon,
+            )
             check_size(Problem.of(*ahead, policy=scenario.policy, components=components))
         return scenario
 

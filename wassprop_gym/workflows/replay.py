@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
+from wassprop_gym.files.tables import located
 from wassprop_gym.logs.log import Log, Rows
 from wassprop_gym.logs.partial import belies, proves_violation
 from wassprop_gym.logs.records import has_all, has_any, latest
 from wassprop_gym.regions import Moving, ReachAvoid
-from wassprop_gym.runtime.monitor import Monitor
+from wassprop_gym.runtime.measurements import PLAIN
+from wassprop_gym.runtime.playback import Playback
 from wassprop_gym.workflows.replay_motion import seen_from
 
 SCALARS = (
@@ -32,6 +33,7 @@ SCALARS = (
 )
 VECTORS = ("mean", "mean_low", "mean_high")
 _VERDICTS = ("certified", "reach_certified", "mean_safe", "mean_reached")
+_CHECKS = 16  # in a block
 
 Bounds = dict[str, NDArray[Any]]
 
@@ -49,12 +51,12 @@ class Replayed(NamedTuple):
     bounds: Bounds
 
 
-def replay_log(log: Log, monitor: Monitor) -> Iterator[Replayed]:
+def replay_log(log: Log, monitor: Playback) -> Iterator[Replayed]:
     """Feed `monitor` what it would have seen had it been there when the log was recorded."""
     return map(_Replay(log, monitor).feed, log)
 
 
-def violations_between_steps(log: Log, monitor: Monitor, spec: ReachAvoid) -> Iterator[int]:
+def violations_between_steps(log: Log, monitor: Playback, spec: ReachAvoid) -> Iterator[int]:
     """Yield the rows that are not steps, and yet violate one of the regions that stand still."""
     fixed = ReachAvoid(
         [region for region in spec.avoid if not isinstance(region, Moving)],
@@ -68,8 +70,8 @@ def violations_between_steps(log: Log, monitor: Monitor, spec: ReachAvoid) -> It
 class _Replay:
     """After a gap the monitor starts anew, but the episode's steps and spent risk count on."""
 
-    def __init__(self, log: Log, monitor: Monitor) -> None:
-        self._log, self._monitor, self._spec = log, monitor, monitor.spec
+    def __init__(self, log: Log, monitor: Playback) -> None:
+        self._log, self._monitor, self._spec = log, monitor, monitor.specs[0]
         regions = (*self._spec.avoid, *self._spec.reach, self._spec.stay_in)
         self._moves = any(isinstance(region, Moving) for region in regions)
         self._action = np.zeros(monitor.system.action_dim)
@@ -79,7 +81,7 @@ class _Replay:
         whole = has_all(rows.states)
         partial, resumed = ~whole & has_any(rows.states), ~rows.linked & ~rows.starts
         gap = np.r_[resumed & ~whole, self._in_gap][latest(whole | ~rows.linked)]
-        bounds, doubted = self._observe(rows, whole, partial)
+        bounds, doubted = self._observe(rows, partial)
         if partial.any():
             bounds["violated"][partial] = self._violated(rows.states[partial], rows.steps[partial])
         for key in _VERDICTS:
@@ -87,34 +89,33 @@ class _Replay:
         bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], rows, gap)
         return Replayed(rows, ~whole, gap, bounds)
 
-    def _observe(
-        self, rows: Rows, whole: NDArray[np.bool_], partial: NDArray[np.bool_]
-    ) -> tuple[Bounds, NDArray[np.bool_]]:
+    def _observe(self, rows: Rows, partial: NDArray[np.bool_]) -> tuple[Bounds, NDArray[np.bool_]]:
         """Return the monitor's fields, and mark the partial rows that belie its prediction."""
-        monitor, float32, keys = self._monitor, self._log.float32, SCALARS + VECTORS
-        states = rows.states.astype(np.float32) if float32 else rows.states
-        rounded = whole & rows.state_errors.any(axis=1) & (not float32)
-        marks = zip(*(m.tolist() for m in (rows.linked, whole, rounded, partial)), strict=True)
-        found, pick, doubted = [], itemgetter(*keys), np.zeros(len(states), dtype=bool)
-        for at, (linked, is_whole, is_rounded, is_partial) in enumerate(marks):
-            state = states[at] if is_whole else None
-            error = rows.state_errors[at] if is_rounded else None
-            try:
-                if linked:
-                    info = monitor.step(self._action, state, error=error)
-                else:
-                    if self._moves:
-                        monitor.set_reach_avoid(seen_from(self._spec, int(rows.steps[at])))
-                    info = monitor.reset(state, error=error)
-            except ValueError as problem:
-                place = f"row {rows.numbers[at]}" + " or the action before it" * linked
-                raise ValueError(f"{self._log.path}: {place}: {problem}") from None
-            if is_partial and info["certified"]:
-                seen = rows.states[at], rows.state_errors[at]
-                doubted[at] = belies(*seen, monitor.ball, monitor.system.angles)
-            self._action = rows.actions[at]
-            found.append(pick(info))
-        return dict(zip(keys, map(np.array, zip(*found, strict=True)), strict=True)), doubted
+        monitor, count, parts = self._monitor, len(partial), []
+        states, errors, rounding = rows.states, rows.state_errors, 0.0
+        if self._log.float32:
+            states, errors = states.astype(np.float32), np.zeros_like(errors)
+            rounding = PLAIN[states.dtype]
+        applied, self._action = np.vstack([self._action, rows.actions[:-1]]), rows.actions[-1]
+        checked, doubted = _worth_checking(rows), np.zeros(count, dtype=bool)
+        cuts = np.r_[True, (partial | checked)[:-1]] | (~rows.linked & self._moves)
+        for first in range(0, count, monitor.size):
+            part = slice(first, stop := min(first + monitor.size, count))
+            monitor.load(rows.linked[part], applied[part], states[part], errors[part], rounding)
+            for start, end in pairwise([0, *np.flatnonzero(cuts[part][1:]) + 1, stop - first]):
+                at, last = first + start, first + end - 1
+                if self._moves and not rows.linked[at]:
+                    monitor.set_spec(0, seen_from(self._spec, int(rows.steps[at])))
+                if checked[last]:
+                    monitor.check_next()
+                with located(f"{self._log.path}: row {rows.numbers[last]}"):
+                    monitor.play(start, end)
+                if partial[last]:
+                    seen = rows.states[last], rows.state_errors[last]
+                    doubted[last] = belies(*seen, monitor.ball(0), monitor.system.angles)
+            parts.append(monitor.fields(SCALARS + VECTORS, stop - first))
+        bounds = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return bounds, doubted & bounds["certified"]
 
     def _violated(self, states: NDArray[Any], steps: NDArray[np.int64]) -> NDArray[np.bool_]:
         proved, steps = np.zeros(len(states), dtype=bool), steps * self._moves
@@ -135,3 +136,13 @@ class _Replay:
             total[start:stop] = spent[start:stop] + self._offset
             self._spent, self._in_gap = total[stop - 1], gap[stop - 1]
         return total
+
+
+def _worth_checking(rows: Rows) -> NDArray[np.bool_]:
+    """Mark where to hold a trace against its function: now and then, and at the extremes."""
+    whole, marked = np.flatnonzero(has_all(rows.states)), np.zeros(len(rows.states), dtype=bool)
+    if len(whole):
+        states = rows.states[whole]
+        spread = np.linspace(0, len(whole) - 1, _CHECKS).astype(int)
+        marked[whole[np.r_[spread, states.argmin(axis=0), states.argmax(axis=0)]]] = True
+    return marked
