@@ -1,10 +1,12 @@
 """Numbers as people's tools spell them: decimal commas, grouped digits, typographic signs."""
 
+import contextlib
 import math
 import re
 import unicodedata
 
 import numpy as np
+from pydantic_core import from_json
 
 from wassprop_gym._checks import Array
 
@@ -12,7 +14,7 @@ MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*", re.ASCII)
-_PLAIN = {mark: re.compile(rf"[0-9eEnNa+\-{mark} ]*") for mark in MARK_NAMES}
+_PLAIN = b"0123456789eEnNa+- "
 _MISSING = re.compile(r"|[+-]?nan(\(ind\))?|null|none|nil|missing|#?n/?a|<na>|nat|\\n")
 _FULL_WIDTH = {chr(ord(letter) + 0xFEE0): letter for letter in "0123456789+-.,"}
 _TYPOGRAPHY = str.maketrans(
@@ -82,12 +84,22 @@ def read_cell(cell: str, mark: str, *, grouping: bool, missing: str | None) -> f
 
 def read_plain(cells: list[str], mark: str) -> Array | None:
     """Read many cells quickly, or return `None` if one of them needs `read_cell`."""
-    if not _PLAIN[mark].fullmatch("".join(cells)):
+    text = "".join(cells)
+    if not text.isascii() or text.encode().translate(None, _PLAIN + mark.encode()):
         return None
     if mark == ",":
         cells = [cell.replace(",", ".") for cell in cells]
     try:
-        values = np.array([float(cell) if cell else math.nan for cell in cells])
-    except ValueError:
+        values = np.array(_floats(cells), dtype=float)
+    except (ValueError, OverflowError):
         return None
     return None if np.isinf(values).any() else values
+
+
+def _floats(cells: list[str]) -> list[float]:
+    """Most numbers are spelled as in JSON, whose parser is exact too, and faster than `float`."""
+    filled = [cell or "NaN" for cell in cells]
+    with contextlib.suppress(ValueError):
+        if len(values := from_json(f"[{','.join(filled)}]")) == len(cells):
+            return list(values)
+    return list(map(float, filled))

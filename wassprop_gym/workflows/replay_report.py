@@ -6,6 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import to_json
 
 from wassprop_gym._checks import Array
 from wassprop_gym.files.cells import text_cell
@@ -42,8 +43,11 @@ def _copied(text: str) -> str:
 
 
 def _cells(column: NDArray[Any]) -> list[str]:
-    spell = ("false", "true").__getitem__ if column.dtype == bool else repr
-    return list(map(spell, column.tolist()))
+    """Spell numbers as JSON does, which is exact, and several times as fast as `repr`."""
+    cells = to_json(column.tolist()).decode()[1:-1].split(",") if len(column) else []
+    for at in np.flatnonzero(~np.isfinite(column)).tolist():
+        cells[at] = repr(column[at].item())
+    return cells
 
 
 def _cells_like(column: Array, other: Array, spelled: list[str]) -> list[str]:

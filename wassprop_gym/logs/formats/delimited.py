@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from operator import itemgetter
 from typing import IO, TextIO
 
 import numpy as np
@@ -53,11 +54,12 @@ class DelimitedTable(Table):
         records = self._records()
         last: list[tuple[int, list[str]]] = []
         while batch := list(islice(records, BLOCK_ROWS)):
-            cells = [self._decoded([row[at] for _, row in batch]) for at in columns]
+            numbers, rows = zip(*batch, strict=True)
+            cells = [self._decoded(list(map(itemgetter(at), rows))) for at in columns]
             last = (last + batch[-2:])[-2:]
             if len(last) == 2 and len(batch) < BLOCK_ROWS:
                 _refuse_totals(*last[1], above=last[0][1])
-            yield Cells(np.array([number for number, _ in batch]), cells)
+            yield Cells(np.array(numbers), cells)
         if len(last) == 2:
             _refuse_totals(*last[1], above=last[0][1])
 
@@ -71,7 +73,7 @@ class DelimitedTable(Table):
 
     def _decoded(self, cells: list[str]) -> Column:
         joined = "".join(cells)
-        if _decoded(joined) == joined:
+        if joined.isascii() or _decoded(joined) == joined:
             return cells
         if any(not (is_number(_decoded(cell)) or cell.isascii()) for cell in cells):
             self._note(_CODE_PAGE)
