@@ -126,6 +126,45 @@ def test_outside_benchmarks_are_near_their_simulated_risk(name):
     assert 0.95 * simulated <= wp.load_scenario(name).problem().certify().risk <= 1.5 * simulated
 
 
+@pytest.mark.parametrize("name", ["chain-10", "chain-40"])
+def test_chains_are_bounded_above_the_exact_tail_of_their_last_step(name):
+    problem = wp.load_scenario(name).problem()
+    system, dim = problem.system, problem.system.state_dim
+    matrix = (system(np.eye(dim)) - system(np.zeros(dim))).T
+    powers = [np.linalg.matrix_power(matrix, k)[0] for k in range(6)]
+    tail = norm.sf(10, powers[5] @ np.full(dim, 5.6), 0.1 * np.linalg.norm(powers[:5]))
+    assert tail <= problem.certify().risk <= 1.5 * tail
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "reason"),
+    [
+        (3, {"horizon": "auto"}, "no meaning offline.*give that number as steps"),
+        (3, {"backup": "auto"}, "no meaning offline.*give that as policy"),
+        (3, {"episode_risk": 0.01}, "no meaning offline.*a shield keeps"),
+        (3, {"policy": "auto"}, "one stated controller"),
+        ("auto", {}, "a stated number of steps"),
+    ],
+)
+def test_words_of_shields_are_explained_offline(steps, options, reason):
+    system, start = wp.System(lambda x: x, gaussian_ball([0], 0.01)), wp.Box([0], [0])
+    for call in (
+        lambda: wp.certify(system, start, walls(1), steps, **options),
+        lambda: wp.sweep(system, start, walls(1), steps, {"x0": [0]}, **options),
+        lambda: wp.propagate(system, start, steps, **options),
+    ):
+        with pytest.raises((TypeError, ValueError), match=reason):
+            call()
+
+
+def test_a_tube_says_whether_it_rests_on_a_fit():
+    system, start = wp.System(lambda x: x, gaussian_ball([0], 0.01)), wp.Box([0], [0])
+    fitted = system.as_estimate()
+    assert not wp.propagate(system, start, 2).estimated
+    assert wp.propagate(fitted, start, 2)[1:].estimated
+    assert "estimated" in repr(wp.certify(fitted, start, walls(1), 2).tube)
+
+
 def test_a_sweep_moves_a_box(tmp_path):
     problem = wp.System(lambda x: x, gaussian_ball([0], 0.01)), wp.Box([-0.1], [0.1]), walls(1), 1
     result = wp.sweep(*problem, {"x0": [0.5, 0.7]}, workers=1, method="path")

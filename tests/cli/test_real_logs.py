@@ -13,6 +13,7 @@ from tests.cart_logs import SCENARIO, merged, simulate, table, write_bag, write_
 from tests.command_line import refusal, wassprop
 from wassprop_gym.logs.partial import proves_violation
 from wassprop_gym.plots import canvas
+from wassprop_gym.runtime import playback
 from wassprop_gym.workflows.replay_motion import seen_from
 
 NAN, RUN = np.nan, simulate(episodes=1, length=100)
@@ -127,6 +128,52 @@ def test_regions_move_on_during_a_gap(offsets, growth):
     for gap, step in np.ndindex(5, 4):
         found, expected = seen_from(spec, gap).at(step).avoid[0], spec.at(gap + step).avoid[0]
         np.testing.assert_allclose([found.low, found.high], [expected.low, expected.high])
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        'kind = "linear"\nA = [[-0.5, -1]]',
+        'kind = "piecewise"\npieces = [{ region = { normal = [1, 1], offset = 0 }, A = [[0, 0]], '
+        "offset = [1] }, { A = [[0, 0]], offset = [-1] }]",
+    ],
+    ids=["smooth", "jumping"],
+)
+def test_replay_is_a_monitor_row_by_row(policy, monkeypatch):
+    monkeypatch.setattr(playback, "_MOST_ROWS", 7)
+    Path("cart.toml").write_text(f"{SCENARIO}[policy]\n{policy}")
+    scenario, run = wp.load_scenario("cart.toml"), simulate(episodes=3, length=10)
+    run.states[[4, 5, 10, 27]] = NAN
+    _, rows = replay(table({"episode": run.episode, **run.columns}))
+    monitor = wp.Monitor(scenario.system, scenario.spec, policy=scenario.policy, horizon=3)
+    for at, (row, state) in enumerate(zip(rows, run.states, strict=True)):
+        seen = None if np.isnan(state).any() else state
+        info = monitor.step(run.actions[at - 1], seen) if run.step[at] else monitor.reset(seen)
+        for key in ("risk", "step_risk", "radius"):
+            assert float(row[key]) == info[key]
+
+
+def test_trace_is_checked_at_the_extremes_of_a_log():
+    Path("model.py").write_text(
+        "def f(x, u):\n    return x + (isinstance(x[0], float) and x[0] == 2.5)\n"
+    )
+    linear = SCENARIO[SCENARIO.index("kind") : SCENARIO.index("[noise]")]
+    python = 'kind = "python"\nfunction = "model.py:f"\naction_dim = 1\n'
+    Path("cart.toml").write_text(SCENARIO.replace(linear, python))
+    Path("log.csv").write_text(changed(41, p=2.5))
+    assert "row 43" in refusal("replay", "cart.toml", "log.csv", "--allow-python")
+
+
+def test_replay_looks_ahead_to_rest():
+    limits = 'horizon = "AUTO"\nbackup = "auto"\naction_low = [-2]\naction_high = [2]'
+    Path("cart.toml").write_text(SCENARIO.replace("horizon = 3", limits))
+    run, _ = replay(changed(0))
+    assert run.status == 0 and "looking ahead to rest under a derived backup" in run.out
+    fast = table({"p": [2.0, 2.0], "v": [0.0, 3.0], "a": [0.0, 0.0], "episode": [0, 1]})
+    for flags, verdicts in [([], ["true", "false"]), (["--horizon", 2], ["true", "true"])]:
+        assert [row["certified"] for row in replay(fast, *flags)[1]] == verdicts
+    Path("cart.toml").write_text(SCENARIO.replace("horizon = 3", "episode_risk = 0.01"))
+    assert "a shield keeps" in refusal("replay", "cart.toml", "log.csv")
 
 
 def test_heading_that_wraps():

@@ -181,6 +181,15 @@ def test_cut_off_file_is_refused(tmp_path, form):
         read(path, **flags)
 
 
+def test_text_that_is_cut_inside_a_state_is_refused(tmp_path):
+    text = TEXT.decode()
+    whole = text[: text.rindex(",")]
+    np.testing.assert_array_equal(read(tmp_path / "log", whole, **NAMES)[1], RUN.steps())
+    assert read(tmp_path / "log", text + "11,3.5,0.2", **NAMES)[0].rows == 241
+    with pytest.raises(ValueError, match="cut off, as row 241 stops"):
+        read(tmp_path / "log", whole[:-15], **NAMES)
+
+
 @pytest.mark.parametrize(
     "form",
     ["gzip", "bzip2", "xz", "zip", "tar", "npz", "mat", "parquet", "d4rl", "ros 2 with lz4"],

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from wassprop_gym._checks import Array, as_count, require_type
 from wassprop_gym.certificates.certificate import Certificate, has_regions
+from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.text import round_down, round_up
 from wassprop_gym.methods.grid.simulation import nominal_states
@@ -29,11 +30,12 @@ from wassprop_gym.plots.canvas import (
     region_styles,
     save_figure,
 )
-from wassprop_gym.regions import Moving, ReachAvoid
+from wassprop_gym.regions import Box, Moving, ReachAvoid
 from wassprop_gym.regions.polygons import view_corners
 
 ESTIMATED = " (estimated)"
 _SAMPLES = 150
+_BOX_POINTS = 32
 _LEVELS = 1000
 _MOST_STEPS_DRAWN = 40
 _FARTHEST = 1e100  # Matplotlib overflows on numbers near the end of float64.
@@ -56,12 +58,22 @@ def _drawn_steps(certificate: Certificate) -> list[int]:
     return [round(step) for step in np.linspace(0, certificate.steps, count)]
 
 
+def _starts(certificate: Certificate) -> GaussianMixture:
+    """Return the start's centre, or points all over its box."""
+    if not isinstance(certificate.initial, Box):
+        return certificate.initial.center
+    low, high = certificate.initial.limits(dim := certificate.system.state_dim)
+    shares = np.random.default_rng(0).random((_BOX_POINTS, dim))
+    weights, still = np.full(_BOX_POINTS, 1 / _BOX_POINTS), np.zeros((_BOX_POINTS, dim, dim))
+    return GaussianMixture(weights, (1 - shares) * low + shares * high, still)
+
+
 def _samples(certificate: Certificate) -> Array:
     """Return rows `[state, step]` of trajectories under the centres' laws."""
     control = certificate.options["actions"], certificate.options["policy"]
     system, actions = read_control(certificate.system, certificate.steps, *control)
     wanted = set(_drawn_steps(certificate))
-    clouds = nominal_states(system, certificate.tube[0].center, actions, _SAMPLES)
+    clouds = nominal_states(system, _starts(certificate), actions, _SAMPLES)
     rows = np.vstack(
         [
             np.insert(cloud, cloud.shape[1], k, axis=1)
@@ -123,7 +135,11 @@ def _draw_path_boxes(axes: Axes, certificate: Certificate, shown: list[int], fra
     corners = np.stack([certificate.path_low, certificate.path_high], axis=1)[:, :, shown]
     ends = [corners[step] for step in _drawn_steps(certificate)]
     if boxes := [view_corners(box.clip(*frame).T) for box in ends if np.isfinite(box).any()]:
-        look: dict[str, Any] = {"fc": (BLUE, 0.05), "ec": (BLUE, 0.5), "lw": 0.6}
+        look: dict[str, Any] = {
+            "fc": (BLUE, min(0.05, 0.3 / len(boxes))),
+            "ec": (BLUE, 0.5),
+            "lw": 0.6,
+        }
         axes.add_collection(PolyCollection(boxes, **look, zorder=0.9), autolim=False)
         axes.fill([], [], **look, label=_path_label(certificate))
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
-from typing import IO, TextIO
+from typing import IO
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from wassprop_gym.logs.values import find_values
 
 _HEADER_LINES = 200
 _UNIT_LINES = 3
+_LAST_ROWS = 16
 _LONGEST_LINE = 1 << 20
 _LEGACY = "cp1252"
 _TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average):?\s*", re.IGNORECASE)
@@ -33,7 +34,7 @@ class DelimitedTable(Table):
     """The header's line and the delimiter are those that show the layout's columns."""
 
     def __init__(self, stream: IO[bytes], layout: Layout) -> None:
-        self._layout = layout
+        self._layout, self._unended = layout, False
         encoding = _choose_encoding(stream.read(4096), layout.encoding)
         # Bytes that are not UTF-8 are kept for `_decoded`: most of them stand in unused columns.
         errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
@@ -56,16 +57,33 @@ class DelimitedTable(Table):
         while batch := list(islice(records, BLOCK_ROWS)):
             numbers, rows = zip(*batch, strict=True)
             cells = [self._decoded(list(map(itemgetter(at), rows))) for at in columns]
-            last = (last + batch[-2:])[-2:]
-            if len(last) == 2 and len(batch) < BLOCK_ROWS:
-                _refuse_totals(*last[1], above=last[0][1])
+            last = (last + batch[-_LAST_ROWS:])[-_LAST_ROWS:]
+            if len(batch) < BLOCK_ROWS:
+                self._check_end(last)
             yield Cells(np.array(numbers), cells)
-        if len(last) == 2:
-            _refuse_totals(*last[1], above=last[0][1])
+        self._check_end(last)
+
+    def _check_end(self, last: list[tuple[int, list[str]]]) -> None:
+        if len(last) < 2:
+            return
+        (number, row), above = last[-1], [row for _, row in last[:-1]]
+        _refuse_totals(number, row, above[-1])
+        if self._unended and len(last) == _LAST_ROWS and _is_cut(row, above, self._values.states):
+            raise ValueError(
+                f"the log seems cut off, as row {number} stops in a number with few digits and has "
+                "no line end; delete that row or, if it is whole, end its line"
+            )
 
     def _lines(self) -> Iterator[str]:
         self._text.seek(0)
-        return _bounded_lines(self._text)
+        line = "\n"
+        for line in iter(lambda: self._text.readline(_LONGEST_LINE), ""):
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(
+                    "a line has over a million characters; put each step on its own line"
+                )
+            yield line
+        self._unended = line[-1] not in "\r\n"
 
     def _note(self, note: str) -> None:
         if note not in self.notes:
@@ -167,11 +185,11 @@ def _decoded(text: str) -> str:
     return text
 
 
-def _bounded_lines(stream: TextIO) -> Iterator[str]:
-    while line := stream.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE:
-            raise ValueError("a line has over a million characters; put each step on its own line")
-        yield line
+def _is_cut(row: list[str], above: list[list[str]], states: list[int]) -> bool:
+    """Tell whether a row stops in a state that alone is much shorter than all those above it."""
+    filled = [at for at, cell in enumerate(row) if cell]
+    least = {at: min((len(each[at]) for each in above if each[at]), default=0) for at in states}
+    return [at for at in filled if len(row[at]) < least.get(at, 0) - 4] == filled[-1:] != []
 
 
 def _refuse_totals(number: int, row: list[str], above: list[str]) -> None:
