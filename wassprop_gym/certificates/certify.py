@@ -90,7 +90,7 @@ def certify(
     }
     with np.errstate(all="ignore"):  # Overflow and NaN end as infinite bounds and the risk 1.
         found = home.prove(task)
-        tube = Tube(*zip(*found.links, strict=True))
+        tube = Tube(*zip(*found.links, strict=True), estimated=system.estimated)
         used = method if found.cells is None else "grid"
         result = Certificate(
             system,

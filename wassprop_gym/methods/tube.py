@@ -5,6 +5,7 @@ from typing import overload
 
 from numpy.typing import ArrayLike
 
+from wassprop_gym._online import offline, refuse_auto
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.table import find_method, require_method
@@ -18,14 +19,17 @@ class Tube(Sequence[AmbiguityBall]):
 
     `sources[k]` splits the radius of ball `k` by origin: `initial`, `noise`, `linearization`,
     `quantization`, `compression`, `jumps` and `moment cap`. It is None if that was not recorded.
+    `estimated` says that the model or the noise ball was fitted.
     """
 
     def __init__(
         self,
         balls: Iterable[AmbiguityBall],
         sources: Iterable[Mapping[str, float]] | None = None,
+        *,
+        estimated: bool = False,
     ) -> None:
-        self.balls = tuple(balls)
+        self.balls, self.estimated = tuple(balls), estimated
         self.sources = None if sources is None else tuple(dict(split) for split in sources)
 
     @overload
@@ -36,7 +40,8 @@ class Tube(Sequence[AmbiguityBall]):
 
     def __getitem__(self, index: int | slice) -> "AmbiguityBall | Tube":
         if isinstance(index, slice):
-            return Tube(self.balls[index], None if self.sources is None else self.sources[index])
+            sources = None if self.sources is None else self.sources[index]
+            return Tube(self.balls[index], sources, estimated=self.estimated)
         return self.balls[index]
 
     def __len__(self) -> int:
@@ -44,9 +49,10 @@ class Tube(Sequence[AmbiguityBall]):
 
     def __repr__(self) -> str:
         last = f", last radius={self.balls[-1].radius:.4g}" if self.balls else ""
-        return f"Tube({len(self)} balls{last})"
+        return f"Tube({len(self)} balls{last}{', estimated=True' * self.estimated})"
 
 
+@offline
 def propagate(
     system: System,
     initial: Start,
@@ -71,6 +77,7 @@ def propagate(
     `components` before the noise is added. `None` turns that off; "auto" then still keeps at most
     `locations` if the noise mixture would multiply them. `progress(done, steps)` follows each step.
     """
+    refuse_auto(steps=steps, policy=policy)
     home = find_method(method, "propagate")
     task = read_task(system, initial, steps, actions, policy, locations, components, progress)
-    return Tube(*zip(*home.follow(task), strict=True))
+    return Tube(*zip(*home.follow(task), strict=True), estimated=system.estimated)
