@@ -3,6 +3,7 @@
 Run `python -m benchmarks.paper [PICTURE]`. Each cell gives the radius at step 20: the paper's, ours
 by `quantized` and by `auto`, and a lower bound on the distance that the best adversary reaches from
 the centre of `auto`. The paper's network is another one, and its spiral does not pay for the jump.
+`--network` gives only the network's radii by `auto`.
 """
 
 import functools
@@ -91,6 +92,17 @@ def print_table(heads: tuple[str, str], keys: list, columns: dict[str, list[Cell
         print(f"{key[0]:>11g}{key[1]:>11g}{row}", flush=True)
 
 
+def network_only() -> bool:
+    """Compare only `auto` on the network, which takes half a minute."""
+    met = []
+    for paper, radii in zip(PAPER_BY_RADII["network"], RADII, strict=True):
+        benchmark = envs.nn_pendulum(*radii)
+        radius = wp.propagate(benchmark.system, benchmark.initial, STEPS)[-1].radius
+        target = 0.08 if radii == RADII[0] else paper
+        met.append(report(f"network: auto, with the radii {radii}", radius, at_most=target))
+    return all(met)
+
+
 def main(picture: Path) -> bool:
     by_size = {
         name: [
@@ -114,9 +126,9 @@ def main(picture: Path) -> bool:
     cells = [cell for half in (by_size, by_radii) for column in half.values() for cell in column]
     met = [
         report(f"{name}: auto", by_size[name][usual].auto, at_most=target)
-        for name, target in (("tank", 0.06), ("spiral", 0.08), ("network", 0.16))
+        for name, target in (("tank", 0.06), ("spiral", 0.08), ("network", 0.08))
     ]
-    for name in ("tank", "spiral"):
+    for name in SYSTEMS:
         ratio = max(cell.auto / cell.paper for cell in by_radii[name])
         met.append(report(f"{name}: auto / paper, worst cell by radii", ratio, at_most=1))
     finer = tank[SIZES.index((1000, 10))].quantized / tank[SIZES.index((10, 10))].quantized
@@ -134,4 +146,6 @@ def main(picture: Path) -> bool:
 
 
 if __name__ == "__main__":
+    if sys.argv[1:] == ["--network"]:
+        sys.exit(not network_only())
     sys.exit(not main(Path(sys.argv[1] if len(sys.argv) > 1 else "build/paper.png")))

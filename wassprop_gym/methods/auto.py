@@ -167,11 +167,13 @@ class AutoStep:
         return self._best.ball
 
 
-def _with_escaped(link: _Link, escaped: float) -> _Link:
-    ball = link.ball
+def with_escaped(ball: AmbiguityBall, escaped: float) -> AmbiguityBall:
     if ball.escaped == escaped:
-        return link
-    lowered = AmbiguityBall._computed(
+        return ball
+    return AmbiguityBall._computed(
         ball.center, ball.radius, ball.order, shape=ball.shape, escaped=escaped, spread=ball.spread
     )
-    return _Link(lowered, link.split)
+
+
+def _with_escaped(link: _Link, escaped: float) -> _Link:
+    return link._replace(ball=with_escaped(link.ball, escaped))
