@@ -40,6 +40,18 @@ def test_the_cart_needs_no_speed_limit(backup, actions):
     assert not reports[-1]["episode_certified"]
 
 
+@pytest.mark.parametrize("backup", [brake, "auto"])
+@pytest.mark.parametrize("start", [2.95, 2.995])
+def test_the_shield_backs_away_from_where_nothing_is_certified(backup, start):
+    shield = wp.Shield(SYSTEM, SPEC, actions=THRUST, backup=backup, horizon="auto")
+    x = np.array([start, 0.0])
+    assert not shield.reset(x)["certified"]
+    for _ in range(20):
+        action = shield.filter([0.0])
+        report = shield.step(action, x := x + 0.1 * np.r_[x[1], action])
+    assert report["certified"] and report["action_certified"]
+
+
 def test_a_state_is_certified_only_if_it_can_stop():
     """From 0 at speed `v`, full braking takes the cart about `v^2 / 2` far."""
     rests = wp.Monitor(SYSTEM, SPEC, actions=THRUST, backup=brake, horizon="auto")
@@ -95,7 +107,7 @@ def test_an_angle_rests_on_any_turn():
     shield = wp.Shield(system, spec, actions=THRUST, horizon="auto")
     chosen = []
     for turns in (0, 1, -3):
-        assert shield.reset([0.3 + turns * math.tau, 0.4])["certified"]
+        assert shield.reset([0.3 + turns * math.tau, 0.3])["certified"]
         chosen.append(shield.filter([1.0])[0])
     assert np.ptp(chosen) < 0.05 and chosen[0] < 1
 

@@ -27,7 +27,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.episodes.following import RestPlan, empty_rest_plan
-from wassprop_gym.episodes.plans import LONGEST, RESTLESS, Rest, RestWork, Terms, follow_plan
+from wassprop_gym.episodes.plans import CRAMMED, LONGEST, Rest, RestWork, Terms, follow_plan
 from wassprop_gym.hazards import Hazards
 
 STAY = 100  # the least steps for which a rest must be safe
@@ -101,27 +101,28 @@ def try_plan(
     clock: int,
     action: Array,
     share: float,
+    limit: float,
     work: RestWork,
 ) -> float:
     """Return a plan's crowding, at a `share` of the most that it may cost. Below 1, it is safe.
 
     Its look-ahead then costs at most that share of `max_risk`. Under a promise it also costs at
-    most that share of what is left, up to the episode's end.
+    most that share of what is left, up to the episode's end. `limit` is as in `Terms`.
     """
     budget, most = account.budget[0], share * account.max_risk * (1 - 1e-9)
-    terms = Terms(most / USUAL_SPAN, USUAL_SPAN, STAY)
+    terms = Terms(most / USUAL_SPAN, USUAL_SPAN, STAY, limit)
     if budget["promised"]:
         even = share * budget["left"] * (1 - 1e-9) / max(budget["steps"], 1)
-        terms = Terms(min(even, most / _USUAL_STEPS), max(budget["steps"], STAY), 0)
+        terms = Terms(min(even, most / _USUAL_STEPS), max(budget["steps"], STAY), 0, limit)
     for _ in range(3):
         crowding, found = follow_plan(rest, hazards, clock, action, terms, work), work.found[0]
-        if crowding == RESTLESS and terms.span == USUAL_SPAN and terms.stay:
-            terms = Terms(most / (STAY + LONGEST), STAY + LONGEST, STAY)
+        if found["restless"] and terms.span == USUAL_SPAN and terms.stay:
+            terms = Terms(most / (STAY + LONGEST), STAY + LONGEST, STAY, limit)
         elif crowding < 1 and found["risk"] > share * account.max_risk:
-            terms = Terms(most / (1.3 * found["steps"] + 2), terms.span, terms.stay)
+            terms = Terms(most / (1.3 * found["steps"] + 2), terms.span, terms.stay, limit)
         else:
             return crowding / _ROOM if len(action) and terms.stay else crowding
-    return RESTLESS
+    return math.inf
 
 
 @kernel
@@ -146,12 +147,12 @@ def price_plan(
     """
     risk, steps, share, found = 1.0, -1, 1.0, work.found[0]
     for turn in range(3):
-        crowding = try_plan(account, rest, hazards, clock, action, share, work)
+        crowding = try_plan(account, rest, hazards, clock, action, share, CRAMMED, work)
         if crowding < 1 or turn == 0:
             risk, steps = min(found["risk"] if crowding < 1 else 1.0, risk), found["steps"]
         share = thrifty_share(crowding) if crowding < 1 else 6 * share
         if (
-            crowding == math.inf
+            (crowding == math.inf and not found["restless"])
             or (share > 1 and not dear)
             or (risk < 1 and (turn > 0 or share == 1))
         ):

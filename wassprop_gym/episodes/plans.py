@@ -33,7 +33,7 @@ from wassprop_gym.methods.path.step import Linear, advance_funnel, empty_linear
 
 LONGEST = 400  # the most steps that a plan may take to rest
 SHOWN = 10  # the steps of a reported tube; a plan's `risk` covers at least those
-RESTLESS = 2.0  # the crowding of a plan that has not come to rest
+CRAMMED = 2.0  # a crowding beyond which plans are seldom worth telling apart
 _GAUSSIAN_SHARE = 0.1  # of a plan's price
 _RETRIES = 6  # times that a funnel may be at rest too near a hazard, before its plan is refused
 
@@ -59,7 +59,15 @@ class Rest(NamedTuple):
 LOW, HIGH, GAP, CAST = range(4)
 # `steps` are those before the rest, which may be `held`. `risk` is the price of the look-ahead.
 _FOUND = np.dtype(
-    [("risk", "f8"), ("spend", "f8"), ("fee", "f8"), ("steps", "i8"), ("held", "?")], align=True
+    [
+        ("risk", "f8"),
+        ("spend", "f8"),
+        ("fee", "f8"),
+        ("steps", "i8"),
+        ("held", "?"),
+        ("restless", "?"),
+    ],
+    align=True,
 )
 
 
@@ -68,11 +76,13 @@ class Terms(NamedTuple):
 
     Its fee is then that of one step, as a promise may pay one at every step. If `stay` is positive,
     the plan pays a fee for the whole span, and its rest need only be safe for so many steps.
+    It is given up once its crowding exceeds `limit`.
     """
 
     rate: float
     span: int
     stay: int
+    limit: float
 
 
 @by_reference
@@ -117,7 +127,7 @@ def _crowding_now(hazards: Hazards, clock: int, funnel: Funnel, lookout: Lookout
 def follow_plan(
     rest: Rest, hazards: Hazards, clock: int, action: Array, terms: Terms, work: RestWork
 ) -> float:
-    """Return the worst `crowding` of a plan from `work.start`.
+    """Return the worst `crowding` of a plan from `work.start`; infinity if it is `restless`.
 
     The plan begins with the action or, if that has no entries, with the backup.
     """
@@ -137,8 +147,8 @@ def follow_plan(
             worst = worst if strain < math.inf else math.inf
         if worst < math.inf and (step > 0 or not (acts or stay)):
             worst = max(worst, _crowding_now(hazards, clock + step, funnel, lookout))
-        found["steps"], found["held"] = step, False
-        if step == span or worst > RESTLESS:
+        found["steps"], found["held"], found["restless"] = step, False, False
+        if step == span or not worst < terms.limit:
             break
         if step == check:
             check, left = step + 1 + step // 5, stay if stay else span - step
@@ -150,7 +160,7 @@ def follow_plan(
                 worst = max(worst, tail)
                 break
     else:
-        worst = max(worst, RESTLESS)
+        worst, found["restless"] = math.inf, True
     found["fee"], found["spend"] = fee, spend
     found["risk"] = fee + spend * (found["steps"] + stay if stay else max(found["steps"], SHOWN))
     return worst

@@ -14,7 +14,14 @@ from wassprop_gym.runtime.choice import resume
 from wassprop_gym.runtime.lookahead import EITHER, JUDGED, bound_plan, feedback, first_action
 from wassprop_gym.runtime.means import mean_violates, sum_penetration
 from wassprop_gym.runtime.model import Course, Map
-from wassprop_gym.runtime.pledge import Resting, is_covered, next_action, price_action, score_action
+from wassprop_gym.runtime.pledge import (
+    Resting,
+    crowding_of,
+    is_covered,
+    next_action,
+    price_action,
+    score_action,
+)
 from wassprop_gym.runtime.vectors import copy_plan, copy_vector, hold, is_finite
 
 HOPELESS = 0.5  # the least risk of a Gaussian whose mean violates
@@ -158,21 +165,32 @@ def _judge_ahead(case: Case, frame: Frame, action: Array, hasty: bool) -> float:
 
 
 @driver
-def _try_kept(resting: Resting | None, case: Case, best: float, action: Array) -> float:
-    """Go on with the last certified plan if it scores below `best`. Return the score to beat.
+def _place_option(case: Case, frame: Frame, option: int) -> None:
+    """Make `frame.spare` the action nearest to zero or, from option 1 on, one of the extremes."""
+    actions = case.model.actions
+    copy_vector(actions.rest, frame.spare)
+    if option > 0:
+        place(actions, frame, actions.extremes[option - 1], frame.spare)
+    obey(actions, case.track.choice.allowed, frame.spare)
 
-    One that ends at rest is the anchor already, and gives way only to a certified action.
+
+@driver
+def _retreat(resting: Resting | None, case: Case, frame: Frame, action: Array) -> bool:
+    """Improve on an action by the room that its plan has at rest. Tell whether that settles it.
+
+    A backup alone would stay put where it is too near a hazard for anything to be certified.
     """
-    if resting is not None:
-        return case.model.max_risk if is_covered(resting.pledge) else best
-    plan = case.outlook.plan
-    if resume(case.track.kept, plan, 0):
-        obey(case.model.actions, case.track.choice.allowed, plan[0])
-        score = _score(case, case.model.horizon, True)
-        if score < best:
-            best = score
-            copy_vector(plan[0], action)
-    return best
+    if resting is None:
+        return False
+    pledge, belief, desk = resting.pledge, case.track.belief, resting.desk
+    least = crowding_of(pledge, belief, case.scene, desk, action)
+    for option in range(0 if least < 1 else len(case.model.actions.extremes) + 1):
+        _place_option(case, frame, option)
+        crowding = crowding_of(pledge, belief, case.scene, desk, frame.spare)
+        if crowding < least:
+            least = crowding
+            copy_vector(frame.spare, action)
+    return least < math.inf or is_covered(pledge)
 
 
 @driver
@@ -182,20 +200,25 @@ def fall_back(case: Case, frame: Frame, action: Array) -> None:
     A controller may be right beyond the horizon, so it gives way only to a plan that has a real
     chance, and less than half its risk.
     """
-    model, actions = case.model, case.model.actions
-    allowed, case.outlook.progress[0]["leader"] = case.track.choice.allowed, EITHER
+    model, plan = case.model, case.outlook.plan
+    case.outlook.progress[0]["leader"] = EITHER
     copy_vector(frame.anchor, action)
-    best = judge(case, frame, action, False)
+    if _retreat(case.resting, case, frame, action):
+        return
+    best = _judge_ahead(case, frame, action, False)
     if model.controlled:
         if best <= model.max_risk:
             return
-        best = _try_kept(case.resting, case, min(best, 1.0) / 2, action)
-    for option in range(len(actions.extremes) + 1):
-        copy_vector(actions.rest, frame.spare)
-        if option > 0:
-            place(actions, frame, actions.extremes[option - 1], frame.spare)
-        obey(actions, allowed, frame.spare)
-        score = judge(case, frame, frame.spare, model.controlled)
+        best = min(best, 1.0) / 2
+        if resume(case.track.kept, plan, 0):
+            obey(model.actions, case.track.choice.allowed, plan[0])
+            score = _score(case, model.horizon, True)
+            if score < best:
+                best = score
+                copy_vector(plan[0], action)
+    for option in range(len(model.actions.extremes) + 1):
+        _place_option(case, frame, option)
+        score = _judge_ahead(case, frame, frame.spare, model.controlled)
         if score < best:
             best = score
             copy_vector(frame.spare, action)

@@ -4,6 +4,7 @@
 the one that was chosen, so nothing that a caller does between the two can void it in silence.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ from wassprop_gym.episodes.following import (
     place_start,
     take_down,
 )
-from wassprop_gym.episodes.plans import RESTLESS, SHOWN, Rest, RestWork
+from wassprop_gym.episodes.plans import CRAMMED, SHOWN, Rest, RestWork
 from wassprop_gym.runtime.belief import Belief
 from wassprop_gym.runtime.evidence import Evidence, assumptions_hold
 from wassprop_gym.runtime.task import Scene
@@ -125,12 +126,26 @@ def score_action(pledge: Pledge, belief: Belief, scene: Scene, desk: Desk, actio
     account, budget = pledge.account, pledge.account.budget[0]
     if not _begin(pledge, belief, desk):
         return 1.0
-    crowding = try_plan(account, pledge.rest, scene.hazards, scene.clock, action, 1.0, desk.work)
+    crowding = try_plan(
+        account, pledge.rest, scene.hazards, scene.clock, action, 1.0, CRAMMED, desk.work
+    )
     if crowding < 1:
         return float(account.max_risk * crowding**2)
     if budget["promised"] and budget["steps"] > 0 and _follow(pledge, desk, action):
         return float(account.max_risk)
-    return min(1.001 * account.max_risk * crowding**2 + 1e-300, 1.0) if crowding < RESTLESS else 1.0
+    return min(1.001 * account.max_risk * crowding**2 + 1e-300, 1.0) if crowding < CRAMMED else 1.0
+
+
+@entry
+def crowding_of(pledge: Pledge, belief: Belief, scene: Scene, desk: Desk, action: Array) -> float:
+    """Tell how far from safe an action's plan is, however far that is. Below 1, it may be taken."""
+    account, budget = pledge.account, pledge.account.budget[0]
+    if not _begin(pledge, belief, desk):
+        return math.inf
+    if budget["promised"] and _follow(pledge, desk, action):
+        return 0.0
+    hazards = scene.hazards
+    return try_plan(account, pledge.rest, hazards, scene.clock, action, 1.0, math.inf, desk.work)
 
 
 @entry
@@ -183,7 +198,9 @@ def pay_step(pledge: Pledge, belief: Belief, scene: Scene, desk: Desk, action: A
         _end(pledge, OVERRUN)
     share, adopted, known = 1.0, False, _begin(pledge, belief, desk)
     for _ in range(2 if known else 0):
-        crowding = try_plan(account, rest, scene.hazards, scene.clock, action, share, desk.work)
+        crowding = try_plan(
+            account, rest, scene.hazards, scene.clock, action, share, CRAMMED, desk.work
+        )
         if not crowding < 1:
             break
         take_down(rest, desk.work, 1, account.plan)
@@ -226,7 +243,9 @@ def review_promise(
     elif budget["promised"] and budget["doubt"] != KEPT:
         _begin(pledge, belief, desk)
         rest, idle = pledge.rest, desk.state[:0]
-        crowding = try_plan(account, rest, scene.hazards, scene.clock, idle, 1.0, desk.work)
+        crowding = try_plan(
+            account, rest, scene.hazards, scene.clock, idle, 1.0, CRAMMED, desk.work
+        )
         if crowding < 1:
             take_down(rest, desk.work, 0, account.plan)
             budget["doubt"] = KEPT
