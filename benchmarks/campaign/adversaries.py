@@ -38,7 +38,7 @@ def _across(points: Array, normal: Array, level: float) -> Array:
     return np.outer(_BEYOND * (level - points @ normal) / (normal @ normal), normal)
 
 
-def _to_edge(points: Array, region: Region, entering: bool) -> Array:
+def to_edge(points: Array, region: Region, entering: bool) -> Array:
     """Return short moves into a region or out of it, and 0 for the points that are there."""
     moves, dim = np.zeros_like(points), points.shape[1]
     if isinstance(region, wp.Circle):
@@ -50,17 +50,20 @@ def _to_edge(points: Array, region: Region, entering: bool) -> Array:
     else:
         assert isinstance(region, wp.Box | wp.Polytope)
         normals, levels = region.faces(dim)
-        excess = points @ normals.T - levels
-        moves = -excess.max(axis=1, keepdims=True) * normals[excess.argmax(axis=1)]
+        for turn in range(4 if entering and len(levels) > 1 else 1):  # to get around a corner
+            excess = (points + moves) @ normals.T - levels
+            worst = excess.argmax(axis=1)
+            gaps = np.take_along_axis(excess, worst[:, None], axis=1)
+            moves -= (1.5 * gaps.clip(0) if turn else gaps) * normals[worst]
     return np.asarray(_BEYOND * moves * (region.contains(points) != entering)[:, None])
 
 
 def _jump_edge(region: Region, entering: bool) -> Adversary:
-    return lambda turn: _to_edge(turn.points, region, entering)
+    return lambda turn: to_edge(turn.points, region, entering)
 
 
 def _lean(region: Region) -> Adversary:
-    return lambda turn: along(turn, _to_edge(turn.points, region, True))
+    return lambda turn: along(turn, to_edge(turn.points, region, True))
 
 
 def _cross(normal: Array, level: float) -> Adversary:
@@ -82,9 +85,16 @@ def uphill(g: Callable[[Any], Any], process: Process) -> dict[str, Adversary]:
 
 
 def _is_plain(region: Region, case: Case) -> bool:
-    """Tell whether `_to_edge` knows the region. The hunters take all the others."""
+    """Tell whether `to_edge` knows the region. The hunters take all the others."""
     known = isinstance(region, wp.Circle | wp.Box | wp.Polytope)
     return known and region.base.of is None and not case.angles
+
+
+def plain_hazards(case: Case) -> list[tuple[Region, bool]]:
+    """List the hazards that `to_edge` knows, and whether it is entering each that violates."""
+    havens = [(region, False) for region in (case.spec.stay_in, case.domain) if region]
+    listed = [*((region, True) for region in case.spec.avoid), *havens]
+    return [(region, entering) for region, entering in listed if _is_plain(region, case)]
 
 
 def fixed_adversaries(case: Case, rng: np.random.Generator) -> dict[str, Adversary]:

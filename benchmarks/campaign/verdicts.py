@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.campaign.adversaries import fixed_adversaries, uphill
+from benchmarks.campaign.adversaries import fixed_adversaries, plain_hazards, uphill
 from benchmarks.campaign.ascent import ascend
 from benchmarks.campaign.cases import Case
 from benchmarks.campaign.checks import (
@@ -24,6 +24,7 @@ from benchmarks.campaign.confidence import least_chance, mean_range
 from benchmarks.campaign.hunters import hunters
 from benchmarks.campaign.oracle import hazards_of, leaving, leaving_boxes
 from benchmarks.campaign.simulation import POOL, Adversary, simulate
+from benchmarks.campaign.stalker import stalker
 from benchmarks.campaign.tangents import find_faces, linearize
 from wassprop_gym._checks import Array
 
@@ -68,6 +69,8 @@ def _hunters(case: Case, claims: Claims, rng: np.random.Generator) -> dict[str, 
         faces = find_faces(hazards, tangents, process.scale, rng)
         faces.margins[: claims.risk.first] = 1e100
         found = hunters(process, tangents, faces)
+        if process.steps <= _SHORT and plain_hazards(case):
+            found["stalking"] = stalker(case, tangents, claims.risk.first)
     others = {}
     if misses and min(miss.bound for miss in misses) < 0.9:
         targets = [leaving(region, case.angles) for region in case.spec.reach]
