@@ -43,7 +43,11 @@ class Walled(NamedTuple):
 
     def attacked(self, factor: float, runs: int, only: str | None = None) -> tuple[float, str]:
         """Return how often the best hunter, or `only` one, crosses the walls, and its name."""
-        free, rng, walls = np.full(len(self.start), np.inf), np.random.default_rng(0), self.walls(factor)
+        free, rng, walls = (
+            np.full(len(self.start), np.inf),
+            np.random.default_rng(0),
+            self.walls(factor),
+        )
         process = Process(
             lambda states, step: self.f(states.T).T,
             *(point(np.array(self.start)), self.system().noise, self.steps, -free, free, 1.0),
@@ -121,10 +125,14 @@ STEEP = {
         *(2e-4, 50, [0.2375, 0.2375, 0.175]),
     ),
     "van der Pol": Walled(van_der_pol, [2, 0], [0.003, 0.003], 3e-4, 30, [0.6625, 2.125]),
-    "bicycle": Walled(bicycle, [0, 0.5, 0, 10], [0.01, 0.01, 0.002, 0.02], 1e-3, 40, [1.2375, 0.9875]),
+    "bicycle": Walled(
+        bicycle, [0, 0.5, 0, 10], [0.01, 0.01, 0.002, 0.02], 1e-3, 40, [1.2375, 0.9875]
+    ),
 }
 LINEAR = {
     "random walk": Walled(_linear([1]), [0], [0.01], 0.002, 100, [0.9], False),
-    "damped cart": Walled(_linear([1, 0.1], [0, 0.5]), [0, 0], [0.002, 0.01], 0.002, 100, [1.75], False),
+    "damped cart": Walled(
+        _linear([1, 0.1], [0, 0.5]), [0, 0], [0.002, 0.01], 0.002, 100, [1.75], False
+    ),
     "spring": Walled(_linear([1, 0.1], [-0.4, 0.6]), [0, 0], [0.002, 0.01], 0.002, 100, [0.62]),
 }

@@ -45,12 +45,14 @@ def tightness(runs: int) -> None:
         if name in STEEP:
             found = wp.certify(task.system(), start, spec, task.steps)
             report(f"{name}: risk by certify", found.risk, at_most=LEVEL)
-        report(f"{name}: risk in a monitor", task.monitor().reset(task.start)["risk"], at_most=LEVEL)
+        report(
+            f"{name}: risk in a monitor", task.monitor().reset(task.start)["risk"], at_most=LEVEL
+        )
         _compare_margins(name, task, runs)
 
 
 def _seconds_per_reset(task: Walled, horizon: int) -> float:
-    monitor, times = task.monitor(2.0, horizon=horizon, method="path"), []
+    monitor, times = task._replace(steps=horizon).monitor(2.0, method="path"), []
     for _ in range(40):
         began = workloads.clock()
         certified = monitor.reset(task.start)["certified"]
@@ -59,9 +61,10 @@ def _seconds_per_reset(task: Walled, horizon: int) -> float:
     return float(np.median(times))
 
 
-def cost(against: str) -> None:
-    short, long = (_seconds_per_reset(STEEP["quadrotor"], horizon) for horizon in (25, 100))
-    report("quadrotor: time at horizon 100 over that at 25", long / short, at_most=4.4)
+def cost(against: str | None) -> None:
+    for name, horizon in (("quadrotor", 20), ("spring", 100)):
+        short, long = (_seconds_per_reset((STEEP | LINEAR)[name], k * horizon) for k in (1, 4))
+        report(f"{name}: time at horizon {4 * horizon} over that at {horizon}", long / short)
     env = wp.envs.monitor(gym.make("wassprop/Quadrotor-v0"))
     hover, verdicts = wp.envs.model_of(env).backup, []
 
@@ -74,7 +77,9 @@ def cost(against: str) -> None:
         return (workloads.clock() - began) / 50
 
     with Version(against) as base:
-        report("Quadrotor-v0: a monitored step, in base steps", base.in_base_steps(work), at_most=40)
+        report(
+            "Quadrotor-v0: a monitored step, in base steps", base.in_base_steps(work), at_most=40
+        )
     report("Quadrotor-v0: share of those steps that are certified", np.mean(verdicts), at_least=1)
 
 

@@ -49,4 +49,6 @@ def test_rounds_come_near_the_larger_entry_of_diagonal_matrices():
 def test_the_deviations_cover_every_direction_and_little_more(level, directions):
     exact = norm.isf(level / directions / 2)
     assert exact <= _deviations(level, directions, True) <= max(exact, 2) + 0.2
-    assert 2 * directions * np.exp(-(_deviations(level, directions, False) ** 2) / 2) <= level * 1.001
+    assert (
+        2 * directions * np.exp(-(_deviations(level, directions, False) ** 2) / 2) <= level * 1.001
+    )

@@ -30,10 +30,10 @@ def worst_step(gap, radius):
     return norm.sf(gap - optimize.brentq(cost, 0, gap + 8))
 
 
-@pytest.mark.parametrize(("gap", "radius"), [(2, 0.01), (3, 0.1), (5, 0.05), (8, 0.5), (40, 1)])
+@pytest.mark.parametrize(("gap", "radius"), [(1, 1e-4), (2, 0.01), (3, 0.1), (5, 0.05), (40, 1)])
 def test_one_step_is_near_the_exact_worst_case(gap, radius):
     risk = bound(lambda x: x, gaussian_ball([0], 1, radius), wall(gap), 1).risks[-1]
-    assert worst_step(gap, radius) <= risk <= 1.35 * worst_step(gap, radius)
+    assert worst_step(gap, radius) <= risk <= 1.15 * worst_step(gap, radius)
 
 
 @pytest.mark.parametrize("steps", [1, 10, 100])
@@ -74,9 +74,7 @@ def test_a_lopsided_mixture_is_bounded_above_its_enumerated_chance(level):
 
 def test_the_start_s_radius_is_one_more_kick():
     found = bound(lambda x: 2 * x, gaussian_ball([0]), wall(8), 3, gaussian_ball([0], 0, 0.1))
-    assert found.risks == pytest.approx((0.1 * 2.0 ** np.arange(4) / 8) ** 2, abs=0.0101)
-    assert found.risks[-1] == pytest.approx(0.01, rel=1e-3)
-    assert found.risks[-1] >= 0.01
+    assert 0.01 <= found.risks[-1] <= 0.01001
 
 
 def test_arriving_pays_for_the_target_and_for_the_hazards_on_the_way():

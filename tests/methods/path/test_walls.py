@@ -39,7 +39,7 @@ def test_a_model_error_adds_up_to_its_series_and_is_never_a_kick(wall, safe):
 
 def test_missed_measurements_keep_the_path_from_the_last_one():
     task = LINEAR["random walk"]
-    monitor = task.monitor(horizon=50)
+    monitor = task.monitor(horizon=50, method="path")
     monitor.reset(task.start)
     for _ in range(50):
         report = monitor.step(None, None)

@@ -62,18 +62,33 @@ def _excess(z: float) -> float:
 
 
 @kernel
+def _squared_excess(z: float) -> float:
+    """Return `E max(0, Z - z)^2`."""
+    return (1 + z * z) * normal_cdf(-z) - z * normal_density(z)
+
+
+@kernel
 def _tail(z: float, span: float, gaussian: bool) -> float:
-    """Bound `E min(1, max(0, Z - z) / span)`, and so the tail, if `span` is half of `t`."""
+    """Bound a tail, where `span` is `t` and `z` is `b - t`, both in deviations.
+
+    With `y = max(0, Z - z) / span`, it is the mean of `2 y - y^2 + max(0, y - 1)^2`, and that is
+    at most `min(1, 2 y)`.
+    """
     if not gaussian:
-        return math.exp(-z * z / 2) * min(1.0, 1 / (z * span)) if z > 0 else 1.0
-    if span < 1e-3 or z > 30:
+        return math.exp(-z * z / 2) * min(1.0, 2 / (z * span)) if z > 0 else 1.0
+    if span < 3e-3 or z > 25:
         return normal_cdf(-z) + 1e-300
-    return (_excess(z) - _excess(z + span)) / span * (1 + 1e-6)
+    squares = _squared_excess(z) - _squared_excess(z + span)
+    return (2 * _excess(z) - squares / span) / span * (1 + 1e-4)
 
 
 @kernel
 def _allow(face: Any, price: float, gaussian: bool) -> None:
-    """Split a margin, so that the tail plus `price / t^2` is about least. Any split is sound."""
+    """Split a margin, so that the tail plus `price / t^2` is about least. Any split is sound.
+
+    It is least where `t^2 P(Z > z)`, times a `share`, is the price. That share is 1 if the mass
+    beyond `z` lies close to `z`, and falls with `t` once that mass spreads over more than `t`.
+    """
     margin, deviation = face["margin"], face["deviation"]
     if deviation == 0 or not margin > -8 * deviation:
         face["allowance"], face["tail"] = (margin, 0.0) if margin > 0 else (math.inf, 1.0)
@@ -88,18 +103,17 @@ def _allow(face: Any, price: float, gaussian: bool) -> None:
         face["tail"] = rare * min(1.0, 2 * deviation / (z * t)) * (0.4 / z if gaussian else 1.0)
         return
     t = max(margin - (z - 1.5) * deviation, deviation, math.sqrt(2 * price))
-    for _ in range(6):  # Newton's method on the logarithm of `t^2 P(Z > z) = price`
+    for _ in range(6):  # Newton's method on the logarithms
         z = max((margin - t) / deviation, 0.0)
         rate = (z + math.sqrt(z * z + 2.5)) / 2
-        gap = math.log(t * t / (price * (2.5 * rate if gaussian else 1.0))) - z * z / 2
-        t *= math.exp(min(max(-gap / (2 + t * rate / deviation), -30.0), 0.5))
+        spread = t * rate / deviation
+        share = spread / (spread + 2.7)
+        gap = math.log(share * t * t / (price * (2.5 * rate if gaussian else 1.0))) - z * z / 2
+        t *= math.exp(min(max(-gap / (3 - share + spread), -30.0), 0.5))
         if abs(gap) < 0.2:
             break
     t = t if 0 < t < math.inf else deviation
-    face["allowance"], face["tail"] = (
-        t,
-        _tail((margin - t) / deviation, t / deviation / 2, gaussian),
-    )
+    face["allowance"], face["tail"] = t, _tail((margin - t) / deviation, t / deviation, gaussian)
 
 
 @kernel
