@@ -127,13 +127,20 @@ def test_outside_benchmarks_are_near_their_simulated_risk(name):
 
 
 @pytest.mark.parametrize("name", ["chain-10", "chain-40"])
-def test_chains_are_bounded_above_the_exact_tail_of_their_last_step(name):
+def test_chains_are_bounded_above_the_gaussian_tails_of_their_last_step(name):
     problem = wp.load_scenario(name).problem()
     system, dim = problem.system, problem.system.state_dim
     matrix = (system(np.eye(dim)) - system(np.zeros(dim))).T
-    powers = [np.linalg.matrix_power(matrix, k)[0] for k in range(6)]
-    tail = norm.sf(10, powers[5] @ np.full(dim, 5.6), 0.1 * np.linalg.norm(powers[:5]))
-    assert tail <= problem.certify().risk <= 1.5 * tail
+    powers = [np.linalg.matrix_power(matrix, k) for k in range(6)]
+    covariance = 0.01 * sum(power @ power.T for power in powers[:5])
+    deviations = np.sqrt(np.diag(covariance))
+    margins = (10 - powers[5] @ np.full(dim, 5.6)) / deviations
+    first, second = np.triu_indices(dim, 1)
+    links = (covariance / np.outer(deviations, deviations))[first, second]
+    # Bonferroni's inequality. Two walls are both crossed only if the sum of the two is large.
+    both = norm.sf((margins[first] + margins[second]) / np.sqrt(2 + 2 * links))
+    tail = norm.sf(margins).sum() - both.sum()
+    assert tail <= problem.certify().risk <= 1.2 * tail
 
 
 @pytest.mark.parametrize(

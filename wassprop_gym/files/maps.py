@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, PlainValidator
 from wassprop_gym._checks import Array, as_vector
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nodes
-from wassprop_gym.dynamics.piecewise import piecewise_affine
+from wassprop_gym.dynamics.piecewise import PiecewiseAffine
 from wassprop_gym.dynamics.tracing import Traced, trace_lines
 from wassprop_gym.files import limits
 from wassprop_gym.files.imports import imported
@@ -170,10 +170,11 @@ class _Piecewise(_Map):
                     raise ValueError("A and B must have the same shapes in every piece")
         size = sum(3 * table.count_faces(setting.dim) + 2 * len(maps[0][0]) for table in tables)
         limits.check_graph_size(size, 0, setting.dim)
-        *cases, (default, offset) = [(np.hstack([A, B]), offset) for A, B, offset in maps]
-        pieces = [(region, *case) for region, case in zip(regions, cases, strict=True)]
-        function = piecewise_affine(pieces, default, default_offset=offset)
-        return trace_lines(function, setting.dim, default.shape[1] - setting.dim).graph
+        *cases, default = [(np.hstack([A, B]), offset) for A, B, offset in maps]
+        pieces = tuple((region.base, case) for region, case in zip(regions, cases, strict=True))
+        unlimited = np.full(setting.dim, np.inf)
+        function = PiecewiseAffine(pieces, default, (-unlimited, unlimited))
+        return trace_lines(function, setting.dim, default[0].shape[1] - setting.dim).graph
 
 
 def _as_list(value: Any) -> Any:
