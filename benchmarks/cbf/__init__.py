@@ -1,0 +1,1 @@
+"""Our shields beside cbfpy's safety filter."""
