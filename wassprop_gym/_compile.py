@@ -71,6 +71,11 @@ def summing_kernel(function: F) -> F:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+def row_kernel(function: F) -> F:
+    """Like `summing_kernel`, for loops along a state, which are too short to be unrolled too."""
+    return kernel(function, short=True, fastmath={"reassoc", "contract"})
+
+
 def entry(function: F, *, allocates: bool = False) -> F:
     """Compile and cache a function that Python calls."""
     if numba.config.DISABLE_JIT:

@@ -43,6 +43,12 @@ class _Reference(types.Type):
         self.fields = dict(zip(members, zip(members.values(), starts, strict=False), strict=True))
         super().__init__(f"{name}_{hashlib.sha256(str(members).encode()).hexdigest()[:16]}")
 
+    def locate_array(self, context: Any, builder: Any, table: Any, name: str) -> tuple[Any, Any]:
+        """Emit the reading of an array's address and shape alone."""
+        kind, start = self.fields[name]
+        data = _word(builder, table, start, context.get_data_type(kind.dtype).as_pointer())
+        return data, [_word(builder, table, start + 2 + axis) for axis in range(kind.ndim)]
+
 
 @register_model(_Reference)
 class _ReferenceModel(models.PrimitiveModel):
@@ -94,15 +100,19 @@ def _words(value: Any) -> Iterator[int]:
         yield int(value or 0)
 
 
+def _word(builder: Any, table: Any, index: int, form: Any = _WORD) -> Any:
+    address = builder.gep(table, [_WORD(index)], inbounds=True)
+    value = builder.load(builder.bitcast(address, form.as_pointer()))
+    # No store changes a table, so a loop need not read it again.
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
 def _read(context: Any, builder: Any, table: Any, kind: Any, start: int) -> Any:
     """Emit the inverse of `_words`."""
 
     def word(index: int, form: Any = _WORD) -> Any:
-        address = builder.gep(table, [_WORD(start + index)], inbounds=True)
-        value = builder.load(builder.bitcast(address, form.as_pointer()))
-        # No store changes a table, so a loop need not read it again.
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))
-        return value
+        return _word(builder, table, start + index, form)
 
     if isinstance(kind, types.Array):
         array = cgutils.create_struct_proxy(kind)(context, builder)  # owned by nobody: not counted

@@ -29,10 +29,11 @@ def test_the_private_hooks_are_still_there_and_still_called():
     assert isinstance(result.library, _shortcuts._InnerLibrary), BROKEN
 
 
-def test_only_one_file_reaches_into_numba():
+def test_only_two_files_reach_into_numba():
     private = re.compile(r"numba\.core(?! import (cgutils|event)\n)|\"_nrt\"|_wrapper\": ")
     sources = Path(_shortcuts.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if private.search(path.read_text())] == ["_shortcuts.py"]
+    found = {path.name for path in sources if private.search(path.read_text())}
+    assert found == {"_lowering.py", "_shortcuts.py"}
 
 
 def test_structures_work_by_the_documented_road():

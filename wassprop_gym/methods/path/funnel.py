@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel, summing_kernel
+from wassprop_gym._compile import inline_kernel, kernel, row_kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.methods.path.matrices import dominate
 from wassprop_gym.methods.path.sources import Source
@@ -106,7 +106,7 @@ def _list_nonzero(vector: Array, listed: NDArray[np.int64]) -> int:
     return count
 
 
-@summing_kernel
+@row_kernel
 def extent(funnel: Funnel, direction: Array) -> Extent:
     """Return how far each part reaches along a direction."""
     listed, shapes, sums = funnel.nonzero[0], funnel.shapes, funnel.next_generators[0]
@@ -140,7 +140,7 @@ def width(funnel: Funnel, parts: Extent) -> float:
     return float(funnel.head[0]["deviations"] * parts[0] + parts[1] + parts[2])
 
 
-@summing_kernel
+@row_kernel
 def measure_axes(funnel: Funnel) -> bool:
     """Bring `extents` and `widths` up to date, and tell whether the funnel is finite."""
     shapes, total = funnel.shapes, 0.0
@@ -176,7 +176,7 @@ def open_funnel(funnel: Funnel, center: Array, errors: Array, deviations: float)
     head["deviations"], head["drifted"], head["kicked"] = deviations, 0.0, False
 
 
-@summing_kernel
+@row_kernel
 def carry(funnel: Funnel, matrix: Array) -> None:
     """Multiply the deviation by a matrix, with a little room for the products' rounding."""
     size, count, listed = len(matrix), funnel.head[0]["count"], funnel.nonzero

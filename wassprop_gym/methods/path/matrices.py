@@ -3,7 +3,7 @@
 import math
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel, summing_kernel
+from wassprop_gym._compile import inline_kernel, kernel, row_kernel
 
 _LIFT = 1e-12  # of each diagonal entry; it makes a singular matrix definite
 
@@ -15,7 +15,7 @@ def copy_matrix(source: Array, target: Array) -> None:
             target[i, j] = source[i, j]
 
 
-@summing_kernel
+@row_kernel
 def factor(matrix: Array, lower: Array) -> None:
     """Write the Cholesky factor of a semidefinite matrix whose diagonal is lifted a little."""
     size = len(matrix)
@@ -46,7 +46,7 @@ def solve_transposed(lower: Array, vector: Array) -> None:
             vector[k] -= lower[i, k] * vector[i]
 
 
-@summing_kernel
+@row_kernel
 def pull_back(matrix: Array, symmetric: Array, out: Array, scratch: Array) -> None:
     """Bound `matrix.T @ symmetric @ matrix`, skipping zeros. `out` may be `symmetric`."""
     size = len(matrix)
@@ -69,7 +69,7 @@ def pull_back(matrix: Array, symmetric: Array, out: Array, scratch: Array) -> No
         out[i, i] = abs(out[i, i]) * (1 + 1e-13)
 
 
-@summing_kernel
+@row_kernel
 def dominate(matrix: Array, other: Array, scale: float, rounds: int, scratch: Array) -> None:
     """Enlarge `matrix` until it is at least `scale * other` too, by much less than their sum.
 

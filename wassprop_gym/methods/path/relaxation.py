@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel, summing_kernel
+from wassprop_gym._compile import inline_kernel, kernel, row_kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.enclosures.lines import enclose_by_lines
 from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, MAX, MIN, MUL, WHERE, Graph
@@ -67,7 +67,7 @@ def _span(forms: Forms, funnel: Funnel, index: int) -> tuple[float, float]:
     return low, max(min(form["center"] + half, form["high"]), low)
 
 
-@summing_kernel
+@row_kernel
 def _mix(
     forms: Forms, index: int, a: int, by_a: float, b: int, by_b: float, offset: float, own: float
 ) -> None:
@@ -91,7 +91,7 @@ def _mix(
             gradients[index, j] = weight * gradients[source, j]
 
 
-@summing_kernel
+@row_kernel
 def _sum(graph: Graph, index: int, forms: Forms) -> None:
     node, form, gradient = graph.nodes[index], forms.nodes[index], forms.gradients[index]
     center = low = high = node["p"]
@@ -113,7 +113,7 @@ def _sum(graph: Graph, index: int, forms: Forms) -> None:
     form["reach"], form["kicks"] = (reach if moving < 2 else math.nan), kicks
 
 
-@summing_kernel
+@row_kernel
 def _kicks_product(funnel: Funnel, first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel, summing_kernel
+from wassprop_gym._compile import kernel, row_kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
 from wassprop_gym.methods.path.funnel import MERGED, Funnel, add_source, carry, measure_axes
@@ -46,7 +46,7 @@ def empty_linear(nodes: int, dim: int) -> Linear:
     )
 
 
-@summing_kernel
+@row_kernel
 def trace_effects(graph: Graph, forms: Forms, effects: Array) -> None:
     """Write the effect on the outputs of every node that has an error."""
     size = effects.shape[1]
@@ -73,7 +73,7 @@ def trace_effects(graph: Graph, forms: Forms, effects: Array) -> None:
                     effects[source, j] += weight * effects[index, j]
 
 
-@summing_kernel
+@row_kernel
 def _join(column: Array, error: Array, size: float, weights: Array) -> bool:
     """Lengthen a column by the part of an error along it, if little is left of the error then."""
     along = length = left = 0.0
@@ -91,7 +91,7 @@ def _join(column: Array, error: Array, size: float, weights: Array) -> bool:
     return True
 
 
-@summing_kernel
+@row_kernel
 def _sizes(error: Array, weights: Array) -> tuple[float, float]:
     """Return the sum and the largest of an error's entries, as parts of the funnel's widths."""
     total = most = 0.0
