@@ -1,9 +1,9 @@
 # Every target sets up what it needs, in a virtual environment inside the checkout.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint wheel
+.PHONY: demo test lint wheel oldest
 
 demo: .venv/.runtime
 	$(BIN)/wassprop demo
@@ -17,8 +17,11 @@ lint: .venv/.dev
 	$(BIN)/mypy wassprop_gym envs benchmarks examples
 	$(BIN)/lint-imports
 
-wheel: .venv/.dev
+wheel: .venv/.runtime
 	bash .ci/wheel
+
+oldest: .venv/.runtime
+	bash .ci/oldest
 
 .venv/.runtime: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
