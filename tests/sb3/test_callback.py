@@ -108,3 +108,14 @@ def test_the_manuals_route_counts_the_episodes_that_the_shield_ends():
         make_vec_env(CartEnv, wrapper_class=shield)
     with pytest.warns(UserWarning, match="wrapped in RecordEpisodeStatistics"):
         shield(gym.wrappers.RecordEpisodeStatistics(CartEnv()))
+
+
+def test_the_callback_logs_the_promise():
+    def make():
+        env = gym.wrappers.TimeLimit(CartEnv(), 32)
+        return wp.SafetyShield(env, CART, SLOW, episode_risk=0.01)
+
+    model = PPO("MlpPolicy", make_vec_env(make), **SMALL)
+    logged = model.learn(128, callback=SafetyCallback(), log_interval=None).logger.name_to_value
+    assert logged["safety/episode_certified"] == 1 <= logged["safety/lookahead"]
+    assert 0 < logged["safety/risk_left"] < 0.01 and logged["safety/ep_violated"] == 0
