@@ -16,6 +16,7 @@ import torch
 import wassprop_gym as wp
 from benchmarks.measure import report
 from wassprop_gym import envs
+from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.envs.episodes import noisy_pendulum
 from wassprop_gym.runtime.readings import STEP
 
@@ -122,7 +123,10 @@ def slowdown(run: Run, steps: int) -> tuple[float, int]:
     whole = _seconds(step, steps)
     # What is left of `observe` without its kernel decides on comparisons, and checks the action.
     batch._observe, surveyor.earliest, surveyor.latest = lambda: None, np.inf, np.inf
-    batch._readings.events[:] = STEP
+    readings = batch._readings
+    readings.events[:] = STEP
+    if (policy := batch.configuration.policy) is not None:
+        readings.applied[:] = evaluate(policy, readings.states)
     checks = comparisons.seconds + _seconds(batch.observe, steps)
     return checks / (whole - checks), comparisons.calls
 
@@ -137,4 +141,4 @@ def main(steps: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 50_000))
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 200_000))

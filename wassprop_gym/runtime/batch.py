@@ -1,5 +1,6 @@
 """Monitor or shield a batch of environments. `Monitor`, `Shield` and the wrappers build on this."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._checks import Array
+from wassprop_gym._compile import bind
 from wassprop_gym.bounds.probability import bound_failure
 from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
 from wassprop_gym.dynamics.graph.evaluation import evaluate
@@ -59,6 +61,10 @@ class Batch(Intake):
         self._observe = workers.prepare(observe_rows, *shared, self._readings, *outputs, **sizes)
         if self.model.shielded:
             self._choose = workers.prepare(choose_rows, *shared, self._proposals, **sizes)
+        if self.configuration.policy is not None:
+            scratch = workers.scratches[0]
+            given = *shared[:2], self._readings, scratch, np.empty_like(scratch.spans)
+            self._find_departure = functools.partial(bind(find_departure, *given), *given)
         self._read_first = first_report(self._reports, self.model.shielded)
 
     @property
@@ -67,7 +73,7 @@ class Batch(Intake):
         return self.model, self._fleet.tracks, self._fleet.pledges
 
     def __getstate__(self) -> dict[str, Any]:
-        bound = ("_workers", "_observe", "_choose", "_read_first")
+        bound = ("_workers", "_observe", "_choose", "_find_departure", "_read_first")
         return {name: value for name, value in vars(self).items() if name not in bound}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -116,12 +122,12 @@ class Batch(Intake):
 
     def observe(self) -> None:
         """Update and report every environment that was fed."""
+        if self._workers is not self._fleet.workers:
+            self._prepare()
         if self.configuration.policy is not None:
             self._check_policy(self.configuration.policy)
         if self._recorders:
             self._record()
-        if self._workers is not self._fleet.workers:
-            self._prepare()
         keeper = self._keeper
         if keeper and self.count == 1 and self._readings.events[0] == RESET:
             keeper.sharpen(self._fleet.tracks.members)
@@ -179,15 +185,12 @@ class Batch(Intake):
             recorder.close()
 
     def _check_policy(self, policy: Graph) -> None:
-        scratch, readings = self._fleet.workers.scratches[0], self._readings
-        spans = np.empty_like(scratch.spans)
-        env = find_departure(self.model, self._fleet.tracks, readings, scratch, spans)
-        if env >= 0:
+        if (env := self._find_departure()) >= 0:
             wanted = evaluate(policy, self._fleet[env].evidence.last[None])[0]
             self._warn(
                 "policy",
-                f"the action {readings.applied[env]} is not the policy's, {wanted}, or the state "
-                "was measured too coarsely to tell, against the assumptions of "
+                f"the action {self._readings.applied[env]} is not the policy's, {wanted}, or the "
+                "state was measured too coarsely to tell, against the assumptions of "
                 'mode="closed_loop"; this episode certifies no more',
             )
 
