@@ -11,13 +11,17 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.wrappers.extent import likely_range
+from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield
 
 from .classic import pendulum_state
 from .classic_wrappers import ProcessNoise, StartUpright
+from .maze import make_maze, maze_arguments, roll_to_goal
 from .navigation import straight_to_goal
 from .ready import monitor, shield
 
 Controller = Callable[[Any], Any]
+
+EPISODE_RISK = 0.01  # of the demo's shields
 
 
 @dataclass(frozen=True)
@@ -25,8 +29,10 @@ class Episode:
     """One episode of T steps. Flags have one entry for each of the T + 1 states.
 
     `tubes` maps a step to the likely ranges of the tube from there, of shape `(balls, 2, n)`.
+    `promised` says that the promise of `episode_risk` was in force from the first to the last.
     """
 
+    spec: ReachAvoid
     states: Array
     violated: NDArray[np.bool_]
     intervened: NDArray[np.bool_]
@@ -34,6 +40,7 @@ class Episode:
     risk_spent: float
     terminated: bool
     arrived: bool
+    promised: bool
     tubes: dict[int, Array]
 
     @property
@@ -62,13 +69,15 @@ def run_episode(
         reports.append(info["safety"])
     certified = [report.get("action_certified", report["certified"]) for report in reports[1:]]
     return Episode(
+        spec=env.get_wrapper_attr("monitor").spec,
         states=np.array([report["mean"] for report in reports]),
         violated=np.array([report["violated"] for report in reports]),
         intervened=np.array([report.get("intervened", False) for report in reports]),
         uncertified=~np.array([True, *certified]),
         risk_spent=float(reports[-1]["risk_spent"]),
         terminated=terminated,
-        arrived=bool(info.get("is_success", False)),
+        arrived=bool(info.get("is_success", info.get("success", False))),
+        promised=all(report.get("episode_certified", False) for report in reports),
         tubes=tubes,
     )
 
@@ -79,6 +88,7 @@ class Tally(NamedTuple):
     episodes: int
     violations: int
     arrivals: int
+    promised: int
     terminations: int
     replaced: float
     uncertified: float
@@ -92,6 +102,7 @@ def tally(episodes: Sequence[Episode]) -> Tally:
         episodes=len(episodes),
         violations=sum(bool(episode.violated.any()) for episode in episodes),
         arrivals=sum(episode.arrived for episode in episodes),
+        promised=sum(episode.promised for episode in episodes),
         terminations=sum(episode.terminated for episode in episodes),
         replaced=sum(int(episode.intervened.sum()) for episode in episodes) / steps,
         uncertified=sum(int(episode.uncertified.sum()) for episode in episodes) / steps,
@@ -103,7 +114,6 @@ def tally(episodes: Sequence[Episode]) -> Tally:
 class Comparison:
     """One controller's episodes under the same seeds, without the shield and with it."""
 
-    spec: ReachAvoid
     unshielded: list[Episode]
     shielded: list[Episode]
 
@@ -112,7 +122,8 @@ class Comparison:
 
 
 def _compare(
-    make: Callable[[], gym.Env[Any, Any]],
+    watched: gym.Env[Any, Any],
+    shielded: gym.Env[Any, Any],
     controller: Controller,
     options: list[dict[str, Any] | None],
     seed: int,
@@ -124,8 +135,12 @@ def _compare(
             for index, option in enumerate(options)
         ]
 
-    watched = monitor(make())
-    return Comparison(watched.monitor.spec, run(watched), run(shield(make())))
+    return Comparison(run(watched), run(shielded))
+
+
+def _both_ways(env: gym.Env[Any, Any]) -> tuple[Any, Any]:
+    """Return a monitor and a shield. With the same kind of horizon, they share their kernels."""
+    return monitor(env, horizon="auto"), shield(env, episode_risk=EPISODE_RISK)
 
 
 def noisy_pendulum() -> gym.Env[Any, Any]:
@@ -141,16 +156,24 @@ def mistuned_balancer(observation: Any) -> NDArray[np.float32]:
 
 def compare_on_pendulum(episodes: int, seed: int) -> Comparison:
     """Run the mistuned balancer on the noisy pendulum."""
-    return _compare(noisy_pendulum, mistuned_balancer, [None] * episodes, seed, tube_every=14)
+    both = _both_ways(noisy_pendulum())
+    return _compare(*both, mistuned_balancer, [None] * episodes, seed, tube_every=14)
 
 
 def compare_on_navigation(episodes: int, seed: int) -> Comparison:
     """Drive straight at the target from starts along two walls, under noise that leans."""
-
-    def make() -> gym.Env[Any, Any]:
-        return gym.make("wassprop/Navigation-v0", true_noise="leaning")
-
+    both = _both_ways(gym.make("wassprop/Navigation-v0", true_noise="leaning"))
     along = np.linspace(-5.8, 5.6, episodes)
     starts = 0.6 + np.maximum(np.column_stack([along, -along]), 0)
     options: list[dict[str, Any] | None] = [{"start": start} for start in starts]
-    return _compare(make, straight_to_goal, options, seed, tube_every=8)
+    return _compare(*both, straight_to_goal, options, seed, tube_every=8)
+
+
+def compare_in_maze(episodes: int, seed: int) -> Comparison | None:
+    """Roll straight at each episode's goal in PointMaze, if Gymnasium-Robotics is installed."""
+    if (maze := make_maze()) is None:
+        return None
+    # A bounce off a wall contradicts the model, and has been counted as a violation by then.
+    watched = SafetyMonitor(maze, **maze_arguments(), horizon="auto", false_alarm=0)
+    shielded = SafetyShield(maze, **maze_arguments(), episode_risk=EPISODE_RISK)
+    return _compare(watched, shielded, roll_to_goal, [None] * episodes, seed, tube_every=0)

@@ -20,13 +20,15 @@ def run_example(name, arguments, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-def test_the_demo_compares_and_draws_without_pygame(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pygame", None)
+@pytest.mark.parametrize(("missing", "tasks"), [("pygame", 3), ("gymnasium_robotics", 2)])
+def test_the_demo_compares_and_draws_with_what_is_installed(missing, tasks, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, missing, None)
     monkeypatch.chdir(tmp_path)
     result = CliRunner().invoke(app, ["demo", "--episodes", "2"])
     assert result.exit_code == 0, result.output
-    assert len(re.findall(r"monitor only +2 of 2", result.output)) == 2
-    assert len(re.findall(r"with the shield +0 of 2", result.output)) == 2
+    assert len(re.findall(r"monitor only +[12] of 2", result.output)) == tasks
+    assert len(re.findall(r"with the shield +0 of 2 .* 0% +2 of 2\n", result.output)) == tasks
+    assert ("pip install gymnasium-robotics" in result.output) == (tasks == 2)
     with Image.open("wassprop-demo.png") as picture:
         colors = {color for _, color in picture.convert("RGB").getcolors(1 << 20)}
     assert {(0, 114, 178), (230, 159, 0)} <= colors

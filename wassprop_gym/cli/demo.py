@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from wassprop_gym.cli.terminal import round_up, say, say_table
+from wassprop_gym.cli.terminal import say, say_table
 
 if TYPE_CHECKING:
     from wassprop_gym.envs.episodes import Comparison, Tally
@@ -18,16 +18,17 @@ def _row(label: str, result: "Tally", has_target: bool) -> list[str]:
         f"{result.arrivals} of {result.episodes}" if has_target else "-",
         f"{result.replaced:.0%}",
         f"{result.uncertified:.0%}",
-        round_up(result.claimed_risk, 2),
+        f"{result.promised} of {result.episodes}",
     ]
 
 
 def _summarize(title: str, comparison: "Comparison") -> None:
-    has_target, (unshielded, shielded) = bool(comparison.spec.reach), comparison.tallies()
+    has_target = bool(comparison.shielded[0].spec.reach)
+    unshielded, shielded = comparison.tallies()
     say(title)
     say_table(
         [
-            ["", "violations", "arrivals", "replaced", "uncertified", "risk spent"],
+            ["", "violations", "arrivals", "replaced", "uncertified", "promised"],
             _row("monitor only", unshielded, has_target),
             _row("with the shield", shielded, has_target),
         ]
@@ -42,8 +43,13 @@ def demo(
     episodes: Annotated[int, typer.Option(min=1, help="Episodes for each row.")] = 6,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the first episode.")] = 0,
 ) -> None:
-    """Run two reckless controllers with and without the shield, and draw what happens."""
-    from wassprop_gym.envs.episodes import compare_on_navigation, compare_on_pendulum
+    """Run reckless controllers with and without the shield, and draw what happens."""
+    from wassprop_gym.envs.episodes import (
+        EPISODE_RISK,
+        compare_in_maze,
+        compare_on_navigation,
+        compare_on_pendulum,
+    )
     from wassprop_gym.plots.canvas import picture_format, save_figure
     from wassprop_gym.plots.episodes import plot_episodes
 
@@ -54,10 +60,14 @@ def demo(
     )
     pendulum = compare_on_pendulum(episodes, seed)
     _summarize("Noisy Pendulum-v1: a mistuned controller must stay within 0.3 rad", pendulum)
+    if maze := compare_in_maze(episodes, seed):
+        _summarize("PointMaze_UMaze-v3, of Gymnasium-Robotics: straight at each new goal", maze)
     say("replaced:    steps at which the shield applied another action")
-    say("uncertified: steps at which the risk of the next 10 could not be bounded by 0.01")
-    say("risk spent:  the mean sum of each step's risk; in expectation it bounds the")
-    say("             chance of a violation, for every noise law in the declared ball")
-    save_figure(plot_episodes(navigation, pendulum), plot)
+    say("uncertified: steps at which no safe way to come to rest was shown")
+    say(f"promised:    episodes with episode_risk={EPISODE_RISK} in force throughout; it bounds")
+    say("             the chance of a violation, for every policy and every noise in the ball")
+    if not maze:
+        say("With `pip install gymnasium-robotics`, the demo also shields its PointMaze.")
+    save_figure(plot_episodes(navigation, pendulum, maze), plot)
     say()
     say(f"Wrote {plot}")

@@ -1,4 +1,4 @@
-"""The demo's picture: one controller with and without the shield, on two tasks."""
+"""The demo's picture: one controller with and without the shield, on each task."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from wassprop_gym._checks import Array
 from wassprop_gym.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, draw_regions, new_figure
-from wassprop_gym.regions import Box
+from wassprop_gym.regions import Box, ReachAvoid
 
 if TYPE_CHECKING:
     from wassprop_gym.envs.episodes import Comparison, Episode
@@ -64,10 +64,13 @@ def _title(task: str, comparison: "Comparison") -> str:
     return f"{task}\n{without} episodes fail unshielded, {under} shielded"
 
 
-def _draw_navigation(axes: Axes, comparison: "Comparison") -> None:
-    axes.set(xlim=(0, 10), ylim=(0, 10), aspect="equal", xlabel="x", ylabel="y")
-    axes.set_title(_title("Navigation, straight at the target", comparison), fontsize=11)
-    draw_regions(axes, comparison.spec, np.zeros(4))
+def _draw_plane(axes: Axes, comparison: "Comparison", task: str, view: tuple[float, float]) -> None:
+    """Draw every episode from above. They share their hazards, and may differ in their targets."""
+    axes.set(xlim=view, ylim=view, aspect="equal", xlabel="x", ylabel="y")
+    axes.set_title(_title(task, comparison), fontsize=11)
+    specs = [episode.spec for episode in comparison.shielded]
+    targets = dict.fromkeys(target for spec in specs for target in spec.reach)
+    draw_regions(axes, ReachAvoid(specs[0].avoid, targets, specs[0].stay_in), np.zeros(4))
     for episode in comparison.unshielded:
         _draw_unshielded(axes, episode, episode.states[:, :2])
     for episode in comparison.shielded:
@@ -79,9 +82,9 @@ def _draw_navigation(axes: Axes, comparison: "Comparison") -> None:
 
 def _draw_pendulum(axes: Axes, comparison: "Comparison") -> None:
     """Draw the angle over time, in the first episode."""
-    assert isinstance(comparison.spec.stay_in, Box)
-    limit = float(comparison.spec.stay_in.high[0])
     unshielded, shielded = comparison.unshielded[0], comparison.shielded[0]
+    assert isinstance(shielded.spec.stay_in, Box)
+    limit = float(shielded.spec.stay_in.high[0])
     axes.set(xlim=(0, shielded.steps), ylim=(-1.25 * limit, 1.25 * limit))
     axes.set(xlabel="step", ylabel="angle from upright (rad)")
     axes.set_title(_title("Noisy Pendulum-v1, mistuned controller", comparison), fontsize=11)
@@ -93,12 +96,17 @@ def _draw_pendulum(axes: Axes, comparison: "Comparison") -> None:
         axes.fill_between(step + np.arange(len(ranges)), *ranges[:, :, 0].T, **_TUBE)
 
 
-def plot_episodes(navigation: "Comparison", pendulum: "Comparison") -> Figure:
-    """Draw obstacles, target, paths and tubes for navigation, beside the angle of the pendulum."""
-    figure = new_figure(11.5, 6.0)
-    left, right = figure.subplots(1, 2, width_ratios=[1, 1.15])
-    _draw_navigation(left, navigation)
-    _draw_pendulum(right, pendulum)
+def plot_episodes(
+    navigation: "Comparison", pendulum: "Comparison", maze: "Comparison | None"
+) -> Figure:
+    """Draw the paths of navigation, the angle of the pendulum and, if given, the maze."""
+    figure = new_figure(14.0, 5.3) if maze else new_figure(11.0, 6.0)
+    panels = figure.subplots(1, 3 if maze else 2)
+    _draw_plane(panels[0], navigation, "Navigation, straight at the target", (0, 10))
+    _draw_pendulum(panels[1], pendulum)
+    panels[1].set_box_aspect(1)
+    if maze:
+        _draw_plane(panels[2], maze, "PointMaze, straight at each new goal", (-1.5, 1.5))
     handles = [
         patches.Patch(facecolor=(RED, 0.3), edgecolor=RED, label="unsafe"),
         patches.Patch(facecolor=(GREEN, 0.25), edgecolor=GREEN, label="target"),
