@@ -1,40 +1,72 @@
-"""What it costs to build and pack a specification, in bare `Pendulum-v1` steps."""
+"""What it adds to a monitored step to replace the specification, in base steps.
 
+One monitor keeps its specification. Another is handed a new one at each step by `FromEnv`, made
+beforehand, and a third has `FromEnv` make the regions too.
+"""
+
+import argparse
+import itertools
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 import wassprop_gym as wp
-from benchmarks.measure import bare_step_seconds, report, seconds
-from wassprop_gym.hazards import pack_spec
+from benchmarks.measure import report
+from benchmarks.versions import Version, add_options
+from benchmarks.workloads import Round, stepping
 
-_ROUNDS = 100
+_STEPS = 100
+
+
+def _bent(x: np.ndarray) -> np.ndarray:
+    return x[:2] + np.sin(x[2:])
+
+
 MAKERS: dict[str, Callable[[Any], Any]] = {
     "circles": lambda at: wp.Circle(at, 0.5, dims=[0, 1]),
-    "boxes": lambda at: wp.Box(at, [20.0, 20.0], dims=[0, 1]),
-    "moving boxes": lambda at: wp.Moving(wp.Box(at, [20.0, 20.0], [0, 1]), [0.1, 0], growth=0.01),
+    "boxes": lambda at: wp.Box(at, [30.0, 30.0], dims=[0, 1]),
+    "moving circles": lambda at: wp.Moving(wp.Circle(at, 0.5, [0, 1]), [0.1, 0], growth=0.01),
     "ellipsoids": lambda at: wp.Ellipsoid(at, [0.2, 0.5], dims=[0, 1]),
-    "circles on a function": lambda at: wp.Circle(at, 0.5, of=lambda x: x[:2] + np.sin(x[2:])),
+    "circles on a function": lambda at: wp.Circle(at, 0.5, of=_bent),
 }
 
 
-def _cost(make: Callable[[Any], Any], count: int) -> float:
-    places = np.random.default_rng(0).uniform(5, 15, (count, 2))
+def _monitored(spec: wp.ReachAvoid | wp.FromEnv) -> Round:
+    return stepping(wp.envs.monitor(gym.make("wassprop/Navigation-v0"), spec=spec), _STEPS)
 
-    def work() -> None:
-        for _ in range(_ROUNDS):
-            pack_spec(wp.ReachAvoid([make(at) for at in places]), 4)
 
-    return seconds(work, 7) / _ROUNDS
+def _added(make: Callable[[Any], Any], count: int) -> Callable[[], list[float]]:
+    """Return a round that gives a step's seconds: fixed, replaced, and made anew."""
+    layouts = np.random.default_rng(0).uniform(15, 25, (7, count, 2))
+    specs = [wp.ReachAvoid([make(at) for at in places]) for places in layouts]
+    ready, places = itertools.cycle(specs), itertools.cycle(layouts.tolist())
+    rounds = [
+        _monitored(specs[0]),
+        _monitored(wp.FromEnv(lambda *_: next(ready))),
+        _monitored(wp.FromEnv(lambda *_: wp.ReachAvoid([make(at) for at in next(places)]))),
+    ]
+
+    def work() -> list[float]:
+        fixed, replaced, made = (run() for run in rounds)
+        return [replaced - fixed, made - fixed, made]
+
+    return work
 
 
 def main() -> None:
-    bare = bare_step_seconds()
-    for name, make in MAKERS.items():
-        few, many = _cost(make, 10), _cost(make, 100)
-        report(f"building and packing 10 {name}", few / bare)
-        report(f"100 {name}, over 10", many / few, at_most=10)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=9)
+    add_options(parser)
+    arguments = parser.parse_args()
+    with Version(arguments.against) as base:
+        for name, make in MAKERS.items():
+            few, many = (base.in_base_steps(_added(make, n), arguments.rounds) for n in (10, 100))
+            report(f"replacing 10 {name} adds", few[0], at_most=2)
+            report("  making them too", few[1])
+            report("  100 over 10: what replacing adds", many[0] / few[0], at_most=10)
+            report("  100 over 10: the whole step", many[2] / few[2], at_most=10)
 
 
 if __name__ == "__main__":

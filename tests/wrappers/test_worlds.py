@@ -1,5 +1,6 @@
 """States and specifications that are read from the environment, or replaced while it runs."""
 
+import copy
 import functools
 
 import gymnasium as gym
@@ -157,3 +158,44 @@ def test_a_bad_answer_names_the_function_and_leaves_no_certificate(keyword, answ
 def test_from_env_needs_a_function():
     with pytest.raises(TypeError, match=r"g\(env, obs, info\)"):
         wp.FromEnv(TRACK)
+
+
+@pytest.mark.parametrize("spec", [wp.FromEnv(own_wall), own_wall])
+def test_without_an_environment_there_is_nothing_to_read(spec):
+    with pytest.raises(TypeError, match="only a wrapper has an environment.*set_reach_avoid"):
+        wp.Shield(CART, spec)
+
+
+@pytest.mark.parametrize(("pace", "lasts"), [(0.01, True), (0.02, True), (-0.01, False)])
+def test_a_promise_lasts_while_the_world_keeps_to_its_forecasts(pace, lasts, recwarn):
+    def receding(env, obs, info):
+        (wall,) = wall_at(0.3 + pace * len(env.received)).avoid
+        return wp.ReachAvoid(wp.Moving(wall, [0.01]), reach=wp.Circle(obs, 0.1))
+
+    promise = {"episode_risk": 0.01, "episode_steps": 60}
+    env = wp.SafetyShield(CartEnv(), CART, wp.FromEnv(receding), **promise)
+    env.reset(seed=0)
+    reports = [env.step(np.float32([1]))[4]["safety"] for _ in range(60)]
+    assert reports[-1]["episode_certified"] == lasts
+    assert any("new specification" in str(each.message) for each in recwarn) != lasts
+    assert not any(report["violated"] and report["episode_certified"] for report in reports)
+    assert sum(report["intervened"] for report in reports) > 20
+
+
+def test_a_specification_at_each_step_gives_the_reports_of_a_new_shield():
+    def task(state, step):
+        bent = wp.Circle([2 + state[0]], 1.7, of=lambda x: x[0] + np.sin(x[1]))
+        walls = [wall_at(state[0] + 0.1 + 0.01 * (step % 7 + k)).avoid[0] for k in range(5)]
+        return wp.ReachAvoid(walls[: 5 - step // 8 % 2] + [bent] * (step > 20))
+
+    reading = wp.FromEnv(lambda env, obs, info: task(obs, len(env.received)))
+    env = wp.SafetyShield(CartEnv(), CART, reading, backup=brake)
+    env.reset(seed=0, options={"start": [0.0, 0.3]})
+    for step in range(1, 32):
+        env = copy.deepcopy(env) if step == 14 else env
+        state, *_, info = env.step(np.float32([1]))
+        new = wp.Shield(CART, task(state, step), actions=wp.Box([-1], [1]), backup=brake)
+        report = new.reset(state)
+        for key in ("risk", "mean_clearance"):
+            assert info["safety"][key] == pytest.approx(report[key], rel=1e-3)
+        assert env.assess([1.0]).certified == new.assess([1.0]).certified

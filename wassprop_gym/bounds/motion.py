@@ -53,6 +53,12 @@ def _write_change(geometry: Geometry, index: int, step: int, point: Array, chang
             change[i] += math.tau * whole
 
 
+@inline_kernel
+def write_motion(geometry: Geometry, index: int, step: int, change: Array) -> None:
+    """Write a region's `[displacement, growth]` after so many steps, with no turns."""
+    _write_change(geometry, index, step, change[:0], change)
+
+
 @kernel
 def _place(geometry: Geometry, step: int, point: Array, scratch: Geometry) -> None:
     rows, placed, dim = geometry.rows, scratch.rows, len(point)

@@ -16,7 +16,7 @@ from wassprop_gym.methods.grid.cells import check_grid_size, classify
 from wassprop_gym.methods.table import find_method
 from wassprop_gym.methods.task import Policy, Progress, Start, read_task
 from wassprop_gym.methods.tube import Tube
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.regions import ReachAvoid, require_spec
 
 
 def _results(found: Findings) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def certify(
     """
     refuse_auto(steps=steps, policy=policy)
     require_type(system, System, "system", "System(f, noise)")
-    require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...])")
+    require_spec(spec)
     home, max_risk = find_method(method, "certify"), as_number(max_risk, "max_risk", high=1.0)
     cells = None if cells is None else check_grid_size(cells, system.state_dim)
     # A region of the wrong dimension is refused here, before the long work.

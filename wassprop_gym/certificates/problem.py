@@ -16,7 +16,7 @@ from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.methods.task import Progress, Start, read_start
-from wassprop_gym.regions import Box, ReachAvoid
+from wassprop_gym.regions import Box, ReachAvoid, require_spec
 
 DEFAULTS = {
     name: parameter.default
@@ -56,7 +56,7 @@ class Problem:
         """Take the arguments of `certify`, fill in its defaults and trace the policy."""
         require_type(system, System, "system", "System(f, noise)")
         read_start(system, initial)
-        require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...])")
+        require_spec(spec)
         refuse_online(options)
         refuse_auto(steps=steps, policy=options.get("policy"))
         if unknown := options.keys() - DEFAULTS.keys():

@@ -2,7 +2,7 @@
 
 from wassprop_gym.hazards.memory import HazardWork, empty_work, fits
 from wassprop_gym.hazards.offline import max_risk, mean_verdict, min_arrival
-from wassprop_gym.hazards.packed import Hazards, check_spec, pack_spec
+from wassprop_gym.hazards.packed import Hazards, check_spec, overwrite, pack_spec
 from wassprop_gym.hazards.verdicts import (
     ball_miss,
     ball_risk,
@@ -25,6 +25,7 @@ __all__ = [
     "max_risk",
     "mean_verdict",
     "min_arrival",
+    "overwrite",
     "pack_spec",
     "penetration",
     "risk_floor",

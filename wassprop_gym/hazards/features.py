@@ -96,13 +96,7 @@ def trace_features(of: Callable[..., Any], dim: int) -> Features:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def join(dim: int, *parts: Features) -> tuple[Graph, list[Features]]:
-    """Return one graph with the outputs of all parts, and the functions that pick each part's."""
+def join(dim: int, *parts: Features) -> Graph:
+    """Return one graph with the outputs of all parts, in order."""
     tape = Tape(dim, 0)
-    graph = tape.finish([value for part in parts for value in replay(part.graph, tape.inputs)])
-    pickers, start = [], 0
-    for part in parts:
-        tape = Tape(len(graph.outputs), 0)
-        pickers.append(Features(tape.finish(tape.inputs[start : start + part.size])))
-        start += part.size
-    return graph, pickers
+    return tape.finish([value for part in parts for value in replay(part.graph, tape.inputs)])

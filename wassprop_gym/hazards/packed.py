@@ -1,12 +1,14 @@
 """Pack a specification for kernels."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wassprop_gym._analysis import Features
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.packing import Packer
 from wassprop_gym.dynamics.graph.nodes import INPUT, Graph, Node, build_graph
@@ -29,14 +31,16 @@ def _nothing_mapped(dim: int) -> tuple[Geometry, Graph]:
     return Packer(1).finish(), build_graph([Node(INPUT)] * dim, [0], dim, 0)
 
 
-def _pack_mapped(dim: int, listed: Sequence[tuple[int, Region]]) -> tuple[Geometry, Graph]:
+def _pack_mapped(
+    dim: int, listed: Sequence[tuple[int, Region, Features]]
+) -> tuple[Geometry, Graph]:
     """Pack regions in the space of the outputs of all their functions."""
-    parts = [trace_features(region.base.of, dim) for _, region in listed if region.base.of]
-    distinct = {id(part): part for part in parts}
-    graph, pickers = join(dim, *distinct.values())
-    picker, packer = dict(zip(distinct, pickers, strict=True)), Packer(len(graph.outputs))
-    for (role, region), part in zip(listed, parts, strict=True):
-        packer.add(role, [region.with_function(picker[id(part)])])
+    parts = {id(part): part for _, _, part in listed}
+    graph = join(dim, *parts.values())
+    ends = dict(zip(parts, itertools.accumulate(p.size for p in parts.values()), strict=True))
+    packer = Packer(len(graph.outputs))
+    for role, region, part in listed:
+        packer.add_image(role, region, ends[id(part)] - part.size, part.size)
     return packer.finish(), graph
 
 
@@ -54,6 +58,22 @@ def pack_spec(
     packer.add(TARGET, spec.reach, angles)
     mapped = _pack_mapped(dim, packer.mapped) if packer.mapped else _nothing_mapped(dim)
     return Hazards(packer.finish(), *mapped)
+
+
+def _same_layout(first: Geometry, second: Geometry) -> bool:
+    same_size = first.rows.shape == second.rows.shape
+    return first is second or (same_size and first.heads.tobytes() == second.heads.tobytes())
+
+
+def overwrite(spare: Hazards, hazards: Hazards) -> bool:
+    """Copy hazards into others that differ only in their numbers. Tell whether they did."""
+    fits = spare.features is hazards.features and _same_layout(spare.mapped, hazards.mapped)
+    if not (fits and _same_layout(spare.direct, hazards.direct)):
+        return False
+    spare.direct.rows[...] = hazards.direct.rows
+    if spare.mapped is not hazards.mapped:
+        spare.mapped.rows[...] = hazards.mapped.rows
+    return True
 
 
 def check_spec(spec: ReachAvoid, states: ArrayLike) -> None:

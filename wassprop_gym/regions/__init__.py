@@ -5,7 +5,7 @@ from wassprop_gym.regions.circle import Circle
 from wassprop_gym.regions.moving import Moving
 from wassprop_gym.regions.polytope import HalfSpace, Polytope
 from wassprop_gym.regions.shape import Region, Shape
-from wassprop_gym.regions.spec import ReachAvoid, as_regions
+from wassprop_gym.regions.spec import ReachAvoid, as_regions, require_spec
 
 __all__ = [
     "Box",
@@ -17,4 +17,5 @@ __all__ = [
     "Region",
     "Shape",
     "as_regions",
+    "require_spec",
 ]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_count, as_number, as_vector, frozen
+from wassprop_gym._checks import Array, as_array, as_count, as_number, as_vector, frozen
 
 _REAL = (float, int, np.floating)
 
@@ -26,6 +26,16 @@ def quick_vector(value: Any) -> Array | None:
         return None
     vector.setflags(False)
     return vector
+
+
+def read_table(value: Any, name: str) -> Array:
+    """Return a read-only array of finite numbers, with at least one dimension."""
+    if type(value) is np.ndarray and value.dtype.kind == "f" and value.ndim:
+        table = value.astype(np.float64, order="C")
+        if np.count_nonzero(np.isfinite(table)) == table.size:
+            return frozen(table)
+    vector = quick_vector(value)
+    return frozen(np.atleast_1d(as_array(value, name))) if vector is None else vector
 
 
 def read_vector(value: Any, name: str, size: int | None = None, infinite: bool = False) -> Array:

@@ -1,5 +1,6 @@
 """Ellipsoids. The rows of `W` are the principal axes, each scaled by shortest / own length."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -108,6 +109,20 @@ def _read_shape(shape: ArrayLike, size: int) -> tuple[Array, Array, Array]:
     return matrix, axes.T, lengths
 
 
+@functools.lru_cache(maxsize=256)
+def _metric_rows(metric: bytes, dim: int, *axes: int) -> list[float]:
+    """Return the rows of an ellipsoid with this `W`, and with a centre and radius of 0.
+
+    `W' W` is below the diagonal matrix that makes it dominant, once scaled to unit size.
+    """
+    matrix, size = np.frombuffer(metric).reshape(len(axes), -1), len(axes)
+    gram, rows = np.abs(matrix.T @ matrix), np.zeros((size + 2, dim + 1))
+    units = np.sqrt(gram.diagonal())
+    rows[1:, axes] = [np.sqrt(units * (gram @ (1 / units))), *matrix]
+    rows[1:, dim] = [size, *(math.hypot(*row) for row in matrix.tolist())]
+    return list(rows.ravel().tolist())
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Ellipsoid(Rounded):
     """The states with `(x - center)' shape^-1 (x - center) <= 1`, in the coordinates `dims`.
@@ -151,16 +166,14 @@ class Ellipsoid(Rounded):
         return Circle(self.center, 0.0, self.dims).moved(np.zeros(1), self.metric()[1])
 
     def pack(self, dim: int) -> tuple[Kernels, list[float]]:
-        """`W' W` is below the diagonal matrix that makes it dominant, once scaled to unit size."""
         (matrix, radius), own = self.metric(), self.coordinates(dim)
         if self.size == 1:
             return self._segment().pack(dim)
-        gram, rows = np.abs(matrix.T @ matrix), np.zeros((self.size + 2, dim + 1))
-        units = np.sqrt(gram.diagonal())
-        weights = np.sqrt(units * (gram @ (1 / units)))
-        rows[:, own] = [self.center.tolist(), weights.tolist(), *matrix.tolist()]
-        rows[:, dim] = [radius, self.size, *(math.hypot(*row) for row in matrix.tolist())]
-        return self.kernels, rows.ravel().tolist()
+        rows = _metric_rows(matrix.tobytes(), dim, *own).copy()
+        for axis, value in zip(own, self.center.tolist(), strict=False):
+            rows[axis] = value
+        rows[dim] = radius
+        return self.kernels, rows
 
     def _within(self, squares: Any) -> Any:
         radius = self.metric()[1] * (1 + _ON_BOUNDARY)

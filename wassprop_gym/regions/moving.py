@@ -1,5 +1,6 @@
 """Regions that move and grow."""
 
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +10,13 @@ from numpy.typing import ArrayLike
 
 from wassprop_gym._analysis import analysis
 from wassprop_gym._checks import Array, as_array, as_count, frozen
-from wassprop_gym.regions.arguments import quick_vector, read_length
+from wassprop_gym.regions.arguments import read_length, read_table
 from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
 from wassprop_gym.regions.shape import Mask, Region, Shape
 
 
 def _read_offsets(offsets: ArrayLike, region: Shape) -> Array:
-    array = quick_vector(offsets)
-    if array is None:
-        array = frozen(np.atleast_1d(as_array(offsets, "offsets")))
+    array = read_table(offsets, "offsets")
     width, dims = array.shape[-1], region.dims
     if (
         array.ndim > 2
@@ -109,8 +108,8 @@ class Moving(Region):
         shifts = _after(self._own_offsets(), self.offsets.ndim == 2, steps)
         return np.hstack([shifts, _after(self.growth, np.ndim(self.growth) == 1, steps)])
 
-    def schedule(self, dim: int, scale: float) -> list[float]:
-        """Return rows `[displacement, scale * growth]`, end to end, or none if it stands still.
+    def schedule(self, dim: int, scale: float) -> bytes:
+        """Return rows `[displacement, scale * growth]`, packed, or none if it stands still.
 
         They hold after 1, 2, ... steps, until the last row, which is the change in each later step.
         """
@@ -120,14 +119,21 @@ class Moving(Region):
             row = [0.0] * dim + [scale * growth]
             for axis, value in zip(own, offsets.tolist(), strict=False):
                 row[axis] = value
-            return row if any(row) else []
-        listed = max(len(offsets) if offsets.ndim == 2 else 0, np.size(growth))
-        rows = np.zeros((listed + 1, dim + 1))
-        rows[:listed, [*own, dim]] = self._changes(np.arange(1.0, listed + 1))
-        rows[listed, own] = offsets if offsets.ndim == 1 else 0.0
-        rows[listed, dim] = growth if isinstance(growth, float) else 0.0
-        rows[:, dim] *= scale
-        return rows.ravel().tolist() if rows.any() else []
+            return struct.pack(f"{dim + 1}d", *row) if any(row) else b""
+        if offsets.ndim == 2 and isinstance(growth, float):
+            rows = np.zeros((len(offsets) + 1, dim + 1))
+            for column, axis in enumerate(own):
+                rows[:-1, axis] = offsets[:, column]
+            if growth:
+                rows[:-1, dim] = np.arange(1.0, len(rows)) * (scale * growth)
+        else:
+            listed = max(len(offsets) if offsets.ndim == 2 else 0, np.size(growth))
+            rows = np.zeros((listed + 1, dim + 1))
+            rows[:-1, [*own, dim]] = self._changes(np.arange(1.0, listed + 1))
+            rows[-1, own] = offsets if offsets.ndim == 1 else 0.0
+            rows[:, dim] *= scale
+        rows[-1, dim] = scale * growth if isinstance(growth, float) else 0.0
+        return rows.tobytes() if np.count_nonzero(rows) else b""
 
     def carrying(self, shape: Shape, dim: int) -> "Moving":
         """Give this motion to another shape in the same space."""

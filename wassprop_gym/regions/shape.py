@@ -33,9 +33,9 @@ class Region(ABC):
         """The region as it stands at step 0."""
         raise NotImplementedError
 
-    def schedule(self, dim: int, scale: float) -> list[float]:
-        """Return the rows of the region's motion, if it has any."""
-        return []
+    def schedule(self, dim: int, scale: float) -> bytes:
+        """Return the rows of the region's motion, if it has any, as packed doubles."""
+        return b""
 
     def at(self, step: int, *, inward: bool = False) -> "Shape":
         """Return the region as it stands after `step` steps. `inward` makes growth narrow it."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wassprop_gym._checks import require_type
 from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
 from wassprop_gym.regions.moving import Moving
 from wassprop_gym.regions.reading import read_region
@@ -29,6 +30,18 @@ def as_regions(value: Any, name: str) -> tuple[Region, ...]:
                 f"of them, got {region!r:.80}"
             )
     return regions
+
+
+def require_spec(spec: Any) -> None:
+    """Refuse all but a `ReachAvoid`, and say where a function that gives one belongs."""
+    if not isinstance(spec, ReachAvoid):
+        if callable(spec) or type(spec).__name__ == "FromEnv":
+            raise TypeError(
+                f"spec must be a ReachAvoid here, got {spec!r:.120}; only a wrapper has an "
+                "environment to read, so give spec=FromEnv(g) when you make one, and elsewhere "
+                "pass each new ReachAvoid to set_reach_avoid"
+            )
+        require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...], stay_in=...)")
 
 
 def _in_any(

@@ -4,7 +4,7 @@ from typing import Any
 
 from wassprop_gym._driving import Roster
 from wassprop_gym.distributions import AmbiguityBall, store_ball
-from wassprop_gym.hazards import Hazards
+from wassprop_gym.hazards import Hazards, overwrite
 from wassprop_gym.runtime.actions import Mask
 from wassprop_gym.runtime.belief import resized
 from wassprop_gym.runtime.case import Track, new_track
@@ -21,7 +21,8 @@ class Fleet:
 
     def __init__(self, configuration: Configuration, count: int, initial: AmbiguityBall) -> None:
         self._model = model = configuration.model
-        self._host = Host(configuration)
+        self._host, self._shared = Host(configuration), configuration.hazards
+        self._twins: dict[int, tuple[Track, Track]] = {}
         kinds = len(configuration.systems.plant.noise.center.weights)
         grows = kinds > 1 or model.refines
         self._room = max(len(initial.center.weights), model.components * kinds if grows else 1)
@@ -80,13 +81,32 @@ class Fleet:
 
     def assign(self, env: int, hazards: Hazards, upcoming: bool) -> None:
         """Replace an environment's task: now, which voids its choice, or at its next reading."""
-        track, task = self[env], self._make_task(hazards, UPCOMING if upcoming else 0)
-        earlier = track.earlier if track.task.clock[0] == UPCOMING else track.task
-        if not upcoming:
-            earlier, track.choice.verdict["certified"] = task, False
-        self.tracks.put(env, Track(task, earlier, *track[2:]))
+        old = self[env]
+        if not (upcoming and (track := self._recycle(env, hazards))):
+            task = self._make_task(hazards, UPCOMING if upcoming else 0)
+            earlier = old.earlier if old.task.clock[0] == UPCOMING else old.task
+            if not upcoming:
+                earlier, old.choice.verdict["certified"] = task, False
+            track = Track(task, earlier, *old[2:])
+        self.tracks.put(env, track)
         if self.keeper:
-            self.keeper.reassign(env, track.task.hazards, self[env])
+            self.keeper.reassign(env, old.task, track)
+
+    def _recycle(self, env: int, hazards: Hazards) -> Track | None:
+        """Write upcoming hazards over those of the task before last, if they fit, and swap the two.
+
+        A specification that changes at every step then builds no structure for the kernels.
+        """
+        track = self[env]
+        spare = track.earlier.hazards
+        in_use = spare is self._shared or spare is track.task.hazards
+        if in_use or track.task.clock[0] == UPCOMING or not overwrite(spare, hazards):
+            return None
+        known, twin = self._twins.get(env, (None, track))
+        if known is not track:
+            twin = Track(track.earlier, track.task, *track[2:])
+        self._twins[env], twin.task.clock[0] = (twin, track), UPCOMING
+        return twin
 
     def allow(self, env: int, allowed: Mask) -> None:
         track = self[env]

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym._compile import interpreted
 from wassprop_gym._driving import Roster
-from wassprop_gym.bounds.motion import moves
 from wassprop_gym.episodes import account
 from wassprop_gym.episodes.following import empty_rest_plan
 from wassprop_gym.episodes.plans import Rest, empty_rest_work
 from wassprop_gym.hazards import Hazards
+from wassprop_gym.hazards.containment import forbids_no_more
 from wassprop_gym.runtime.case import Track
 from wassprop_gym.runtime.foresight import Foresight
 from wassprop_gym.runtime.pledge import Desk, Pledge
-from wassprop_gym.runtime.task import MOST_LAYOUTS, layout_of
+from wassprop_gym.runtime.task import MOST_LAYOUTS, Task, layout_of
 
 _ENDED = "the promise of episode_risk has ended, as "
 _CAUSES = {
@@ -31,21 +30,6 @@ _CAUSES = {
     account.VIOLATED: _ENDED + "the specification was violated, or the domain was left",
     account.OVERRUN: _ENDED + "the episode ran past episode_steps",
 }
-
-
-def _is_same(first: Any, second: Any) -> bool:
-    if first is second:
-        return True
-    if isinstance(first, tuple):
-        return all(map(_is_same, first, second))
-    if isinstance(first, np.ndarray):
-        return first.shape == second.shape and first.tobytes() == second.tobytes()
-    return bool(first == second)
-
-
-def _stays(old: Hazards, new: Hazards) -> bool:
-    """Tell whether a new specification has the old one's regions, at every step to come."""
-    return _is_same(old, new) and not any(map(interpreted(moves), (new.direct, new.mapped)))
 
 
 class Keeper:
@@ -91,11 +75,16 @@ class Keeper:
     def resize(self, threads: int, tracks: list[Track]) -> None:
         self._refurnish(self._rest, threads, tracks)
 
-    def reassign(self, env: int, old: Hazards, track: Track) -> None:
-        """Note that an environment's hazards were replaced."""
-        budget = self.pledges.members[env].account.budget
-        if budget["doubt"][0] == account.KEPT and not _stays(old, track.task.hazards):
-            budget["doubt"] = account.CHANGED
+    def reassign(self, env: int, old: Task, track: Track) -> None:
+        """Note that an environment's task was replaced.
+
+        A funnel that misses the old hazards misses any that lie in them, so its plan stands.
+        """
+        budget, new = self.pledges.members[env].account.budget[0], track.task
+        if budget["promised"] and budget["doubt"] == account.KEPT:
+            elapsed, steps = int(old.clock[0] - new.clock[0]), max(int(budget["steps"]), 0)
+            if elapsed < 0 or not forbids_no_more(new.hazards, old.hazards, elapsed, steps):
+                budget["doubt"] = account.CHANGED
         self._seat(env, track)
 
     def sharpen(self, tracks: list[Track]) -> None:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import require_type
 from wassprop_gym._compile import interpreted, kernel
 from wassprop_gym._driving import Roster, driver, member
 from wassprop_gym._references import by_reference
@@ -13,7 +12,7 @@ from wassprop_gym.bounds.geometry import TARGET, is_fixed
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, HazardWork, empty_work, pack_spec
 from wassprop_gym.methods.path.bound import PathWork, empty_path_work
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.regions import ReachAvoid, require_spec
 from wassprop_gym.runtime.model import Model
 
 UPCOMING = -1  # the clock of a task that begins with the next measurement
@@ -56,7 +55,7 @@ def has_target(hazards: Hazards) -> bool:
 
 
 def read_spec(spec: ReachAvoid, system: System) -> Hazards:
-    require_type(spec, ReachAvoid, "spec", "ReachAvoid(avoid=[...], reach=[...], stay_in=...)")
+    require_spec(spec)
     return pack_spec(spec, system.state_dim, system.domain, system.angles)
 
 
