@@ -29,11 +29,12 @@ class Heater(gym.Env):
 noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 0.05**2), radius=0.005)
 system = wp.System(f, noise, action_dim=1)
 spec = wp.ReachAvoid(stay_in=wp.Box([18], [24], dims=[0]))
-env = wp.SafetyShield(Heater(), system, spec, backup=lambda x: np.array([0.7 + 0.1 * (21 - x[0])]))
+env = wp.SafetyShield(Heater(), system, spec, episode_risk=0.01, episode_steps=100)
 
 env.reset(seed=0)
 for step in range(100):
     state, _, _, _, info = env.step(np.zeros(1, np.float32))  # A miser never heats.
     if step % 20 == 19:
         safety = info["safety"]
-        print(f"room {state[0]:.1f}, heating {safety['action'][0]:.2f}, risk {safety['risk']:.2g}")
+        promise = "holds" if safety["episode_certified"] else "has ended"
+        print(f"room {state[0]:.1f}, heating {safety['action'][0]:.2f}, the promise {promise}")

@@ -25,12 +25,13 @@ def run(name: str, env: gym.Env) -> None:
         _, _, terminated, truncated, info = env.step(env.action_space.sample())
         steps, done = steps + 1, terminated or truncated
     env.close()
-    replaced, spent = info["safety"].get("interventions", 0), info["safety"]["risk_spent"]
-    print(f"{name}: lasted {steps} steps, {replaced} actions replaced, risk spent {spent:.2g}")
+    safety = info["safety"]
+    replaced, promised = safety.get("interventions", 0), safety.get("episode_certified", False)
+    print(f"{name}: lasted {steps} steps, {replaced} actions replaced, promise kept: {promised}")
 
 
-run("monitor only", envs.monitor(make()))
-shielded = envs.shield(make("rgb_array" if arguments.video else None))
+run("monitor only", envs.monitor(make(), horizon="auto"))
+shielded = envs.shield(make("rgb_array" if arguments.video else None), episode_risk=0.01)
 if arguments.video:
     shielded = gym.wrappers.RecordVideo(TubeOverlay(shielded), arguments.video)
 run("with the shield", shielded)

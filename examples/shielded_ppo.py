@@ -14,7 +14,7 @@ steps = parser.parse_args().steps
 
 # PPO learns from the actions that it proposed, so to it the shield is part of the environment.
 # The penalty teaches it not to lean on the shield.
-env = envs.shield(gym.make("wassprop/Navigation-v0"), penalty=0.05)
+env = envs.shield(gym.make("wassprop/Navigation-v0"), episode_risk=0.01, penalty=0.05)
 callback = SafetyCallback()
 model = PPO("MlpPolicy", env, n_steps=min(steps, 2048), seed=0, verbose=1)
 model.learn(steps, callback=callback)

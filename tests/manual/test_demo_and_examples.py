@@ -43,7 +43,7 @@ def test_the_demo_refuses_a_bad_picture_name_before_it_runs(tmp_path):
 def test_the_heater_keeps_a_misers_room_just_warm_enough(monkeypatch, capsys):
     output = run_example("own_environment.py", [], monkeypatch, capsys)
     temperatures = [float(text) for text in re.findall(r"room ([\d.]+),", output)]
-    assert len(temperatures) == 5
+    assert len(temperatures) == output.count("the promise holds") == 5
     assert 18 < min(temperatures) <= max(temperatures) < 19.5
 
 
@@ -51,6 +51,7 @@ def test_the_shielded_controller_outlasts_the_bare_one(monkeypatch, capsys):
     output = run_example("shielded_controller.py", ["--steps", "100"], monkeypatch, capsys)
     bare, shielded = map(int, re.findall(r"lasted (\d+)", output))
     assert bare < shielded == 100
+    assert output.endswith("promise kept: True\n")
 
 
 def test_the_shielded_controller_records_a_video(tmp_path, monkeypatch, capsys):
