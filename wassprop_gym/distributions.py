@@ -102,10 +102,13 @@ class GaussianMixture:
     def sample(self, size: int, rng: np.random.Generator | int | None = None) -> Array:
         """Draw an array of shape `(size, n)`."""
         size, generator = as_count(size, "size", 0), np.random.default_rng(rng)
-        chosen = generator.choice(len(self.weights), size=size, p=self.weights)
+        shares = self.weights.cumsum()
+        chosen = (shares / shares[-1]).searchsorted(generator.random(size), side="right")
         draws = generator.standard_normal((size, self.dim))
         variances, axes = np.linalg.eigh(self.covariances)
         roots = axes * np.sqrt(np.maximum(variances, 0))[:, None, :]
+        if len(roots) == 1:
+            return np.asarray(draws @ roots[0].T + self.means)
         for index in np.unique(chosen):
             draws[chosen == index] = draws[chosen == index] @ roots[index].T
         return np.asarray(draws + self.means[chosen])

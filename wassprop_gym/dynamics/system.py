@@ -138,6 +138,8 @@ class System:
                 f"states and actions must have shapes (..., {self.state_dim}) and "
                 f"(..., {self.action_dim}), got {x.shape} and {u.shape}"
             )
+        if x.ndim == u.ndim == 1:
+            return np.asarray(evaluate(graph, np.concatenate([x, u])[None])[0])
         batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
         rows = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in (x, u)], axis=-1)
         values = evaluate(graph, rows.reshape(-1, rows.shape[-1]))

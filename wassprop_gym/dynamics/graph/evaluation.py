@@ -1,6 +1,8 @@
 """A graph's value and Jacobian at a point."""
 
+import functools
 import math
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,11 +151,18 @@ def as_rows(rows: ArrayLike, width: int, count: int | None = None) -> Array:
     return array
 
 
+@functools.lru_cache(maxsize=8)
+def _kept_tape(nodes: int, dim: int, thread: int) -> Tape:
+    """Making a tape costs more than evaluating one point. Each thread needs its own."""
+    return empty_tape(nodes, dim)
+
+
 def _batch(graph: Graph, points: ArrayLike, *, jacobians: bool) -> tuple[Array, Array]:
     inputs = as_rows(points, graph.state_dim + graph.action_dim)
     values = np.empty((len(inputs), len(graph.outputs)))
     slopes = np.empty((len(inputs) if jacobians else 0, len(graph.outputs), graph.state_dim))
-    _evaluate(graph, inputs, empty_tape(len(graph.nodes), graph.state_dim), values, slopes)
+    tape = _kept_tape(len(graph.nodes), graph.state_dim, threading.get_ident())
+    _evaluate(graph, inputs, tape, values, slopes)
     return values, slopes
 
 
