@@ -1,4 +1,7 @@
-"""Cases for what is said of laws alone: higher orders, `max_expectation` and `invariant_ball`."""
+"""Cases for what is said of laws alone: higher orders, `max_expectation` and `invariant_ball`.
+
+The route "planar" has the longer runs in a bounded plane on which `auto` follows errors by size.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,13 +12,13 @@ import numpy as np
 import wassprop_gym as wp
 from benchmarks.campaign.cases import Case, follow, random_ball
 from benchmarks.campaign.claims import Chance, Claims, collect_claims
-from benchmarks.campaign.layout import place_spec
-from benchmarks.campaign.maps import KINDS, random_map, random_policy
+from benchmarks.campaign.layout import place_domain, place_spec
+from benchmarks.campaign.maps import EXTENT, KINDS, random_map, random_policy
 from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.verdicts import Verdict, attack
 from tests.random_formulas import LIPSCHITZ, OPERATIONS
 
-ROUTES = ("invariant", "quantized", "auto", "path")
+ROUTES = ("invariant", "quantized", "auto", "path", "planar")
 
 
 def _invariant_ball(case: Case) -> wp.AmbiguityBall | None:
@@ -49,9 +52,24 @@ def _draw(rng: np.random.Generator, kind: str, route: str) -> Case:
     )
 
 
+def _draw_planar(rng: np.random.Generator, kind: str) -> Case:
+    steps, start, limit = int(rng.integers(4, 11)), rng.uniform(-0.7, 0.7, 2), np.full(2, EXTENT)
+    dynamics, plan = random_map(rng, kind, start, 0, True, 1.0), np.zeros((steps, 0))
+    initial, noise = (random_ball(rng, *each, 2, 1.0) for each in ((start, 0.1), (0 * start, 0.02)))
+    process = Process(follow(dynamics, plan, None), initial, noise, steps, -limit, limit, 1.0)
+    domain = place_domain(process, rng)
+    process = replace(process, low=domain.low, high=domain.high)
+    return Case(
+        *(kind, "planar", "numpy", dynamics, process, domain, place_spec(process, rng), plan, None),
+        *("belief", steps, {"components": 3, "locations": 10}),
+    )
+
+
 def draw_laws(rng: np.random.Generator, kind: str | None = None, route: str | None = None) -> Case:
     """On the route "invariant", the process starts anywhere in the ball that it must not leave."""
-    route = route or str(rng.choice(ROUTES, p=[0.4, 0.15, 0.3, 0.15]))
+    route = route or str(rng.choice(ROUTES, p=[0.35, 0.15, 0.25, 0.15, 0.1]))
+    if route == "planar":
+        return _draw_planar(rng, kind or str(rng.choice(KINDS[1:3])))
     kind = kind or str(rng.choice(KINDS))
     while True:
         case = _draw(rng, kind, route)

@@ -41,6 +41,7 @@ def _add_switches(names: list[str], root: Path) -> None:
                 edits.append((start, start + len(marked), choice))
         for start, stop, choice in sorted(edits, reverse=True):
             source = source[:start] + choice + source[stop:]
+        compile(source, path, "exec")  # to refuse a mark that is not an expression
         path.write_text(f"from term_switch import dropped as _dropped\n{source}", encoding="utf-8")
 
 
@@ -52,7 +53,10 @@ def _first_finding(
 
     for number in range(systems):
         trial, switch.value = Trial(term.family, number, seed, term.kind, term.route), dropped
-        if (verdict := run_trial(trial).verdict) and verdict.findings:
+        outcome = run_trial(trial)
+        if (verdict := outcome.verdict) is None:
+            print(f"system {number} raised {outcome.text.splitlines()[-1]}", file=sys.stderr)
+        elif verdict.findings:
             switch.value = -1
             if (intact := run_trial(trial).verdict) and not intact.findings:
                 return f"system {number} of {term.family}: {verdict.findings[0]}"

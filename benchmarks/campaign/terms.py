@@ -34,7 +34,7 @@ TERMS = {
     "quantized-radius": Term(_QUANTIZED, "distance = `radius` + cells.error", "0.0", *_BY_POINTS),
     "quantized-jumps": Term(
         _QUANTIZED, '"jumps": `total - smooth`', "0.0", *_BY_POINTS, "switching"),
-    "quantized-escape": Term(_QUANTIZED, "escaped += `max_hazard`", "lambda *_: 0.0", *_BY_POINTS),
+    "quantized-escape": Term(_QUANTIZED, "escaped += `max_hazard_probability`(", "lambda *_: 0.0", *_BY_POINTS),
     "cap-moment": Term(
         "methods/moments", "math.hypot(`reach`, spread) + noise.radius", "0.0", "balls", "auto",
         "switching"),
@@ -111,6 +111,8 @@ TERMS = {
         "regions/ellipsoid", "along - `radius` * (1 + _ON_BOUNDARY)", "0.7 * radius", *_IN_WORLDS),
     "ball-error": Term(
         "dynamics/model_error", "`float(np.linalg.norm(bounds))`", "0.0", "worlds", "linearized"),
+    "levels-added": Term(
+        "methods/levels/chain", "add_error(levels, `added`,", "1e-3 * added", "laws", "planar"),
     "invariant-gain": Term("methods/invariant", "`gain * distance`", "0.0", "laws", "invariant"),
     "expectation-radius": Term(
         "certificates/expectation", "`least_radius(ball)`, ball.order)\n    yield", "0.0", "laws"),
