@@ -306,7 +306,8 @@ def bound_path(
     Return the risk; a smooth estimate of the least risk that any level gives, which is no bound;
     and a bound on the chance of not being safely in a target at a step, with that step. Fill
     `work.outline` and `work.risks`. A `hasty` call does neither, and leaves the target alone. It
-    stops once the risk is known to be within `max_risk`, or has no chance of that.
+    stops once the risk is known to be within `max_risk`, or has no chance of that. Any call saves
+    its last pass if the bound is well within `max_risk` already.
     """
     read_source(model.noise, 0, work.noise, work.funnel.matrices)
     read_source(balls, slot, work.start, work.funnel.matrices)
@@ -358,6 +359,7 @@ def bound_path(
                 break
             level = _next_level(best_level, best, best_own, widening, wide)
             decided = hasty and (risk <= max_risk or guess > 3 * max_risk)
+            decided |= turn + 2 == model.passes and best <= max_risk / 2
             if level == 0 or decided or not work.linear.forms.relied[0]:
                 break
     for step in range(course.steps - 1, -1, -1):
