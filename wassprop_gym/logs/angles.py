@@ -30,11 +30,11 @@ class Wraps:
             f"warning: {names[at]!r} jumps by a full turn {self._counts[0, 0, at]:,} time(s), "
             f"which is read as noise. If it is an angle, put angles = [{at}] in the scenario, or "
             f"pass --angles {at}."
-            for at in np.flatnonzero(wraps[0])
+            for at in np.flatnonzero(wraps[0]).tolist()
             if at not in declared
         ]
         return notes + [
             f"warning: {names[at]!r} jumps by 360, which is read as noise. If it is an angle, "
             "convert it to radians and list it in the scenario's angles, or in --angles."
-            for at in np.flatnonzero(wraps[1])
+            for at in np.flatnonzero(wraps[1]).tolist()
         ]

@@ -42,7 +42,7 @@ def is_filled(records: Spool) -> bool:
     """
     rows = records.sample()
     moved = _changed(rows[1:], rows[:-1], "state")
-    news = moved.any(axis=1) | _changed(rows[1:], rows[:-1], "action").any(axis=1)
+    news = np.asarray(np.hstack([moved, _changed(rows[1:], rows[:-1], "action")]).any(axis=1))
     return any(_keeps_pace(rows[1:], column, news) for column in moved.T[:_MOST_TRIED])
 
 

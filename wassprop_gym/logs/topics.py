@@ -130,7 +130,7 @@ def _delay(ticks: Records, commands: Records, period: float) -> float | None:
     """
     changes = commands[np.r_[True, (np.diff(commands["action"], axis=0) != 0).any(axis=1)]]
     keys = [moments(each["run"], each["time"]) for each in (ticks, changes)]
-    before = np.searchsorted(*keys, side="right") - 1
+    before = np.searchsorted(keys[0], keys[1], side="right") - 1
     if np.isnan(period):
         return None
     phases = (changes["time"] - ticks["time"][before.clip(0)]) / period

@@ -1,7 +1,7 @@
 """The steps of a log as evidence about a system and its noise."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +63,13 @@ def read_transitions(log: Log, system: System) -> Transitions:
 def _steps(log: Log) -> Iterator[Steps]:
     last, count = None, -1
     for rows in log:
-        fields = [rows.states, rows.actions, rows.numbers, rows.state_errors, rows.action_errors]
+        fields: list[Any] = [
+            rows.states,
+            rows.actions,
+            rows.numbers,
+            rows.state_errors,
+            rows.action_errors,
+        ]
         before = [
             np.concatenate([old, new[:-1]])
             for old, new in zip(last or [field[:1] for field in fields], fields, strict=True)
@@ -84,7 +90,8 @@ def _steps(log: Log) -> Iterator[Steps]:
 
 def _residuals(steps: Steps, system: System, log: Log) -> Transitions:
     inside = in_domain(system, steps.states)
-    states, actions, following, _, numbers, slack, next_slack = (field[inside] for field in steps)
+    fields: list[Any] = [field[inside] for field in steps]
+    states, actions, following, _, numbers, slack, next_slack = fields
     residuals = system.residuals(states, actions, following)
     for row in np.flatnonzero(~(np.abs(residuals) < LARGEST_RESIDUAL).all(axis=1))[:1]:
         raise ValueError(

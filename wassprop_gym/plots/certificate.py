@@ -206,7 +206,7 @@ def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: in
     if (known := np.isfinite(path).any(axis=0)).any():
         look: dict[str, Any] = {"fc": (BLUE, 0.08), "ec": (BLUE, 0.5), "ls": "--"}
         band, label = path.clip(2 * bottom - top, 2 * top - bottom), _path_label(certificate)
-        axes.fill_between(range(steps + 1), *band, where=known, **look, label=label)
+        axes.fill_between(range(steps + 1), band[0], band[1], where=known, **look, label=label)
 
 
 def _draw_radius(axes: Axes, certificate: Certificate, marker: str) -> None:

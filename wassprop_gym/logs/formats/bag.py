@@ -166,7 +166,7 @@ def _spelled(route: Route) -> str:
     return "".join(f".{part}" if isinstance(part, str) else f"[{part}]" for part in route)
 
 
-def _follow(value: Any, route: Route) -> Any:
+def _follow(value: Any, route: tuple[Any, ...]) -> Any:
     """Return a field, or NaN if this message lacks it."""
     try:
         for part in route:
