@@ -25,9 +25,10 @@ NAMES = ("x0", "x1", "x2", "x3", "u0", "u1")
 BAG_FLAGS = ["--states", "/state", "--actions", "/command"]
 # It uses only the command line, so that another release can run it too.
 REPLAYER = """
-import contextlib, io, json, resource, sys, time
+import contextlib, gc, io, json, resource, sys, time
 from wassprop_gym.cli import app
 for arguments in map(json.loads, sys.stdin):
+    gc.collect()
     start = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         status = app(arguments, standalone_mode=False)

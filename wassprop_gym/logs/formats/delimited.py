@@ -4,9 +4,9 @@ import codecs
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from operator import itemgetter
 from typing import IO
 
 import numpy as np
@@ -52,16 +52,20 @@ class DelimitedTable(Table):
             )
 
     def read(self, columns: Sequence[int]) -> Iterator[Cells]:
-        records = self._records()
-        last: list[tuple[int, list[str]]] = []
-        while batch := list(islice(records, BLOCK_ROWS)):
-            numbers, rows = zip(*batch, strict=True)
-            cells = [self._decoded(list(map(itemgetter(at), rows))) for at in columns]
-            last = (last + batch[-_LAST_ROWS:])[-_LAST_ROWS:]
-            if len(batch) < BLOCK_ROWS:
-                self._check_end(last)
-            yield Cells(np.array(numbers), cells)
-        self._check_end(last)
+        records, width = self._records(), len(self._header.names)
+        last: deque[tuple[int, list[str]]] = deque(maxlen=_LAST_ROWS)
+        while True:
+            numbers: list[int] = []
+            cells: list[str] = []  # a list for each row would keep the garbage collector busy
+            for record in islice(records, BLOCK_ROWS):
+                numbers.append(record[0])
+                cells += record[1]
+                last.append(record)
+            if len(numbers) < BLOCK_ROWS:
+                self._check_end(list(last))
+            if not numbers:
+                return
+            yield Cells(np.array(numbers), [self._decoded(cells[at::width]) for at in columns])
 
     def _check_end(self, last: list[tuple[int, list[str]]]) -> None:
         if len(last) < 2:
