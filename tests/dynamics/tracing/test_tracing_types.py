@@ -131,6 +131,16 @@ def seen_by_numpy(x):
     return array
 
 
+def test_a_constant_that_overflows_an_integer_array_raises_as_in_numpy(unchecked):
+    def f(x):
+        counts = (x > 20).astype(np.int8)
+        with contextlib.suppress(OverflowError):
+            counts[0] = 132.0
+        return counts
+
+    assert evaluate(trace(f, 2), [[25.0, 0.0]]).tolist() == [[1, 0]]
+
+
 def rooted_in_a_thread(x):
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(rooted, x).result()

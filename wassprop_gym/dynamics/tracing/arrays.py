@@ -229,6 +229,8 @@ class TracedArray(Recorder, np.ndarray):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if not is_traced(key):
+            if self.held.kind in "iu" and not (is_traced(value) or isinstance(value, np.ndarray)):
+                np.empty(self.shape, self.held)[plain(key)] = plain(value)  # it may overflow
             np.asarray(self)[plain(key)] = np.asarray(lift(lower(value), self.held))
         elif self._is_mask(key) and np.size(value) == 1:
             self[...] = np.where(key, lift(lower(value), self.held).reshape(()), self)
