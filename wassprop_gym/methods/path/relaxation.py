@@ -28,6 +28,7 @@ FORM = np.dtype(
         ("reach", "f8"),  # of `gradient . (x - m)`; NaN until it is needed
         ("kicks", "f8"),  # their part of that
         ("size", "f8"),  # of the own error's effect on the outputs, for whoever traces that
+        *(("curve", "f8"), ("offset", "f8")),  # for `curvature`
         *(("first", "i8"), ("second", "i8"), ("by_first", "f8"), ("by_second", "f8")),
         ("moves", "?"),  # if not, the gradient is 0, and is not written
     ],

@@ -14,6 +14,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel, row_kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
+from wassprop_gym.methods.path.curvature import LEAST_NEURONS, cancel_curvature
 from wassprop_gym.methods.path.funnel import MERGED, Funnel, add_source, carry, measure_axes
 from wassprop_gym.methods.path.maps import PathMap
 from wassprop_gym.methods.path.relaxation import Forms, empty_forms, place_inputs, relax
@@ -213,6 +214,9 @@ def advance_funnel(
     columns, strain = 0, 0.0
     if errors > 0:
         trace_effects(graph, forms, linear.effects)
+        if step.directions >= LEAST_NEURONS:
+            effects, weights, box = linear.effects, linear.weights, linear.box
+            cancel_curvature(graph, forms, effects, weights, funnel.center, box, funnel.matrices)
         columns, strain = _gather(graph, linear)
     _add_errors(funnel, linear, columns)
     return strain if measure_axes(funnel) else math.inf
