@@ -37,4 +37,4 @@ def _libraries() -> Any:
 
 def serial_sklearn() -> contextlib.AbstractContextManager[Any]:
     """Run scikit-learn on one thread, so that it neither needs a team nor leaves one behind."""
-    return _libraries().limit(limits=1, user_api="openmp")  # type: ignore[no-any-return]
+    return _libraries().limit(limits=1, user_api="openmp")

@@ -69,7 +69,8 @@ class ActionLayout:
         self.space, self._leaves = space, list(leaves(space))
         limits = [[np.ravel(side) for side in _limits(leaf)] for leaf in self._leaves]
         self._sizes = [len(low) for low, _ in limits]
-        self.low, self.high = np.hstack([np.zeros((2, 0)), *map(np.float64, limits)])
+        blocks = [np.array(pair, dtype=np.float64) for pair in limits]
+        self.low, self.high = np.hstack([np.zeros((2, 0)), *blocks])
         self.types = np.repeat([np.dtype(leaf.dtype) for leaf in self._leaves], self._sizes)
         self.whole = np.array([dtype.kind != "f" for dtype in self.types], dtype=bool)
         is_vector = isinstance(space, spaces.Box) and len(space.shape) == 1
