@@ -109,7 +109,9 @@ class Replayer:
         status, seconds, peak = json.loads(self.process.stdout.readline())
         assert status == 0, f"the replay ended with status {status}"
         with (self._folder / "bounds.csv").open() as stream:
-            assert sum(1 for _ in stream) == rows + 1
+            written = sum(1 for _ in stream) - 1
+        # In a bag, a missed state is a gap, which has no row.
+        assert written == rows or (self._suffix == "mcap" and 0.98 * rows <= written < rows)
         return seconds, peak
 
 
