@@ -4,6 +4,7 @@ A workload prepares itself and returns a round: a function that works for a mome
 seconds that one step took. Every version is given the same seeds.
 """
 
+import copy
 import itertools
 import os
 import resource
@@ -140,6 +141,7 @@ def added_to_training() -> Round:
         def step(self, action: Any) -> Any:
             start = clock()
             result = self.env.step(action)
+            copy.deepcopy(result[4].get("safety"))  # as PPO's vector environment does
             self.spent += clock() - start
             return result
 

@@ -1,5 +1,6 @@
 """Wrappers that turn Gymnasium's classic-control environments into stochastic safety tasks."""
 
+import math
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -123,7 +124,9 @@ class ProcessNoise(PortableWrapper):
         _, reward, terminated, truncated, info = self.env.step(action)
         base.state = state = base.state + self._stream.draw()
         if isinstance(self._map, Pendulum):
-            return base._get_obs(), reward, terminated, truncated, info
+            angle, speed = state.tolist()
+            observation = np.array((math.cos(angle), math.sin(angle), speed), np.float32)
+            return observation, reward, terminated, truncated, info
         if isinstance(self._map, Acrobot):
             arrived = base._terminal()
             return base._get_ob(), arrived - 1.0, arrived, truncated, info

@@ -372,6 +372,8 @@ class ShortLower(_Loops):
         size = sum(len(block.instructions) for block in blocks)
         if size > _LARGE and "alwaysinline" not in attributes:
             attributes.add("noinline")
+        if not self.library.interleaves:  # wider vectors leave most of a short loop to its tail
+            set.add(attributes, '"prefer-vector-width"="256"')
 
     def lower_inst(self, statement: Any) -> None:
         if isinstance(statement, ir.Assign):

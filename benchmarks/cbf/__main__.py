@@ -31,8 +31,9 @@ _ADVISED = {  # by cbfpy, for speed and precision on a CPU
 def _provide_peer() -> None:
     folder = _CHECKOUT / "build" / "cbfpy"
     if not (folder / "cbfpy").exists():
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--target"]
-        subprocess.run([*pip, folder, "-c", _CHECKOUT / "constraints.txt", _PEER], check=True)
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-warn-conflicts"]
+        places = ["--target", str(folder), "--constraint", str(_CHECKOUT / "constraints.txt")]
+        subprocess.run([*pip, *places, _PEER], check=True)
     sys.path.append(str(folder))
     os.environ.update(_ADVISED)
 

@@ -19,7 +19,8 @@ from .base import ROUNDING, ClassicMap, speed_noise, widened
 
 def pendulum_state(observation: Any) -> Array:
     """Map `(cos, sin, speed)` to `(angle, speed)`, with the angle in `[-pi, pi]`."""
-    cosine, sine, speed = to_numpy(observation).ravel().tolist()
+    plain = type(observation) is np.ndarray and observation.ndim == 1
+    cosine, sine, speed = (observation if plain else to_numpy(observation).ravel()).tolist()
     return np.array((math.atan2(sine, cosine), speed))
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import as_count, as_number, require_type
+from wassprop_gym._checks import Array, as_count, as_number, require_type
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
@@ -13,10 +13,11 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.episodes.plans import SHOWN
 from wassprop_gym.hazards import Hazards
+from wassprop_gym.methods.path.guess import spreads_ahead
 from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime.actions import read_actions
+from wassprop_gym.runtime.actions import Actions, read_actions
 from wassprop_gym.runtime.assumptions import place_bets
 from wassprop_gym.runtime.controllers import (
     Controller,
@@ -76,6 +77,14 @@ def _memory(system: System, mode: str, depends: bool) -> int:
 def _varies(error: Graph | None) -> bool:
     ends = None if error is None else error.nodes[error.outputs]
     return ends is not None and bool((ends["start"] < ends["stop"]).any())
+
+
+def _spreads(system: System, actions: Actions, steps: int) -> Array:
+    plain = system.noise.radius < np.inf and len(system.noise.center.weights) == 1
+    if steps == 0 or actions.counts.any() or not plain:
+        return np.zeros((0, 3, system.state_dim, system.state_dim))
+    matrix = system.gains(actions.low, actions.high).slopes.mean(axis=0)
+    return spreads_ahead(matrix, system.widened(actions.low, actions.high).noise, steps)
 
 
 def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy: Any) -> None:
@@ -166,6 +175,8 @@ def configure(
     bounded = all(each.bounded for each in (plant, *maps.values()))
     systems = Systems(system, *(each.system if each else system for each in (ahead, acting)))
     jumps = any(has_jumps(each.graph) for each in systems)
+    guesses = shielded and by_paths and plant.dynamics.affine and not (rests or jumps)
+    guesses = guesses and (traced is not None or controller is None) and 0 < max_risk < 0.2
     model = Model(
         plant=plant,
         ahead=maps.get(id(ahead), plant),
@@ -175,6 +186,7 @@ def configure(
         limits=np.array([system.low, system.high]),
         actions=limits,
         bets=place_bets(system, level),
+        spreads=_spreads(system, limits, steps if guesses else 0),
         horizon=steps,
         max_risk=max_risk,
         components=components,

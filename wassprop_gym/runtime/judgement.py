@@ -11,8 +11,15 @@ from wassprop_gym._references import by_reference
 from wassprop_gym.runtime.actions import Actions, admit, obey
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.choice import resume
-from wassprop_gym.runtime.lookahead import EITHER, JUDGED, bound_plan, feedback, first_action
-from wassprop_gym.runtime.means import mean_violates, sum_penetration
+from wassprop_gym.runtime.lookahead import (
+    EITHER,
+    GUESSED,
+    JUDGED,
+    bound_plan,
+    feedback,
+    first_action,
+)
+from wassprop_gym.runtime.means import guess_risk, mean_violates, sum_penetration
 from wassprop_gym.runtime.model import Course, Map
 from wassprop_gym.runtime.pledge import (
     Resting,
@@ -104,6 +111,13 @@ def _score(case: Case, given: int, hasty: bool) -> float:
     Otherwise plans that surely violate are told apart by how deep their means go.
     """
     model, limit = case.model, math.inf
+    progress = case.outlook.progress[0]
+    if progress["leader"] == GUESSED or progress["trust"] > 0:
+        guess = guess_risk(model, case.track.belief, case.scene, case.outlook, given)
+        if progress["leader"] == GUESSED:
+            return guess
+        if guess * progress["trust"] > model.max_risk:
+            return float(guess * progress["trust"])
     if hasty and model.max_risk < HOPELESS:
         limit, simple = HOPELESS, (model.traced or not model.controlled) and _is_one_gaussian(case)
         if simple and mean_violates(model, case.track.belief, case.scene, case.outlook, given):

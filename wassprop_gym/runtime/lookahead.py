@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 # What a tube is for: only its risk counts; or it is shown; or its first step is the next belief.
 JUDGED, REPORTED, TRACKED = range(3)
 # Which methods judge a plan. With EITHER, the path is tried if the balls do not certify. A search
-# needs one smooth risk, so it runs both while it is UNDECIDED, and then only the better.
-EITHER, UNDECIDED, BALLS, PATH = range(4)
+# needs one smooth risk, so it runs both while it is UNDECIDED, and then only the better. It
+# may rehearse with risks that are only GUESSED.
+EITHER, UNDECIDED, BALLS, PATH, GUESSED = range(5)
 _UNBOUNDED = 2.0  # a sum of risks that shows nothing
 
 
@@ -94,8 +95,10 @@ def _add_path(case: Case, course: Course, use: int, risk: float) -> float:
     model, outlook, progress = case.model, case.outlook, case.outlook.progress[0]
     score = follow_path(model, case.track.belief, case.scene, course, outlook.plan, outlook.paths)
     progress["pathed"] = True
-    if progress["leader"] == UNDECIDED and (min(risk, score) < 0.1 or risk > 3 * score):
-        progress["leader"] = PATH if score < risk else BALLS
+    if min(risk, score) < 0.1 or risk > 3 * score:
+        progress["better"] = PATH if score < risk else BALLS
+        if progress["leader"] == UNDECIDED:
+            progress["leader"] = progress["better"]
     if use != JUDGED:
         radius = outlook.tube.heads[course.steps]["radius"]
         smaller = funnel_radius(case.scene, outlook.paths, course.steps) < radius
@@ -115,6 +118,7 @@ def bound_plan(case: Case, course: Course, use: int) -> tuple[float, float]:
     """
     model, outlook, progress = case.model, case.outlook, case.outlook.progress[0]
     progress["pathed"] = progress["funnelled"] = False
+    progress["capped"] = use == REPORTED
     counted = model.by_balls and progress["leader"] != PATH
     rolled, risk, reach = _has_balls(model, course) and (counted or use != JUDGED), _UNBOUNDED, -1.0
     if rolled and model.refines and use == TRACKED:

@@ -9,6 +9,7 @@ from wassprop_gym.hazards import is_violated, penetration
 from wassprop_gym.methods.linearized.step import (
     give_up,
 )
+from wassprop_gym.methods.path.guess import note_nearest, price_nearest
 from wassprop_gym.runtime.actions import admit
 from wassprop_gym.runtime.belief import Belief
 from wassprop_gym.runtime.model import Course, Model
@@ -53,6 +54,24 @@ def mean_violates(model: Model, belief: Belief, scene: Scene, outlook: Outlook, 
         if is_violated(scene.hazards, scene.clock + step + 1, outlook.mean, scene.work):
             return True
     return False
+
+
+@entry
+def guess_risk(model: Model, belief: Belief, scene: Scene, outlook: Outlook, given: int) -> float:
+    """Guess the risk of a plan from a measured state, if the model has `spreads`."""
+    regions, view, nearest, count = (
+        scene.hazards.direct,
+        scene.path.sight.direct,
+        scene.path.goal,
+        0,
+    )
+    copy_vector(belief.ball.means[0, 0], outlook.mean)
+    for step in range(model.horizon):
+        follow_mean(model, outlook, step, given)
+        copy_vector(outlook.mean, view.point)
+        clock = scene.clock + step + 1
+        count = note_nearest(regions, clock, step, model.spreads, view, nearest, count)
+    return price_nearest(nearest, count)
 
 
 @entry

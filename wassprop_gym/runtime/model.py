@@ -51,6 +51,7 @@ class Model(NamedTuple):
     limits: Array  # (2, n): the same domain
     actions: Actions
     bets: Bets
+    spreads: Array  # (H, 3, n, n) for guessing risks, or empty if they cannot be guessed
     horizon: int
     max_risk: float
     components: int

@@ -23,6 +23,9 @@ _PROGRESS = np.dtype(
         ("steps", "i8"),  # that the tube holds
         ("reusable", "i8"),  # steps of the tube that suit any plan but for their means; -1: never
         ("leader", "i8"),  # see `lookahead`
+        ("better", "i8"),  # the method that has done better on a plan, or UNDECIDED
+        ("trust", "f8"),  # a search takes a risk to be at least this many times its guess
+        ("capped", "?"),  # nobody reads how far the risk exceeds 1
         ("pathed", "?"),  # `paths` has a result for this plan
         ("funnelled", "?"),  # the tube holds the balls of its funnel
         ("deferred", "?"),  # a kernel met work that only Python can do, so its result is void

@@ -1,6 +1,7 @@
 """Write `info["safety"]`, and read it out. Every array is the caller's to keep."""
 
 import math
+import struct
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, NamedTuple
@@ -162,12 +163,14 @@ def _keys(shielded: bool) -> tuple[list[str], list[str]]:
 def first_report(reports: Reports, shielded: bool) -> Callable[[], dict[str, Any]]:
     """Return a function that reads the first row, with Python's own floats and booleans."""
     figures, arrays = _keys(shielded)
-    rows, item = [(name, getattr(reports, name)[0].copy) for name in arrays], reports.figures.item
+    rows = [(name, getattr(reports, name)[0].copy) for name in arrays]
+    layout = struct.Struct("".join(_FIGURES[name].char for name in figures))  # aligned, as they are
+    unpack, first = layout.unpack_from, reports.figures.view(np.uint8).data
     blank = dict.fromkeys(figures + arrays)
 
     def read() -> dict[str, Any]:
         report = Report(blank)
-        report.update(zip(figures, item(0), strict=False))
+        report.update(zip(figures, unpack(first), strict=False))
         for name, copy in rows:
             report[name] = copy()
         return report

@@ -111,6 +111,7 @@ def open_case(
     scene = scene_of(track.earlier if upcoming else track.task, thread)
     progress = scratch.outlook.progress[0]
     progress["reusable"], progress["leader"], progress["deferred"] = -1, EITHER, False
+    progress["trust"] = 0.0
     resting = resting_of(pledges, env, thread, upcoming)
     return Case(model, env, track, scene, scratch.outlook, resting, host)
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._compile import interpreted, kernel
+from wassprop_gym._compile import interpreted
 from wassprop_gym._driving import Roster, driver, member
 from wassprop_gym._references import by_reference
-from wassprop_gym.bounds.geometry import TARGET, is_fixed
+from wassprop_gym.bounds.geometry import is_fixed
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, HazardWork, empty_work, pack_spec
 from wassprop_gym.methods.path.bound import PathWork, empty_path_work
@@ -42,16 +42,6 @@ class Scene(NamedTuple):
 def scene_of(task: Task, thread: int) -> Scene:
     work, path = member(task.works, thread), member(task.paths, thread)
     return Scene(task.hazards, task.clock[0], work, path)
-
-
-@kernel
-def has_target(hazards: Hazards) -> bool:
-    found = False
-    for index in range(len(hazards.direct.heads)):
-        found |= hazards.direct.heads[index]["role"] == TARGET
-    for index in range(len(hazards.mapped.heads)):
-        found |= hazards.mapped.heads[index]["role"] == TARGET
-    return found
 
 
 def read_spec(spec: ReachAvoid, system: System) -> Hazards:

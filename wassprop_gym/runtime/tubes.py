@@ -12,12 +12,13 @@ from wassprop_gym.methods.linearized.step import (
     HEADROOM,
     advance,
 )
+from wassprop_gym.methods.path.faces import has_target
 from wassprop_gym.runtime.belief import Belief
 from wassprop_gym.runtime.means import control
 from wassprop_gym.runtime.model import Course, Map, Model
 from wassprop_gym.runtime.outlook import Outlook, begin_tube
 from wassprop_gym.runtime.slips import bound_sizes, widen_ball
-from wassprop_gym.runtime.task import Scene, has_target
+from wassprop_gym.runtime.task import Scene
 from wassprop_gym.runtime.vectors import copy_vector
 
 _QUANTIZATION = 0.3  # about the least that it costs, in deviations of the centre
@@ -88,7 +89,8 @@ def add_risk(taken: Map, scene: Scene, outlook: Outlook, step: int) -> float:
     risk, time = outlook.risks[step], scene.clock + step + 1
     for i in range(taken.graph.action_dim):
         risk += 0.0 if math.isfinite(outlook.plan[step, i]) else 1.0
-    risk += ball_risk(outlook.tube, step + 1, scene.hazards, time, scene.work, False)
+    if not (risk >= 1 and outlook.progress[0]["capped"]):
+        risk += ball_risk(outlook.tube, step + 1, scene.hazards, time, scene.work, False)
     outlook.risks[step + 1], outlook.progress[0]["steps"] = risk, step + 1
     return float(risk)
 

@@ -21,6 +21,7 @@ from wassprop_gym.methods.path.faces import (
     count_faces,
     empty_faces,
     empty_sight,
+    has_target,
     list_faces,
 )
 from wassprop_gym.methods.path.funnel import (
@@ -59,6 +60,7 @@ _PASS = np.dtype(
         ("goal_faces", "i8"),
         ("faces_before", "i8"),  # those of the hazards, up to the arrival
         ("gaussian", "?"),
+        ("seeks", "?"),  # an arrival is looked for
     ],
     align=True,
 )
@@ -160,6 +162,8 @@ def _note_step(hazards: Hazards, course: Course, step: int, best: float, work: P
         if not faces.rows[k]["margin"] > -faces.rows[k]["deviation"]:
             return best
     latest["faces"], latest["last"] = count, step
+    if not latest["seeks"]:
+        return best
     stop = list_faces(hazards, clock, funnel, True, work.sight, forms, faces, count)
     if stop < 0:
         return best
@@ -314,6 +318,7 @@ def bound_path(
     errors, latest, max_risk = work.outline.errors, work.latest[0], model.max_risk
     for i in range(len(errors)):
         errors[i] = balls.spreads[slot, i] if course.sure else 0.0
+    latest["seeks"] = not hasty and has_target(hazards)
     if course.sure:
         work.start.shape[:] = 0.0
         work.start.head[0]["size"] = 0.0

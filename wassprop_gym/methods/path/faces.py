@@ -87,6 +87,16 @@ def empty_sight(hazards: Hazards) -> Sight:
 
 
 @kernel
+def has_target(hazards: Hazards) -> bool:
+    found = False
+    for index in range(len(hazards.direct.heads)):
+        found |= hazards.direct.heads[index]["role"] == TARGET
+    for index in range(len(hazards.mapped.heads)):
+        found |= hazards.mapped.heads[index]["role"] == TARGET
+    return found
+
+
+@kernel
 def _deepest_target(geometry: Geometry, point: Array) -> int:
     chosen, deepest = -1, 0.0
     for index in range(len(geometry.heads)):
@@ -97,7 +107,7 @@ def _deepest_target(geometry: Geometry, point: Array) -> int:
 
 
 @kernel
-def _half_spaces(geometry: Geometry, view: View, missing: bool) -> int:
+def half_spaces(geometry: Geometry, view: View, missing: bool) -> int:
     """List half-spaces `normal . (y - point) >= margin` that cover the violations.
 
     If `missing`, they cover the outside of a target that holds the point; -1 says that none does.
@@ -143,7 +153,7 @@ def list_faces(
             relax(hazards.features, funnel, forms)
         for i in range(len(view.point)):
             view.point[i] = forms.nodes[outputs[i]]["center"] if mapped else funnel.center[i]
-        found = _half_spaces(at_step(geometry, clock, view.point, view.placed), view, missing)
+        found = half_spaces(at_step(geometry, clock, view.point, view.placed), view, missing)
         for k in range(found):
             face, normal, margin = faces.rows[count], faces.normals[count], view.margins[k]
             for j in range(dim):

@@ -83,7 +83,7 @@ def _tail(z: float, span: float, gaussian: bool) -> float:
 
 
 @kernel
-def _allow(face: Any, price: float, gaussian: bool) -> None:
+def allow(face: Any, price: float, gaussian: bool) -> None:
     """Split a margin, so that the tail plus `price / t^2` is about least. Any split is sound.
 
     It is least where `t^2 P(Z > z)`, times a `share`, is the price. That share is 1 if the mass
@@ -125,7 +125,7 @@ def split_margins(faces: Faces, count: int, level: float, gaussian: bool) -> tup
         worst, total = max(worst, share), total + share
     for k in range(count):
         face = faces.rows[k]
-        _allow(face, 0.7 * level * worst / total * face["kicks"] ** 2 + 1e-300, gaussian)
+        allow(face, 0.7 * level * worst / total * face["kicks"] ** 2 + 1e-300, gaussian)
         tails, weight = tails + face["tail"], max(weight, (face["kicks"] / face["allowance"]) ** 2)
     return tails, weight
 

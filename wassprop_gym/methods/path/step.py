@@ -101,7 +101,7 @@ def _sizes(error: Array, weights: Array) -> tuple[float, float]:
     return total, most
 
 
-@kernel
+@row_kernel
 def _gather(graph: Graph, linear: Linear) -> tuple[int, float]:
     """Sort the errors into columns and the box, the large ones first.
 
@@ -136,7 +136,7 @@ def _gather(graph: Graph, linear: Linear) -> tuple[int, float]:
     return count, strain / math.sqrt(dim)
 
 
-@kernel
+@row_kernel
 def _free_generator(funnel: Funnel, weights: Array, total: float) -> tuple[int, float]:
     """Return a place for a generator. One that stood there joins the sum of `_add_errors`."""
     head, generators = funnel.head[0], funnel.generators
@@ -145,14 +145,16 @@ def _free_generator(funnel: Funnel, weights: Array, total: float) -> tuple[int, 
         return head["count"] - 1, total
     place, size = head["oldest"], 1e-200
     head["oldest"] = place + 1 if place + 1 < head["count"] else head["pinned"]
+    column = funnel.matrices[0, 0]
     for i in range(len(weights)):
-        size += (generators[i, place] * weights[i]) ** 2
+        column[i] = generators[i, place]
+        size += (column[i] * weights[i]) ** 2
     size = math.sqrt(size)
     for i in range(len(weights)):
-        weight = generators[i, place] / size
+        weight = column[i] / size
         if weight != 0:
             for j in range(len(weights)):
-                funnel.shapes[i, j, MERGED] += weight * generators[j, place]
+                funnel.shapes[i, j, MERGED] += weight * column[j]
     return place, total + size
 
 

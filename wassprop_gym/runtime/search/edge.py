@@ -50,13 +50,9 @@ def _project(search: Search, gain: float, action: Array) -> None:
 
 
 @driver
-def slide(case: Case, search: Search, risk: float) -> float:
-    """Move `good` to the goal's foot on the edge of the certified set, as its tangent has it.
-
-    It need not be certified at first. Return its new risk, or infinity if it did not move far.
-    """
-    good, bad, trial = search.good, search.bad, search.trial
-    low, high, max_risk = search.frame.low, search.frame.high, case.model.max_risk
+def measure_slope(case: Case, search: Search, risk: float) -> None:
+    """Write the slope of the margin at `good`, which has this risk."""
+    good, trial, low, high = search.good, search.trial, search.frame.low, search.frame.high
     for i in range(len(good)):
         copy_vector(good, trial)
         nudge = max(0.02 * (high[i] - low[i]), min(case.model.actions.counts[i], 1.0))
@@ -64,6 +60,42 @@ def slide(case: Case, search: Search, risk: float) -> float:
         trial[i] += nudge
         change = margin(attempt(case, search)) - margin(risk)
         search.slope[i] = change / nudge if nudge != 0 else 0.0
+
+
+@driver
+def confirm(case: Case, search: Search) -> bool:
+    """Find the true edge near `good`, which is on a guessed one that has the `slope`.
+
+    Tell whether an action on that edge was chosen.
+    """
+    trial, max_risk, steepness = search.trial, case.model.max_risk, 0.0
+    for slope in search.slope:
+        steepness += slope**2
+    close = 1.5 * _RESOLUTION * diagonal(search) * math.sqrt(steepness)
+    aim, rate = margin(max_risk) + close / 3, 1.0
+    gain = change = last = 0.0
+    copy_vector(search.good, trial)
+    for _ in range(5):
+        risk = attempt(case, search)
+        if risk <= max_risk and margin(risk) - margin(max_risk) < close:
+            return True
+        rate = (margin(risk) - last) / change if change != 0 else rate
+        if not 0.25 < rate < 4:
+            break
+        last, change = margin(risk), (aim - margin(risk)) / rate
+        gain += change
+        _project(search, gain, trial)
+    return False
+
+
+@driver
+def slide(case: Case, search: Search, risk: float) -> float:
+    """Move `good` to the goal's foot on the edge of the certified set, as its tangent has it.
+
+    It need not be certified at first. Return its new risk, or infinity if it did not move far.
+    """
+    good, bad, trial, max_risk = search.good, search.bad, search.trial, case.model.max_risk
+    measure_slope(case, search, risk)
     gain, refused = margin(max_risk) - margin(risk) + 0.02, risk if risk > max_risk else HOPELESS
     copy_vector(search.goal, bad)
     for turn in range(4):

@@ -6,9 +6,9 @@ makes sure that no other part of that set is nearer.
 
 from wassprop_gym._driving import driver
 from wassprop_gym.runtime.case import Case
-from wassprop_gym.runtime.judgement import HOPELESS
-from wassprop_gym.runtime.lookahead import EITHER, UNDECIDED
-from wassprop_gym.runtime.search.edge import move_to_edge, slide
+from wassprop_gym.runtime.judgement import HOPELESS, judge, judged_map
+from wassprop_gym.runtime.lookahead import EITHER, GUESSED, UNDECIDED
+from wassprop_gym.runtime.search.edge import confirm, measure_slope, move_to_edge, slide
 from wassprop_gym.runtime.search.scan import descend, scan
 from wassprop_gym.runtime.search.screen import screen
 from wassprop_gym.runtime.search.trials import Search, attempt, begin_search, has_found
@@ -52,36 +52,87 @@ def _search(case: Case, search: Search, risk: float) -> None:
 
 
 @driver
-def find_nearest(case: Case, search: Search) -> bool:
-    """Try the goal; then search with less; and with everything if that misleads.
+def _try_goal(case: Case, search: Search) -> float:
+    """Begin a search anew, and return the goal's risk."""
+    begin_search(search)
+    copy_vector(search.goal, search.trial)
+    return attempt(case, search)
 
-    Tell whether an action was chosen. The first search may use one method alone, and only the
-    hazards in the goal's way. An action found among those stays chosen only if it is certified
-    among all. More hazards seldom lower a bound, so they are no reason to search again.
-    """
+
+@driver
+def _narrow(case: Case, search: Search) -> tuple[Case, bool]:
+    """Leave out the hazards that are not in the goal's way. Tell whether there were any."""
     model, task, scene = case.model, case.track.task, case.scene
+    screened = task.screens and screen(model, case.track.belief, task, case.outlook, search.goal)
+    seen = Scene(task.nearby if screened else scene.hazards, scene.clock, scene.work, scene.path)
+    return Case(model, case.env, case.track, seen, case.outlook, case.resting, case.host), screened
+
+
+@driver
+def _can_guess(case: Case) -> bool:
+    facts, plain = case.track.belief.facts[0], len(case.scene.hazards.mapped.heads) == 0
+    plain = plain and facts["point"] and facts["sharp"] and not judged_map(case).closed
+    return bool(plain and len(case.model.spreads) > 0)
+
+
+@driver
+def _rehearse(case: Case, narrow: Case, search: Search) -> bool:
+    """Search by guessed risks, forget all but the place that was found, and judge around that.
+
+    If that fails, note how far guesses can be trusted there, or else at the anchor.
+    """
     progress = case.outlook.progress[0]
-    for turn in range(2):
-        begin_search(search)
-        copy_vector(search.goal, search.trial)
-        risk = attempt(case, search)
-        if risk <= model.max_risk:
-            return True
-        progress["leader"] = UNDECIDED if turn == 0 else EITHER
-        screened = turn == 0 and task.screens
-        screened = screened and screen(model, case.track.belief, task, case.outlook, search.goal)
-        seen = Scene(
-            task.nearby if screened else scene.hazards, scene.clock, scene.work, scene.path
-        )
-        narrow = Case(model, case.env, case.track, seen, case.outlook, case.resting, case.host)
-        _search(narrow, search, risk)
-        narrowed, progress["leader"] = progress["leader"] > UNDECIDED, EITHER
-        if narrowed and not has_found(search):
-            continue
-        if not (screened and has_found(search)):
-            break
+    progress["leader"] = GUESSED
+    guess = _try_goal(narrow, search)
+    if guess > case.model.max_risk:
+        _search(narrow, search, guess)
+    found, guess = has_found(search), search.tally[0]["risk"]
+    copy_vector(search.chosen if found else search.frame.anchor, search.good)
+    if found:
+        measure_slope(narrow, search, guess)
+    progress["leader"] = progress["better"]
+    begin_search(search)
+    if found and confirm(case, search):
+        return True
+    progress["leader"] = GUESSED
+    guess = judge(case, search.frame, search.good, True)
+    progress["leader"] = EITHER
+    ratio = judge(case, search.frame, search.good, True) / (guess + 1e-300)
+    progress["trust"] = 0.85 * min(ratio, 1.3)
+    return False
+
+
+@driver
+def _search_judged(case: Case, narrow: Case, screened: bool, search: Search, risk: float) -> None:
+    """Search with one method alone, and among the `narrow` hazards; and with all if that misleads.
+
+    An action found among those hazards stays chosen only if it is certified among all. More hazards
+    seldom lower a bound, so they are no reason to search again.
+    """
+    progress = case.outlook.progress[0]
+    progress["leader"] = progress["better"]
+    _search(narrow, search, risk)
+    misled, progress["leader"] = progress["leader"] > UNDECIDED and not has_found(search), EITHER
+    if screened and has_found(search):
         begin_search(search)
         copy_vector(search.chosen, search.trial)
-        if attempt(case, search) <= model.max_risk:
-            break
+        misled = attempt(case, search) > case.model.max_risk
+    if misled:
+        _search(case, search, _try_goal(case, search))
+
+
+@driver
+def find_nearest(case: Case, search: Search) -> bool:
+    """Try the goal, and then ever dearer searches. Tell whether an action was chosen."""
+    progress = case.outlook.progress[0]
+    progress["better"] = UNDECIDED
+    risk = _try_goal(case, search)
+    if risk <= case.model.max_risk:
+        return True
+    narrow, screened = _narrow(case, search)
+    guesses = _can_guess(case)
+    if not (guesses and _rehearse(case, narrow, search)):
+        risk = _try_goal(case, search) if guesses else risk
+        _search_judged(case, narrow, screened, search, risk)
+    progress["leader"], progress["trust"] = EITHER, 0.0
     return has_found(search)
