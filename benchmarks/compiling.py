@@ -1,5 +1,6 @@
-"""What `_shortcuts.py` gains over Numba's documented road: the first compile, and a step."""
+"""What each first use costs in compiling; with `--plain`, what Numba's documented road would."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -19,6 +20,18 @@ times = step_times(env, 5000)
 env.reset(seed=0)
 print(compiled, np.median(times), env.step(np.zeros(1, np.float32))[-1]["wassprop"]["risk"])
 """
+_USES = """
+import time
+from wassprop_gym import envs
+from wassprop_gym.envs.episodes import noisy_pendulum
+last = 0.0
+for wrap, options in (envs.monitor, {}), (envs.shield, {}), (envs.shield, {"episode_risk": 0.01}):
+    env = wrap(noisy_pendulum(), **options)
+    env.reset(seed=0)
+    env.step(env.action_space.sample())
+    print(time.process_time() - last)
+    last = time.process_time()
+"""
 
 
 def _first_start(plain: bool) -> list[float]:
@@ -28,7 +41,20 @@ def _first_start(plain: bool) -> list[float]:
     return [float(word) for word in output.split()]
 
 
+def _first_uses() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        options = os.environ | {"NUMBA_CACHE_DIR": cache}
+        output = subprocess.check_output([sys.executable, "-c", _USES], env=options)
+    names = "a monitor", "a shield after it", "episode_risk after those"
+    for name, time in zip(names, output.split(), strict=True):
+        report(f"first use of {name} (CPU seconds)", float(time))
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plain", action="store_true")
+    if not parser.parse_args().plain:
+        return _first_uses()
     quick, plain = _first_start(plain=False), _first_start(plain=True)
     report("first start (CPU seconds)", quick[0])
     report("  by the documented road, over that", plain[0] / quick[0])

@@ -8,26 +8,14 @@ import numpy as np
 import wassprop_gym as wp
 from benchmarks.measure import bare_step_seconds, report, seconds
 from benchmarks.memory import peak_megabytes
+from benchmarks.workloads import chain, standing
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import noisy_pendulum
 
 
-def _chain(dim: int, modes: int = 1) -> wp.System:
-    """Return coupled, damped sines, with a noise mixture of some modes."""
-    shifts = np.linspace(-1, 1, modes + 2)[1:-1, None] * np.full(dim, 0.01)
-    center = wp.GaussianMixture(np.full(modes, 1 / modes), shifts, [1e-4 * np.eye(dim)] * modes)
-    return wp.System(
-        lambda x, u: 0.8 * x + 0.1 * np.sin(np.roll(x, 1)) + 0.1 * u[0],
-        wp.AmbiguityBall(center, 1e-3),
-        action_dim=1,
-    )
-
-
 def _step_seconds(system: wp.System, **options: Any) -> float:
-    spec = wp.ReachAvoid(stay_in=wp.Box([-1], [1], dims=[0]))
-    monitor, state = wp.Monitor(system, spec, **options), np.full(system.state_dim, 0.01)
-    monitor.reset(state)
-    return seconds(lambda: [monitor.step(state[:1], state) for _ in range(20)], 10) / 20
+    run = standing(system, 20, **options)
+    return min(run() for _ in range(10))
 
 
 def _added_per_environment(count: int) -> float:
@@ -64,11 +52,11 @@ def main() -> None:
     bare = bare_step_seconds()
     print("In bare Pendulum-v1 steps:")
     for horizon in (10, 30, 100):
-        report(f"horizon {horizon}", _step_seconds(_chain(2), horizon=horizon) / bare)
+        report(f"horizon {horizon}", _step_seconds(chain(2), horizon=horizon) / bare)
     for dim in (2, 4, 12, 40):
-        report(f"dimension {dim}", _step_seconds(_chain(dim)) / bare)
+        report(f"dimension {dim}", _step_seconds(chain(dim)) / bare)
     for components in (1, 10, 30, 100):
-        cost = _step_seconds(_chain(2, modes=2), components=components) / bare
+        cost = _step_seconds(chain(2, modes=2), components=components) / bare
         report(f"bimodal noise, {components} components", cost)
     for count in (1, 16, 256, 2560):
         report(f"per environment, of {count}", _added_per_environment(count) / bare)

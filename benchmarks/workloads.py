@@ -112,13 +112,13 @@ def forty_dimensions() -> Round:
 
 
 def vector() -> Round:
-    count, steps = 256, 10
+    count, steps, seeds = 256, 10, itertools.count(0, 256)
     env = envs.monitor(gym.vector.SyncVectorEnv([noisy_pendulum] * count))
     env.action_space.seed(0)
 
     def run() -> float:
         actions = [env.action_space.sample() for _ in range(steps)]
-        env.reset(seed=0)
+        env.reset(seed=next(seeds))
         start = clock()
         for action in actions:
             env.step(action)

@@ -54,11 +54,13 @@ def note_nearest(
 
 @kernel
 def price_nearest(nearest: Faces, count: int) -> float:
-    total = 0.0
+    """Add up the faces' tails. The kicks are paid for once, by the face that they threaten most."""
+    tails = kicks = 0.0
     for face in nearest.rows[:count]:
         if not face["margin"] > 0:
             return 1.0
         if face["margin"] < math.inf:
             allow(face, face["kicks"] ** 2 + 1e-300, True)
-            total += face["tail"] + (face["kicks"] / face["allowance"]) ** 2
-    return total
+            tails += face["tail"]
+            kicks = max(kicks, (face["kicks"] / face["allowance"]) ** 2)
+    return tails + kicks
