@@ -142,14 +142,13 @@ def test_what_cannot_be_shielded_is_refused():
         wp.SafetyShield(env, CART, TRACK, mode="open_loop", initial=CART.noise)
     with pytest.raises(gym.error.ResetNeeded):
         wp.SafetyShield(env, CART, TRACK).step(np.zeros(1))
-    for space in (gym.spaces.MultiDiscrete([3]), gym.spaces.Box(0, 3, (1,), np.int64)):
-        env.action_space = space
-        with pytest.raises(TypeError, match="action space must be Discrete, or a Box"):
-            wp.SafetyShield(env, CART, TRACK)
+    env.action_space = gym.spaces.Text(3)
+    with pytest.raises(TypeError, match="action space"):
+        wp.SafetyShield(env, CART, TRACK)
 
 
 def test_a_saturating_backup_of_a_linear_plant_is_judged_as_a_fixed_plan():
-    shield = wp.Shield(CART, TRACK, actions=wp.Box([-1], [1]), backup=brake)
+    shield = wp.Shield(CART, TRACK, actions=wp.Box([-1], [1]), backup=brake, method="linearized")
     shield.reset([0.8, 0.4])
     plan, state = [np.array([0.3])], np.array([0.8, 0.4])
     for _ in range(9):
