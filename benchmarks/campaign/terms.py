@@ -34,7 +34,8 @@ TERMS = {
     "quantized-radius": Term(_QUANTIZED, "distance = `radius` + cells.error", "0.0", *_BY_POINTS),
     "quantized-jumps": Term(
         _QUANTIZED, '"jumps": `total - smooth`', "0.0", *_BY_POINTS, "switching"),
-    "quantized-escape": Term(_QUANTIZED, "escaped += `max_hazard_probability`(", "lambda *_: 0.0", *_BY_POINTS),
+    "quantized-escape": Term(
+        _QUANTIZED, "escaped += `max_hazard_probability`(", "lambda *_: 0.0", *_BY_POINTS),
     "cap-moment": Term(
         "methods/moments", "math.hypot(`reach`, spread) + noise.radius", "0.0", "balls", "auto",
         "switching"),

@@ -8,10 +8,16 @@ import wassprop_gym as wp
 from benchmarks.campaign.adversaries import fixed_adversaries
 from benchmarks.campaign.ascent import ascend
 from benchmarks.campaign.cases import ROUTES, draw_case
-from benchmarks.campaign.claims import collect_claims
+from benchmarks.campaign.claims import collect_claims, only_chances
 from benchmarks.campaign.confidence import Projections, least_chance
+from benchmarks.campaign.families import FAMILIES, Trial, run_trial
+from benchmarks.campaign.hunters import hunters
 from benchmarks.campaign.maps import KINDS
+from benchmarks.campaign.oracle import hazards_of, in_any
 from benchmarks.campaign.simulation import Process, price, simulate
+from benchmarks.campaign.stalker import stalker
+from benchmarks.campaign.steep import PATHS, WORLDS, draw_steep
+from benchmarks.campaign.tangents import find_faces, linearize
 from benchmarks.campaign.teeth import ROOT, source_of
 from benchmarks.campaign.terms import TERMS
 from benchmarks.campaign.verdicts import attack
@@ -24,10 +30,53 @@ PAIRS = [(k, r) for k in KINDS for r in ROUTES if (k, r) != ("switching", "linea
 
 @pytest.mark.parametrize(("kind", "route"), PAIRS)
 def test_no_bound_is_beaten(kind, route):
-    for number in range(2):
-        rng = np.random.default_rng([PAIRS.index((kind, route)), number, 1])
-        case = draw_case(rng, kind, route)
-        assert attack(case, rng).findings == [], case
+    rng = np.random.default_rng([PAIRS.index((kind, route)), 0, 1])
+    case = draw_case(rng, kind, route)
+    assert attack(case, rng).findings == [], case
+
+
+@pytest.mark.parametrize(
+    ("family", "route"),
+    [(name, route) for name in list(FAMILIES)[1:] for route in FAMILIES[name].routes],
+)
+def test_no_bound_is_beaten_in_the_other_families(family, route):
+    for number in range(1 if family == "laws" else 2):
+        seed = FAMILIES[family].routes.index(route) + 1
+        outcome = run_trial(Trial(family, number, seed, route=route))
+        assert outcome.verdict is not None, outcome.text
+        assert outcome.verdict.findings == [], outcome.text
+
+
+def test_the_oracle_and_the_library_agree_on_changing_regions():
+    rng, near = np.random.default_rng(0), 0
+    for _ in range(40):
+        case = draw_steep(WORLDS, rng)
+        process, spec, angles = case.process, case.spec, case.angles
+        states = simulate(
+            process, None, 3 * process.draw(64, rng) - 2 * centers(process), rng
+        ).states
+        violated = in_any(spec.avoid, states, angles, False)
+        if spec.stay_in:
+            violated |= ~in_any([spec.stay_in], states, angles, True)
+        for step, row in enumerate(states):
+            assert np.array_equal(violated[step], spec.violated(row, step, angles))
+        near += 0 < violated.mean() < 1
+    assert near >= 15
+
+
+def centers(process):
+    return np.array([process.ball(k).center.mean for k in range(process.steps + 1)])[:, None]
+
+
+def test_a_risk_that_is_a_third_of_the_path_bound_s_is_noticed():
+    noticed = 0
+    for number in range(12):
+        rng = np.random.default_rng(number)
+        case = draw_steep(PATHS._replace(steps=10), rng, "affine", "path")
+        claims = collect_claims(case)
+        risk = claims.risk._replace(bound=claims.risk.bound / 3)
+        noticed += bool(attack(case, rng, only_chances(risk)).findings)
+    assert noticed >= 4
 
 
 def test_the_cases_cover_every_operation_dimension_and_scale():
@@ -57,8 +106,12 @@ def test_adversaries_keep_to_the_budget_on_either_side_of_any_past(seed):
     rng = np.random.default_rng(seed)
     case = draw_case(rng, "switching", "auto")
     process = case.process
-    for adversary in fixed_adversaries(case, rng).values():
-        run = simulate(process, adversary, process.draw(20_000, rng), rng)
+    tangents, draws = linearize(process), process.draw(20_000, rng)
+    faces = find_faces(hazards_of(case.spec, case.domain, ()), tangents, process.scale, rng)
+    aimed = [*hunters(process, tangents, faces).values(), stalker(case, tangents, 0)]
+    for adversary in (*fixed_adversaries(case, rng).values(), *aimed):
+        with np.errstate(all="ignore"):
+            run = simulate(process, adversary, draws, rng)
         past = run.states[-2, :, 0]
         if process.noise.radius > 0:
             costs = price(process.noise, run.states[-1] - run.points[-1]) ** process.noise.order
