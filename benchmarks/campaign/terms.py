@@ -35,7 +35,7 @@ TERMS = {
     "quantized-jumps": Term(
         _QUANTIZED, '"jumps": `total - smooth`', "0.0", *_BY_POINTS, "switching"),
     "quantized-escape": Term(
-        _QUANTIZED, "escaped += `max_hazard_probability`(", "lambda *_: 0.0", *_BY_POINTS),
+        _QUANTIZED, "escaped += `max_hazard_probability`(", "lambda *_, **__: 0.0", *_BY_POINTS),
     "cap-moment": Term(
         "methods/moments", "math.hypot(`reach`, spread) + noise.radius", "0.0", "balls", "auto",
         "switching"),
@@ -105,7 +105,8 @@ TERMS = {
     "moving-shift": Term("bounds/motion", "`(step - listed)` * rows", "0", "worlds", "linearized"),
     "moving-growth": Term(
         "bounds/motion", "placed[row, dim] += `placed[spare, dim]`", "0.0", "worlds", "linearized"),
-    "angle-turns": Term("bounds/motion", "`math.tau * whole`", "0.0", "worlds", "linearized"),
+    "angle-turns": Term(
+        "bounds/motion", "else math.floor(turns) + `pick`", "3 * pick", "worlds", "linearized"),
     "function-slopes": Term(
         "hazards/mapped", "`(high - low) / 2 * work.halves[i]`", "0.0", "worlds", "linearized"),
     "ellipsoid-radius": Term(
