@@ -65,10 +65,26 @@ def compare_gains(name: str, module: torch.nn.Sequential, dim: int, half: float)
     print(f"{row}{np.linalg.norm(jacobians, 2, axis=(1, 2)).max():>11.3f}{product:>11.3f}")
 
 
+def report_paths(system: wp.System, horizon: int = 50) -> None:
+    """Bound a network plant's paths, with no domain, within 1.5 times their simulated range."""
+    noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1e-4), 1e-4)
+    rng, states, reached = np.random.default_rng(0), np.zeros((2000, 2)), np.zeros(2000)
+    for _ in range(horizon):
+        states = system(states) + noise.center.sample(len(states), rng)
+        reached = np.maximum(reached, np.abs(states[:, 0]))
+    wall = 1.5 * np.quantile(reached, 0.99)
+    spec = wp.ReachAvoid(stay_in=wp.Box([-wall], [wall], dims=[0]))
+    monitor = wp.Monitor(wp.System(system.graph, noise), spec, horizon=horizon, method="path")
+    look = partial(monitor.reset, [0.0, 0.0])
+    report("pendulum network: path risk at 1.5 times the range", look()["risk"], at_most=0.01)
+    report("  microseconds for each step ahead", seconds(look, 5) / horizon * 1e6)
+
+
 def main(gains: bool) -> bool:
     task = nn_pendulum()
     enclose(task.system.graph, [[0, 0]], [[1, 1]])  # compiles
     report("pendulum network: set-up, s", seconds(task.system.gains), at_most=20)
+    report_paths(task.system)
     if importlib.util.find_spec("auto_LiRPA") is None:
         print("To compare with CROWN: pip install --no-deps auto_LiRPA==0.3 appdirs tqdm")
         return True

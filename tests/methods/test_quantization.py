@@ -7,6 +7,8 @@ import ot
 import pytest
 from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import wassprop_gym as wp
 from tests.random_maps import random_mixture
@@ -133,3 +135,17 @@ def test_a_narrow_component_on_the_edge_of_two_cells_keeps_its_mass():
     for points in np.sort(np.random.default_rng(0).normal(size=(50, 2))):
         moments = cell_moments(np.array([points.mean()]), np.array([1e-20]), points, 2)
         assert moments[0, :, 0].sum() == pytest.approx(1)
+
+
+def test_k_means_runs_on_one_thread(monkeypatch):
+    """OpenMP's team does not survive a fork, and a forked worker would wait for it for ever."""
+    seen, fit = [], KMeans.fit
+
+    def spy(*arguments, **options):
+        seen.extend(p["num_threads"] for p in threadpool_info() if p["user_api"] == "openmp")
+        return fit(*arguments, **options)
+
+    monkeypatch.setattr(KMeans, "fit", spy)
+    with threadpool_limits(2, user_api="openmp"):
+        compress(np.full(20, 0.05), np.random.default_rng(0).normal(size=(20, 2)), 3, 2)
+    assert min(seen) == 1

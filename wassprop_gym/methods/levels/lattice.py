@@ -79,6 +79,8 @@ def _sample_lattice(graph: Graph, low: Array, high: Array, action: Array) -> Lat
     starts, stops = slice(MARGIN, -MARGIN - 1), slice(MARGIN + 1, -MARGIN)
     ends = (rows[part, part].reshape(-1, rows.shape[2]) for part in (starts, stops))
     bend = np.linalg.norm(max_bends(graph, *ends), axis=1).max()
+    if not bend < 1e50:
+        return None
     second = [[np.diff(np.diff(values, axis=i), axis=j) for i in range(2)] for j in range(2)]
     curvature = np.array([[np.abs(part).max(axis=(0, 1)) for part in pair] for pair in second]).T
     steepest = max(np.abs(np.diff(values, axis=i)).max() / spacing[i] for i in range(2))
