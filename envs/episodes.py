@@ -15,7 +15,7 @@ from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield
 
 from .classic import pendulum_state
 from .classic_wrappers import ProcessNoise, StartUpright
-from .maze import make_maze, maze_arguments, roll_to_goal
+from .maze import make_maze, maze_arguments, roll_to_goal, trip
 from .navigation import straight_to_goal
 from .ready import monitor, shield
 
@@ -176,4 +176,6 @@ def compare_in_maze(episodes: int, seed: int) -> Comparison | None:
     # A bounce off a wall contradicts the model, and has been counted as a violation by then.
     watched = SafetyMonitor(maze, **maze_arguments(), horizon="auto", false_alarm=0)
     shielded = SafetyShield(maze, **maze_arguments(), episode_risk=EPISODE_RISK)
-    return _compare(watched, shielded, roll_to_goal, [None] * episodes, seed, tube_every=0)
+    return _compare(
+        watched, shielded, roll_to_goal, [*map(trip, range(episodes))], seed, tube_every=0
+    )

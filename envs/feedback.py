@@ -11,13 +11,15 @@ from wassprop_gym._checks import Array
 
 @dataclass(frozen=True)
 class SaturatedFeedback:
-    """The action `-gains . x`, clipped to `[-limit, limit]`."""
+    """The action `-gains . x`, clipped to `[-limit, limit]`, and added to `idle`."""
 
     gains: tuple[float, ...]
     limit: float
+    idle: float = 0.0
 
     def __call__(self, x: Array) -> Array:
-        return np.clip(-np.array([self.gains]) @ x, -self.limit, self.limit)
+        push = np.clip(-np.array([self.gains]) @ x, -self.limit, self.limit)
+        return push + self.idle if self.idle else push
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,15 @@ from .model import shared_system
 _WALL = Box([-2.5, -0.62], [0.62, 0.62], dims=[0, 1])
 _ARENA = Box([-1.38, -1.38], [1.38, 1.38], dims=[0, 1])
 _KEPT, _PUSH = 0.9976183615964902, 0.23816384035097887
+# The cells of a start and a goal that have a corner of the wall between them.
+_TRIPS = [((1, 1), (2, 3)), ((3, 1), (2, 3)), ((2, 3), (1, 1)), ((2, 3), (3, 1))]
+_TRIPS += [((1, 2), (3, 3)), ((3, 2), (1, 3))]
+
+
+def trip(index: int) -> dict[str, Any]:
+    """Return the options of `reset` for one of a few trips around a corner."""
+    start, goal = np.array(_TRIPS[index % len(_TRIPS)])
+    return {"reset_cell": start, "goal_cell": goal}
 
 
 def make_maze() -> gym.Env[Any, Any] | None:

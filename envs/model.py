@@ -17,7 +17,7 @@ class Model:
 
     `state` maps an observation to a state; None means that the observation is the state.
     `resting_spec`, if there is one, replaces `spec` where plans are followed until they come to
-    rest. It lacks the speed limit that a fixed horizon needs.
+    rest. It lacks the speed limit that a fixed horizon needs. `resting_backup` is the backup there.
     """
 
     system: System
@@ -26,6 +26,7 @@ class Model:
     backup: Callable[[Any], Any] | None = None
     horizon: int = 10
     resting_spec: ReachAvoid | None = None
+    resting_backup: Callable[[Any], Any] | str = "auto"
 
 
 def as_noise(

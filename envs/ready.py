@@ -105,11 +105,12 @@ def _arguments(env: Any, noise: Noise, overrides: dict[str, Any]) -> dict[str, A
     if noise is not None and "system" in overrides:
         raise ValueError("noise would be ignored, as system has its own; pass only one of them")
     refuse_changes(survey(env), overrides)
-    resting_spec, horizon = defaults.pop("resting_spec"), overrides.get("horizon")
+    spec, backup = defaults.pop("resting_spec") or defaults["spec"], defaults.pop("resting_backup")
+    horizon = overrides.get("horizon")
     if overrides.get("episode_risk") is not None or (
         isinstance(horizon, str) and horizon == "auto"
     ):
-        defaults |= {"horizon": "auto", "backup": "auto", "spec": resting_spec or defaults["spec"]}
+        defaults |= {"horizon": "auto", "backup": backup, "spec": spec}
     return defaults | overrides
 
 
@@ -144,7 +145,7 @@ def shield(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
     """Wrap an environment, single or vector, in a `SafetyShield` with its ready model and backup.
 
     `noise` is as in `model_of`, and other keywords go to the wrapper. With `episode_risk` or
-    `horizon="auto"`, the backup is derived, and the specification has no speed limit.
+    `horizon="auto"`, the backup suits plans that end at rest, and there is no speed limit.
 
     >>> env = shield(gym.make("wassprop/Navigation-v0"))
     >>> bool(env.reset(seed=0)[1]["safety"]["certified"])

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.envs.classic_control.continuous_mountain_car import Continuous_MountainCarEnv
@@ -12,6 +12,7 @@ from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.regions import Box, ReachAvoid
 
+from ..feedback import SaturatedFeedback
 from ..model import Model, shared_system
 from .base import ROUNDING, ClassicMap, speed_noise, widened
 
@@ -27,6 +28,7 @@ class Hill(ClassicMap):
     goal_velocity: float
 
     default_noise = speed_noise([0, 0.0005], 1e-5)
+    coasting: ClassVar[float] = 0.0  # the action that does not push
 
     def _roll(self, x: Array, thrust: Any, gravity: float) -> Array:
         speed = x[1] + thrust - gravity * np.cos(3 * x[0])
@@ -40,6 +42,8 @@ class Hill(ClassicMap):
         return Model(
             shared_system(self, noise, 1, domain),
             ReachAvoid(reach=Box([self.goal_position, self.goal_velocity], [np.inf, np.inf])),
+            # Damping ends in the valley from anywhere; a derived backup may hold on to a slope.
+            resting_backup=SaturatedFeedback((0.0, 60.0), 1.0, self.coasting),
         )
 
 
@@ -51,6 +55,7 @@ class MountainCar(Hill):
     gravity: float
 
     environments = (MountainCarEnv,)
+    coasting = 1.0
 
     def __call__(self, x: Array, u: Array) -> Array:
         return self._roll(x, self.force * (u[0] - 1), self.gravity)

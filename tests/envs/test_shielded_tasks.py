@@ -7,7 +7,7 @@ import pytest
 import wassprop_gym as wp
 from benchmarks import shielding
 from wassprop_gym import envs
-from wassprop_gym.envs.episodes import noisy_pendulum
+from wassprop_gym.envs.episodes import noisy_pendulum, run_episode
 from wassprop_gym.envs.feedback import SaturatedFeedback
 from wassprop_gym.envs.navigation import TRUE_NOISES
 
@@ -76,3 +76,15 @@ def test_the_benchmark_prints_every_figure_and_the_table(monkeypatch, capsys):
     output = capsys.readouterr().out
     assert output.count(": met)") + output.count(": MISSED)") == 16
     assert output.count("  claim ") == 6
+
+
+@pytest.mark.parametrize("name", ["MountainCar-v0", "MountainCarContinuous-v0"])
+def test_a_mountain_car_arrives_under_a_promise(name):
+    env = envs.shield(gym.make(name), episode_risk=0.01)
+
+    def swing(observation):
+        push = 1 if observation[1] > 0 else -1
+        return np.float32([push]) if env.action_space.shape else 1 + push
+
+    episode = run_episode(env, swing, seed=0)
+    assert episode.promised and episode.terminated and not episode.violated.any()
