@@ -28,7 +28,7 @@ class Heater(gym.Env):
 
 noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 0.05**2), radius=0.005)
 system = wp.System(f, noise, action_dim=1)
-spec = wp.ReachAvoid(stay_in=wp.Box([18], [24], dims=[0]))
+spec = wp.ReachAvoid(stay_in=wp.Box([18, 10], [24, 45]))  # and the radiator must not scald
 env = wp.SafetyShield(Heater(), system, spec, episode_risk=0.01, episode_steps=100)
 
 env.reset(seed=0)
