@@ -165,6 +165,7 @@ def rooted_in_a_thread(x):
         (rooted, "math.sqrt.*caught"),
         (solved, "scipy.linalg.solve.*caught"),
         (suppressed_in_torch, "caught"),
+        (lambda x: (y := x.relu()).add_(y[0].expand(2)), "memory that it also reads"),
         (seen_by_numpy, "shares its memory"),
         (lambda x: x.clone().view(torch.int64) > 0, "view.dtype"),
         (lambda x: x.clone().apply_(lambda v: min(v, 20)), "apply_"),

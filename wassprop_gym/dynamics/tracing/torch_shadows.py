@@ -25,6 +25,7 @@ from wassprop_gym.dynamics.tracing.torch_operations import MOVES, OPERATIONS, SH
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split")
 _REINTERPRETING = ("view.dtype", "_neg_view.default", "resize_.default", "resize_as_.default")
 _CLOSED_ON_TRUTHS = ("add", "mul")  # with out=, these compute in their inputs' type
+_FILLING = ("copy", "fill", "masked_fill", "index_put")
 _SHARED = (
     "a tensor shares its memory with a NumPy array, and both stay in use; convert a copy, with "
     "torch.tensor(array) or tensor.clone().numpy()"
@@ -174,6 +175,19 @@ class Shadows(TorchDispatchMode):
             shadows = tree_map_only(np.ndarray, lambda a: a.astype(_held(dtype)), shadows)
         return result, OPERATIONS[name](*shadows, **given)
 
+    def _require_no_overlap(self, name: str, target: Any, sources: Any) -> None:
+        """PyTorch notices few writes that overlap what they read, and leaves their order open."""
+        written = np.asarray(self._view(target))
+        for source in filter(self._has_shadow, tree_leaves(sources)):
+            read = np.asarray(self._view(source))
+            is_same = read.__array_interface__ == written.__array_interface__
+            only_fills = name in _FILLING and not any(source.stride())
+            if not (is_same or only_fills) and np.shares_memory(written, read):
+                raise TracingError(
+                    f"torch.{name} writes to memory that it also reads, in no fixed order; "
+                    "read a .clone()"
+                )
+
     def _run_on_constants(self, operation: Any, arguments: Any, options: Any) -> Any:
         result = operation(*arguments, **options)
         changed = arguments[:1] if operation._schema.is_mutable and result is None else result
@@ -197,6 +211,9 @@ class Shadows(TorchDispatchMode):
             return func(*args, **options)
         if not self.follows((args, options)):
             return self._run_on_constants(func, args, options)
+        target = options.get("out", args[0]) if func._schema.is_mutable else None
+        if self._has_shadow(target) and target is not None and target.numel() > 1:
+            self._require_no_overlap(name, target, args)
         result, entries = self._record(name, func, args, options)
         first, *others = tree_leaves(result)
         self.write(first, entries)
