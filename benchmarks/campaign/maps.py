@@ -1,7 +1,7 @@
 """Random maps and policies. Each is one plain function, which is both traced and simulated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,6 +145,14 @@ def random_map(
     arrival = draft(start, np.zeros(action_dim) if action_dim else None)
     offset = 0.7 * start + rng.normal(0, 0.2, dim) - arrival
     return RandomMap(scale, matrix, offset, terms, branch, limits)
+
+
+def with_neurons(rng: np.random.Generator, dynamics: RandomMap, start: Array) -> RandomMap:
+    """Replace the terms by a layer of tanh, wide enough for the neurons' errors to cancel."""
+    action_dim = dynamics.matrix.shape[1] - len(start)
+    terms = [_term(rng, "tanh", start, action_dim, True, True) for _ in range(12)]
+    bent = (t._replace(biases=t.biases + rng.choice([-0.7, 0.7]), gains=t.gains / 2) for t in terms)
+    return replace(dynamics, terms=list(bent))
 
 
 def random_policy(

@@ -9,7 +9,14 @@ import numpy as np
 import wassprop_gym as wp
 from benchmarks.campaign.cases import MODES, Case, follow, random_ball
 from benchmarks.campaign.layout import place_domain
-from benchmarks.campaign.maps import EXTENT, KINDS, RandomMap, random_map, random_policy
+from benchmarks.campaign.maps import (
+    EXTENT,
+    KINDS,
+    RandomMap,
+    random_map,
+    random_policy,
+    with_neurons,
+)
 from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.tangents import linearize
 from benchmarks.campaign.walls import Style, place_walls
@@ -93,6 +100,8 @@ def _draw_process(recipe: Recipe, rng: np.random.Generator, kind: str, route: st
         scale = float(rng.choice([1, 5, 20]))
     action_dim, steep = int(rng.integers(route == "closed_loop", 3)), route not in _BALLS
     dynamics = random_map(rng, kind, start, action_dim, steep, scale)
+    if kind == "smooth" and steps < 9 and rng.random() < 0.3:
+        dynamics = with_neurons(rng, dynamics, start)
     dynamics = replace(dynamics, rate=float(rng.choice([1, 1, 0.3, 0.1])), angle=angle)
     size, sure = 10 ** rng.uniform(-2.3, -0.5) / steps**0.25, rng.random() < 0.2
     noise = point(np.zeros(dim)) if sure else _noise(rng, dim, size, scale)

@@ -90,8 +90,10 @@ TERMS = {
         _PATH + "relaxation", "`-share * min(low, 0.0) / 2`", "0.0", *_BY_PATHS, "saturated"),
     "path-jump": Term(
         _PATH + "relaxation", "`max(-low, high) / 2`", "0.0", *_BY_PATHS, "switching"),
+    "path-neurons": Term(
+        _PATH + "curvature", "box[k] + `halves[k]`", "0.0", *_BY_PATHS, "smooth"),
     "path-old-errors": Term(
-        _PATH + "step", "+= `weight * generators[j, place]`", "0.0", "paths", "open_loop"),
+        _PATH + "step", "+= `weight * column[j]`", "0.0", "paths", "open_loop"),
     "path-error": Term(_PATH + "maps", "self.slack(`1.0`)", "0.0", *_BY_PATHS),
     "path-box": Term(_PATH + "bound", "`balls.spreads[slot, i]` if course.sure", "0.0", *_BY_PATHS),
     "path-pieces": Term(
