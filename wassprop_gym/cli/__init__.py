@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from wassprop_gym.cli import certify, demo, fit_noise, replay, scenarios, sweep, verify
+from wassprop_gym.cli import certify, demo, fit_noise, learn, replay, scenarios, sweep, verify
 from wassprop_gym.files.text import printable
 
 BAD_INPUT = 2
@@ -69,6 +69,7 @@ for _command in (
     verify.verify,
     sweep.sweep,
     fit_noise.fit_noise,
+    learn.learn,
     replay.replay,
 ):
     app.command()(_reporting_errors(_command))

@@ -15,6 +15,7 @@ from wassprop_gym.episodes.equilibrium import Equilibrium, reach
 
 _PRICES = 4.0 ** np.arange(-11, 7)  # of the actions, beside the states, both in their own scales
 _DEVIATIONS = 6.0
+_NEAR = 0.02  # the part of each scale at which the model's error is taken for that at rest
 _STEPS = 400  # the most over which a candidate is judged
 
 
@@ -92,16 +93,9 @@ class Judge:
         self._rest, self._steps, self._kick = rest, min(steps, _STEPS), math.sqrt(steps / risk)
         self._covariance, self._spread = system.noise.center.covariance, system.noise.spread
         self._carry = rest.push * controls.gaps / 2
-        self._error = system.error_at(rest.state, rest.action).ravel()
-        around = (
-            rest.state
-            + 0.3 * np.diag(rest.scales)[[i not in rest.free for i in range(len(rest.state))]]
-        )
-        self._error = (
-            system.error_at(around, rest.action).max(axis=0, initial=0.0)
-            if len(around)
-            else self._error
-        )
+        near = rest.state + _NEAR * np.vstack([np.diag(rest.scales), -np.diag(rest.scales)])
+        errors = system.error_at(near, rest.action)
+        self._error = np.median(errors, axis=0)
         fixed = (rest.margins > 0) & (np.abs(rest.normals[:, rest.free]).sum(axis=1) == 0)
         limited = np.isfinite(controls.high - controls.low)
         self._faces = rest.normals[fixed] / rest.margins[fixed, None]

@@ -2,7 +2,9 @@
 
 A saturation that is idle at the rest is cut out of the graph: its value becomes one more
 coordinate of the box, and equals its argument while that is within the box. So "the backup does not
-saturate" is a condition like the others, and a gain's size does not widen the remainders.
+saturate" is a condition like the others, and a gain's size does not widen the remainders. A sum
+of several coordinates that a non-linear function reads may be cut likewise. That takes the corners
+off the box, where the error of a fitted model is large for lack of data.
 """
 
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import numpy as np
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph.evaluation import evaluate
-from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, Graph, list_nodes
+from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, HINGE, POWER, Graph, Node, list_nodes
 from wassprop_gym.dynamics.tracing.replay import redo
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
 from wassprop_gym.episodes.probes import enclose_linearly
@@ -47,10 +49,21 @@ def _bending_inputs(graph: Graph) -> Array:
     return np.asarray(feeds[: graph.state_dim])
 
 
-class CutLoop:
-    """A loop around a rest, with its idle saturations cut out."""
+def _bent_sums(graph: Graph, nodes: list[Node], cuts: list[int]) -> list[int]:
+    """List the sums of several coordinates and cuts that a power or a hinge reads."""
+    moves, found = graph.nodes["moves"], set()
+    for node in nodes:
+        if node.op in (POWER, HINGE) and (read := nodes[node.arguments[0]]).op == AFFINE:
+            moving = [a for a in read.arguments if moves[a]]
+            if len(moving) > 1 and all(a < graph.state_dim or a in cuts for a in moving):
+                found.add(node.arguments[0])
+    return sorted(found)
 
-    def __init__(self, loop: PathMap, rest: Array) -> None:
+
+class CutLoop:
+    """A loop around a rest, with its idle saturations cut out, and if asked its `sums`."""
+
+    def __init__(self, loop: PathMap, rest: Array, sums: bool = False) -> None:
         graph, dim, nodes = loop.graph, len(rest), list_nodes(loop.graph)
         every = graph._replace(outputs=np.arange(len(nodes)))
         values = evaluate(every, np.r_[rest, np.zeros(graph.action_dim)][None])[0]
@@ -61,19 +74,22 @@ class CutLoop:
             and graph.nodes["moves"][index]
             and _is_idle(values[node.arguments[0]], node.p, node.q)
         ][:_MOST_CUTS]
+        cuts = sorted((cuts + (_bent_sums(graph, nodes, cuts) if sums else []))[:_MOST_CUTS])
         tape = Tape(dim + len(cuts), graph.action_dim)
         inputs: list[Number] = list(tape.inputs)
         numbers, free = [*inputs[:dim], *inputs[dim + len(cuts) :]], iter(inputs[dim:])
+        read, limits = [], np.outer([-1, 1], np.full(len(cuts), np.inf))
         for index, node in enumerate(nodes[len(numbers) :], len(numbers)):
-            numbers.append(
-                next(free) if index in cuts else redo(node, [numbers[a] for a in node.arguments])
-            )
-        outputs = [*graph.outputs.tolist(), *(nodes[index].arguments[0] for index in cuts)]
-        cut = tape.finish([numbers[index] for index in outputs])
+            arguments = [numbers[a] for a in node.arguments]
+            numbers.append(next(free) if index in cuts else redo(node, arguments))
+            if index in cuts and node.op == CLIP:
+                limits[:, len(read)] = node.p, node.q
+            if index in cuts:
+                read.append(arguments[0] if node.op == CLIP else redo(node, arguments))
+        cut = tape.finish([*(numbers[index] for index in graph.outputs.tolist()), *read])
         self.dim, self.center, self.bending = dim, np.r_[rest, values[cuts]], _bending_inputs(cut)
-        self.limits = np.hstack(
-            [loop.limits, np.reshape([[nodes[i].p, nodes[i].q] for i in cuts], (-1, 2)).T]
-        )
+        self.limits = np.hstack([loop.limits, limits])
+        self.sums = [dim + k for k, index in enumerate(cuts) if nodes[index].op == AFFINE]
         self._map = as_path_map(
             cut, loop.slack, *np.outer([-1, 1], np.full(len(self.center), np.inf))
         )

@@ -159,9 +159,8 @@ class Design:
 
     def _cut(self, loops: Loops, rest: Equilibrium, hold: Graph, anchoring: Array) -> CutLoop:
         n = len(rest.state)
-        cut = CutLoop(
-            loops.under(hold), np.r_[rest.state, np.zeros(self._dim - n + len(anchoring))]
-        )
+        center = np.r_[rest.state, np.zeros(self._dim - n + len(anchoring))]
+        cut = CutLoop(loops.under(hold), center, sums=self._system.error is not None)
         cut.limits[:, :n] = self._limits
         return cut
 
@@ -202,11 +201,15 @@ class Design:
         shape[:n] = np.maximum(shape[:n], 0.1 * rest.scales)
         shape[rest.free], typical = rest.scales[rest.free], np.r_[shape[:n], np.zeros(dim - n)]
         typical[rest.free] = 0.0
+        sums = np.abs(summed[0].aims[0, cut.sums])
+        shape[cut.sums] = np.maximum(shape[cut.sums], 0.03 * sums @ typical)
         tables: list[Tails] = []
         kept = math.inf
         for size in _SIZES:
             halves = 1.4 * summed[3] + size * shape
             halves[rest.free] = 1e3 * rest.scales[rest.free] if wide else halves[rest.free]
+            spans = np.minimum(halves[:n], np.ptp(self._limits, axis=0))[rest.free]
+            halves[cut.sums] += sums[:, rest.free] @ spans
             basin = (
                 self._cut(self._averaged(loops, rest, halves), rest, hold, anchoring)
                 if self._carried

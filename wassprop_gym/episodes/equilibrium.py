@@ -1,5 +1,6 @@
 """Where a plant can rest, and in which coordinates it can rest anywhere. This only steers."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -37,7 +38,11 @@ def known_limits(system: System, spec: ReachAvoid) -> tuple[Array, Array]:
     if isinstance(region, Circle) and region.of is None:
         region = Box(region.center - region.radius, region.center + region.radius, region.dims)
     if isinstance(region, Box) and region.of is None:
-        lower, upper = region.limits(system.state_dim)
+        lower, upper = np.array(region.limits(system.state_dim))
+        for i in system.angles:
+            if np.isfinite([low[i], high[i], lower[i], upper[i]]).all():
+                turns = np.round((low[i] + high[i] - lower[i] - upper[i]) / (2 * math.tau))
+                lower[i], upper[i] = lower[i] + turns * math.tau, upper[i] + turns * math.tau
         low, high = np.maximum(low, lower), np.minimum(high, upper)
     return low, high
 

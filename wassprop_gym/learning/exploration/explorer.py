@@ -1,7 +1,6 @@
 """Episodes of exploration: proposals of several kinds, under a guard that keeps them useful."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -13,7 +12,9 @@ from wassprop_gym.learning.exploration.proposals import (
     random_actions,
 )
 from wassprop_gym.learning.exploration.regulator import LinearFit, Regulator
+from wassprop_gym.learning.exploration.shielding import ShieldedEpisode
 from wassprop_gym.learning.exploration.simulator import Simulator
+from wassprop_gym.runtime.shield import Shield
 
 # The chances with which an episode is of each kind.
 _UNGUARDED = 0.2
@@ -24,16 +25,10 @@ _CALM = 0.15
 _LONGEST = 400
 
 
-class Guard(Protocol):
-    """Sees each state of one episode, and may replace the action."""
-
-    def filter(self, state: Array, proposal: Array) -> Array: ...
-
-
 class Explorer:
     """Takes `steps` steps in all. Between changes of its guards, episodes are independent draws.
 
-    `fit` is what a `Regulator` needs, and `shield` makes a better guard for some of the episodes.
+    `fit` is what a `Regulator` needs, and some episodes run under the `shield`.
     """
 
     def __init__(
@@ -48,7 +43,7 @@ class Explorer:
         self._rng, self._report, self._taken = rng, report, 0
         self.longest = int(np.clip(steps // 50, 32, _LONGEST))
         self.fit: LinearFit | None = None
-        self.shield: Callable[[], Guard] | None = None
+        self.shield: Shield | None = None
 
     def _proposals(self, regulator: Regulator | None) -> Iterator[Array]:
         simulator, rng = self._simulator, self._rng
@@ -63,16 +58,19 @@ class Explorer:
         regulator = None
         if self.fit is not None and rng.random() >= _UNGUARDED:
             regulator = Regulator(self.fit, simulator, rng)
-        guard: Guard | None = regulator
+        shielded = None
         if self.shield is not None and rng.random() < _SHIELDED:
-            guard = self.shield()
+            shielded = ShieldedEpisode(self.shield)
         length, proposals = int(self.longest / 16 ** rng.random()), self._proposals(regulator)
         simulator.reset()
         for _ in range(min(length, self._steps - self._taken)):
             if (state := simulator.state) is None:
                 break
-            action = next(proposals)
-            simulator.step(action if guard is None else guard.filter(state, action))
+            proposal = next(proposals)
+            action = None if shielded is None else shielded.filter(state, proposal)
+            if action is None:
+                action = proposal if regulator is None else regulator.filter(state, proposal)
+            simulator.step(action)
             self._taken += 1
         self._report(self._taken, self._steps)
 

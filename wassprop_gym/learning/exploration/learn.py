@@ -12,6 +12,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.learning.exploration.explorer import Explorer
 from wassprop_gym.learning.exploration.proposals import Controller
 from wassprop_gym.learning.exploration.regulator import fit_near_start
+from wassprop_gym.learning.exploration.shielding import first_shield
 from wassprop_gym.learning.exploration.simulator import Simulator
 from wassprop_gym.learning.model.fit import Fit, Setting, fit_transitions
 from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, fewest_transitions
@@ -42,12 +43,14 @@ def learn_fit(
     for share in _FIRST_ROUNDS:
         explorer.run_until(max(share * steps, 1.2 * needed))
         explorer.fit = fit_near_start(simulator.transitions(), simulator)
+    explorer.shield = first_shield(simulator)
     explorer.run_until((1 - HELD_OUT_SHARE) * steps)
     fitted = len(simulator.rows)
     explorer.run_until(steps)
     condition = (
         "The episode is drawn as the held-out ones were: the same simulator and starts, exploring "
-        f"actions, and at most {explorer.longest} steps. For other policies and longer episodes "
+        f"actions{' (some under the shield of a first fit)' * (explorer.shield is not None)}, "
+        f"and at most {explorer.longest} steps. For other policies and longer episodes "
         "the error has a margin, and the assumption test watches it."
     )
     setting = Setting((condition,), simulator.fixed_spec, simulator.all_actions)

@@ -41,7 +41,8 @@ def fit_near_start(steps: Transitions, simulator: Simulator) -> LinearFit:
     """Fit the half of the steps that are nearest to the starts, and find an equilibrium there."""
     starts, dim = steps.states[~steps.continues], steps.states.shape[1]
     origin = starts.mean(axis=0)
-    origin[list(steps.angles)] = np.angle(np.exp(1j * starts[:, steps.angles]).mean(axis=0))
+    turns = np.angle(np.exp(1j * (starts - origin)[:, steps.angles]).mean(axis=0))
+    origin[list(steps.angles)] += turns
     offsets = _offsets(steps.states, origin, steps.angles)
     scale = np.abs(offsets).max(axis=0) + 1e-9
     middle, span = (simulator.high + simulator.low) / 2, (simulator.high - simulator.low) / 2
@@ -51,6 +52,7 @@ def fit_near_start(steps: Transitions, simulator: Simulator) -> LinearFit:
     fit = np.linalg.lstsq(inputs[near], steps.changes[near] / scale, rcond=1e-8)[0].T
     still = np.linalg.lstsq(fit[:, :-1], -fit[:, -1], rcond=1e-3)[0].clip(-0.9, 0.9)
     ends = np.array([*simulator.terminal_states, steps.states[0]])
+    ends = origin + _offsets(ends, origin, steps.angles)
     low, high = steps.states.min(axis=0), steps.states.max(axis=0)
     return LinearFit(
         A=np.eye(dim) + scale[:, None] * fit[:, :dim] / scale,

@@ -11,6 +11,7 @@ from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import read_angles
 from wassprop_gym.learning.model.transitions import Transitions, read_transitions
 from wassprop_gym.regions import Moving, ReachAvoid
+from wassprop_gym.runtime.actions import product_actions
 from wassprop_gym.wrappers.action_layout import ActionLayout
 from wassprop_gym.wrappers.worlds import FromEnv
 
@@ -47,7 +48,8 @@ class Simulator:
         self.all_actions = bool(np.isfinite([low, high]).all())
         self.low = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 2)
         self.high = np.where(np.isfinite(high), high, np.maximum(self.low, -1.0) + 2)
-        self.whole = np.array([kind.kind != "f" for kind in self._layout.types])
+        self.whole = self._layout.whole
+        self.actions = product_actions(self.low, self.high, self.whole, self._layout.types)
         self.dim: int | None = None
         self.spec, self.angles = ReachAvoid(), angles
         self.state: Array | None = None

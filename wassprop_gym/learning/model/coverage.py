@@ -17,6 +17,7 @@ _LAST = 0.03  # the share of the rows that it may cost to be rid of all outliers
 _LEAST_KEPT = 0.6
 _CLEARANCE = 0.02  # of the range, between a face that was cut and the last outlier
 _THIN = 0.1  # the variance of a direction in standard units, below which it gets a fence
+_SLIGHT = 0.05  # the entries of such a direction that are left out
 _GAP = 0.2  # of a coordinate's range
 _NEARLY_A_TURN = 0.95 * math.tau
 _SLACK = 1.1  # how far a fence stands beyond the data
@@ -117,7 +118,8 @@ def fences_of(steps: Transitions, *, all_actions: bool) -> list[Fence]:
     fences = [] if all_actions else [_around(axes[i], inputs) for i in plain if i >= dim]
     if len(plain) > 1:
         variances, directions = np.linalg.eigh(np.corrcoef(inputs[:, plain].T))
-        thin = directions.T[variances < _THIN] / inputs[:, plain].std(axis=0) @ axes[plain]
+        thin = directions.T[variances < _THIN]
+        thin = thin * (np.abs(thin) > _SLIGHT) / inputs[:, plain].std(axis=0) @ axes[plain]
         fences += [_around(direction, inputs, 1e-5) for direction in thin]
     for i in range(dim):
         values = np.unique(inputs[:, i])

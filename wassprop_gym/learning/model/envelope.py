@@ -8,24 +8,42 @@ from scipy.optimize import linprog
 
 from wassprop_gym._checks import Array
 from wassprop_gym.learning.model.coverage import Fence
-from wassprop_gym.learning.model.terms import Model, Term, columns, standard_factors
+from wassprop_gym.learning.model.distance import Distance, fit_distance
+from wassprop_gym.learning.model.terms import Model
 from wassprop_gym.learning.model.transitions import Transitions
 
 _BATCH = 100  # constraints that enter the linear program at a time
 _MOST_BATCHES = 20
+_FLOOR = 0.3  # the quantile of the sizes below which the error never falls
+
+
+class Growth(NamedTuple):
+    """A cubic in the `distance`, with a column of `coefficients >= 0` for each coordinate."""
+
+    distance: Distance
+    coefficients: Array
+
+    def __call__(self, inputs: Any) -> Any:
+        """Return the sizes for rows `[x, u]`, or for one that is traced."""
+        distance = self.distance(inputs)
+        used = np.flatnonzero(self.coefficients.any(axis=1)).tolist() or [0]
+        return np.stack([distance**k for k in used], axis=-1) @ self.coefficients[used]
+
+    def times(self, scale: float) -> "Growth":
+        return Growth(self.distance, scale * self.coefficients)
 
 
 class Envelope(NamedTuple):
-    """`growth`, a sum of even powers with no negative weight, plus `wall` beyond each fence."""
+    """`growth`, plus `wall` beyond each fence."""
 
-    growth: Model
+    growth: Growth
     fences: list[Fence]
     wall: Array
 
     def __call__(self, *arguments: Any) -> Any:
         """The traceable `error(x, u)`, or `error(x)`."""
         inputs = np.concatenate(arguments)
-        return self.growth.at(inputs) + self.wall * sum(fence(inputs) for fence in self.fences)
+        return self.growth(inputs) + self.wall * sum(fence(inputs) for fence in self.fences)
 
 
 def _least_cover(table: Array, sizes: Array, prices: Array, floor: float) -> Array:
@@ -47,21 +65,20 @@ def _least_cover(table: Array, sizes: Array, prices: Array, floor: float) -> Arr
     return np.asarray(cover * max(1.0, np.max(sizes / (table @ cover))))
 
 
-def fit_growth(steps: Transitions, sizes: Array) -> Model:
-    """Return a sum of even powers above `sizes`, with nearly the least geometric mean."""
-    factors = standard_factors(steps)
-    terms: list[Term] = [(), *((i,) * power for power in (2, 4) for i in range(len(factors)))]
-    table = columns(factors, terms, steps.inputs)
-    coefficients = np.zeros((len(terms), sizes.shape[1]))
+def fit_growth(steps: Transitions, sizes: Array, model: Model) -> Growth:
+    """Return a growth above `sizes`, with nearly the least geometric mean."""
+    distance = fit_distance(steps, sizes, model.bent_inputs())
+    table = distance(steps.inputs)[:, None] ** np.arange(4)
+    coefficients = np.zeros((4, sizes.shape[1]))
     for i in np.flatnonzero(sizes.any(axis=0)):
-        unit = np.median(sizes[:, i]) + 1e-6 * sizes[:, i].max()
+        unit = np.quantile(sizes[:, i], _FLOOR) + 1e-6 * sizes[:, i].max()
         heights = np.ones(len(table))
         for _ in range(3):
             prices = np.mean(table / heights[:, None], axis=0)
             cover = _least_cover(table, sizes[:, i] / unit, prices / prices[0], floor=1.0)
             heights = table @ cover
         coefficients[:, i] = unit * cover
-    return Model(factors, terms, coefficients)
+    return Growth(distance, coefficients)
 
 
 def conformal_scale(ratios: Array, episodes: NDArray[np.intp]) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from wassprop_gym.learning.model.coverage import Limits, expected_ends, fences_o
 from wassprop_gym.learning.model.diagnosis import Diagnosis, diagnose, warnings_of
 from wassprop_gym.learning.model.envelope import Envelope, conformal_scale, fit_growth
 from wassprop_gym.learning.model.network import with_network
-from wassprop_gym.learning.model.pruning import leverage, prune
+from wassprop_gym.learning.model.pruning import leverage, prune, sharpen
 from wassprop_gym.learning.model.search import robust_fit, row_weights, search, usual_changes
 from wassprop_gym.learning.model.terms import Model
 from wassprop_gym.learning.model.transitions import (
@@ -32,6 +32,7 @@ _MARGIN = 2.0  # on the conformal error, since use is longer than the held-out e
 _DOUBT = 2.0  # standard errors of a prediction that was fitted through noise
 _FLOOR = 0.02  # of the noise's deviation, in every direction
 _FEWEST_COVERED = 10
+_SHARPENINGS = 2
 
 
 class Setting(NamedTuple):
@@ -60,11 +61,11 @@ class _Maps(NamedTuple):
     found: Diagnosis
 
     def misfit(self, steps: Transitions) -> Array:
-        """Return the size of the part of each residual that is not noise."""
+        """Return the size of the part of each residual that is not noise, with its margin."""
         missed, noise = self.simple.residuals(steps), self.accurate.residuals(steps)
         deviation = self.accurate.residuals(self.fitted).std(axis=0)
         doubt = _DOUBT * deviation * leverage(self.simple, self.fitted, steps)
-        return np.where(self.found.random, np.abs(missed - noise) + doubt, np.abs(missed))
+        return _MARGIN * np.abs(missed - noise * self.found.random) + doubt * self.found.random
 
 
 def _covered(
@@ -93,9 +94,14 @@ def _fit_maps(steps: Transitions, spec: ReachAvoid | None) -> _Maps:
         model = with_network(model, fitted, wanted)
     weights = row_weights(model.residuals(fitted), usual_changes(fitted))
     model = robust_fit(model.factors, model.terms, fitted, weights)
-    return _Maps(
-        prune(model, fitted), model, trimmed, fitted, diagnose(fitted, model.residuals(fitted))
-    )
+    found, simple = diagnose(fitted, model.residuals(fitted)), prune(model, fitted)
+    accurate = prune(model, fitted, None) if found.random.any() else model
+    for _ in range(0 if found.random.all() else _SHARPENINGS):
+        sizes = np.abs(simple.residuals(fitted)) * ~found.random
+        simple = sharpen(
+            simple, fitted, fit_growth(fitted, sizes, simple)(fitted.inputs), ~found.random
+        )
+    return _Maps(simple, accurate, trimmed, fitted, found)
 
 
 def _noise_ball(residuals: Array, found: Diagnosis) -> AmbiguityBall:
@@ -127,11 +133,11 @@ def fit_transitions(training: Transitions, held_out: Transitions, setting: Setti
         found, limits = maps.found, maps.limits
         checked = _covered(held_out, maps.simple, limits, setting.spec)
         noise = _noise_ball(maps.accurate.residuals(maps.fitted), found)
-        growth = fit_growth(maps.fitted, maps.misfit(maps.fitted))
-    ratios = _ratios(maps.misfit(checked), growth.changes(checked.inputs))
+        growth = fit_growth(maps.fitted, maps.misfit(maps.fitted), maps.simple)
+    ratios = _ratios(maps.misfit(checked), growth(checked.inputs))
     scale, miss_rate = conformal_scale(ratios, held_out.episodes)
-    growth = growth._replace(coefficients=_MARGIN * max(scale, 1.0) * growth.coefficients)
-    residuals, errors = np.abs(maps.simple.residuals(checked)), growth.changes(checked.inputs)
+    growth = growth.times(max(scale, 1.0))
+    residuals, errors = np.abs(maps.simple.residuals(checked)), growth(checked.inputs)
     deviations, reach = np.sqrt(np.diagonal(noise.center.covariance)), 0.0
     if found.random.any():
         excess = _ratios((residuals - errors)[:, found.random], deviations[found.random])

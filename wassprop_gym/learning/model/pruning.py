@@ -5,7 +5,7 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym.learning.model.search import row_weights, usual_changes
 from wassprop_gym.learning.model.terms import Model, columns
-from wassprop_gym.learning.model.transitions import Transitions
+from wassprop_gym.learning.model.transitions import Mask, Transitions
 
 _MOST_TERMS = 40  # that are not affine
 _GOOD_ENOUGH = 1e-4  # as a share of a usual change
@@ -42,10 +42,11 @@ def _significant(triangle: Array, target: Array, kept: list[int], negligible: fl
     return kept
 
 
-def prune(model: Model, steps: Transitions) -> Model:
+def prune(model: Model, steps: Transitions, most: int | None = _MOST_TERMS) -> Model:
     """Drop terms from all coordinates at once, which saves nodes, and then from each alone.
 
-    The second pass leaves exact zeros where a coordinate has no effect on another.
+    The second pass leaves exact zeros where a coordinate has no effect on another. With no
+    limit `most` on the terms, it is the only pass.
     """
     unit = usual_changes(steps)
     weights = row_weights(model.residuals(steps), unit, reach=10.0)
@@ -59,7 +60,9 @@ def prune(model: Model, steps: Transitions) -> Model:
     variance = np.mean((changes - basis @ targets) ** 2, axis=0)
     free = [k for k, term in enumerate(model.terms) if model.is_free(term)]
     allowed = len(steps) * (_GOOD_ENOUGH * unit) ** 2 + 2 * len(model.terms) * variance
-    kept = _eliminate(triangle, targets, list(range(len(sizes))), free, allowed, _MOST_TERMS)
+    kept = list(range(len(sizes)))
+    if most is not None:
+        kept = _eliminate(triangle, targets, kept, free, allowed, most)
     variance += _solve(triangle, targets, kept)[1] / len(steps) + (1e-12 * unit) ** 2
     coefficients = np.zeros((len(sizes), len(unit)))
     for i in range(len(unit)):
@@ -69,9 +72,37 @@ def prune(model: Model, steps: Transitions) -> Model:
     return Model(model.factors, [model.terms[k] for k in used], coefficients[used])
 
 
+def _own_terms(model: Model, coordinate: int) -> list[int]:
+    return [
+        k for k, term in enumerate(model.terms) if model.coefficients[k, coordinate] or not term
+    ]
+
+
+def sharpen(model: Model, steps: Transitions, sizes: Array, wanted: Mask) -> Model:
+    """Fit the `wanted` coordinates again, with each residual measured in its expected size.
+
+    The model gets better where it is good, and a backup can rest only where it is very good.
+    """
+    table, coefficients = (
+        columns(model.factors, model.terms, steps.inputs),
+        model.coefficients.copy(),
+    )
+    for i in np.flatnonzero(wanted & sizes.all(axis=0)):
+        own, weights = _own_terms(model, i), sizes[:, i].min() / sizes[:, i]
+        weighted = weights[:, None] * table[:, own]
+        lengths = np.linalg.norm(weighted, axis=0) + 1e-100
+        found = np.linalg.lstsq(weighted / lengths, weights * steps.changes[:, i], rcond=1e-10)[0]
+        coefficients[own, i] = found / lengths
+    return model._replace(coefficients=coefficients)
+
+
 def leverage(model: Model, fitted: Transitions, steps: Transitions) -> Array:
-    """Return the deviation of the model's prediction at `steps`, in units of the noise's."""
+    """Return the deviation of each coordinate's prediction at `steps`, in units of its noise's."""
     table, asked = (columns(model.factors, model.terms, each.inputs) for each in (fitted, steps))
     sizes = np.linalg.norm(table, axis=0) + 1e-100
-    inverse = np.linalg.pinv(np.linalg.qr(table / sizes, mode="r"), rtol=1e-10)
-    return np.asarray(np.linalg.norm(asked / sizes @ inverse, axis=1, keepdims=True))
+    triangle, found = np.linalg.qr(table / sizes, mode="r"), np.zeros(steps.states.shape)
+    for i in range(found.shape[1]):
+        own = _own_terms(model, i)
+        inverse = np.linalg.pinv(triangle[:, own], rtol=1e-10)
+        found[:, i] = np.linalg.norm((asked / sizes)[:, own] @ inverse, axis=1)
+    return found

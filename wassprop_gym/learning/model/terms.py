@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wassprop_gym._checks import Array
-from wassprop_gym.learning.model.transitions import Transitions
+from wassprop_gym.learning.model.transitions import Mask, Transitions
 
 Term = tuple[int, ...]  # the sorted indices of its factors; () is the constant 1
 
@@ -40,7 +40,8 @@ def standard_factors(steps: Transitions) -> list[Factor]:
         if np.ptp(column) == 0:
             continue
         if i in steps.angles:
-            factors += [Factor(axis, 0.0, np.sin), Factor(axis, 0.0, np.cos)]
+            middle = np.mean(column) if abs(np.mean(column)) > np.std(column) / 2 else 0.0
+            factors += [Factor(axis, -float(middle), wave) for wave in (np.sin, np.cos)]
             continue
         center, scale = np.mean(column), np.std(column)
         factors.append(Factor(axis / scale, -center / scale if abs(center) > scale / 2 else 0.0))
@@ -148,6 +149,13 @@ class Model(NamedTuple):
     def is_free(self, term: Term) -> bool:
         """Tell whether a term is affine."""
         return len(term) < 2 and all(self.factors[i].function is None for i in term)
+
+    def bent_inputs(self) -> Mask:
+        """Mark the entries of `[x, u]` that some term reads which is not affine."""
+        read = {i for term in self.terms if not self.is_free(term) for i in term}
+        return np.any(
+            [factor.weights * (i in read) for i, factor in enumerate(self.factors)], axis=0
+        )
 
     def describe(self) -> str:
         """Name the kind and the size."""

@@ -17,6 +17,7 @@ Mask = NDArray[np.bool_]
 HELD_OUT_SHARE = 0.3
 _FEWEST_EPISODES = 30  # with fewer, they are cut into stretches
 _STRETCHES = 100
+_GAP = 0.05 * math.tau  # that an angle must leave out, to lie on an arc
 _LARGEST = 1e50  # so that products of a few values stay finite
 
 
@@ -96,11 +97,21 @@ def _as_table(value: ArrayLike, name: str, rows: int | None = None) -> Array:
 def _find_angles(before: Array, after: Array) -> list[int]:
     """List the coordinates that stay within one turn, and jump only from one end to the other."""
     jumps = np.abs(after - before)
-    wraps = jumps > 1.5 * math.pi
-    low, high = np.minimum(before, after).min(axis=0), np.maximum(before, after).max(axis=0)
-    in_turn = [(low > start - 1e-5) & (high < start + math.tau + 1e-5) for start in (-math.pi, 0)]
+    wraps = np.abs(jumps - math.tau) < 0.5 * math.pi
+    in_turn = np.ptp([before, after], axis=(0, 1)) < math.tau + 1  # a start may not be wrapped
     clear = ((jumps > 0.5 * math.pi) & ~wraps).sum(axis=0) < wraps.sum(axis=0)
-    return np.flatnonzero((in_turn[0] | in_turn[1]) & clear).tolist()
+    return np.flatnonzero(in_turn & clear).tolist()
+
+
+def _turn_together(before: Array, after: Array, angles: tuple[int, ...]) -> tuple[Array, Array]:
+    """Count each angle from the widest gap in its values, so that an arc is not cut by the wrap."""
+    both = np.array([before, after])
+    for i in angles:
+        values = np.sort(wrapped(both[..., i]), axis=None)
+        gaps = np.diff(values, append=values[0] + math.tau)
+        middle = values[gaps.argmax()] + gaps.max() / 2 - math.pi if gaps.max() > _GAP else 0.0
+        both[..., i] -= math.tau * np.round((both[..., i] - middle) / math.tau)
+    return both[0], both[1]
 
 
 def read_transitions(
@@ -141,9 +152,12 @@ def read_transitions(
             f"episodes must give each of the {len(before)} transitions the number or name of its "
             f"episode, got {labels.dtype} of shape {labels.shape}"
         )
-    found = _find_angles(before, after) if angles is None else angles
-    numbers = np.unique(labels, return_inverse=True)[1]
-    steps = Transitions(before, applied, after, numbers, read_angles(found, before.shape[1]))
+    found = read_angles(_find_angles(before, after) if angles is None else angles, before.shape[1])
+    numbers, (before, after) = (
+        np.unique(labels, return_inverse=True)[1],
+        _turn_together(before, after, found),
+    )
+    steps = Transitions(before, applied, after, numbers, found)
     return steps[np.argsort(numbers, kind="stable")]
 
 

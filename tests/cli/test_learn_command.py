@@ -1,0 +1,69 @@
+"""`wassprop learn`."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import wassprop_gym as wp
+from tests.command_line import refusal, wassprop
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write_log(rows=600, gain=1.0):
+    rng, lines, p, v = np.random.default_rng(0), ["$p$,v,a"], 0.0, 0.0
+    for a in (gain * rng.uniform(-1, 1, rows)).tolist():
+        lines.append(f"{p!r},{v!r},{a!r}")
+        p, v = p + 0.1 * v, 0.8 * v - 0.3 * p + 0.1 * a + rng.normal(0, 0.01)
+    Path("run.csv").write_text("\n".join(lines))
+    return "--log", "run.csv", "--states", "$p$,v", "--actions", "a"
+
+
+def test_a_log_gives_a_system_a_report_and_a_picture():
+    run = wassprop("learn", *write_log())
+    system = wp.load_system("run-system.json")
+    assert run.status == 0 and run.out == Path("run-system.txt").read_text() == f"{system.report}\n"
+    assert system.estimated and system.report.names == ("$p$", "v")
+    np.testing.assert_allclose(system([0.1, 0.1], [1.0]), [0.11, 0.15], atol=0.005)
+    assert Path("run-system.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_environment_with_its_own_state_limits_and_starts():
+    Path("own.py").write_text(
+        "import numpy as np\ndef read(o): return [np.arctan2(o[1], o[0]), o[2]]"
+    )
+    flags = ["--state", "own.py:read", "--limit", "0=-0.3:0.3", "--steps", 1000, "-o", "p.json"]
+    run = wassprop("learn", "Pendulum-v1", *flags, "--options", '{"x_init": 0.1, "y_init": 0.1}')
+    system = wp.load_system("p.json")
+    assert run.status == 0 and 0.25 < system.high[0] <= 0.3
+    assert system([0.2, 0], [1])[1] == pytest.approx(0.75 * np.sin(0.2) + 0.15, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "give either an environment"),
+        (["Pendulum-v1", "--log", "run.csv"], "give either an environment"),
+        (["Nothing-v0"], "cannot make Nothing-v0"),
+        (["Pendulum-v1", "--limit", "0.2"], "--limit must look like"),
+        (["Pendulum-v1", "--limit", "7=0:1"], "below the state's dimension"),
+        (["Pendulum-v1", "--options", "[1]"], "--options: must be an object"),
+        (["Pendulum-v1", "--steps", "30"], "too few transitions"),
+        (["Pendulum-v1", "--episode", "done"], "--episode needs --log"),
+        (["Pendulum-v1", "-o", "a.png"], "three different names"),
+        (["--log", "run.csv", "--seed", "1"], "--seed needs an environment"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    assert message in refusal("learn", *arguments)
+    assert not list(Path().iterdir())
+
+
+def test_bad_logs():
+    assert "run.csv: too few transitions" in refusal("learn", *write_log(30))
+    assert "is constant" in refusal("learn", *write_log(gain=0.0))
+    assert "would replace the log" in refusal("learn", *write_log(), "--report", "run.csv")

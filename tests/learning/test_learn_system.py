@@ -1,0 +1,87 @@
+"""`learn_system` on simulators that the package does not ship."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+import wassprop_gym as wp
+
+SPEC = wp.ReachAvoid(stay_in=wp.Box([-0.5], [0.5], dims=[0]))
+
+
+class Magnet(gym.Env):
+    """An unstable ball under a magnet, with gusts. Its equilibrium needs a current."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
+
+    def __init__(self, action_space=None, current=lambda action: action[0], gust=0.002):
+        self.action_space = action_space or spaces.Box(-1, 3, (1,), np.float32)
+        self.current, self.gust, self.options = current, gust, []
+        self.x = np.zeros(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.options.append(options)
+        self.x[:] = self.np_random.uniform(-0.03, 0.03, 2)
+        return self.x, {}  # the same array every time
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.x[:] = self.mean(self.x, self.current(action))
+        self.x[1] += self.np_random.normal(0, self.gust)
+        return self.x, 0.0, bool(abs(self.x[0]) > 0.5), False, {}
+
+    @staticmethod
+    def mean(x, current):
+        speed = x[1] + 0.05 * (4 * np.tan(x[0]) + 3 * (current - 1) * (1 + 0.3 * x[0]))
+        return np.array([x[0] + 0.05 * speed, speed])
+
+
+def quickly(env, spec=SPEC, **options):
+    return wp.learn_system(env, spec, **{"steps": 1500, "progress": False, **options})
+
+
+def test_the_model_is_the_plant_and_the_seed_decides_it():
+    env = Magnet()
+    first, again, other = (quickly(env, seed=seed, options={"a": 1}) for seed in (0, 0, 1))
+    assert str(first.report) == str(again.report) != str(other.report)
+    assert all(options == {"a": 1} for options in env.options) and first.report.transitions == 1500
+    np.testing.assert_allclose(first([0.2, -0.3], [0]), Magnet.mean([0.2, -0.3], 0), atol=1e-3)
+    assert first.report.noise[1] == pytest.approx(0.002, rel=0.15)
+
+
+def test_a_nested_discrete_action_a_policy_and_a_state_read_from_the_simulator():
+    space = spaces.Dict(coil=spaces.Discrete(3, start=-1), boost=spaces.MultiBinary(1))
+    env = Magnet(space, lambda action: action["coil"] + 2 * action["boost"][0], gust=0)
+    seen = []
+    system = quickly(
+        env,
+        state=wp.FromEnv(lambda env, obs, info: env.x),
+        policy=lambda x: seen.append(x) or [0, 1],
+    )
+    u = [1 if key == "boost" else -1 for key in space]
+    np.testing.assert_allclose(system([0.1, 0.1], u), Magnet.mean([0.1, 0.1], 1), atol=1e-4)
+    assert len(seen) > 50
+
+
+def test_a_hidden_velocity_is_named():
+    assert quickly(Magnet(), state=lambda obs: obs[:1]).report.undetermined == (0,)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": 50}, "too few transitions: steps=50"),
+        ({"state": lambda obs: obs * np.nan}, r"state\(obs\), after 0 steps, contains NaN"),
+        ({"spec": wp.ReachAvoid(stay_in=wp.Box([1, 1], [2, 2]))}, "no state that satisfies spec"),
+        ({"spec": wp.Box([0], [1])}, "spec must be a wassprop_gym.ReachAvoid"),
+        ({"policy": lambda x: x}, r"policy\(state\) must have shape \(1,\)"),
+        ({"angles": [2]}, "angles must list coordinates"),
+        ({"env": Magnet(spaces.Discrete(1), float)}, r"action u\[0\] is constant"),
+        ({"env": gym.make_vec("CartPole-v1", 2)}, "single gymnasium.Env"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        quickly(**{"env": Magnet(), **options})

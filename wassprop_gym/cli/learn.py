@@ -1,0 +1,162 @@
+"""`wassprop learn`: fit a system to a simulator or to a log."""
+
+import contextlib
+import dataclasses
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from wassprop_gym.cli.log_options import LogOptions, protect_log, with_log_options
+from wassprop_gym.cli.terminal import progress_bar, say
+from wassprop_gym.files.atomic import require_writable, write_atomic
+
+if TYPE_CHECKING:
+    from wassprop_gym.learning.model.fit import Fit
+    from wassprop_gym.regions import ReachAvoid
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+@with_log_options
+def learn(
+    env_id: Annotated[
+        str | None, typer.Argument(metavar="[ENV_ID]", help="What gymnasium.make takes.")
+    ] = None,
+    log: Annotated[Path | None, _option("FILE", "Fit recorded steps instead.")] = None,
+    output: Annotated[
+        Path | None,
+        _option("FILE", "The system file; by default NAME-system.json.", "--output", "-o"),
+    ] = None,
+    report: Annotated[
+        Path | None, _option("FILE", "The report; by default beside it, as .txt.")
+    ] = None,
+    plot: Annotated[
+        Path | None, _option("FILE", "PNG or SVG; by default beside it, as .png.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        _option(
+            "INDEX=LOW:HIGH", "Explore only within this range of a coordinate. May be repeated."
+        ),
+    ] = None,
+    state: Annotated[
+        str | None,
+        _option("FILE.py:NAME", "Import and run this function from observation to state."),
+    ] = None,
+    options: Annotated[str | None, _option("JSON", "The options of every reset.")] = None,
+    steps: Annotated[int | None, _option("N", "Steps to explore; by default 20000.")] = None,
+    seed: Annotated[int | None, _option("N", "Seed of the exploration; by default 0.")] = None,
+    *,
+    reading: LogOptions,
+) -> None:
+    """Learn a system from a simulator or a log; write it, its report and a picture of the fit.
+
+    Every bound that rests on the result is an estimate.
+    """
+    from wassprop_gym.files.system import save_system
+    from wassprop_gym.plots.canvas import picture_format, save_figure
+    from wassprop_gym.plots.system_fit import plot_system_fit
+
+    if (env_id is None) == (log is None):
+        raise ValueError("give either an environment, as in `learn Pendulum-v1`, or --log FILE")
+    name = log.stem if log else re.sub(r"[^\w.-]+", "-", env_id or "")
+    output = output or Path(f"{name}-system.json")
+    report, plot = report or output.with_suffix(".txt"), plot or output.with_suffix(".png")
+    if len({path.resolve() for path in (output, report, plot)}) < 3:
+        raise ValueError("the system, the report and the picture need three different names")
+    require_writable(output)
+    require_writable(report)
+    picture_format(plot)
+    exploring = {"limit": limit, "state": state, "options": options, "steps": steps, "seed": seed}
+    if log is not None:
+        _refuse_flags(exploring, "an environment")
+        protect_log(log, output, report, plot)
+        fit = _from_log(log, reading)
+    else:
+        _refuse_flags(dataclasses.asdict(reading) | {"angles": None}, "--log")
+        given = {key: value for key, value in exploring.items() if value is not None}
+        fit = _from_env(env_id or "", reading.angles, **given)
+    save_system(fit.system, output)
+    write_atomic(report, f"{fit.system.report}\n")
+    save_figure(plot_system_fit(fit), plot)
+    for line in str(fit.system.report).splitlines():
+        say(line)
+    say(f"Wrote {output}, {report} and {plot}", err=True)
+
+
+def _refuse_flags(values: dict[str, Any], source: str) -> None:
+    for key, value in values.items():
+        if value is not None:
+            raise ValueError(f"--{key.replace('_', '-')} needs {source}; leave it out")
+
+
+def _from_log(path: Path, reading: LogOptions) -> "Fit":
+    from wassprop_gym.files.tables import located
+    from wassprop_gym.learning.model.fit import fit_recorded
+    from wassprop_gym.learning.model.transitions import read_transitions
+    from wassprop_gym.logs.transitions import read_steps
+
+    log = reading.open(path)
+    steps = read_steps(log)
+    for note in log.notes:
+        say(note, err=True)
+    angles = None if reading.angles is None else log.angles
+    with located(path):
+        rows = read_transitions(
+            steps.states, steps.actions, steps.next_states, steps.episodes, angles
+        )
+        return fit_recorded(rows, log.state_names)
+
+
+def _as_spec(limits: list[str]) -> "ReachAvoid":
+    from wassprop_gym.regions import Box, ReachAvoid
+
+    try:
+        rows = [re.split("[=:]", text) for text in limits]
+        dims, low, high = zip(*((int(i), float(a), float(b)) for i, a, b in rows), strict=True)
+    except ValueError:
+        raise ValueError(f"--limit must look like 1=-0.2:0.2, got {' '.join(limits)!r}") from None
+    return ReachAvoid(stay_in=Box(low, high, dims))
+
+
+def _as_indices(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(i) for i in text.split(",") if text != "none"]
+    except ValueError:
+        raise ValueError(f"--angles must list indices from 0, or none, got {text!r}") from None
+
+
+def _from_env(
+    env_id: str,
+    angles: str | None,
+    limit: list[str] | None = None,
+    state: str | None = None,
+    options: str = "null",
+    **exploring: int,
+) -> "Fit":
+    import gymnasium as gym
+
+    from wassprop_gym.files.imports import imported
+    from wassprop_gym.files.syntax import parse_json
+    from wassprop_gym.files.tables import located
+    from wassprop_gym.learning.exploration.learn import learn_fit
+    from wassprop_gym.learning.exploration.simulator import Simulator
+
+    with located("--options"):
+        if not isinstance(reset_options := parse_json(options), dict | None):
+            raise ValueError('must be an object, as in {"x_init": 0.1}')
+    spec = _as_spec(limit) if limit else None
+    with contextlib.ExitStack() as stack:
+        reader = stack.enter_context(imported(state, Path())) if state else None
+        try:
+            env = stack.enter_context(gym.make(env_id))
+        except (gym.error.Error, ImportError) as error:
+            raise ValueError(f"cannot make {env_id}: {error}") from None
+        simulator = Simulator(env, spec, reader, _as_indices(angles), reset_options)
+        return learn_fit(
+            simulator, report=stack.enter_context(progress_bar("learning")), **exploring
+        )

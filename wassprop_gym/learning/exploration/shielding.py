@@ -1,0 +1,51 @@
+"""Collect under the real shield of a first model, since a shield changes the states visited."""
+
+import warnings
+
+import numpy as np
+
+from wassprop_gym._checks import Array
+from wassprop_gym.learning.exploration.simulator import Simulator
+from wassprop_gym.learning.model.fit import Setting, fit_transitions
+from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, with_enough_episodes
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.shield import Shield
+
+_PATIENCE = 3000  # steps of look-ahead in one episode, which bounds its time
+
+
+def first_shield(simulator: Simulator) -> Shield | None:
+    """Fit the steps so far, and shield that system, unless it has no backup or lacks a state."""
+    steps, spec = with_enough_episodes(simulator.transitions())[0], simulator.fixed_spec
+    aside, setting = steps.pick_episodes(HELD_OUT_SHARE), Setting((), spec, simulator.all_actions)
+    try:
+        system = fit_transitions(steps[~aside], steps[aside], setting).system
+        if system.report.undetermined:
+            return None
+        with warnings.catch_warnings(action="ignore"):
+            return Shield(
+                system,
+                spec or ReachAvoid(),
+                actions=simulator.actions,
+                backup="auto",
+                horizon="auto",
+            )
+    except ValueError:
+        return None
+
+
+class ShieldedEpisode:
+    """The shield's choices, until its plans have taken long or have often failed."""
+
+    def __init__(self, shield: Shield) -> None:
+        self._shield, self._patience = shield, _PATIENCE
+
+    def filter(self, state: Array, proposal: Array) -> Array | None:
+        if self._patience <= 0:
+            return None
+        with warnings.catch_warnings(action="ignore"):
+            report = self._shield.reset(state)
+        self._patience -= report["lookahead"] + 1
+        if not report["certified"]:
+            self._patience -= _PATIENCE // 10
+        return np.array(self._shield.filter(proposal), dtype=float, ndmin=1)
