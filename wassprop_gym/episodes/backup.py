@@ -14,6 +14,8 @@ from wassprop_gym.episodes.ellipsoids import powers
 from wassprop_gym.episodes.equilibrium import Equilibrium, reach
 
 _PRICES = 4.0 ** np.arange(-11, 7)  # of the actions, beside the states, both in their own scales
+_HASTE = (10.0, 100.0, 1000.0)  # weights of the speeds along free coordinates
+_PULLS = 0.5 ** np.arange(1, 9)  # the part of its way to the anchor that a hold goes in a step
 _DEVIATIONS = 6.0
 _NEAR = 0.02  # the part of each scale at which the model's error is taken for that at rest
 _STEPS = 400  # the most over which a candidate is judged
@@ -166,30 +168,53 @@ def _gentlest(verdicts: list[Verdict]) -> Verdict:
     return [verdict for verdict in calm if verdict.wander <= 1.4 * least][-1]
 
 
+def _brake_costs(rest: Equilibrium, kept: list[int], balancing: bool) -> list[Array]:
+    """List weights for the states. A plant that balances may also have to brake hard."""
+    every = np.arange(len(rest.state))
+    alike, placed = np.ones(len(every)), rest.normals.any(axis=0) | np.isin(every, rest.free)
+    if not balancing:
+        return [alike]
+    drives = np.abs(rest.drift[rest.free]) * rest.scales * np.isin(every, kept)
+    speeds = np.isin(every, drives.argmax(axis=1))
+    hard = [np.where(speeds, weight, 1.0) for weight in _HASTE if rest.free]
+    return [alike, np.where(placed, 1.0, 1e-4), *hard]
+
+
+def _steering_holds(rest: Equilibrium, gain: Array, anchored: Array) -> Iterator[Array]:
+    """Yield the brake plus a pull on the point where it would stop, from stiff to soft.
+
+    The brake leaves that point in place. So with no noise these holds follow the brake's own path.
+    """
+    moves = anchored @ rest.push * rest.ranges / rest.scales[rest.free, None]
+    pull = rest.ranges[:, None] * np.linalg.pinv(moves, rcond=1e-6) / rest.scales[rest.free]
+    return (gain + share * pull @ anchored for share in _PULLS)
+
+
+def _choose_hold(judge: Judge, rest: Equilibrium, gain: Array) -> Array | None:
+    anchored, every = stopping_point(rest, gain), list(range(len(rest.state)))
+    places = np.where(np.isin(every, rest.free), 1.0, 1e-8)
+    for gains in (_steering_holds(rest, gain, anchored), _lqr_gains(rest, every, places)):
+        holds = [judge(each, anchored) for each in gains]
+        if holds := [each for each in holds if each.pole < 1 - 1e-9 and each.usage < 1]:
+            return _gentlest(holds).gain
+    return None
+
+
 def derive_backup(
     system: System, controls: Controls, rest: Equilibrium, steps: int, risk: float
 ) -> Backup | None:
     """Choose gains by the room that they leave over so many steps, or None if none is stable."""
-    every, judge = list(range(system.state_dim)), Judge(system, controls, rest, steps, risk)
-    kept = [i for i in every if i not in rest.free]
-    idle, alike = judge(np.zeros(rest.push.T.shape)), np.ones(len(every))
+    judge = Judge(system, controls, rest, steps, risk)
+    kept = [i for i in range(system.state_dim) if i not in rest.free]
+    idle = judge(np.zeros(rest.push.T.shape))
     balancing = idle.pole > 1 + 1e-4
-    watched = np.where(rest.normals[:, every].any(axis=0) | np.isin(every, rest.free), 1.0, 1e-4)
-    costs = (alike, watched) if balancing else (alike,)
+    costs = _brake_costs(rest, kept, balancing)
     brakes = [judge(gain) for each in costs for gain in _lqr_gains(rest, kept, each)]
     brakes = [verdict for verdict in (*brakes, idle) if verdict.pole < 1 - 1e-9]
     if not brakes:
         return None
-    gain, hold = (_roomiest if balancing else _firmest)(brakes).gain, None
-    if rest.free:
-        anchored, places = (
-            stopping_point(rest, gain),
-            np.where(np.isin(every, rest.free), 1.0, 1e-8),
-        )
-        costs = costs if balancing else (places,)
-        holds = [judge(k, anchored) for each in costs for k in _lqr_gains(rest, every, each)]
-        holds = [verdict for verdict in holds if verdict.pole < 1 - 1e-9 and verdict.usage < 1]
-        hold = (_roomiest if balancing else _gentlest)(holds).gain if holds else None
+    gain = (_roomiest if balancing else _firmest)(brakes).gain
+    hold = _choose_hold(judge, rest, gain) if rest.free else None
     return Backup(
         rest.state, rest.action, gain, controls.low, controls.high, tuple(rest.free), hold
     )

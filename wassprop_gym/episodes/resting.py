@@ -83,7 +83,8 @@ def _row(
     cell, middle, sway, deviation, sure = tails.cells[block, row], 0.0, 0.0, 0.0, 0.0
     for j in range(len(offsets)):
         middle += tails.aims[block, row, j] * offsets[j]
-        sway += tails.sways[block, row, j] * (abs(offsets[j]) + funnel.widths[j])
+        sway += tails.aim_sways[block, row, j] * abs(offsets[j])
+        sway += tails.carry_sways[block, row, j] * funnel.widths[j]
         deviation += abs(tails.carries[block, row, j]) * funnel.extents[j, 0]
         sure += abs(tails.carries[block, row, j]) * funnel.extents[j, 2]
     if exact:

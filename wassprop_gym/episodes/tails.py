@@ -16,7 +16,8 @@ from wassprop_gym.episodes.basins import Basin
 from wassprop_gym.episodes.ellipsoids import powers
 
 # For each row of a block. A row's value is `aims . m + offset + carries . (x - m)` for the funnel's
-# centre `m`, give or take `sways . (|m| + |x - m|)`, the fresh parts, and the kicks.
+# centre `m`, give or take the fresh parts, the kicks, and the *sway*
+# `aim_sways . |m| + carry_sways . |x - m|`.
 CELL = np.dtype([(name, "f8") for name in ("offset", "variance", "drift", "sure", "bent")])
 _COARSENESS = 0.03  # how far a row may vary within a block, as a part of its largest size
 
@@ -39,7 +40,8 @@ class Tails(NamedTuple):
     swells: Array
     aims: Array  # (blocks, rows, n)
     carries: Array
-    sways: Array
+    aim_sways: Array
+    carry_sways: Array
     cells: NDArray[Any]  # (blocks, rows)
     shapes: (
         Array  # (blocks, 2, n, n): the fresh covariance, and an ellipsoid around the fresh drift
@@ -124,6 +126,8 @@ def tabulate(
     cells["offset"], wandering = middle(fresh.cells["offset"])
     cells["sure"] += wandering
     rows = basin.rows[:, : len(kicks)]
+    sizes = np.maximum(np.abs(aims), np.abs(carries)).max(axis=0)
+    rounding = 1e-14 * (lasts + 1.0)[:, None, None] * sizes
     return Tails(
         np.array([0, len(blocks)]),
         np.array([basin.matrix.shape[0] > len(kicks)]),
@@ -135,8 +139,8 @@ def tabulate(
         growth ** lasts.astype(np.float64),
         aims,
         carries,
-        np.maximum(aim_sways, carry_sways)
-        + 1e-14 * (lasts + 1.0)[:, None, None] * np.abs(aims).max(axis=0),
+        aim_sways + rounding,
+        carry_sways + rounding,
         cells,
         fresh.shapes[lasts],
     )
@@ -145,7 +149,7 @@ def tabulate(
 def _with_rows(table: Tails, rows: int) -> Tails:
     """Repeat the last row, which changes nothing."""
     listed = np.minimum(np.arange(rows), table.reaches.shape[1] - 1)
-    names = ("reaches", "aims", "carries", "sways", "cells")
+    names = ("reaches", "aims", "carries", "aim_sways", "carry_sways", "cells")
     longer = {name: getattr(table, name)[:, listed] for name in names}
     return table._replace(limits=table.limits[:, :, listed], **longer)
 
@@ -164,6 +168,7 @@ def join_tails(tables: list[Tails], dim: int) -> Tails:
             flat,
             counts,
             np.zeros(0),
+            cubes,
             cubes,
             cubes,
             cubes,

@@ -11,7 +11,7 @@ from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, with_enough_
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.shield import Shield
 
-_PATIENCE = 3000  # steps of look-ahead in one episode, which bounds its time
+_PATIENCE = 100_000  # nodes times steps of look-ahead in one episode, which bounds its time
 
 
 def first_shield(simulator: Simulator) -> Shield | None:
@@ -38,6 +38,8 @@ class ShieldedEpisode:
     """The shield's choices, until its plans have taken long or have often failed."""
 
     def __init__(self, shield: Shield) -> None:
+        graphs = filter(None, (shield.system.graph, shield.system.error))
+        self._size = sum(len(graph.nodes) for graph in graphs) * shield.system.action_dim**2
         self._shield, self._patience = shield, _PATIENCE
 
     def filter(self, state: Array, proposal: Array) -> Array | None:
@@ -45,7 +47,7 @@ class ShieldedEpisode:
             return None
         with warnings.catch_warnings(action="ignore"):
             report = self._shield.reset(state)
-        self._patience -= report["lookahead"] + 1
+        self._patience -= self._size * (report["lookahead"] + 2)
         if not report["certified"]:
             self._patience -= _PATIENCE // 10
         return np.array(self._shield.filter(proposal), dtype=float, ndmin=1)
