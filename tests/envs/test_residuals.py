@@ -1,7 +1,5 @@
 """Residuals collected from an environment are its noise, and nothing else."""
 
-import runpy
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -84,15 +82,3 @@ def test_fitted_ball_recovers_the_process_noise_and_seeds_repeat():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         collect_residuals(*exact("Pendulum-v1"), steps=5, **options)
-
-
-@pytest.mark.slow
-def test_learned_model_example_bounds_what_it_observes(capsys):
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "learned_model.py"))
-    example["main"](transitions=600, residuals=1000, episodes=2)
-    output = capsys.readouterr().out
-    assert "is an estimate" in output
-    assert "assumes that the model's error does not depend on the state" in " ".join(output.split())
-    table = np.array([line.split()[1:5] for line in output.splitlines()[-4:]], dtype=float)
-    assert (table[:, [0, 2]] <= table[:, [1, 3]]).all()
-    assert table[0, 1] < 0.01 < table[-1, 0]

@@ -14,7 +14,7 @@ from wassprop_gym.episodes.ellipsoids import powers
 from wassprop_gym.episodes.equilibrium import Equilibrium, reach
 
 _PRICES = 4.0 ** np.arange(-11, 7)  # of the actions, beside the states, both in their own scales
-_HASTE = (10.0, 100.0, 1000.0)  # weights of the speeds along free coordinates
+_HASTE = 10.0  # the weight of the speeds along free coordinates, in a hard brake
 _PULLS = 0.5 ** np.arange(1, 9)  # the part of its way to the anchor that a hold goes in a step
 _DEVIATIONS = 6.0
 _NEAR = 0.02  # the part of each scale at which the model's error is taken for that at rest
@@ -110,10 +110,9 @@ class Judge:
         rest, dim = self._rest, len(self._rest.state)
         loop = rest.drift - rest.push @ gain
         places = np.eye(dim)[rest.free] / rest.scales[rest.free, None]
-        rows = np.vstack([self._faces, self._limited[:, None] * gain, places]) @ powers(
-            loop, self._steps
-        )
+        rows = np.vstack([self._faces, self._limited[:, None] * gain, places])
         with np.errstate(all="ignore"):
+            rows = rows @ powers(loop, self._steps)
             pushes = np.linalg.norm(rows * self._spread, axis=2)
             widths = _DEVIATIONS * np.sqrt(np.einsum("krn,nm,krm->r", rows, self._covariance, rows))
             widths += pushes.sum(axis=0) + self._kick * pushes.max(axis=0)
@@ -176,7 +175,7 @@ def _brake_costs(rest: Equilibrium, kept: list[int], balancing: bool) -> list[Ar
         return [alike]
     drives = np.abs(rest.drift[rest.free]) * rest.scales * np.isin(every, kept)
     speeds = np.isin(every, drives.argmax(axis=1))
-    hard = [np.where(speeds, weight, 1.0) for weight in _HASTE if rest.free]
+    hard = [np.where(speeds, _HASTE, 1.0)] if rest.free else []
     return [alike, np.where(placed, 1.0, 1e-4), *hard]
 
 

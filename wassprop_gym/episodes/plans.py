@@ -35,7 +35,9 @@ LONGEST = 400  # the most steps that a plan may take to rest
 SHOWN = 10  # the steps of a reported tube; a plan's `risk` covers at least those
 CRAMMED = 2.0  # a crowding beyond which plans are seldom worth telling apart
 _GAUSSIAN_SHARE = 0.1  # of a plan's price
-_RETRIES = 6  # times that a funnel may be at rest too near a hazard, before its plan is refused
+# The times that a funnel may be at rest too near a hazard, before its plan is refused. The backup
+# alone has more, so that it is certified where a certified action has led.
+_RETRIES, _MORE_RETRIES = 12, 3
 
 
 @by_reference
@@ -140,6 +142,7 @@ def follow_plan(
     deviations = enough_deviations(fee, directions * (span + 1.0), noise["gaussian"])
     open_funnel(funnel, work.start[0], work.start[1], deviations)
     worst, check, retries = (0.0 if measure_axes(funnel) and fee > 0 else math.inf), int(acts), 0
+    patience = _RETRIES if acts else _RETRIES + _MORE_RETRIES
     for step in range(min(span - stay, LONGEST) + 1):
         if step > 0:
             taken = rest.first if acts and step == 1 else rest.loop
@@ -156,7 +159,7 @@ def follow_plan(
                 rest.tails, rest.center, hazards, clock + step, funnel, spend, left, lookout
             )
             retries += tail != NOT_YET
-            if tail != NOT_YET and (tail < 1 or max(hope, worst) >= 1 or retries > _RETRIES):
+            if tail != NOT_YET and (tail < 1 or max(hope, worst) >= 1 or retries > patience):
                 worst = max(worst, tail)
                 break
     else:
