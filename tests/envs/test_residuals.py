@@ -1,6 +1,5 @@
 """Residuals collected from an environment are its noise, and nothing else."""
 
-
 import gymnasium as gym
 import numpy as np
 import pytest

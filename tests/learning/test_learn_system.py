@@ -1,11 +1,16 @@
 """`learn_system` on simulators that the package does not ship."""
 
+import runpy
+import warnings
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
 
 import wassprop_gym as wp
+from benchmarks import simulators
 
 SPEC = wp.ReachAvoid(stay_in=wp.Box([-0.5], [0.5], dims=[0]))
 
@@ -85,3 +90,57 @@ def test_a_hidden_velocity_is_named():
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         quickly(**{"env": Magnet(), **options})
+
+
+def under_the_shield(env, system, spec, steps, **options):
+    env = wp.SafetyShield(env, system, spec, backup="auto", horizon="auto", **options)
+    env.reset(seed=7)
+    env.action_space.seed(7)
+    reports = [env.step(env.action_space.sample())[4]["safety"] for _ in range(steps)]
+    assert all(report["estimated"] and not report["violated"] for report in reports)
+    keys = ("certified", "action_certified", "episode_certified", "intervened")
+    return env, {key: np.mean([report[key] for report in reports]) for key in keys}
+
+
+def test_a_noisy_plant_keeps_a_promise_and_is_explored_under_its_shield():
+    system = quickly(Magnet(), steps=3000)
+    assert "under the shield of a first fit" in system.report.conditions[0]
+    _, shares = under_the_shield(Magnet(), system, SPEC, 300, episode_risk=0.01, episode_steps=300)
+    assert shares["episode_certified"] == 1 and shares["certified"] > 0.95
+    assert 0.05 < shares["intervened"] < 0.8
+
+
+def test_an_angle_that_wraps_at_its_rest_has_an_arc_for_its_domain():
+    env, spec, _ = simulators.wrapping_pole()
+    system = quickly(env, spec, steps=3000)
+    assert system.angles == (0,) and 0.5 < system.high[0] - system.low[0] < 2 * (np.pi - 2.8) + 1e-9
+    assert under_the_shield(env, system, spec, 300)[1]["certified"] > 0.95
+
+
+def test_mujoco_is_balanced_and_a_heavier_pole_raises_the_alarm():
+    bare, spec, _ = simulators.inverted_pendulum()
+    env, shares = under_the_shield(bare, quickly(bare, spec, steps=5000), spec, 400)
+    assert (
+        min(shares["certified"], shares["action_certified"]) > 0.95 and shares["intervened"] < 0.6
+    )
+    bare.unwrapped.model.body("pole").mass[:] *= 1.2
+    with pytest.warns(UserWarning, match="contradict"):
+        reports = [env.step(env.action_space.sample())[4]["safety"] for _ in range(10)]
+    assert not reports[-1]["assumptions_hold"] and not reports[-1]["certified"]
+
+
+def test_a_shield_certifies_no_state_outside_the_data():
+    system = quickly(Magnet())
+    wide = wp.ReachAvoid(stay_in=wp.Box([-5], [5], dims=[0]))
+    shield = wp.Shield(system, wide, actions=wp.Box([-1], [3]), backup="auto", horizon="auto")
+    assert shield.reset([0, 0])["certified"]
+    with warnings.catch_warnings(action="ignore"):
+        assert not shield.reset([system.high[0] + 0.01, -0.5])["certified"]
+
+
+@pytest.mark.slow
+def test_the_example(capsys):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "learned_model.py"))
+    example["main"](steps=4000, episodes=1)
+    bare, shielded, *_ = capsys.readouterr().out.splitlines()[-1].split()
+    assert int(bare) < 50 and int(shielded) == 1000

@@ -162,9 +162,9 @@ def _firmest(verdicts: list[Verdict]) -> Verdict:
 
 def _gentlest(verdicts: list[Verdict]) -> Verdict:
     """Take the softest hold that keeps its place nearly as well as any, as it bears most error."""
-    calm = [v for v in verdicts if v.usage <= max(0.45, 1.05 * min(v.usage for v in verdicts))]
+    calm = [v for v in verdicts if v.usage <= max(0.45, 1.12 * min(v.usage for v in verdicts))]
     least = min(verdict.wander for verdict in calm)
-    return [verdict for verdict in calm if verdict.wander <= 1.4 * least][-1]
+    return [verdict for verdict in calm if verdict.wander <= 1.3 * least][-1]
 
 
 def _brake_costs(rest: Equilibrium, kept: list[int], balancing: bool) -> list[Array]:

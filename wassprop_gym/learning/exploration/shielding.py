@@ -12,6 +12,7 @@ from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.shield import Shield
 
 _PATIENCE = 100_000  # nodes times steps of look-ahead in one episode, which bounds its time
+_SEARCH = 30  # what it costs, in plans, to replace an action that has several coordinates
 
 
 def first_shield(simulator: Simulator) -> Shield | None:
@@ -39,7 +40,7 @@ class ShieldedEpisode:
 
     def __init__(self, shield: Shield) -> None:
         graphs = filter(None, (shield.system.graph, shield.system.error))
-        self._size = sum(len(graph.nodes) for graph in graphs) * shield.system.action_dim**2
+        self._size = sum(len(graph.nodes) for graph in graphs)
         self._shield, self._patience = shield, _PATIENCE
 
     def filter(self, state: Array, proposal: Array) -> Array | None:
@@ -50,4 +51,7 @@ class ShieldedEpisode:
         self._patience -= self._size * (report["lookahead"] + 2)
         if not report["certified"]:
             self._patience -= _PATIENCE // 10
-        return np.array(self._shield.filter(proposal), dtype=float, ndmin=1)
+        action = np.array(self._shield.filter(proposal), dtype=float, ndmin=1)
+        if len(action) > 1 and not np.allclose(action, proposal):
+            self._patience -= _SEARCH * self._size * (report["lookahead"] + 2)
+        return action
