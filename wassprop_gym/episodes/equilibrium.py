@@ -75,6 +75,20 @@ def settle(graph: Graph, point: Array, mean: Array, scales: Array) -> Array | No
     return point if np.abs(gap).max() < 1e-3 else None
 
 
+def _settle_within(
+    plant: Graph, start: Array, mean: Array, scales: Array, lows: Array, highs: Array
+) -> Array | None:
+    """Find a rest within limits. If the first is not, let the unlimited coordinates move more."""
+    for freedom in (1.0, 1e2, 1e4):
+        loose = np.where(np.isfinite(highs - lows), scales, freedom * scales)
+        point = settle(plant, start, mean, loose)
+        point = point if point is None or freedom == 1 else settle(plant, point, mean, scales)
+        slack = 1e-9 * scales
+        if point is not None and ((lows - slack <= point) & (point <= highs + slack)).all():
+            return point
+    return None
+
+
 def _slopes(plant: Graph, point: Array, nudges: Array) -> Array:
     """Take the steeper of the two sides' slopes, since a plant may rest against a stop."""
     values = evaluate(plant, point + np.vstack([np.diag(nudges), -np.diag(nudges)]))
@@ -155,11 +169,8 @@ def find_equilibria(
     )
     seen: list[Array] = []
     for reference in references(*limits):
-        point = settle(plant, np.r_[reference, resting], system.noise.center.mean, scales)
-        if (
-            point is None
-            or ((point < lows - 1e-9 * scales) | (point > highs + 1e-9 * scales)).any()
-        ):
+        start, mean = np.r_[reference, resting], system.noise.center.mean
+        if (point := _settle_within(plant, start, mean, scales, lows, highs)) is None:
             continue
         point = np.clip(np.where(np.abs(point) < 1e-12 * scales, 0.0, point), lows, highs)
         if not any(np.allclose(point / scales, other / scales, atol=1e-3) for other in seen):
