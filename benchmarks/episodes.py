@@ -77,7 +77,7 @@ def main() -> None:
     cart()
 
     env = envs.shield(noisy_pendulum(), episode_risk=RISK)
-    result = run(env, few, lambda _: np.float32([2]))
+    result = run(env, few, lambda _: np.full(1, 2, np.float32))
     _show(f"Noisy Pendulum-v1, a constant torque, {few} episodes", result, 0.9)
     report("mean angle in the second half", result["late"], at_least=0.18)
 

@@ -30,6 +30,7 @@ def switched(name: str) -> None:
     report(f"{name}: the ball's radius at step 8", result.tube[8].radius)
     inputs = (problem.system, problem.initial, problem.spec, problem.steps)
     results = [result, *(grid_alone(*inputs, cells=cells) for cells in (5, 30, 120))]
+    assert isinstance(problem.initial, wp.AmbiguityBall)
     line = np.array([0.0, 1.0]), 1.8 * np.sign(problem.initial.center.mean[1])
     beaten = count_beaten(results, inputs, adversaries(problem.spec, *line))
     report(f"{name}: bounds beaten, on 4 grids", beaten, at_most=0)

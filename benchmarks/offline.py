@@ -45,6 +45,7 @@ def timed_sweep(points: int, workers: int, table: Path, name: str, **options: An
     """Return the time of a whole sweep, with the start of its workers."""
     problem = wp.load_scenario(name).problem(**options)
     inputs = (problem.system, problem.initial, problem.spec, problem.steps)
+    assert isinstance(problem.initial, wp.AmbiguityBall)
     vary = {"x0": problem.initial.center.mean[0] + np.linspace(0, 0.1, points)}
     keywords = {"table": table, "restart": True, "workers": workers, **problem.options}
     return seconds(lambda: wp.sweep(*inputs, vary, **keywords))

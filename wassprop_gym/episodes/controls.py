@@ -106,6 +106,6 @@ def constant_action(law: Graph, controls: Controls) -> bool:
 def clipped(action: list[Number], controls: Controls) -> list[Number]:
     limits = zip(action, controls.low.tolist(), controls.high.tolist(), strict=True)
     return [
-        algebra.clip(*each) if isinstance(each[0], Form) else float(np.clip(*each))
-        for each in limits
+        algebra.clip(u, low, high) if isinstance(u, Form) else float(np.clip(u, low, high))
+        for u, low, high in limits
     ]

@@ -85,7 +85,8 @@ class Loops:
             algebra.add(x, builder.slack(e)) if e else x
             for x, e in zip(state, self.reading, strict=True)
         ]
-        action, pushes, kept = clipped(replay(law, [*seen, *anchors]), controls), [], []
+        action, kept = clipped(replay(law, [*seen, *anchors]), controls), []
+        pushes: list[Number] = []
         for j in range(system.action_dim):
             if j not in self.carried:
                 action[j] = self._cast(builder, action[j], j)

@@ -44,8 +44,8 @@ def _only(geometry: Geometry, index: int) -> Geometry:
 def min_arrival(balls: Balls, hazards: Hazards, step: int) -> float:
     """Return 1 less a bound on the chance of being in no target, and not escaped."""
     direct, mapped, features = hazards
-    targets = [(k, -1) for k in np.flatnonzero(direct.heads["role"] == TARGET)]
-    targets += [(-1, k) for k in np.flatnonzero(mapped.heads["role"] == TARGET)]
+    targets = [(k, -1) for k in np.flatnonzero(direct.heads["role"] == TARGET).tolist()]
+    targets += [(-1, k) for k in np.flatnonzero(mapped.heads["role"] == TARGET).tolist()]
     choices = [hazards]
     if len(targets) > 1:
         choices += [Hazards(_only(direct, j), _only(mapped, k), features) for j, k in targets]

@@ -24,7 +24,7 @@ def quick_vector(value: Any) -> Array | None:
         vector = np.array(value, np.float64)
     except (TypeError, ValueError, OverflowError):
         return None
-    vector.setflags(False)
+    vector.setflags(write=False)
     return vector
 
 

@@ -168,6 +168,6 @@ class Moving(Region):
         elif self.grows or len(matrix) > dim or np.linalg.cond(matrix) > 1e3:
             return self if self.grows or self.offsets.any() else pulled
         else:
-            inverse = np.linalg.pinv(matrix)
+            inverse = np.asarray(np.linalg.pinv(matrix), dtype=np.float64)
         offsets = self._own_offsets() @ inverse.T
         return Moving(pulled, offsets[..., pulled.coordinates(dim)], growth=self.growth)

@@ -42,7 +42,7 @@ def trace_contours(
     """Outline any set from its membership on a raster, whose rim is left out to close the lines."""
     from contourpy import contour_generator  # only pictures need it
 
-    across, up = np.meshgrid(*(np.linspace(*sorted(ends), _PIXELS) for ends in view))
+    across, up = np.meshgrid(*(np.linspace(min(ends), max(ends), _PIXELS) for ends in view))
     states = np.tile(np.asarray(through, dtype=np.float64), (_PIXELS, _PIXELS, 1))
     states[..., shown[0]], states[..., shown[1]] = across, up
     inside = np.pad(contains(states[1:-1, 1:-1]), 1).astype(np.float64)

@@ -13,7 +13,7 @@ from wassprop_gym.regions.moving import Moving
 from wassprop_gym.regions.reading import read_region
 from wassprop_gym.regions.shape import Mask, Region
 
-_KNOWN = (*KINDS, Moving)
+_KNOWN: tuple[type, ...] = (*KINDS, Moving)
 
 
 def _is_region(value: Any) -> bool:

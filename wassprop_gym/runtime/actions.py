@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,17 +57,18 @@ def product_actions(
     low: ArrayLike,
     high: ArrayLike,
     whole: ArrayLike = False,
-    dtypes: Sequence[DTypeLike] | None = None,
+    dtypes: Iterable[DTypeLike] = (),
 ) -> Actions:
     """Describe a range for each coordinate: of `whole` numbers, or of floats of some type."""
     low, high = np.array(low, dtype=np.float64), np.array(high, dtype=np.float64)
     counts = np.zeros(len(low))
     np.subtract(high + 1, low, out=counts, where=np.asarray(whole, dtype=bool))
     bits = np.full(len(low), 64)
-    for i, dtype in enumerate(map(np.dtype, () if dtypes is None else dtypes)):
+    for i, dtype in enumerate(np.dtype(each) for each in dtypes):
         bits[i] = min(8 * dtype.itemsize, 64) if dtype.kind == "f" and not counts[i] else 64
     rest = np.clip(0.0, low, high)
-    return Actions(low, high, rest, counts, np.zeros(0), bits, *_lattice(counts), counts.all())
+    discrete = bool(counts.all())
+    return Actions(low, high, rest, counts, np.zeros(0), bits, *_lattice(counts), discrete)
 
 
 def discrete_actions(values: Array) -> Actions:

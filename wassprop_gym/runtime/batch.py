@@ -63,7 +63,7 @@ class Batch(Intake):
             self._choose = workers.prepare(choose_rows, *shared, self._proposals, **sizes)
         if self.configuration.policy is not None:
             scratch = workers.scratches[0]
-            given = *shared[:2], self._readings, scratch, np.empty_like(scratch.spans)
+            given: Any = *shared[:2], self._readings, scratch, np.empty_like(scratch.spans)
             self._find_departure = functools.partial(bind(find_departure, *given), *given)
         self._read_first = first_report(self._reports, self.model.shielded)
 
@@ -246,13 +246,16 @@ class Batch(Intake):
         arguments = *self._shared, readings, *outputs
         fleet.workers.prepare(observe_rows, *arguments, count=1, threads=1)()
         outlook = fleet.workers.scratches[0].outlook
-        slots = outlook.tube
+        slots, estimated = outlook.tube, self.system.estimated
         if outlook.progress[0]["funnelled"]:
-            return Tube(balls + [load_ball(slots, step) for step in range(1, model.horizon + 1)])
+            return Tube(
+                balls + [load_ball(slots, step) for step in range(1, model.horizon + 1)],
+                estimated=estimated,
+            )
         escaped = float(fleet[env].belief.facts["lost"][0])
         for step in range(1, model.horizon + 1):
             slots.heads["escaped"][step] = escaped
             balls.append(load_ball(slots, step))
             if self.system.domain is not None:
                 escaped += bound_failure(pack_ball(balls[-1]), model.domain)
-        return Tube(balls)
+        return Tube(balls, estimated=estimated)

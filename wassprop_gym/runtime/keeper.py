@@ -81,7 +81,8 @@ class Keeper:
         A funnel that misses the old hazards misses any that lie in them, so its plan stands.
         """
         budget, new = self.pledges.members[env].account.budget[0], track.task
-        if budget["promised"] and budget["doubt"] == account.KEPT:
+        applies = budget["steps"] + new.clock[0] > 0  # to some step of the promise
+        if applies and budget["promised"] and budget["doubt"] == account.KEPT:
             elapsed, steps = int(old.clock[0] - new.clock[0]), max(int(budget["steps"]), 0)
             if elapsed < 0 or not forbids_no_more(new.hazards, old.hazards, elapsed, steps):
                 budget["doubt"] = account.CHANGED

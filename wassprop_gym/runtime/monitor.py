@@ -117,7 +117,7 @@ class Monitor:
             self.batch.require_start()
         plain = type(action) is np.ndarray and action.shape == self._action_shape
         if plain and action.dtype.kind == "f":
-            return action  # type: ignore[no-any-return]
+            return action
         return as_actions(action, 1, self.system.action_dim)
 
     def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:

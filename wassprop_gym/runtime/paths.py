@@ -46,9 +46,11 @@ class Paths(NamedTuple):
 
 def empty_paths(model: Model) -> Paths:
     originals = model.ahead.exact, model.ahead.misread, model.acting.exact
-    copies = (p._replace(loop=p.loop._replace(slack=p.loop.slack.copy())) for p in originals)
+    exact, misread, acting = (
+        p._replace(loop=p.loop._replace(slack=p.loop.slack.copy())) for p in originals
+    )
     plan = np.zeros((model.memory + model.horizon, len(model.actions.rest)))
-    return Paths(*copies, plan, np.zeros(1, _FOUND))
+    return Paths(exact, misread, acting, plan, np.zeros(1, _FOUND))
 
 
 @kernel

@@ -56,13 +56,9 @@ class Reports(NamedTuple):
 def empty_reports(model: Model, count: int, estimated: bool) -> Reports:
     dim, figures = len(model.bets.mean), np.zeros(count, _FIGURES)
     figures["estimated"], figures["lookahead"] = estimated, model.horizon
-    return Reports(
-        figures,
-        *(np.zeros((count, dim)) for _ in range(3)),
-        np.zeros((count, model.horizon)),
-        *(np.zeros((count, model.horizon, dim)) for _ in range(5)),
-        *(np.zeros((count, len(model.actions.rest))) for _ in range(2)),
-    )
+    shapes = [(dim,)] * 3 + [(model.horizon,)] + [(model.horizon, dim)] * 5
+    shapes += [model.actions.rest.shape] * 2
+    return Reports(figures, *(np.zeros((count, *shape)) for shape in shapes))
 
 
 @kernel

@@ -96,7 +96,9 @@ def bound_slip(plant: Graph, law: Graph, low: Array, high: Array, actions: Actio
         at_zero = np.abs(evaluate(law, np.zeros((1, dim)))[0]) + np.abs(actions.rest)
         sizes, relative = np.where(np.isinf(sizes), at_zero, sizes), 2 * casts.max()
     moved = np.where(casts > 0, sizes + 2.0**-14, 0.0) * casts
-    return Slip(_times(by_action, moved[:, None])[:, 0], leverage, relative, casts.any(), False)
+    return Slip(
+        _times(by_action, moved[:, None])[:, 0], leverage, relative, bool(casts.any()), False
+    )
 
 
 @kernel

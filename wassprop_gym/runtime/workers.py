@@ -60,9 +60,9 @@ class Workers:
         """Return a function that runs a loop over all rows."""
         scratch, host = self.scratches[0], self._host
 
-        def drive() -> None:
+        def drive() -> int:
             with np.errstate(all="ignore"):
-                loop(*arguments, scratch, 0, count, host)
+                return loop(*arguments, scratch, 0, count, host)
 
         if host.always or numba.config.DISABLE_JIT:
             return drive

@@ -25,7 +25,7 @@ class EpisodeSafety(NamedTuple):
 
 def _report_in(info: dict[str, Any]) -> dict[str, Any]:
     if "safety" in info:
-        return info["safety"]  # type: ignore[no-any-return]
+        return info["safety"]
     if "safety_risk" not in info:
         raise ValueError(
             'SafetyCallback found no info["safety"]; wrap each training environment in '

@@ -39,8 +39,8 @@ class Bridge:
         self._read_length(isinstance(env, VectorEnv))
         mode, observations = options.get("mode", "measured"), space_of(env, "observation")
         self.sensor = Sensor(observations, found.number_types, state, system.state_dim, mode)
-        functions = (each if isinstance(each, FromEnv) else None for each in (state, spec))
-        self.world = World(*functions, system.state_dim)
+        of_state, of_spec = (each if isinstance(each, FromEnv) else None for each in (state, spec))
+        self.world = World(of_state, of_spec, system.state_dim)
         self.masks = OwnMasks(env, self.layout)
         warn_of_changes(found, state)
 

@@ -40,7 +40,7 @@ def _install(member: Any, key: str, world: World, resets_at_once: bool) -> None:
 
 
 def _read(member: Any, key: str, seen: tuple[Any, Info] | None) -> Reading | None:
-    return seen and getattr(member, key).world.read(member, *seen)  # type: ignore[no-any-return]
+    return seen and getattr(member, key).world.read(member, *seen)
 
 
 def _read_last(member: Any, key: str, ended: bool) -> Any:

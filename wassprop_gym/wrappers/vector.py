@@ -80,7 +80,9 @@ class SafetyMonitor(VectorWrapper):
         return self._batch
 
     def _give(self, specs: Specs) -> None:
-        each = list(specs) if isinstance(specs, list | tuple) else [specs] * self.num_envs
+        each: list[Any] = (
+            list(specs) if isinstance(specs, list | tuple) else [specs] * self.num_envs
+        )
         if len(each) != self.num_envs:
             raise ValueError(
                 f"spec must be one ReachAvoid, or list one for each of the {self.num_envs} "
@@ -161,7 +163,7 @@ class SafetyMonitor(VectorWrapper):
         return info | {"final_info": final, "_final_info": ended.copy()}
 
     def _as_dict(self, info: Any) -> Info:
-        return from_rows(self, info) if isinstance(info, list) else info  # type: ignore[no-any-return]
+        return from_rows(self, info) if isinstance(info, list) else info
 
     def _as_given(self, info: Info, given: Any) -> Any:
         """Beneath `DictInfoToList`, keep its list."""

@@ -92,5 +92,5 @@ class World:
     def read(self, env: Any, observation: Any, info: Info) -> Reading:
         return Reading(
             self.state and self.state.read_state(self.state_dim, env, observation, info),
-            self.spec and self.spec.read_spec(env, observation, info),
+            self.spec.read_spec(env, observation, info) if self.spec else None,
         )

@@ -326,7 +326,7 @@ def _batch(
     slopes = np.empty((2, rows if with_slopes else 0, outputs, dim + 1))
     work, size = empty_intervals(len(graph.nodes), dim), max(_CHUNK // len(graph.nodes), 1)
     anchors = np.empty((2, 0, dim)) if anchors is None else anchors
-    with_forms = with_forms or (is_network(graph) and np.isfinite(boxes[..., :dim]).all(0).any())
+    with_forms |= is_network(graph) and bool(np.isfinite(boxes[..., :dim]).all(0).any())
     for start in range(0, rows, size):
         part = slice(start, start + size)
         spans = np.empty((min(size, rows - start), len(graph.nodes), 2))

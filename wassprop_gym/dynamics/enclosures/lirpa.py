@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wassprop_gym._checks import Array
+from wassprop_gym._threads import fork_safe_torch
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes, enclose_slopes
 from wassprop_gym.dynamics.enclosures.lirpa_import import INSTALLING, require_lirpa
 from wassprop_gym.dynamics.graph.evaluation import evaluate
@@ -71,7 +72,7 @@ def crown(module: Any, low: Array, high: Array) -> Array:
     lower = torch.tensor(np.nextafter(low.astype(np.float32), np.float32(-np.inf)))
     upper = torch.tensor(np.nextafter(high.astype(np.float32), np.float32(np.inf)))
     try:
-        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        with warnings.catch_warnings(action="ignore"), torch.no_grad(), fork_safe_torch():
             middle = (lower + upper) / 2
             boxes = lirpa.PerturbationLpNorm(norm=np.inf, x_L=lower, x_U=upper)
             bounded = lirpa.BoundedModule(module, middle, device="cpu")

@@ -80,7 +80,8 @@ class Graph(NamedTuple):
 
 def _find_layers(nodes: Sequence[Node]) -> NDArray[np.int64]:
     """A dense layer is a run of long sums over the same nodes, with no other long sum between."""
-    layers, first, shared = np.full(len(nodes), -1, dtype=np.int64), -1, []
+    layers, first = np.full(len(nodes), -1, dtype=np.int64), -1
+    shared: Sequence[int] = []
     for index, node in enumerate(nodes):
         if _DENSE <= len(node.arguments) <= len(nodes):
             if list(node.arguments) != shared:

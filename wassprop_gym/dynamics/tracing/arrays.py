@@ -212,7 +212,7 @@ class TracedArray(Recorder, np.ndarray):
         self.held = getattr(parent, "held", DOUBLE)
 
     @property
-    def dtype(self) -> np.dtype:  # type: ignore[override]
+    def dtype(self) -> np.dtype:
         """The object type, marked so that `other.astype(x.dtype)` means what it does on numbers."""
         stored = np.asarray(self).dtype
         return np.dtype(object, metadata={"held": self.held}) if stored.kind == "O" else stored
@@ -254,7 +254,7 @@ class TracedArray(Recorder, np.ndarray):
         np.asarray(self).put(plain(indices), np.asarray(as_traced(values)), mode)
         self.settle()
 
-    def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:
+    def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:  # type: ignore[override]
         dtype = meant_type(dtype)
         if arguments or options.get("order", "K") != "K":
             return self.astype(dtype).copy(arguments[0] if arguments else options["order"])
@@ -287,11 +287,11 @@ class TracedArray(Recorder, np.ndarray):
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
 
-    def argmax(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def argmax(self, *arguments: Any, **options: Any) -> Any:
         return np.argmax(self, *arguments, **options)
 
-    def argmin(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def argmin(self, *arguments: Any, **options: Any) -> Any:
         return np.argmin(self, *arguments, **options)
 
-    def mean(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def mean(self, *arguments: Any, **options: Any) -> Any:
         return np.mean(self, *arguments, **options)

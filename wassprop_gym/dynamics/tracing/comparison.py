@@ -119,7 +119,7 @@ class Original:
         points, usual = np.vstack([probes, edges]), slice(len(probes))
         results, found = self._call(points), evaluate(self.graph, points)
         self._points, self._results = points, results
-        if self._has_changed(np.isfinite(results).any(axis=1).argmax(keepdims=True)):
+        if self._has_changed(np.argmax(np.isfinite(results).any(axis=1), keepdims=True)):
             raise TracingError(RANDOMNESS)
         finite = np.isfinite(results[usual])
         sizes = np.quantile(np.where(finite, abs(results[usual]), 0.0), 0.75, axis=0)

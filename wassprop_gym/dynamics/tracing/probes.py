@@ -1,6 +1,7 @@
 """Choose the points at which a new trace is compared with its function."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph import nodes as ops
@@ -52,7 +53,7 @@ def _margins(graph: Graph) -> tuple[Graph, int]:
 
 
 def _toward_edges(
-    margins: Graph, chosen: Array, points: Array, low: Array, high: Array
+    margins: Graph, chosen: NDArray[np.intp], points: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Move each point by Newton's method to where its margin is 0. Return the unit normals too."""
     rows = np.arange(len(points))

@@ -66,7 +66,8 @@ class _Search:
 
     def outer_corner(self, piece: Piece) -> Array:
         """Return the corner that is farthest from the box's middle, and so likely the worst."""
-        return np.where(piece.corners.mean(axis=0) < self._box.mean(axis=0), *piece.corners)
+        low, high = piece.corners
+        return np.where(piece.corners.mean(axis=0) < self._box.mean(axis=0), low, high)
 
     def _cut(self, piece: Piece, place: int, share: float) -> list[Piece]:
         axis, lower, upper = self._axes[place], piece.corners.copy(), piece.corners.copy()
