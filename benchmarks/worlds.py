@@ -107,7 +107,7 @@ def _highway_episode(env: Any, seed: int) -> Counter[str]:
         counts.update(steps=1, speed=info["speed"], crashed=info["crashed"], off_road=off_road)
         counts.update(certified=moments[-1].certified)
     if counts["crashed"]:
-        print(f"  seed {seed}: {explain_crash(moments)}")
+        print(f"  seed {seed}: {explain_crash(moments)}", flush=True)
     return counts
 
 
