@@ -32,6 +32,7 @@ class World:
     misread: tuple = (0.0, 0.0)
     angles: tuple = ()
     domain: wp.Box | None = None
+    near: float = 0.1  # the attack must come this near, or it shows nothing
 
 
 def cart(x, u):
@@ -54,6 +55,7 @@ WORLDS = {
         *(cart, WALL, before_wall, (0, 0)),
         error=lambda x, u: np.array([0.001 + 0 * x[0], 0.01 * x[1] ** 2 + 0.01 * u[0] ** 2]),
         misread=(0.02, 0.01),
+        near=0.3,
     ),
     "uneven-actions": World(cart, WALL, before_wall, (0, 0), actions=[-1, -0.2, 0.1, 1]),
     "domain": World(cart, wp.ReachAvoid(), before_wall, (0, 0), domain=wp.Box([-1, -2], [1, 2])),
@@ -78,6 +80,7 @@ WORLDS = {
         (math.pi - 0.05, 0),
         radius=0.0003,
         angles=(0,),
+        near=0.03,
     ),
 }
 
@@ -118,4 +121,4 @@ def test_no_sure_disturbance_crosses_a_hazard(name):
         for when in (8, 14, 22, 35, STEPS - 1)
         for direction, turn_back in (((1, 0), 0), ((0, 1), 0), ((0.8, 0.6), 5))
     ]
-    assert 0 < min(gaps) < 2 * world.radius * math.sqrt(STEPS / RISK)
+    assert 0 < min(gaps) < world.near

@@ -8,7 +8,6 @@ import numpy as np
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry
 from wassprop_gym.distributions import pack_ball
-from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
@@ -36,6 +35,7 @@ from wassprop_gym.episodes.tails import (
     join_tails,
     tabulate,
 )
+from wassprop_gym.episodes.turns import sort_angles
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.sources import Source, empty_source, read_source
 from wassprop_gym.regions import ReachAvoid
@@ -254,10 +254,6 @@ class Design:
         push = np.zeros((n, system.action_dim)) if rest is None else rest.push
         loops = Loops(system, self._controls, self._carried, push, reading)
         hold, anchoring, tables = self._resting(loops)
-        angles = find_angles(system.graph).astype(np.int64)
-        angles[list(system.angles)] = 1
-        if rest is not None:
-            angles[[i for i in system.angles if i not in rest.free]] = 2
         return Rest(
             loops.first(),
             loops.under(self._law),
@@ -272,5 +268,5 @@ class Design:
             np.array(
                 [self._controls.low, self._controls.high, self._controls.gaps, self._controls.casts]
             ),
-            angles,
+            sort_angles(system, [self._law, hold], rest),
         )

@@ -11,6 +11,7 @@ from wassprop_gym._compile import kernel
 from wassprop_gym._references import by_reference
 from wassprop_gym.dynamics.graph.evaluation import run
 from wassprop_gym.episodes.plans import CAST, GAP, HIGH, LOW, Rest, RestWork
+from wassprop_gym.episodes.turns import CENTERED, turned
 
 _STATUS = np.dtype(
     [
@@ -31,11 +32,13 @@ class RestPlan(NamedTuple):
     carry: Array  # for each coordinate of the action
     state: Array  # the last measurement, with its angles as the plan counts them
     reading: Array  # the error of measurement that it allows for
+    counted: NDArray[np.bool_]  # the coordinates whose turns it counts
 
 
 def empty_rest_plan(dim: int, action_dim: int) -> RestPlan:
     anchors, state, reading = (np.zeros(dim) for _ in range(3))
-    return RestPlan(np.zeros(1, _STATUS), anchors, np.zeros(action_dim), state, reading)
+    carry, counted = np.zeros(action_dim), np.zeros(dim, bool)
+    return RestPlan(np.zeros(1, _STATUS), anchors, carry, state, reading, counted)
 
 
 @kernel
@@ -45,21 +48,16 @@ def copy_rest_plan(source: RestPlan, target: RestPlan) -> None:
     new["covered"], new["anchored"] = old["covered"], old["anchored"]
     for i in range(len(source.state)):
         target.anchors[i], target.state[i] = source.anchors[i], source.state[i]
-        target.reading[i] = source.reading[i]
+        target.reading[i], target.counted[i] = source.reading[i], source.counted[i]
     for j in range(len(source.carry)):
         target.carry[j] = source.carry[j]
-
-
-@kernel
-def _turned(angle: float, near: float) -> float:
-    return float(angle - math.tau * np.rint((angle - near) / math.tau))
 
 
 @kernel
 def place_start(rest: Rest, state: Array, errors: Array, work: RestWork) -> None:
     """Make plans start from a measurement."""
     for i in range(len(state)):
-        start = _turned(state[i], rest.center[i]) if rest.angles[i] == 2 else state[i]
+        start = turned(state[i], rest.center[i]) if rest.angles[i] == CENTERED else state[i]
         work.start[0, i] = start
         work.start[1, i] = errors[i] + (0.0 if start == state[i] else 1e-15 * abs(state[i]))
 
@@ -75,6 +73,7 @@ def take_down(rest: Rest, work: RestWork, taken: int, plan: RestPlan) -> None:
         plan.carry[j] = 0.0
     for i in range(len(plan.state)):
         plan.state[i], plan.reading[i] = work.start[0, i], rest.reading[i]
+        plan.counted[i] = work.lookout.counted[i]
     for a in range(len(rest.anchoring)):
         plan.anchors[a] = 0.0
         for i in range(len(plan.state)):
@@ -98,8 +97,8 @@ def continue_plan(rest: Rest, plan: RestPlan, state: Array, work: RestWork) -> N
     status, inputs, dim = plan.status[0], work.inputs, len(state)
     for i in range(dim):
         near = plan.state[i] if status["covered"] else rest.center[i]
-        turns = rest.angles[i] == 2 or (rest.angles[i] == 1 and status["covered"])
-        inputs[i] = plan.state[i] = _turned(state[i], near) if turns else state[i]
+        turns = plan.counted[i] if status["covered"] else rest.angles[i] == CENTERED
+        inputs[i] = plan.state[i] = turned(state[i], near) if turns else state[i]
     for a in range(len(inputs) - dim):
         inputs[dim + a] = plan.anchors[a]
     law = rest.hold if status["anchored"] and status["braking"] <= 0 else rest.law

@@ -18,6 +18,7 @@ from wassprop_gym.dynamics.graph.evaluation import POINT
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.episodes.resting import NOT_YET, Lookout, crowding, empty_lookout, judge_rest
 from wassprop_gym.episodes.tails import Tails
+from wassprop_gym.episodes.turns import count_turns, note_stride
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.faces import list_faces
 from wassprop_gym.methods.path.funnel import (
@@ -55,7 +56,7 @@ class Rest(NamedTuple):
     reading: Array  # how far each measured coordinate may be off
     carried: NDArray[np.int64]  # for each coordinate of the action, 1 if it has a carry
     controls: Array  # (4, m): the rows below, as in `Controls`
-    angles: NDArray[np.int64]  # 1 if measurements may wrap, and 2 if the regions wrap too
+    angles: NDArray[np.int64]  # each coordinate's kind, as in `turns`
 
 
 LOW, HIGH, GAP, CAST = range(4)
@@ -148,6 +149,7 @@ def follow_plan(
             taken = rest.first if acts and step == 1 else rest.loop
             strain = advance_funnel(taken, action, rest.noise, spend, funnel, work.linear)
             worst = worst if strain < math.inf else math.inf
+        note_stride(funnel, step == 0, lookout.strides[0])
         if worst < math.inf and (step > 0 or not (acts or stay)):
             worst = max(worst, _crowding_now(hazards, clock + step, funnel, lookout))
         found["steps"], found["held"], found["restless"] = step, False, False
@@ -164,6 +166,9 @@ def follow_plan(
                 break
     else:
         worst, found["restless"] = math.inf, True
+    parts = lookout.strides[: 1 if found["steps"] == span else 2]
+    if worst < 1 and not count_turns(rest.angles, rest.reading, parts, lookout.counted):
+        worst = math.inf
     found["fee"], found["spend"] = fee, spend
     found["risk"] = fee + spend * (found["steps"] + stay if stay else max(found["steps"], SHOWN))
     return worst

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import inline_kernel, kernel
@@ -18,6 +19,7 @@ from wassprop_gym._linalg import largest_eigenvalue
 from wassprop_gym._references import by_reference
 from wassprop_gym.bounds.geometry import moves, quadratic_form
 from wassprop_gym.episodes.tails import Tails
+from wassprop_gym.episodes.turns import note_stride
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.faces import (
     Faces,
@@ -45,6 +47,8 @@ class Lookout(NamedTuple):
     offsets: Array  # the funnel's centre, less the rest
     loose: Array  # (n,): a block's half-widths that have no direction
     direction: Array
+    strides: Array  # (2, 3, n): of the funnel, and of its tail
+    counted: NDArray[np.bool_]  # the coordinates whose turns the last plan can count
 
 
 def empty_lookout(hazards: Hazards, dim: int) -> Lookout:
@@ -52,7 +56,13 @@ def empty_lookout(hazards: Hazards, dim: int) -> Lookout:
         empty_forms(len(hazards.features.nodes), dim),
         empty_faces(count_faces(hazards) + 1, dim),
     )
-    return Lookout(empty_sight(hazards), forms, faces, empty_funnel(dim, 0), *np.zeros((3, dim)))
+    sight, box, (offsets, loose, direction) = (
+        empty_sight(hazards),
+        empty_funnel(dim, 0),
+        np.zeros((3, dim)),
+    )
+    strides, counted = np.zeros((2, 3, dim)), np.zeros(dim, bool)
+    return Lookout(sight, forms, faces, box, offsets, loose, direction, strides, counted)
 
 
 @inline_kernel
@@ -206,11 +216,13 @@ def judge_rest(
         lookout.faces,
         moves(hazards.direct) or moves(hazards.mapped),
     )
+    note_stride(funnel, True, lookout.strides[1])
     for block in range(tails.firsts[basin], tails.firsts[basin + 1]):
         first, last = max(tails.steps[block, 0], 1), min(tails.steps[block, 1], left)
         if first > last:
             continue
         _place_box(tails, basin, block, rest, funnel, scale, lookout)
+        note_stride(lookout.box, False, lookout.strides[1])
         for step in range(first, last + 1 if moving else first + 1):
             count = list_faces(
                 hazards, clock + step, lookout.box, False, lookout.sight, lookout.forms, faces, 0
