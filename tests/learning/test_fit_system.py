@@ -159,6 +159,12 @@ def test_labels_may_be_names_and_episodes_interleaved():
     assert str(mixed.report) == str(wp.fit_system(*arrays).report)
 
 
+def test_shuffled_rows_without_labels_claim_only_one_step():
+    arrays, order = record(cart, 40), np.random.default_rng(0).permutation(1200)
+    assert "for one step" in wp.fit_system(*(part[order] for part in arrays)).report.conditions[1]
+    assert "for one step" not in "".join(wp.fit_system(*arrays).report.conditions)
+
+
 def test_bad_transitions_are_refused_by_name():
     x, u, following = record(cart, 10)
     broken = following.copy()

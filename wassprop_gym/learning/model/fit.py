@@ -192,13 +192,18 @@ def _conditions(setting: Setting, found: Diagnosis) -> tuple[str, ...]:
 def fit_recorded(steps: Transitions, names: Sequence[str] | None = None) -> Fit:
     """Hold some of the episodes out, and fit the others."""
     steps, length = with_enough_episodes(steps)
-    conditions = (
+    conditions: tuple[str, ...] = (
         "The episode is drawn as the recorded ones were: plant, starts, controller, length.",
     )
     if length is not None:
         conditions += (
             f"The data have few episodes, so each stretch of {length} step(s) counts as one. "
             "Stretches of one run depend on each other, which makes the claim approximate.",
+        )
+    elif len(steps) < 2 * len(np.unique(steps.episodes)):
+        conditions += (
+            "Most episodes have a single step, so the claim is for one step, and the chances of a "
+            "run's steps add up. If the rows were shuffled or interleaved, label their episodes.",
         )
     aside = steps.pick_episodes(HELD_OUT_SHARE)
     return fit_transitions(steps[~aside], steps[aside], Setting(conditions, names=names))
