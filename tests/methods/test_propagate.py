@@ -31,7 +31,7 @@ def radii(benchmark, **options):
     [
         (envs.quadruple_tank, 0.06),
         (envs.double_spiral, 0.08),
-        (envs.nn_pendulum, 0.16),
+        (envs.nn_pendulum, 0.08),
         (envs.switched, 4.0),
     ],
 )
