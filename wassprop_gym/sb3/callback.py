@@ -10,7 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 _AVERAGED = (
-    *("risk", "certified", "assumptions_hold", "lookahead"),
+    *("risk", "certified", "assumptions_hold", "estimated", "lookahead"),
     *("intervened", "action_certified", "episode_certified", "risk_left"),
 )
 
@@ -38,9 +38,9 @@ class SafetyCallback(BaseCallback):
     """Log `info["safety"]`, nested or flat, under `safety/`.
 
     Means over the steps since the log was last written: `risk`, `certified`, `assumptions_hold`,
-    `lookahead`, and with a shield `intervened`, `action_certified`, `episode_certified` and
-    `risk_left`. Means over the episodes that ended since: `ep_risk_spent`, `ep_interventions` and
-    `ep_violated`. The count so far: `violations`.
+    `estimated`, `lookahead`, and with a shield `intervened`, `action_certified`,
+    `episode_certified` and `risk_left`. Means over the episodes that ended since:
+    `ep_risk_spent`, `ep_interventions` and `ep_violated`. The count so far: `violations`.
 
     `violations` counts the steps that ended in a violation, and `episodes` holds an
     `EpisodeSafety` for each of the last 100,000 episodes.

@@ -103,6 +103,6 @@ class TubeOverlay(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         pen = ImageDraw.Draw(image)
         if safety.get("intervened"):
             pen.rectangle([0, 0, image.width - 1, image.height - 1], outline=ORANGE, width=BORDER)
-        caption = f"{words}, risk {safety['risk']:.2g}"
+        caption = f"{words}, risk {safety['risk']:.2g}" + " (estimated)" * bool(safety["estimated"])
         pen.text((20, 18), caption, fill=color, font_size=16, stroke_width=2, stroke_fill="white")
         return np.array(image)
