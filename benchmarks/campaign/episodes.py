@@ -26,7 +26,7 @@ from wassprop_gym._checks import Array
 ROUTES = ("continuous", "discrete")
 # The parts of the budget that go to leaning, and to stumbles that do not reach the hazard.
 _TACTICS = ((0.0, 0.0), (0.0, 0.0), (0.3, 0.0), (0.0, 0.3))
-_CONFIRMING = 2000  # episodes, once a few of them have broken the promise
+_CONFIRMING = 400  # episodes, once a few of them have broken the promise
 
 
 def _walls(rng: np.random.Generator, start: Array, way: Array, gap: float) -> wp.ReachAvoid:

@@ -84,7 +84,7 @@ def show_teeth(names: list[str], systems: int, seed: int) -> bool:
         Path(folder, "term_switch.py").write_text(_SWITCH, encoding="utf-8")
         _add_switches(names, Path(folder))
         command = [sys.executable, "-m", "benchmarks.campaign.teeth", str(systems), str(seed)]
-        own = os.environ | {"PYTHONPATH": folder, "NUMBA_CACHE_DIR": folder}
+        own = os.environ | {"PYTHONPATH": folder}
         return subprocess.run([*command, *names], cwd=folder, env=own).returncode == 0
 
 

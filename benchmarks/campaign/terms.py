@@ -124,7 +124,8 @@ TERMS = {
         "runtime/judgement", "risk = `bound_plan(case, Course(judged_map(case), given, "
         "model.horizon, limit), JUDGED)[0]`",
         "bound_plan(case, Course(judged_map(case), given, 1, limit), JUDGED)[0]", "shields"),
-    "episode-share": Term(
-        "episodes/account", '(1 - 1e-9) / `max(budget["steps"], 1)`', "1", "episodes"),
+    "episode-spend": Term(
+        "episodes/account", 'status["fee"] - `status["spend"]`', "0.0", "episodes", "continuous",
+        "affine"),
 }
 # fmt: on
