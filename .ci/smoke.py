@@ -1,9 +1,9 @@
-"""A short use of each dependency, in one process and with one large compile."""
+"""A short use of each dependency, in one process and with few compiles."""
 
 import importlib
 import pkgutil
 import tempfile
-import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -13,10 +13,8 @@ import wassprop_gym as wp
 from wassprop_gym.cli import app
 from wassprop_gym.envs.episodes import noisy_pendulum
 
-warnings.filterwarnings("ignore", "Cannot cache")  # code that is not optimised cannot be
-
 for module in pkgutil.walk_packages(wp.__path__, "wassprop_gym."):
-    if not any(part in module.name for part in ("__main__", "sb3", "_lowering")):
+    if not any(part in module.name for part in ("__main__", "sb3")):
         importlib.import_module(module.name)
 
 assert "navigation" in CliRunner().invoke(app, ["scenarios"]).output
@@ -30,8 +28,11 @@ with tempfile.TemporaryDirectory() as folder:
     reports = [env.step(np.float32([2]))[4]["safety"] for _ in range(15)]
     assert reports[0]["certified"] and reports[-1]["violated"] and not reports[-1]["certified"]
     env.close()
+    plot = f"{folder}/tank.png"
+    result = CliRunner().invoke(app, ["certify", "quadruple-tank", "--plot", plot])
+    assert Path(plot).exists(), result.output
 
 many = wp.envs.monitor(gym.vector.SyncVectorEnv([noisy_pendulum] * 2))
 many.reset(seed=0)
 assert many.step(np.full((2, 1), 2, np.float32))[4]["safety"]["risk"][0] == reports[0]["risk"]
-print("oldest: the monitor works")
+print("oldest: passed")
