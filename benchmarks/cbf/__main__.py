@@ -42,11 +42,11 @@ def _filters(task: Task, episodes: int) -> dict[str, Callable[[str], Env]]:
     from benchmarks.cbf.barriers import Peer
 
     def shield(true_noise: str, **options: Any) -> Any:
-        return envs.shield(task.make(true_noise), **options)
+        return envs.shield(task.make(true_noise), state=task.state, **options)
 
     peer, filters = Peer(task), dict[str, Callable[[str], Env]](none=task.make)
     for name, known in (("nominal noise", TRUE_NOISES[:1]), ("all three", TRUE_NOISES)):
-        tuning = peer.tune(known, episodes)
+        tuning = peer.tune(known, 3 * episodes)
         print(f"cbfpy, tuned on {name}: {tuning}", flush=True)
         filters[f"cbfpy, tuned on {name}"] = functools.partial(peer.wrap, tuning=tuning)
     filters["shield, max_risk=0.01"] = shield
@@ -78,7 +78,7 @@ def compare(task: Task, episodes: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=100, help="for each noise, and each tuning")
+    parser.add_argument("--episodes", type=int, default=100, help="for each noise")
     episodes = parser.parse_args().episodes
     _provide_peer()
     for task in (NAVIGATION, PENDULUM):

@@ -38,6 +38,7 @@ class Task(NamedTuple):
     controller: Callable[[Any], Any]
     crashed: Callable[[Any, dict[str, Any]], bool]  # from the true state and `info`
     progress: Callable[[Any, dict[str, Any]], float]  # of one step
+    state: Callable[[Any], Any] | None = None  # from an observation
 
 
 NAVIGATION = Task(
@@ -53,6 +54,7 @@ PENDULUM = Task(
     lambda observation: np.array([2.0], np.float32),
     lambda state, info: abs(state[0]) > ANGLE_LIMIT,
     lambda state, info: state[0],
+    envs.pendulum_state,
 )
 
 
