@@ -17,6 +17,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.hazards import Hazards, pack_spec
 from wassprop_gym.methods.nominal import check_nominal_paths
+from wassprop_gym.methods.switching import blur_last_digits, switches_at
 from wassprop_gym.regions import Box, ReachAvoid
 
 MAX_LOCATIONS = 100_000
@@ -159,6 +160,8 @@ def read_task(
         raise ValueError(f"locations must be at most {MAX_LOCATIONS}, got {locations}")
     components = None if components is None else as_count(components, "components")
     loop, plan = read_control(system, steps, actions, policy)
+    if steps and switches_at(loop.graph, ball.center.means, plan[0]):
+        ball = blur_last_digits(ball)
     report = progress or (lambda done, total: None)
     task = Task(loop, ball, starts, plan, locations, components, report, **goal)
     check_nominal_paths(loop, task.spec, ball.center, starts, plan)
