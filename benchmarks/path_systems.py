@@ -39,7 +39,8 @@ class Walled(NamedTuple):
 
     def monitor(self, factor: float = 1.0, **options: Any) -> wp.Monitor:
         spec = wp.ReachAvoid(stay_in=self.walls(factor))
-        return wp.Monitor(self.system(), spec, **({"horizon": self.steps} | options))
+        options.setdefault("horizon", self.steps)
+        return wp.Monitor(self.system(), spec, **options)
 
     def attacked(self, factor: float, runs: int, only: str | None = None) -> tuple[float, str]:
         """Return how often the best hunter, or `only` one, crosses the walls, and its name."""

@@ -66,7 +66,7 @@ def cost(against: str | None) -> None:
         short, long = (_seconds_per_reset((STEEP | LINEAR)[name], k * horizon) for k in (1, 4))
         report(f"{name}: time at horizon {4 * horizon} over that at {horizon}", long / short)
     env = wp.envs.monitor(gym.make("wassprop/Quadrotor-v0"))
-    hover, verdicts = wp.envs.model_of(env).backup, []
+    hover, verdicts = wp.envs.model_of(env).backup, list[bool]()
 
     def work() -> float:
         state, _ = env.reset(seed=len(verdicts))

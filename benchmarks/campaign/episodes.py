@@ -33,7 +33,7 @@ def _walls(rng: np.random.Generator, start: Array, way: Array, gap: float) -> wp
     """The hazard is nearest along `way`, a unit vector."""
     form, wall = rng.integers(4), start + gap * way
     if form == 0:
-        return wp.ReachAvoid(avoid=wp.HalfSpace(-way, -way @ wall))
+        return wp.ReachAvoid(avoid=wp.HalfSpace(-way, float(-way @ wall)))
     if form == 1:
         return wp.ReachAvoid(avoid=wp.Circle(wall + 3 * gap * way, 3 * gap))
     if form == 2:

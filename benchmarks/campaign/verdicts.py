@@ -106,7 +106,7 @@ class _Tally:
 
     def run(self, name: str, adversary: Adversary | None, draws: Array, lengths: bool) -> None:
         case, claims, size = self._case, self._claims, draws.shape[1]
-        run, checks = simulate(case.process, adversary, draws, self._rng), []
+        run, checks = simulate(case.process, adversary, draws, self._rng), list[Check]()
         for step, view in self._views.items() if lengths else ():
             checks += length_checks(case, claims, step, view, run)
         if claims.expectation is not None:

@@ -103,7 +103,7 @@ def _lean_along(
     for k in range(step, -1, -1):
         ball = process.ball(k)
         shape = ball.radius**2 * np.eye(len(normal)) if ball.shape is None else ball.shape
-        square, pulled = square + 4 * pulled @ shape @ pulled, pulled @ tangents.matrices[k]
+        square, pulled = square + 4 * float(pulled @ shape @ pulled), pulled @ tangents.matrices[k]
     return states, math.sqrt(square)
 
 
@@ -121,7 +121,10 @@ def _place(
     direction = unit(rng.normal(size=len(dims)))
     if form == "box" or rng.random() < 0.3:
         direction = rng.choice([-1, 1]) * np.eye(len(dims))[rng.integers(len(dims))]
-    step, nudge = steps if rng.random() < 0.6 else rng.integers(steps) + 1, 1e-3 * process.scale
+    step, nudge = (
+        steps if rng.random() < 0.6 else int(rng.integers(steps)) + 1,
+        1e-3 * process.scale,
+    )
     slopes = read(tangents.path[step] + nudge * np.eye(dim)) - read(tangents.path[step])
     states, chance = _lean_along(process, tangents, slopes @ direction / nudge, step, rng)
     values, path = np.nan_to_num(read(states)), read(tangents.path)
@@ -139,7 +142,7 @@ def _place(
     own = {"dims": dims.tolist(), "of": of, "largest": 1.5 if turning.any() else math.inf}
     shape = (_obstacle if role == "avoid" else _haven)(rng, form, seen, own)
     if offsets is None:
-        return shape  # type: ignore[no-any-return]
+        return shape
     return wp.Moving(shape, offsets, growth=growth[1:] if rng.random() < 0.5 else float(growth[1]))
 
 
