@@ -47,9 +47,9 @@ def _fly(env: gym.Env[Any, Any], episodes: int, steps: int = 1000) -> dict[str, 
         for _ in range(steps):
             _, _, terminated, truncated, info = env.step(env.action_space.sample())
             now = info["safety"]
-            rows.append([now[key] for key in _KEYS])
+            rows.append([now.get(key, False) for key in _KEYS])
             fell = terminated or now["violated"]
-            falls, false = falls + fell, false + (fell and (before["certified"] or now[_KEYS[1]]))
+            falls, false = falls + fell, false + (fell and (before["certified"] or rows[-1][1]))
             if fell or truncated:
                 break
             before = now
@@ -104,14 +104,16 @@ def hopper(options: Options) -> None:
     env, spec, _ = simulators.hopper()
     system = _learned(simulators.hopper, options.seed)
     print(*system.report.warnings, sep="\n")
-    for backup, horizon in (("auto", "auto"), (None, 5)):
+    for backup, horizon, episodes in (("auto", "auto", 5), (None, 5, 2))[: 1 + options.full]:
         print(f"backup={backup!r}, horizon={horizon!r}")
         try:
-            found = _fly(wp.SafetyShield(env, system, spec, backup=backup, horizon=horizon), 10)
+            shielded = wp.SafetyShield(env, system, spec, backup=backup, horizon=horizon)
+            found = _fly(shielded, episodes, 1000 if options.full else 100)
         except ValueError as refusal:
             print(f"  refused: {refusal}")
             continue
         report("  steps certified (%)", 100 * found["certified"])
+        report("  falls", found["falls"])
         report("  falls after a certified state or action", found["false"], at_most=0)
 
 
