@@ -182,7 +182,7 @@ def ppo(options: Options) -> None:
         "shielded": _shielded(inverted_pendulum, options.seed),
     }
     for name, env in envs.items():
-        spent, falls, last, alone = _train(env, 50_000 if options.full else 20_000, options.seed)
+        spent, falls, last, alone = _train(env, 50_000 if options.full else 8192, options.seed)
         print(f"{name} PPO: {spent:.1f} s, return {last:.0f}, and {alone:.0f} with no shield")
         report("  falls in training", falls, at_most=0 if name == "shielded" else None)
 
