@@ -20,7 +20,8 @@ from wassprop_gym._uncompiled import as_entry, as_kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "fastmath": False}  # else a kernel inherits its first caller's
+# Without these, a kernel inherits the options of its first caller.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
 
 
 class _Notice(event.Listener):
