@@ -12,7 +12,7 @@ from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.shield import Shield
 
 _PATIENCE = 100_000  # nodes times steps of look-ahead in one episode, which bounds its time
-_SEARCH = 30  # what it costs, in plans, to replace an action that has several coordinates
+_SEARCH = 100  # what it costs, in plans, to replace an action that has several coordinates
 
 
 def first_shield(simulator: Simulator) -> Shield | None:
