@@ -154,6 +154,16 @@ def test_a_new_specification_is_planned_for_at_once_or_ends_the_promise():
     assert not driver.step(action, moved(x, action))["episode_certified"]
 
 
+def test_a_hazard_that_arrives_after_the_episode_does_not_refuse_its_promise():
+    closing = wp.ReachAvoid(avoid=[wp.Moving(wp.Box([5], [99], dims=[0]), [-0.1])])
+    options = {"actions": wp.Box([-1], [1]), "episode_risk": 0.01}
+    assert wp.Shield(SYSTEM, closing, episode_steps=30, **options).reset([0, 0])[
+        "episode_certified"
+    ]
+    with pytest.warns(UserWarning, match="cannot be promised"):
+        wp.Shield(SYSTEM, closing, episode_steps=60, **options).reset([0, 0])
+
+
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
 def test_a_copy_keeps_its_own_account(clone):
     env = wp.envs.shield(noisy_pendulum(), episode_risk=0.01)

@@ -26,8 +26,9 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import kernel
 from wassprop_gym._references import by_reference
+from wassprop_gym.bounds.motion import moves
 from wassprop_gym.episodes.following import RestPlan, empty_rest_plan
-from wassprop_gym.episodes.plans import CRAMMED, LONGEST, Rest, RestWork, Terms, follow_plan
+from wassprop_gym.episodes.plans import CRAMMED, LONGEST, SHOWN, Rest, RestWork, Terms, follow_plan
 from wassprop_gym.hazards import Hazards
 
 STAY = 100  # the least steps for which a rest must be safe
@@ -113,7 +114,9 @@ def try_plan(
     terms = Terms(most / USUAL_SPAN, USUAL_SPAN, STAY, limit)
     if budget["promised"]:
         even = share * budget["left"] * (1 - 1e-9) / max(budget["steps"], 1)
-        terms = Terms(min(even, most / _USUAL_STEPS), max(budget["steps"], STAY), 0, limit)
+        # A forecast of moving hazards need not hold beyond the episode.
+        least = SHOWN if moves(hazards.direct) or moves(hazards.mapped) else STAY
+        terms = Terms(min(even, most / _USUAL_STEPS), max(budget["steps"], least), 0, limit)
     for _ in range(3):
         crowding, found = follow_plan(rest, hazards, clock, action, terms, work), work.found[0]
         if found["restless"] and terms.span == USUAL_SPAN and terms.stay:
