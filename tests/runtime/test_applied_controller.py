@@ -1,6 +1,5 @@
 """The controller that is bounded is the one that runs, on the readings that it gets."""
 
-
 import gymnasium as gym
 import numpy as np
 import pytest
