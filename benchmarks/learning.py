@@ -130,7 +130,7 @@ def _misses(env: gym.Env[Any, Any], system: wp.System, episodes: int) -> float:
             done = terminated or truncated
         x, u = np.array(states[:-1]), np.array(actions)
         beyond = np.abs(system.residuals(x, u, states[1:])) > system.error_at(x, u)
-        missed += beyond[((system.low <= x) & (x <= system.high)).all(axis=1)].any()
+        missed += bool(beyond[((system.low <= x) & (x <= system.high)).all(axis=1)].any())
     return missed / episodes
 
 

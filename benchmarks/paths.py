@@ -80,7 +80,11 @@ def cost(against: str | None) -> None:
         report(
             "Quadrotor-v0: a monitored step, in base steps", base.in_base_steps(work), at_most=40
         )
-    report("Quadrotor-v0: share of those steps that are certified", np.mean(verdicts), at_least=1)
+    report(
+        "Quadrotor-v0: share of those steps that are certified",
+        float(np.mean(verdicts)),
+        at_least=1,
+    )
 
 
 if __name__ == "__main__":

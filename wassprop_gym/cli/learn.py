@@ -78,7 +78,9 @@ def learn(
         fit = _from_log(log, reading)
     else:
         _refuse_flags(dataclasses.asdict(reading) | {"angles": None}, "--log")
-        given = {key: value for key, value in exploring.items() if value is not None}
+        given: dict[str, Any] = {
+            key: value for key, value in exploring.items() if value is not None
+        }
         fit = _from_env(env_id or "", reading.angles, **given)
     save_system(fit.system, output)
     write_atomic(report, f"{fit.system.report}\n")
@@ -136,7 +138,7 @@ def _from_env(
     limit: list[str] | None = None,
     state: str | None = None,
     options: str = "null",
-    **exploring: int,
+    **exploring: Any,
 ) -> "Fit":
     import gymnasium as gym
 

@@ -10,6 +10,7 @@ off the box, where the error of a fitted model is large for lack of data.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym.dynamics.graph.evaluation import evaluate
@@ -40,7 +41,7 @@ class Basin(NamedTuple):
     bent: int
 
 
-def _bending_inputs(graph: Graph) -> Array:
+def _bending_inputs(graph: Graph) -> NDArray[np.bool_]:
     """Mark the coordinates that reach a non-linear node."""
     feeds, nodes = np.zeros(len(graph.nodes), dtype=bool), graph.nodes
     for index in range(len(nodes) - 1, -1, -1):
@@ -78,7 +79,8 @@ class CutLoop:
         tape = Tape(dim + len(cuts), graph.action_dim)
         inputs: list[Number] = list(tape.inputs)
         numbers, free = [*inputs[:dim], *inputs[dim + len(cuts) :]], iter(inputs[dim:])
-        read, limits = [], np.outer([-1, 1], np.full(len(cuts), np.inf))
+        read: list[Number] = []
+        limits = np.outer([-1, 1], np.full(len(cuts), np.inf))
         for index, node in enumerate(nodes[len(numbers) :], len(numbers)):
             arguments = [numbers[a] for a in node.arguments]
             numbers.append(next(free) if index in cuts else redo(node, arguments))

@@ -96,7 +96,7 @@ def rest_under(
             held = evaluate(loop, point[None])[0, dim:]
             rest = describe(system, plant, controls, hazards, limits, np.r_[point, held])
             moved = evaluate(loop, point + 0.5 * np.diag(rest.scales))[:, dim:]
-            ignored = (np.abs(moved - held) <= 1e-3 * rest.ranges).all(axis=1)
+            ignored = np.all(np.abs(moved - held) <= 1e-3 * rest.ranges, axis=1)
             return rest._replace(free=[i for i in rest.free if ignored[i]])
     return None
 

@@ -36,7 +36,7 @@ def _pack_mapped(
 ) -> tuple[Geometry, Graph]:
     """Pack regions in the space of the outputs of all their functions."""
     parts = {id(part): part for _, _, part in listed}
-    graph = join(dim, *parts.values())
+    graph = join(dim, *parts.values())  # type: ignore[arg-type]
     ends = dict(zip(parts, itertools.accumulate(p.size for p in parts.values()), strict=True))
     packer = Packer(len(graph.outputs))
     for role, region, part in listed:

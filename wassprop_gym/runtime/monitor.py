@@ -11,6 +11,7 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import Box, ReachAvoid
+from wassprop_gym.runtime.actions import Actions
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import configure
 from wassprop_gym.runtime.controllers import Controller
@@ -65,7 +66,7 @@ class Monitor:
         system: System,
         spec: ReachAvoid,
         *,
-        actions: Box | ArrayLike | None = None,
+        actions: Box | Actions | ArrayLike | None = None,
         mode: str = "measured",
         initial: AmbiguityBall | None = None,
         policy: Controller | None = None,

@@ -69,7 +69,9 @@ def trim(limits: Limits, model: Model, steps: Transitions) -> Limits:
     kept = (reaches <= faces).all(axis=1)
     while left := np.sum(outliers & kept):
         # One outlier that is left sets the error, so the last few are worth more.
-        worth = np.where(outliers[kept], max(_GOOD_ROWS_PER_OUTLIER, _LAST * len(steps) / left), -1)
+        worth = np.where(
+            np.asarray(outliers)[kept], max(_GOOD_ROWS_PER_OUTLIER, _LAST * len(steps) / left), -1
+        )
         cuts = [(*_best_cut(column, worth), k) for k, column in enumerate(reaches[kept].T)]
         gain, place, face = max(cuts)
         place -= _CLEARANCE * widths[face]

@@ -114,7 +114,7 @@ def warnings_of(found: Diagnosis, steps: Transitions, names: Sequence[str]) -> l
         for marked, text in causes
         if marked.any()
     ]
-    moving = np.flatnonzero(steps.changes.any(axis=0))
+    moving = np.flatnonzero(steps.changes.any(axis=0)).tolist()
     for i, j in itertools.combinations(moving, 2):
         if np.allclose(np.hypot(steps.states[:, i], steps.states[:, j]), 1, atol=1e-4):
             lines.append(

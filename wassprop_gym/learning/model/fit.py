@@ -114,6 +114,7 @@ def _noise_ball(residuals: Array, found: Diagnosis) -> AmbiguityBall:
     )
     floor = np.diag((_FLOOR * residuals.std(axis=0) * found.random) ** 2)
     center = ball.center
+    assert ball.shape is not None
     spreads = place.T @ center.covariances @ place + floor
     center = GaussianMixture(center.weights, center.means @ place, spreads)
     wider = widen(
@@ -170,7 +171,7 @@ def fit_transitions(training: Transitions, held_out: Transitions, setting: Setti
         noise,
         action_dim=training.actions.shape[1],
         domain=Box(limits.low, limits.high),
-        error=Envelope(growth, fences_of(maps.fitted, all_actions=setting.all_actions), wall),
+        error=Envelope(growth, fences_of(maps.fitted, all_actions=setting.all_actions), wall),  # type: ignore[arg-type]
         angles=training.angles,
     )
     return Fit(system.as_estimate(report), checked)

@@ -1,6 +1,7 @@
 """A small smooth network, for what products of low degree cannot fit."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._checks import Array
 from wassprop_gym.learning.model.search import (
@@ -48,7 +49,7 @@ def _train(inputs: Array, targets: Array, weights: Array, known: Array) -> tuple
     return first.detach().numpy(), bias.detach().numpy()
 
 
-def with_network(model: Model, steps: Transitions, wanted: Array) -> Model:
+def with_network(model: Model, steps: Transitions, wanted: NDArray[np.bool_]) -> Model:
     """Offer tanh units for the coordinates `wanted`, and keep them if held-out steps gain much."""
     chosen, check = split_off_check(steps)
     plain = [factor for factor in model.factors if factor.function is None]

@@ -87,7 +87,7 @@ def sharpen(model: Model, steps: Transitions, sizes: Array, wanted: Mask) -> Mod
         columns(model.factors, model.terms, steps.inputs),
         model.coefficients.copy(),
     )
-    for i in np.flatnonzero(wanted & sizes.all(axis=0)):
+    for i in np.flatnonzero(wanted & sizes.all(axis=0)).tolist():
         own, weights = _own_terms(model, i), sizes[:, i].min() / sizes[:, i]
         weighted = weights[:, None] * table[:, own]
         lengths = np.linalg.norm(weighted, axis=0) + 1e-100
@@ -100,7 +100,8 @@ def leverage(model: Model, fitted: Transitions, steps: Transitions) -> Array:
     """Return the deviation of each coordinate's prediction at `steps`, in units of its noise's."""
     table, asked = (columns(model.factors, model.terms, each.inputs) for each in (fitted, steps))
     sizes = np.linalg.norm(table, axis=0) + 1e-100
-    triangle, found = np.linalg.qr(table / sizes, mode="r"), np.zeros(steps.states.shape)
+    triangle = np.asarray(np.linalg.qr(table / sizes, mode="r"))
+    found: Array = np.zeros(steps.states.shape)
     for i in range(found.shape[1]):
         own = _own_terms(model, i)
         inverse = np.linalg.pinv(triangle[:, own], rtol=1e-10)
