@@ -44,7 +44,7 @@ class Batch(Intake):
         self.configuration, self.started = configuration, False
         self.specs = [configuration.spec] * count
         self._recorders = [] if record is None else open_recorders(record, system, count)
-        self._surveyor = Surveyor(system, configuration.traced)
+        self._surveyor = Surveyor(system, configuration.traced, model.actions)
         self._reports = empty_reports(model, count, system.estimated)
         self._proposals = pose(np.arange(count), np.zeros((count, system.action_dim)))
         self._discrete = bool(model.actions.counts.any())

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._driving import driver
 from wassprop_gym._references import by_reference
+from wassprop_gym.dynamics.graph.nodes import has_jumps
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced, TracingError
 from wassprop_gym.hazards import check_spec
 from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.actions import Actions, round_actions
 from wassprop_gym.runtime.evidence import Evidence
 
 _WIDEST_GAP = 4096  # steps between two checks on familiar ground
@@ -40,11 +42,14 @@ class Surveyor:
     """Checks at ever longer gaps, and sooner on new ground. After a mismatch, every step raises.
 
     Check number `k` comes at least `k / 2` steps after the one before, so that even a run which is
-    always on new ground pays only for the root of its length.
+    always on new ground pays only for the root of its length. A map that jumps is also compared,
+    once, at the discrete actions or the round ones: they can lie exactly on a threshold, where the
+    graph may round to the other side.
     """
 
-    def __init__(self, system: System, controllers: tuple[Traced, ...]) -> None:
+    def __init__(self, system: System, controllers: tuple[Traced, ...], actions: Actions) -> None:
         self._system, self._controllers = system, controllers
+        self._round = round_actions(actions)[: None if has_jumps(system.graph) else 0]
         width = system.state_dim + system.action_dim
         self._covered = np.full(width, np.inf), np.full(width, -np.inf)
         self.survey = Survey(np.full(width, np.inf), np.full(width, -np.inf), np.array([-1]))
@@ -61,6 +66,8 @@ class Surveyor:
             return
         try:
             self._system.check_trace(evidence.last, action)
+            if self._checks == 0 and self._round.size:
+                self._system.check_trace(np.tile(evidence.last, (len(self._round), 1)), self._round)
             check_spec(spec, evidence.last)
             for controller in self._controllers:
                 controller.check(evidence.last)
