@@ -41,8 +41,9 @@ class Pushed(CartEnv):
 
 @pytest.mark.parametrize("name", PUSHES)
 def test_a_shield_applies_and_reports_actions_of_the_space(name):
-    env, interventions = wp.SafetyShield(Pushed(name), TWO_PUSHES, SLOW), 0
-    many = wp.vector.SafetyShield(SyncVectorEnv([lambda: Pushed(name)]), TWO_PUSHES, SLOW)
+    env, interventions = wp.SafetyShield(Pushed(name), TWO_PUSHES, SLOW, horizon=7), 0
+    vector = SyncVectorEnv([lambda: Pushed(name)])
+    many = wp.vector.SafetyShield(vector, TWO_PUSHES, SLOW, horizon=7)
     many = gym.wrappers.vector.DictInfoToList(many)
     env.reset(seed=0), many.reset(seed=0), many.action_space.seed(0)
     for _ in range(80):

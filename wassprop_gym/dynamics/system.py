@@ -214,6 +214,11 @@ class System:
         limits = -np.inf if low is None else low, np.inf if high is None else high
         plant.check_trace(states, np.clip(chosen, *limits))
 
+    def check_ties(self, state: Array, actions: Array) -> None:
+        """Raise a `TracingError` if rounding makes the trace take another branch for an action."""
+        if self._traced.original is not None:
+            self._traced.original.check_ties(state, actions, _scale(self.noise))
+
     def close_loop(
         self,
         policy: Callable[..., Any] | Graph | Traced,

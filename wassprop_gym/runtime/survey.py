@@ -67,7 +67,7 @@ class Surveyor:
         try:
             self._system.check_trace(evidence.last, action)
             if self._checks == 0 and self._round.size:
-                self._system.check_trace(np.tile(evidence.last, (len(self._round), 1)), self._round)
+                self._system.check_ties(evidence.last, self._round)
             check_spec(spec, evidence.last)
             for controller in self._controllers:
                 controller.check(evidence.last)
