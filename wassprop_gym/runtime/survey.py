@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._driving import driver
 from wassprop_gym._references import by_reference
-from wassprop_gym.dynamics.graph.nodes import has_jumps
+from wassprop_gym.dynamics.graph.nodes import WHERE
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced, TracingError
 from wassprop_gym.hazards import check_spec
@@ -49,7 +49,8 @@ class Surveyor:
 
     def __init__(self, system: System, controllers: tuple[Traced, ...], actions: Actions) -> None:
         self._system, self._controllers = system, controllers
-        self._round = round_actions(actions)[: None if has_jumps(system.graph) else 0]
+        switches = (system.graph.nodes["op"] == WHERE).any()
+        self._round = round_actions(actions)[: None if switches else 0]
         width = system.state_dim + system.action_dim
         self._covered = np.full(width, np.inf), np.full(width, -np.inf)
         self.survey = Survey(np.full(width, np.inf), np.full(width, -np.inf), np.array([-1]))
