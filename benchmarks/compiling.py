@@ -18,7 +18,7 @@ times = step_times(env, 1)
 compiled = time.process_time()
 times = step_times(env, 5000)
 env.reset(seed=0)
-print(compiled, np.median(times), env.step(np.zeros(1, np.float32))[-1]["wassprop"]["risk"])
+print(compiled, np.median(times), env.step(np.zeros(1, np.float32))[-1]["safety"]["risk"])
 """
 _USES = """
 import time
