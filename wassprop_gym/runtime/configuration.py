@@ -203,6 +203,7 @@ def configure(
         by_balls=method != "path",
         by_paths=by_paths,
         errs_locally=_varies(system.error),
+        jumps=jumps,
         refines=method == "quantized" or (jumps and method == "auto"),
         rests=rests,
         shielded=shielded,

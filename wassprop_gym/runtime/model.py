@@ -65,6 +65,7 @@ class Model(NamedTuple):
     by_balls: bool  # the methods that bound the risk
     by_paths: bool
     errs_locally: bool  # the model's error varies, so a funnel may have the smaller balls
+    jumps: bool  # some map does, so a ball must hold a state's last digits
     refines: bool  # a method that only Python runs may give tighter balls
     rests: bool  # risks are those of plans that end at rest; `horizon` is only that of the tube
     shielded: bool  # actions are clipped and cast and, without a controller, tried with many plans
