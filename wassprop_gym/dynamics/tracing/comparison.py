@@ -168,7 +168,7 @@ class Original:
             if scale is not None and np.max(scale) > 0:
                 self._require_fine_rounding(points, results, found, float(np.max(scale)))
 
-    def check_ties(self, state: Array, actions: Array, scale: ArrayLike) -> None:
+    def check_ties(self, state: Array, actions: Array, scale: Array) -> None:
         """Refuse an action that lies on a threshold, if the graph takes the other branch there.
 
         `check` forgives that, as bounds hold both branches around a state. They take an action as
