@@ -14,7 +14,6 @@ from wassprop_gym.bounds.balls import Balls, copy_ball, empty_balls
 from wassprop_gym.bounds.probability import failure_probability
 from wassprop_gym.bounds.terms import Terms
 from wassprop_gym.methods.linearized.step import give_up
-from wassprop_gym.methods.switching import DIGITS
 from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.readings import BELIEF, BLURRED, POINT, Measurement
 from wassprop_gym.runtime.vectors import copy_vector
@@ -28,6 +27,7 @@ _FACTS = np.dtype(
         ("relative", "f8"),  # the rounding of the last reading, as in `Readings`
         ("overall", "f8"),
         ("blurred", "?"),  # that reading has an error of some kind
+        ("jumps", "?"),  # the model does, so the last digits of the ball's means may matter
         ("point", "?"),  # it is a state
         ("sharp", "?"),  # its error is nothing beside the noise
         ("exact", "?"),  # every reading of this episode was a state with no given error
@@ -67,19 +67,15 @@ def resized(belief: Belief, room: int, order: int) -> Belief:
 
 
 @kernel
-def _store_point(ball: Balls, state: Array, errors: Array, digits: float) -> None:
-    """If `|e_i| <= errors_i`, the radius is their norm, and `n diag(errors^2)` is a shape.
-
-    Each error is at least a part, `digits`, of its coordinate.
-    """
+def _store_point(ball: Balls, state: Array, errors: Array) -> None:
+    """If `|e_i| <= errors_i`, the radius is their norm, and `n diag(errors^2)` is a shape."""
     square = 0.0
     for i in range(len(state)):
-        error = max(errors[i], digits * abs(state[i]))
-        ball.means[0, 0, i], ball.spreads[0, i] = state[i], error
+        ball.means[0, 0, i], ball.spreads[0, i] = state[i], errors[i]
         for j in range(len(state)):
             ball.covariances[0, 0, i, j] = ball.shapes[0, i, j] = 0.0
-        ball.shapes[0, i, i] = len(state) * error**2
-        square += error**2
+        ball.shapes[0, i, i] = len(state) * errors[i] ** 2
+        square += errors[i] ** 2
     head = ball.heads[0]
     head["count"], head["radius"], head["escaped"] = 1, math.sqrt(square), 0.0
     ball.weights[0, 0] = 1.0
@@ -139,7 +135,7 @@ def update_belief(
     facts, kind, ball = belief.facts[0], seen.kind[0], belief.ball
     point, largest = kind["sight"] <= BLURRED, 0.0
     if model.measured and point:
-        _store_point(ball, seen.state, seen.errors, DIGITS if model.jumps else 0.0)
+        _store_point(ball, seen.state, seen.errors)
         facts["elapsed"] = 0
         facts["lost"] = 1.0 if may_be_outside(model, seen, 1.0) else 0.0
         if may_be_outside(model, seen, 0.0):
@@ -153,5 +149,6 @@ def update_belief(
     for i in range(len(belief.errors)):
         belief.errors[i], largest = seen.errors[i], max(largest, seen.errors[i])
     facts["relative"], facts["overall"], facts["point"] = kind["relative"], kind["overall"], point
+    facts["jumps"] = model.jumps
     facts["blurred"], facts["sharp"] = largest > 0, largest <= model.bets.negligible
     facts["exact"] = (fresh or facts["exact"]) and kind["sight"] == POINT

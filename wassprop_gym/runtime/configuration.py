@@ -15,7 +15,6 @@ from wassprop_gym.episodes.plans import SHOWN
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.guess import spreads_ahead
 from wassprop_gym.methods.path.offline import require_order
-from wassprop_gym.methods.switching import blur_last_digits
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.actions import Actions, read_actions
@@ -176,8 +175,6 @@ def configure(
     bounded = all(each.bounded for each in (plant, *maps.values()))
     systems = Systems(system, *(each.system if each else system for each in (ahead, acting)))
     jumps = any(has_jumps(each.graph) for each in systems)
-    if jumps and initial is not None:
-        initial = blur_last_digits(initial)
     guesses = shielded and by_paths and plant.dynamics.affine and not (rests or jumps)
     guesses = guesses and (traced is not None or controller is None) and 0 < max_risk < 0.2
     model = Model(

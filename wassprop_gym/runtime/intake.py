@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.methods.path.offline import require_order
-from wassprop_gym.methods.switching import blur_last_digits
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.fleet import Fleet
 from wassprop_gym.runtime.measurements import PLAIN, read_error, read_state, stack_states
@@ -87,8 +86,7 @@ class Intake:
             if not self.model.by_balls:
                 require_order(measurement)
             if self.model.measured:
-                blurred = blur_last_digits(measurement) if self.model.jumps else measurement
-                self._fleet.offer(env, blurred)
+                self._fleet.offer(env, measurement)
             return BELIEF, measurement.center.mean, 0.0
         if isinstance(measurement, GaussianMixture):
             return self._read(env, AmbiguityBall(measurement, 0))

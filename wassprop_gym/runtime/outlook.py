@@ -14,9 +14,11 @@ from wassprop_gym.methods.linearized.step import (
     Workspace,
     empty_workspace,
 )
+from wassprop_gym.methods.switching import DIGITS
 from wassprop_gym.runtime.belief import Belief
 from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.paths import Paths, empty_paths
+from wassprop_gym.runtime.slips import widen_ball
 
 _PROGRESS = np.dtype(
     [
@@ -76,5 +78,14 @@ def empty_outlook(model: Model, room: int, order: int) -> Outlook:
 
 @entry
 def begin_tube(belief: Belief, outlook: Outlook) -> None:
-    copy_ball(belief.ball, 0, outlook.tube, 0)
+    """Start from the belief. Where the model jumps, hold both sides of a switching line."""
+    tube, pads, widens = outlook.tube, outlook.pads, False
+    copy_ball(belief.ball, 0, tube, 0)
+    for i in range(len(pads) if belief.facts[0]["jumps"] else 0):
+        pads[i] = 0.0
+        for c in range(tube.heads[0]["count"]):
+            pads[i] = max(pads[i], DIGITS * abs(tube.means[0, c, i]))
+        widens = widens or tube.spreads[0, i] < pads[i]
+    if widens:
+        widen_ball(tube, 0, pads)
     outlook.risks[0] = belief.facts[0]["lost"]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from wassprop_gym._checks import Array
 from wassprop_gym._compile import entry, kernel
 from wassprop_gym._references import by_reference
+from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.episodes.account import Account
 from wassprop_gym.hazards import judge_means
 from wassprop_gym.runtime.boxes import boxes_of_tube, take_narrower
@@ -68,14 +69,16 @@ def _write_means(center: Array, spread: Array, mean: Array, low: Array, high: Ar
 
 
 @kernel
-def _write_tube(scene: Scene, outlook: Outlook, reports: Reports, row: int) -> tuple[float, bool]:
+def _write_tube(
+    ball: Balls, scene: Scene, outlook: Outlook, reports: Reports, row: int
+) -> tuple[float, bool]:
     """Return the least clearance of the means ahead, and whether they reach a target safely."""
     tube, work, least, reached = outlook.tube, scene.work, math.inf, False
     for step in range(len(outlook.risks)):
         clearance, inside = judge_means(tube, step, scene.hazards, scene.clock + step, work)
         radius, spread, ahead = tube.heads[step]["radius"], tube.spreads[step], step - 1
         if step == 0:
-            reports.figures[row]["radius"] = radius
+            reports.figures[row]["radius"], spread = ball.heads[0]["radius"], ball.spreads[0]
             low, high = reports.mean_low[row], reports.mean_high[row]
             _write_means(work.mean, spread, reports.mean[row], low, high)
             continue
@@ -108,7 +111,7 @@ def write_report(
     row: int,
 ) -> None:
     figures, verdict = reports.figures[row], track.choice.verdict[0]
-    least, reached = _write_tube(scene, outlook, reports, row)
+    least, reached = _write_tube(track.belief.ball, scene, outlook, reports, row)
     _write_boxes(model, scene, outlook, reports.path_low[row], reports.path_high[row])
     violated = track.evidence.findings[0]["violated"]
     if violated and model.measured and track.belief.facts[0]["point"]:
