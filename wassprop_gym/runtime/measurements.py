@@ -17,7 +17,6 @@ _EXACT_INTEGERS = 2.0**53
 
 
 @functools.cache
-@functools.cache
 def rounding_of(dtype: Any) -> float:
     """Return the relative rounding of a type of NumPy, PyTorch or JAX, in any byte order."""
     name = str(getattr(dtype, "name", dtype)).removeprefix("torch.")
