@@ -11,7 +11,7 @@ from benchmarks.campaign.oracle import in_any, leaving
 from benchmarks.campaign.simulation import Process, simulate
 from benchmarks.campaign.steep import point
 from benchmarks.campaign.tangents import find_faces, linearize
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 
 class Walled(NamedTuple):

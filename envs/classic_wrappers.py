@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import wrappers
 from gymnasium.utils import RecordConstructorArgs
 
-from wassprop_gym._checks import Array, as_number
+from wassprop_gym._base.checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.wrappers.portable import PortableWrapper
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.wrappers.extent import likely_range
 from wassprop_gym.wrappers.single import SafetyMonitor, SafetyShield

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.regions import Box, Circle, ReachAvoid
 from wassprop_gym.wrappers.worlds import FromEnv

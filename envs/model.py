@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from wassprop_gym._checks import require_type
+from wassprop_gym._base.checks import require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import Box, ReachAvoid

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array, as_number, as_vector
+from wassprop_gym._base.checks import Array, as_number, as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.regions import Box, Circle, ReachAvoid
 

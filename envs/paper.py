@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from safetensors.numpy import load_file
 
-from wassprop_gym._checks import Array, as_number
+from wassprop_gym._base.checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import Box, ReachAvoid

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 from .paper import Benchmark, double_spiral, nn_pendulum, quadruple_tank, switched
 from .rendering import Plane, require_render_mode

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from wassprop_gym._checks import Array, as_count, as_vector, require_type
+from wassprop_gym._base.checks import Array, as_count, as_vector, require_type
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System, in_domain
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from wassprop_gym._analysis import provide as _provide
+from wassprop_gym._base.analysis import provide as _provide
 
 if TYPE_CHECKING:
     from wassprop_gym import vector

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._analysis import analysis
-from wassprop_gym._checks import (
+from wassprop_gym._base.analysis import analysis
+from wassprop_gym._base.checks import (
     Array,
     as_array,
     as_count,

@@ -1,4 +1,4 @@
-"""What regions and balls can do only with the tracer and the methods; see `_analysis.py`."""
+"""What regions and balls can do only with the tracer and the methods; see `_base/analysis.py`."""
 
 from collections.abc import Sequence
 

@@ -8,7 +8,7 @@ import numpy as np
 import wassprop_gym as wp
 from benchmarks.campaign.cases import Case
 from benchmarks.campaign.simulation import Adversary, Process, Turn, along, price
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.regions import Region
 
 _BEYOND = 1 + 1e-6

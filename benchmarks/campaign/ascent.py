@@ -6,7 +6,7 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.campaign.simulation import Adversary, Process, Run, Turn, along, simulate
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _TRAJECTORIES = 150
 _ROUNDS = 4

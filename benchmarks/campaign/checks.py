@@ -13,7 +13,7 @@ from benchmarks.campaign.claims import Chance, Claims
 from benchmarks.campaign.confidence import Projections, mean_range
 from benchmarks.campaign.oracle import in_any
 from benchmarks.campaign.simulation import Run
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 ROUNDING = 1e-7  # of the scale: sampling a singular covariance leaks the root of a last digit
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.campaign.cases import MODES, Case
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 
 class Chance(NamedTuple):

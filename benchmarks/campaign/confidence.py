@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtr
 
 import wassprop_gym as wp
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _DOUBT, _DEVIATIONS = 1e-9, 6.0
 _LEVELS = ndtr(np.linspace(-3.3, 3.3, 166))

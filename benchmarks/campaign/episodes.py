@@ -21,7 +21,7 @@ from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.steep import point
 from benchmarks.campaign.verdicts import Verdict
 from tests.adversaries import unit
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 ROUTES = ("continuous", "discrete")
 # The parts of the budget that go to leaning, and to stumbles that do not reach the hazard.

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.campaign.simulation import Adversary, Aim, Process, Turn, furthest
 from benchmarks.campaign.tangents import Faces, Tangents
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _CHOICES = 4
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tests.random_formulas import JUMPING, KINKED, OPERATIONS, SINGULAR, SMOOTH
 from tests.random_maps import random_matrix
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 KINDS = ("affine", "smooth", "saturated", "switching")
 EXTENT = 3.0  # in units of the scale, no domain reaches further from 0

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import wassprop_gym as wp
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.regions import Region
 
 # It takes states of the shape (steps + 1, count, n), and gives (ways, steps + 1, count). A state

@@ -19,7 +19,7 @@ from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.steep import point
 from benchmarks.campaign.verdicts import Verdict, attack
 from benchmarks.campaign.walls import Style, place_walls
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 ROUTES = ("continuous", "discrete")
 _VALUES = np.linspace(-1, 1, 9)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import wassprop_gym as wp
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 POOL = 32  # trajectories come in multiples of this
 _BEYOND = 1 + 1e-6

@@ -10,7 +10,7 @@ from benchmarks.campaign.adversaries import plain_hazards, to_edge
 from benchmarks.campaign.cases import Case
 from benchmarks.campaign.simulation import Adversary, Aim, Turn, furthest
 from benchmarks.campaign.tangents import Tangents
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _OVERSHOOT, _STRETCH, _LEAN = 0.4, 1.05, 0.25  # as in a hunter's `Tactic`
 

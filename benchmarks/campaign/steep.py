@@ -20,7 +20,7 @@ from benchmarks.campaign.maps import (
 from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.tangents import linearize
 from benchmarks.campaign.walls import Style, place_walls
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 
 class Recipe(NamedTuple):

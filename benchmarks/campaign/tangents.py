@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.campaign.oracle import Hazard
 from benchmarks.campaign.simulation import Process
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _ROUNDS = 4
 _STARTS = 3  # for a hazard with one way in, which may be round

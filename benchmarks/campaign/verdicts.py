@@ -26,7 +26,7 @@ from benchmarks.campaign.oracle import hazards_of, leaving, leaving_boxes
 from benchmarks.campaign.simulation import POOL, Adversary, simulate
 from benchmarks.campaign.stalker import stalker
 from benchmarks.campaign.tangents import find_faces, linearize
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _SHORT = 5  # steps; beyond them, samples shrink and the balls are checked at two steps only
 _SMALL, _LARGE = 4096, 32768

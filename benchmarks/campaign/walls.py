@@ -11,7 +11,7 @@ from benchmarks.campaign.hunters import hunters
 from benchmarks.campaign.simulation import Process, simulate
 from benchmarks.campaign.tangents import Faces, Tangents, linearize
 from tests.adversaries import unit
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.regions import Region
 
 FORMS = ("box", "circle", "ellipsoid", "half-space", "polytope")

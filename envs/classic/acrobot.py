@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.classic_control.acrobot import AcrobotEnv
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.regions import Box, ReachAvoid
 from wassprop_gym.wrappers.infos import to_numpy

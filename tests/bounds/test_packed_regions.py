@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.random_regions import MAKERS, near_boundary
-from wassprop_gym._compile import entry
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.bounds import geometry as kernels
 from wassprop_gym.regions import Box, Circle, Moving, ReachAvoid
 from wassprop_gym.regions.kinds import KINDS

@@ -116,9 +116,11 @@ def test_printed_bounds_are_rounded_outward():
 
 def test_only_long_work_reports_progress_and_only_on_stderr(tmp_path, monkeypatch):
     scenario = write_scenario(tmp_path)
-    monkeypatch.setattr("wassprop_gym._progress.monotonic", lambda: 0.0)
+    monkeypatch.setattr("wassprop_gym._base.progress.monotonic", lambda: 0.0)
     quick = wassprop("certify", scenario)
-    monkeypatch.setattr("wassprop_gym._progress.monotonic", itertools.count(step=60.0).__next__)
+    monkeypatch.setattr(
+        "wassprop_gym._base.progress.monotonic", itertools.count(step=60.0).__next__
+    )
     slow = wassprop("certify", scenario)
     assert "certifying" not in quick.err and "certifying: " in slow.err
     assert quick.out == slow.out

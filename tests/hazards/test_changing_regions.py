@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 import wassprop_gym as wp
 from tests.random_regions import MAKERS
-from wassprop_gym._compile import entry
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.distributions import pack_ball
 from wassprop_gym.hazards import (
     empty_work,

@@ -13,7 +13,7 @@ IMPORTS = {
     "from .inner import scale as other": "other",
 }
 INNER = """
-from wassprop_gym._compile import kernel
+from wassprop_gym._jit.compile import kernel
 FACTOR = {}
 @kernel
 def scale(x):
@@ -26,7 +26,7 @@ def run(tmp_path):
     (package := tmp_path / "shapes").mkdir()
     for index, (statement, name) in enumerate(IMPORTS.items()):
         (package / f"outer{index}.py").write_text(
-            f"from wassprop_gym._compile import entry\n{statement}\n"
+            f"from wassprop_gym._jit.compile import entry\n{statement}\n"
             f"@entry\ndef call(x):\n    return {name}(x)\n"
         )
     program = "; ".join(

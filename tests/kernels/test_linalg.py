@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from wassprop_gym._compile import entry
-from wassprop_gym._linalg import spectral_norm, transform
+from wassprop_gym._base.linalg import spectral_norm, transform
+from wassprop_gym._jit.compile import entry
 
 
 @entry

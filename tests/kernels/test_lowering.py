@@ -6,15 +6,15 @@ import math
 import numpy as np
 import pytest
 
-from wassprop_gym import _shortcuts
-from wassprop_gym._compile import interpreted, kernel, row_kernel
+from wassprop_gym._jit import shortcuts
+from wassprop_gym._jit.compile import interpreted, kernel, row_kernel
 
 FIELDS = [("flag", "?"), ("size", "f8"), ("count", "i4"), ("index", "i8")]
 ENDS = range(-6, 7)
 
 
 def compiled(function):
-    return _shortcuts.compile_entry(function, False, error_model="numpy")
+    return shortcuts.compile_entry(function, False, error_model="numpy")
 
 
 def assert_same(function, cases):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytest
 
-from wassprop_gym._compile import allocating_entry, bind, entry, kernel, summing_kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._jit.compile import allocating_entry, bind, entry, kernel, summing_kernel
+from wassprop_gym._jit.references import by_reference
 
 RECORD = np.dtype([("flag", "?"), ("size", "f8")], align=True)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._compile import kernel
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, normal_cdf, normal_density
 
 # With probability `weight`, the centre's distance to one hazard is at least the positive part of a

@@ -2,7 +2,7 @@
 
 import math
 
-from wassprop_gym._compile import kernel
+from wassprop_gym._jit.compile import kernel
 
 FAR = 9.0  # beyond this many deviations, a tail is bounded by a constant instead of computed
 FAR_TAIL = 1.2e-19

@@ -6,8 +6,8 @@ All read a geometry as it stands: if it may move or wrap, pass them the result o
 from collections.abc import Callable
 from typing import Any
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel
 from wassprop_gym.bounds.motion import at_step, is_fixed, moves, settled_after
 from wassprop_gym.bounds.packing import empty_like, most_faces, pack_regions
 from wassprop_gym.regions.faces import slack

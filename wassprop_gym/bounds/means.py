@@ -7,7 +7,7 @@ error along a direction bounds that difference too.
 import math
 from collections.abc import Sequence
 
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import Balls, center_mean
 from wassprop_gym.bounds.geometry import (
     AVOID,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._analysis import Features, analysis
+from wassprop_gym._base.analysis import Features, analysis
 from wassprop_gym.regions import Region
 from wassprop_gym.regions.kinds import CODES
 from wassprop_gym.regions.packed import AVOID, HEAD, NONE, STAY_IN, TARGET, Geometry

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, interpreted, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, interpreted, kernel
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.geometry import AVOID, STAY_IN, TARGET, Geometry, depth, pack_regions
 from wassprop_gym.bounds.terms import Terms, add_inside, add_outside, bound_terms, empty_terms

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import as_number, frozen, require_type
-from wassprop_gym._online import offline, refuse_auto
+from wassprop_gym._base.checks import as_number, frozen, require_type
+from wassprop_gym._base.online import offline, refuse_auto
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.explanation import explain
 from wassprop_gym.dynamics.system import System

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.certificates.certificate import Certificate
 
 # Another machine may round differently. A claim may be stronger than what is found by TOLERANCE

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.conditions import affine_forms

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from wassprop_gym._checks import as_array, as_count, as_number, require_type
-from wassprop_gym._online import refuse_auto, refuse_online
+from wassprop_gym._base.checks import as_array, as_count, as_number, require_type
+from wassprop_gym._base.online import refuse_auto, refuse_online
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall

@@ -126,7 +126,7 @@ def _measured_bound(steps: "Transitions", limits: list[float], shaped: bool) -> 
     """Add the log's rounding to the limits on the noise, and refuse them if a step exceeds them."""
     import numpy as np
 
-    from wassprop_gym._checks import as_number
+    from wassprop_gym._base.checks import as_number
 
     sizes, errors = np.abs(steps.residuals), steps.errors
     if not shaped:

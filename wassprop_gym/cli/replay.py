@@ -113,7 +113,7 @@ def _monitor(
     """Build the scenario's monitor. The rounding of the log's actions counts as model error."""
     import numpy as np
 
-    from wassprop_gym._checks import as_count
+    from wassprop_gym._base.checks import as_count
     from wassprop_gym.distributions import AmbiguityBall
     from wassprop_gym.dynamics.model_error import widen
     from wassprop_gym.files import limits

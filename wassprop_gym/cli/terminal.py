@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import typer
 
-from wassprop_gym._progress import progress_bar as progress_bar
+from wassprop_gym._base.progress import progress_bar as progress_bar
 from wassprop_gym.files.text import printable
 from wassprop_gym.files.text import round_up as round_up
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_array
+from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, Graph
 from wassprop_gym.dynamics.tracing import Traced

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_array, as_vector, require_type
+from wassprop_gym._base.checks import Array, as_array, as_vector, require_type
 from wassprop_gym.regions import Box, Shape
 from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array, as_array, as_count, frozen, require_type
-from wassprop_gym._compile import interpreted
+from wassprop_gym._base.checks import Array, as_array, as_count, frozen, require_type
+from wassprop_gym._jit.compile import interpreted
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.episodes.controls import Controls
 from wassprop_gym.episodes.ellipsoids import powers

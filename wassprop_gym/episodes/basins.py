@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, HINGE, POWER, Graph, Node, list_nodes
 from wassprop_gym.dynamics.tracing.replay import redo

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph.nodes import AFFINE, WHERE, Graph, list_nodes
 from wassprop_gym.dynamics.tracing import algebra
 from wassprop_gym.dynamics.tracing.replay import redo, replay

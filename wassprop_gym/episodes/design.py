@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.distributions import pack_ball
 from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.graph.nodes import Graph

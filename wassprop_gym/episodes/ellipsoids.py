@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _MOST_OPTIMISED = 14  # dimensions; beyond them a Newton step costs too much
 

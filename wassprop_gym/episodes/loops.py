@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import algebra

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.graph.evaluation import POINT
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.episodes.resting import NOT_YET, Lookout, crowding, empty_lookout, judge_rest

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.faces import (
     Faces,

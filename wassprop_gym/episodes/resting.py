@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel
-from wassprop_gym._linalg import largest_eigenvalue
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import largest_eigenvalue
+from wassprop_gym._jit.compile import inline_kernel, kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.geometry import moves, quadratic_form
 from wassprop_gym.episodes.tails import Tails
 from wassprop_gym.episodes.turns import note_stride

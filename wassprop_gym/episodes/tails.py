@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.episodes.basins import Basin
 from wassprop_gym.episodes.ellipsoids import powers
 

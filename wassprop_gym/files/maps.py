@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator
 
-from wassprop_gym._checks import Array, as_vector
+from wassprop_gym._base.checks import Array, as_vector
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nodes
 from wassprop_gym.dynamics.piecewise import PiecewiseAffine

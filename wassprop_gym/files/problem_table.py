@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from wassprop_gym._checks import Array, as_number, as_vector
+from wassprop_gym._base.checks import Array, as_number, as_vector
 from wassprop_gym.certificates.problem import Problem
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System

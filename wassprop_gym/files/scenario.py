@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, WrapValidator
 
-from wassprop_gym._checks import Array, as_count
-from wassprop_gym._online import ONLINE, refuse_auto
+from wassprop_gym._base.checks import Array, as_count
+from wassprop_gym._base.online import ONLINE, refuse_auto
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import around_zero
 from wassprop_gym.dynamics.graph.nodes import Graph

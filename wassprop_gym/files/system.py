@@ -6,7 +6,7 @@ from dataclasses import fields
 from importlib import metadata
 from typing import Annotated, Any, Literal
 
-from wassprop_gym._checks import as_vector, require_type
+from wassprop_gym._base.checks import as_vector, require_type
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import safetensors
 
-from wassprop_gym._checks import Array, as_array
+from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.files import limits
 from wassprop_gym.files.tables import suggest
 

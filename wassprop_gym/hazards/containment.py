@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.motion import write_motion
 from wassprop_gym.hazards.packed import Hazards
 from wassprop_gym.regions.packed import AVOID, NONE, TARGET, Geometry

@@ -8,8 +8,8 @@ half-spaces, which share one budget in the dual bound. Every box is sound, and a
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.geometry import (
     AVOID,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.geometry import AVOID, Geometry, empty_like, most_faces
 from wassprop_gym.bounds.terms import STAIRS, Terms, sized_terms
 from wassprop_gym.dynamics.enclosures.intervals import Intervals, empty_intervals

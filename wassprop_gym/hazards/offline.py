@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._compile import entry, interpreted
+from wassprop_gym._jit.compile import entry, interpreted
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.geometry import IGNORED, TARGET, Geometry
 from wassprop_gym.bounds.probability import complement

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._analysis import Features
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.analysis import Features
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.packing import Packer
 from wassprop_gym.dynamics.graph.nodes import INPUT, Graph, Node, build_graph
 from wassprop_gym.hazards.features import join, trace_features

@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _WIDTH = 100
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.formats.table import Column, Table
 from wassprop_gym.logs.layout import Layout
 from wassprop_gym.logs.numerals import is_missing, possible_marks, read_cell, read_plain, tidy

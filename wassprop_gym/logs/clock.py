@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.formats.table import Column
 from wassprop_gym.logs.names import key, leaf, path
 from wassprop_gym.logs.times import TimeReader, as_text, is_dated

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array, as_vector
+from wassprop_gym._base.checks import Array, as_vector
 from wassprop_gym.logs.angles import Wraps
 from wassprop_gym.logs.arranging import arrange
 from wassprop_gym.logs.layout import Layout

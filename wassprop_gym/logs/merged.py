@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.pacing import intervals, usual
 from wassprop_gym.logs.records import Records, Spool, has_any
 

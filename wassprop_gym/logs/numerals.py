@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 from pydantic_core import from_json
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}

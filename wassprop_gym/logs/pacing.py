@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.layout import Layout
 from wassprop_gym.logs.records import Records, Spool, has_any, latest, same
 

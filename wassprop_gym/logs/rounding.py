@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 FULL_DIGITS = 13  # a number with this many significant digits counts as exact
 _FLOAT32_ERROR = 2.0**-24  # relative

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 from dateutil import parser
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.formats.table import Column
 from wassprop_gym.logs.numerals import is_missing, read_cell, read_plain, tidy
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
 from wassprop_gym.logs.pacing import intervals, usual
 from wassprop_gym.logs.records import Records, Spool, has_all, has_any, latest, moments

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.learning.noise.fit import LARGEST_RESIDUAL

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
 from wassprop_gym.hazards import max_risk, mean_verdict, min_arrival
 from wassprop_gym.methods.task import Task

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Protocol
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.methods.findings import Findings, Link
 from wassprop_gym.methods.sources import first_split, next_split

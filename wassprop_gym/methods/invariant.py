@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array, require_type
+from wassprop_gym._base.checks import Array, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.gains.power_mean import power_mean

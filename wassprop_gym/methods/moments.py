@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.graph.evaluation import linearize

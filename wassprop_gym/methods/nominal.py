@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.hazards import check_spec

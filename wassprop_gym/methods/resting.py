@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.system import System

@@ -6,7 +6,7 @@ steps do so anyway, since each adds its rounding to the radius.
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps

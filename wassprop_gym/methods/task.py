@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_array, as_count, require_type
+from wassprop_gym._base.checks import Array, as_array, as_count, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.graph.nodes import Graph

@@ -5,7 +5,7 @@ from typing import overload
 
 from numpy.typing import ArrayLike
 
-from wassprop_gym._online import offline, refuse_auto
+from wassprop_gym._base.online import offline, refuse_auto
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.table import find_method, require_method

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.files.atomic import StrPath, open_atomic, require_writable
 from wassprop_gym.files.text import printable
 from wassprop_gym.regions import Box, Moving, ReachAvoid, Region

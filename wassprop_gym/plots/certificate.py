@@ -10,7 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from wassprop_gym._checks import Array, as_count, require_type
+from wassprop_gym._base.checks import Array, as_count, require_type
 from wassprop_gym.certificates.certificate import Certificate, has_regions
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.files.atomic import StrPath

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, draw_regions, new_figure
 from wassprop_gym.regions import Box, ReachAvoid
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.files.text import round_up
 from wassprop_gym.learning.noise.fit import FittedBall

@@ -6,7 +6,7 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.methods.task import read_start
 from wassprop_gym.plots.canvas import (

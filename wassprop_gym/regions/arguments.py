@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_array, as_count, as_number, as_vector, frozen
+from wassprop_gym._base.checks import Array, as_array, as_count, as_number, as_vector, frozen
 
 _REAL = (float, int, np.floating)
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.regions.arguments import read_dims, read_function, read_vector
 from wassprop_gym.regions.faces import FACES
 from wassprop_gym.regions.packed import Kernels

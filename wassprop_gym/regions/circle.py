@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel
 from wassprop_gym.regions.arguments import read_dims, read_function, read_length, read_vector
 from wassprop_gym.regions.box import Box
 from wassprop_gym.regions.packed import Geometry, Kernels

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_array, as_semidefinite, frozen
-from wassprop_gym._compile import kernel
+from wassprop_gym._base.checks import Array, as_array, as_semidefinite, frozen
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.regions.arguments import quick_vector, read_dims, read_function, read_vector
 from wassprop_gym.regions.circle import Circle
 from wassprop_gym.regions.packed import Geometry, Kernels

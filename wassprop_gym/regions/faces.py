@@ -2,8 +2,8 @@
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel
 from wassprop_gym.regions.packed import Geometry, Kernels
 
 

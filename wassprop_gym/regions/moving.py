@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._analysis import analysis
-from wassprop_gym._checks import Array, as_array, as_count, frozen
+from wassprop_gym._base.analysis import analysis
+from wassprop_gym._base.checks import Array, as_array, as_count, frozen
 from wassprop_gym.regions.arguments import read_length, read_table
 from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
 from wassprop_gym.regions.shape import Mask, Region, Shape

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.references import by_reference
 
 AVOID, STAY_IN, TARGET, IGNORED = 0, 1, 2, 3
 NONE = -1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _PIXELS = 300
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_array, frozen
+from wassprop_gym._base.checks import Array, as_array, frozen
 from wassprop_gym.regions.arguments import read_function, read_vector
 from wassprop_gym.regions.faces import FACES
 from wassprop_gym.regions.packed import Kernels

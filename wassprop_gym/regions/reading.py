@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._analysis import analysis
-from wassprop_gym._checks import Array
+from wassprop_gym._base.analysis import analysis
+from wassprop_gym._base.checks import Array
 from wassprop_gym.regions.moving import Moving
 from wassprop_gym.regions.polytope import HalfSpace
 from wassprop_gym.regions.shape import Mask, Region, Shape

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel
 from wassprop_gym.regions.packed import Geometry
 from wassprop_gym.regions.polygons import cut, view_corners
 from wassprop_gym.regions.shape import Shape

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._analysis import analysis
-from wassprop_gym._checks import Array, frozen
+from wassprop_gym._base.analysis import analysis
+from wassprop_gym._base.checks import Array, frozen
 from wassprop_gym.regions.packed import Kernels
 from wassprop_gym.regions.polygons import clip_to_view, trace_contours
 

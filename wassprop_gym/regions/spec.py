@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import require_type
+from wassprop_gym._base.checks import require_type
 from wassprop_gym.regions.kinds import KIND_NAMES, KINDS
 from wassprop_gym.regions.moving import Moving
 from wassprop_gym.regions.reading import read_region

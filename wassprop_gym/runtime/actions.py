@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from wassprop_gym._checks import Array, as_vector
-from wassprop_gym._driving import driver
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array, as_vector
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.regions import Box
 
 # Points per axis of the lattice that the shield searches, by the number of axes.

@@ -23,9 +23,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import bind
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import bind
 from wassprop_gym.bounds.probability import bound_failure
 from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
 from wassprop_gym.dynamics.graph.evaluation import evaluate

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._driving import driver
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls, copy_ball, empty_balls
 from wassprop_gym.bounds.probability import failure_probability
 from wassprop_gym.bounds.terms import Terms

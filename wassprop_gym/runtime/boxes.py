@@ -2,8 +2,8 @@
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.methods.path.outline import Outline
 from wassprop_gym.runtime.model import Model

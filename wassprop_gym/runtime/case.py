@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._references import by_reference
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.runtime.belief import Belief, empty_belief
 from wassprop_gym.runtime.choice import Choice, Plan, empty_choice, empty_plan
 from wassprop_gym.runtime.evidence import Evidence, empty_evidence

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_count, as_number, require_type
+from wassprop_gym._base.checks import Array, as_count, as_number, require_type
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._driving import Roster, member
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.driving import Roster, member
 from wassprop_gym.dynamics.enclosures.intervals import enclose_values
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.runtime.evidence import Evidence

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._driving import driver
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.intervals import enclose_values, padded
 from wassprop_gym.dynamics.graph.angles import wrap
 from wassprop_gym.hazards import is_violated

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from wassprop_gym._driving import Roster
+from wassprop_gym._jit.driving import Roster
 from wassprop_gym.distributions import AmbiguityBall, store_ball
 from wassprop_gym.hazards import Hazards, overwrite
 from wassprop_gym.runtime.actions import Mask

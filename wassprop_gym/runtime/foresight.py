@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import as_array, as_count
+from wassprop_gym._base.checks import as_array, as_count
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.episodes.account import USUAL_SPAN, Account, new_account, usual_rate

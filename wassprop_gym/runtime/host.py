@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_vector
-from wassprop_gym._threads import fork_safe_torch
+from wassprop_gym._base.checks import Array, as_vector
+from wassprop_gym._base.threads import fork_safe_torch
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.distributions import AmbiguityBall, load_ball, store_ball
 from wassprop_gym.dynamics.model_error import widen

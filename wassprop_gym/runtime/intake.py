@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.runtime.configuration import Configuration

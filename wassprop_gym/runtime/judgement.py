@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import driver
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.runtime.actions import Actions, admit, obey
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.choice import resume

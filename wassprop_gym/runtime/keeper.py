@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import Roster
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import Roster
 from wassprop_gym.episodes import account
 from wassprop_gym.episodes.following import empty_rest_plan
 from wassprop_gym.episodes.plans import Rest, empty_rest_work

@@ -3,8 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import driver
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import driver
 from wassprop_gym.runtime.belief import Belief
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.means import control, sketch, tube_is_hopeless

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.runtime.actions import Actions, Mask, values_of
 from wassprop_gym.runtime.queries import Queries
 

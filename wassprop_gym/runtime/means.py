@@ -2,7 +2,7 @@
 
 import math
 
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import Balls, center_mean
 from wassprop_gym.dynamics.graph.evaluation import run
 from wassprop_gym.hazards import is_violated, penetration

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array, as_vector
+from wassprop_gym._base.checks import Array, as_vector
 
 # Rounding to a type changes a number by at most this part of it. These types need no conversion.
 PLAIN = {np.dtype(np.float64): 0.0, np.dtype(np.float32): 2.0**-24, np.dtype(np.float16): 2.0**-11}

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from wassprop_gym._checks import Array
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.bounds.geometry import Geometry
 from wassprop_gym.dynamics.graph.nodes import Graph

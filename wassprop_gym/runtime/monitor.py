@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array, as_array
+from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls, copy_ball, empty_balls
 from wassprop_gym.dynamics.graph.evaluation import Tape, empty_tape
 from wassprop_gym.methods.linearized.step import (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.readings import BLURRED, MISSED, POINT, RESET, STEP, empty_readings

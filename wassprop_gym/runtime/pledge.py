@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._driving import Roster, driver, member
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.driving import Roster, driver, member
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.episodes.account import (
     ALARM,

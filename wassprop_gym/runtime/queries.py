@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import Roster, driver, member
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import Roster, driver, member
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.runtime.actions import Mask, admit
 from wassprop_gym.runtime.evidence import assumptions_hold
 from wassprop_gym.runtime.judgement import fall_back, judge, risk_of, set_frame

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.runtime.vectors import is_finite
 
 # What there is to do for an environment. A REVIEW only looks ahead, and reports.

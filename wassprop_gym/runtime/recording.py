@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import as_count
+from wassprop_gym._base.checks import as_count
 from wassprop_gym.dynamics.system import System
 
 

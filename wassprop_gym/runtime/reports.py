@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.episodes.account import Account
 from wassprop_gym.hazards import judge_means

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.terms import Terms, empty_terms
 from wassprop_gym.runtime.model import Model
 from wassprop_gym.runtime.outlook import Outlook, count_nodes, empty_outlook

@@ -6,8 +6,8 @@ needs Python, which then calls the same function.
 
 from typing import TYPE_CHECKING
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import Roster, driver, member
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import Roster, driver, member
 from wassprop_gym.runtime.actions import admit, cast, obey
 from wassprop_gym.runtime.belief import extend_trail, least_lost, turn_into_domain, update_belief
 from wassprop_gym.runtime.case import Case, Track

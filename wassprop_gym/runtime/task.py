@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._compile import interpreted
-from wassprop_gym._driving import Roster, driver, member
-from wassprop_gym._references import by_reference
+from wassprop_gym._jit.compile import interpreted
+from wassprop_gym._jit.driving import Roster, driver, member
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.geometry import is_fixed
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, HazardWork, empty_work, pack_spec

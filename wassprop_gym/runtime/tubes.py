@@ -2,7 +2,7 @@
 
 import math
 
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.bounds.geometry import at_step
 from wassprop_gym.bounds.probability import complement, near_target

@@ -2,8 +2,8 @@
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import driver
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import driver
 
 
 @driver

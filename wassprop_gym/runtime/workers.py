@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from wassprop_gym._compile import bind, entry, interpreted
+from wassprop_gym._jit.compile import bind, entry, interpreted
 from wassprop_gym.runtime.host import Host
 from wassprop_gym.runtime.scratch import Scratch
 

@@ -12,7 +12,7 @@ from stable_baselines3.common.preprocessing import is_image_space
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _NUMBERS = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 

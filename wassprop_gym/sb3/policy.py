@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 
-from wassprop_gym._checks import Array, as_array
-from wassprop_gym._threads import fork_safe_torch
+from wassprop_gym._base.checks import Array, as_array
+from wassprop_gym._base.threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.tracing import Original, TracingError, trace
 from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced, lift, lower

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_array, as_number
+from wassprop_gym._base.checks import Array, as_array, as_number
 from wassprop_gym.files.inert_pickle import read_inert
 from wassprop_gym.sb3.actor import Layout
 

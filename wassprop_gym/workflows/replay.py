@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.files.tables import located
 from wassprop_gym.logs.log import Log, Rows
 from wassprop_gym.logs.partial import belies, proves_violation

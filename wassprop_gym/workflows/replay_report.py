@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.files.cells import text_cell
 from wassprop_gym.files.text import printable
 from wassprop_gym.workflows.replay import SCALARS, VECTORS, Replayed

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array, as_count, as_number, as_vector
+from wassprop_gym._base.checks import Array, as_count, as_number, as_vector
 from wassprop_gym.certificates.problem import Problem, default_names
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System

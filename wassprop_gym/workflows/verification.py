@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from wassprop_gym._checks import require_type
+from wassprop_gym._base.checks import require_type
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.claims import claims_of, portable_claims, unsupported
 from wassprop_gym.certificates.problem import Problem

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from wassprop_gym._checks import Array, as_array
+from wassprop_gym._base.checks import Array, as_array
 
 
 def leaves(space: spaces.Space[Any]) -> Iterator[spaces.Space[Any]]:

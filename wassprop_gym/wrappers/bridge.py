@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from wassprop_gym._checks import Array, require_type
+from wassprop_gym._base.checks import Array, require_type
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.actions import product_actions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 
 _DEVIATIONS = 3.1

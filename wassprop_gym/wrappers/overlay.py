@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from PIL import Image, ImageDraw
 
-from wassprop_gym._checks import Array, as_count
+from wassprop_gym._base.checks import Array, as_count
 from wassprop_gym.wrappers import drawing
 from wassprop_gym.wrappers.drawing import BLUE, BORDER, ORANGE, RED
 from wassprop_gym.wrappers.infos import to_numpy

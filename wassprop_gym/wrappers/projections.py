@@ -16,7 +16,7 @@ from gymnasium.envs.classic_control.continuous_mountain_car import Continuous_Mo
 from gymnasium.envs.classic_control.mountain_car import MountainCarEnv
 from gymnasium.envs.classic_control.pendulum import PendulumEnv
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 Projection = Callable[[Array, float], Array]
 

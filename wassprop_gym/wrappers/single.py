@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import as_number
+from wassprop_gym._base.checks import as_number
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array, as_number
+from wassprop_gym._base.checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.tube import Tube

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import as_vector
+from wassprop_gym._base.checks import as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.wrappers.infos import Info

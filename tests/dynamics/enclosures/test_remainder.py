@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tests.random_formulas import JUMPING, LIPSCHITZ, OPERATIONS, SMOOTH, composition, network
-from wassprop_gym._compile import entry
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.dynamics.enclosures.remainder import (
     LEVELS,
     bound_remainders,

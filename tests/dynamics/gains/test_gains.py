@@ -5,7 +5,7 @@ import pytest
 
 from tests.random_formulas import ACTIVATIONS, LIPSCHITZ, composition, network, points_in
 from wassprop_gym import AmbiguityBall, Box, GaussianMixture, System
-from wassprop_gym._compile import entry
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.dynamics.gains.analysis import bound_gains
 from wassprop_gym.dynamics.gains.norms import max_norms
 from wassprop_gym.dynamics.gains.slopes import Gains, anchored_gain

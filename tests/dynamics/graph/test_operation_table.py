@@ -5,7 +5,7 @@ import pytest
 import scipy.special
 import torch
 
-from wassprop_gym._compile import entry
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import INPUT, NAMES, TEST, Node, build_graph

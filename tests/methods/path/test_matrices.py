@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from wassprop_gym._compile import entry
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.methods.path.funnel import enough_deviations
 from wassprop_gym.methods.path.matrices import dominate
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, inline_kernel, kernel, summing_kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, inline_kernel, kernel, summing_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.lines import enclose_by_lines
 from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, MAX, MIN, MUL, WHERE, Graph
 

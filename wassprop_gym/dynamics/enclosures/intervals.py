@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.forms import narrow
 from wassprop_gym.dynamics.graph.evaluation import as_rows
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MAX, MIN, MUL, WHERE, Graph, edge_owners

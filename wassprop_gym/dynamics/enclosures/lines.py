@@ -2,7 +2,7 @@
 
 import math
 
-from wassprop_gym._compile import inline_kernel, kernel
+from wassprop_gym._jit.compile import inline_kernel, kernel
 from wassprop_gym.dynamics.graph.nodes import CLIP, HINGE, POWER, TEST
 from wassprop_gym.dynamics.graph.operations import at, bend, bends_one_way, over
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._threads import fork_safe_torch
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.threads import fork_safe_torch
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes, enclose_slopes
 from wassprop_gym.dynamics.enclosures.lirpa_import import INSTALLING, require_lirpa
 from wassprop_gym.dynamics.graph.evaluation import evaluate

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel, summing_kernel
-from wassprop_gym._linalg import add_scaled, mix_rows
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import add_scaled, mix_rows
+from wassprop_gym._jit.compile import kernel, summing_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.gaussian import chi_tail, overshoot_moment
 from wassprop_gym.bounds.geometry import quadratic_form
 from wassprop_gym.dynamics.graph.evaluation import Tape, gather_layer

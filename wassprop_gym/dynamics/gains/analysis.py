@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes, is_network
 from wassprop_gym.dynamics.gains.layers import bound_layers
 from wassprop_gym.dynamics.gains.norms import max_norms

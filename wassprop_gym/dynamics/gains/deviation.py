@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import allocating_entry
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import allocating_entry
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.gains.norms import max_norms
 from wassprop_gym.dynamics.gains.piece_bounds import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph, edge_owners
 
 Indices = NDArray[np.int64]

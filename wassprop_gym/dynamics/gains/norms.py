@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _MOST_CORNERS = 512
 

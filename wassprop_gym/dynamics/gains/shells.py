@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import allocating_entry, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import allocating_entry, kernel
 from wassprop_gym.dynamics.enclosures.intervals import Slopes, enclose, enclose_slopes
 from wassprop_gym.dynamics.graph.nodes import Graph
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.references import by_reference
 
 
 @by_reference

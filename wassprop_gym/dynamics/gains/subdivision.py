@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose_slopes
 from wassprop_gym.dynamics.gains.norms import max_norms
 from wassprop_gym.dynamics.graph.evaluation import linearize

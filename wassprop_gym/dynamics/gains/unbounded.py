@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes
 from wassprop_gym.dynamics.gains.subdivision import inputs_of
 from wassprop_gym.dynamics.graph.nodes import LOG, MUL, NAMES, POWER, TAN, Graph, edge_owners

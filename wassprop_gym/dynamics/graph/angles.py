@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import AFFINE, COS, SIN, TAN, Graph
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph.nodes import (
     AFFINE,
     CLIP,

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel, summing_kernel
-from wassprop_gym._linalg import LONG, add_scaled, dot
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import LONG, add_scaled, dot
+from wassprop_gym._jit.compile import entry, kernel, summing_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MAX, MIN, MUL, WHERE, Graph
 from wassprop_gym.dynamics.graph.operations import at
 

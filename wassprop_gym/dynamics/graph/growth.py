@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose_nodes
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, list_nodes

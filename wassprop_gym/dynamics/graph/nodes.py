@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._references import by_reference
+from wassprop_gym._jit.references import by_reference
 
 INPUT = 0
 AFFINE = 1  # p + sum of weight * argument; a constant if there is no argument

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph import nodes as graph
 from wassprop_gym.dynamics.graph.operations import OPERATIONS
 from wassprop_gym.dynamics.tracing.errors import TracingError

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array
-from wassprop_gym._threads import fork_safe_torch
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
 from wassprop_gym.dynamics.tracing.errors import RANDOMNESS, MismatchError, TracingError

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph.nodes import TEST
 from wassprop_gym.dynamics.tracing.arrays import Recorder, TracedArray, lift, lower
 from wassprop_gym.dynamics.tracing.constructors import Constructors, replaced

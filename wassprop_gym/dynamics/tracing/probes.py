@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nodes

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.tracing.arrays import TracedArray, lift
 from wassprop_gym.dynamics.tracing.constructors import substituted
 from wassprop_gym.dynamics.tracing.errors import TracingError, WrongLibraryError

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_count, as_vector
-from wassprop_gym._threads import fork_safe_torch
+from wassprop_gym._base.checks import Array, as_count, as_vector
+from wassprop_gym._base.threads import fork_safe_torch
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing.comparison import Original
 from wassprop_gym.dynamics.tracing.errors import (

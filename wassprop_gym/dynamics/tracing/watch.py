@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, TypeVar
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.tracing.errors import REFUSALS, SwallowedError, TracingError, is_users
 
 T = TypeVar("T")

@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from wassprop_gym._checks import as_count
-from wassprop_gym._progress import progress_bar
+from wassprop_gym._base.checks import as_count
+from wassprop_gym._base.progress import progress_bar
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.learning.exploration.explorer import Explorer
 from wassprop_gym.learning.exploration.proposals import Controller

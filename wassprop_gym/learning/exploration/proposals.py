@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array, as_vector
+from wassprop_gym._base.checks import Array, as_vector
 from wassprop_gym.learning.exploration.simulator import Simulator
 
 Controller = Callable[[Array], Any]

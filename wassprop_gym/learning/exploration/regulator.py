@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.exploration.simulator import Simulator
 from wassprop_gym.learning.model.transitions import Transitions, wrapped
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.exploration.simulator import Simulator
 from wassprop_gym.learning.model.fit import Setting, fit_transitions
 from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, with_enough_episodes

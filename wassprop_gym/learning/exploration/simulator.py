@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from wassprop_gym._checks import Array, as_vector, require_type
+from wassprop_gym._base.checks import Array, as_vector, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import read_angles
 from wassprop_gym.learning.model.transitions import Transitions, read_transitions

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.neighbors import KDTree
 from sklearn.tree import DecisionTreeRegressor
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.search import usual_changes, usual_residuals
 from wassprop_gym.learning.model.terms import standard_factors
 from wassprop_gym.learning.model.transitions import Mask, Transitions

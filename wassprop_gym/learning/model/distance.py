@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.search import usual_changes
 from wassprop_gym.learning.model.terms import Factor, standard_factors
 from wassprop_gym.learning.model.transitions import Mask, Transitions

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linprog
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.coverage import Fence
 from wassprop_gym.learning.model.distance import Distance, fit_distance
 from wassprop_gym.learning.model.terms import Model

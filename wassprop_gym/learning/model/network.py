@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.search import (
     is_better,
     refit,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.search import row_weights, usual_changes
 from wassprop_gym.learning.model.terms import Model, columns
 from wassprop_gym.learning.model.transitions import Mask, Transitions

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.terms import (
     Factor,
     Model,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.model.transitions import Mask, Transitions
 
 Term = tuple[int, ...]  # the sorted indices of its factors; () is the constant 1

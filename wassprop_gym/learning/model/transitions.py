@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wassprop_gym._checks import Array, as_array
+from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.dynamics.system import read_angles
 
 Mask = NDArray[np.bool_]

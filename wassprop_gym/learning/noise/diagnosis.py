@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 _LEAST_SHARE = 0.05
 _FALSE_ALARM = 1e-4

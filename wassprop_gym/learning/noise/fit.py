@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._checks import Array, as_array, as_count, as_number, as_vector
+from wassprop_gym._base.checks import Array, as_array, as_count, as_number, as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.learning.noise.distance import max_distance
 from wassprop_gym.learning.noise.margins import estimated_margin, guaranteed_margin

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import GaussianMixture
 
 _RESAMPLES = 64

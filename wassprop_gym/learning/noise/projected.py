@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.learning.noise.fit import restore_ball
 from wassprop_gym.learning.noise.margins import estimated_margin

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.methods.grid.cell_kernels import add_shifts
 from wassprop_gym.methods.grid.cells import MAX_DIM, Indices, Mask
 

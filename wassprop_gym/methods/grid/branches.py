@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.nodes import (
     AFFINE,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import allocating_entry, entry, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import allocating_entry, entry, kernel
 from wassprop_gym.methods.grid.cells import Indices
 
 

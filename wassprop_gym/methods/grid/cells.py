@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array, as_count
+from wassprop_gym._base.checks import Array, as_count
 from wassprop_gym.regions import Box, Moving, ReachAvoid, Region
 from wassprop_gym.regions.reading import Reading, read_region
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.gains.shells import climb, farthest, segments
 from wassprop_gym.dynamics.graph.evaluation import evaluate

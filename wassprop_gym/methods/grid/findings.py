@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.findings import Chances, Findings, Means, ball_means, tighten_rising

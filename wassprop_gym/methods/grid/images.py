@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose, enclose_slopes
 from wassprop_gym.dynamics.graph.nodes import AFFINE, INPUT, WHERE, Graph
 from wassprop_gym.dynamics.system import System

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.methods.grid.blur import independent_directions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.grid.blur import DEVIATIONS

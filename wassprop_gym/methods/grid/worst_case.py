@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.methods.grid.blur import Blur, Span, as_triples, as_volume
 from wassprop_gym.methods.grid.cell_kernels import box_minima, cheapest_moves

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.bounds.gaussian import overshoot_moment
 from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, pack_ball

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, inline_kernel, summing_kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, inline_kernel, summing_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.intervals import max_bends
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import NODE, Graph

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel, summing_kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel, summing_kernel
 from wassprop_gym.methods.levels.lattice import (
     MARGIN,
     NORMALS,

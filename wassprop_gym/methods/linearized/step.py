@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
-from wassprop_gym._linalg import quick_eigenvalue, transform
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import quick_eigenvalue, transform
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.bounds.probability import bound_failure

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import interpreted, kernel
-from wassprop_gym._linalg import spectral_norm
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import spectral_norm
+from wassprop_gym._jit.compile import interpreted, kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, normal_cdf, tail_moment
 from wassprop_gym.dynamics.enclosures.intervals import (
     Intervals,

@@ -12,8 +12,8 @@ bracket is left as the neuron's own error. A trained network is far flatter than
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.dynamics.graph.nodes import TANH, Graph
 from wassprop_gym.dynamics.graph.operations import at, bend
 from wassprop_gym.methods.path.relaxation import Forms

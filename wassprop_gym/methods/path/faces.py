@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.geometry import (
     AVOID,
     STAY_IN,

@@ -24,9 +24,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel, row_kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel, row_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.methods.path.matrices import dominate
 from wassprop_gym.methods.path.sources import Source
 

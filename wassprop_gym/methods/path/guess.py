@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.bounds.geometry import Geometry, at_step, quadratic_form
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.methods.path.faces import Faces, View, half_spaces

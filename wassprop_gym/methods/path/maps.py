@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MUL, WHERE, Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import algebra

@@ -2,8 +2,8 @@
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel, row_kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel, row_kernel
 
 _LIFT = 1e-12  # of each diagonal entry; it makes a singular matrix definite
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry
 from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
 from wassprop_gym.dynamics.system import System

@@ -19,10 +19,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel
-from wassprop_gym._linalg import largest_eigenvalue
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import largest_eigenvalue
+from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.gaussian import normal_cdf, normal_density
 from wassprop_gym.methods.path.faces import Faces
 from wassprop_gym.methods.path.matrices import factor, pull_back, solve_lower, solve_transposed

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import inline_kernel, kernel, row_kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import inline_kernel, kernel, row_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.lines import enclose_by_lines
 from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, MAX, MIN, MUL, WHERE, Graph
 from wassprop_gym.dynamics.graph.operations import at

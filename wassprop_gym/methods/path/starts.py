@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.methods.path.offline import PathBound, PathFindings
 from wassprop_gym.methods.task import Task
 from wassprop_gym.regions import Box

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel, row_kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel, row_kernel
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
 from wassprop_gym.methods.path.curvature import LEAST_NEURONS, cancel_curvature
 from wassprop_gym.methods.path.funnel import MERGED, Funnel, add_source, carry, measure_axes

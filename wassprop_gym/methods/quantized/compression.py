@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import allocating_entry
-from wassprop_gym._threads import serial_sklearn
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.threads import serial_sklearn
+from wassprop_gym._jit.compile import allocating_entry
 from wassprop_gym.dynamics.gains.power_mean import power_mean
 from wassprop_gym.methods.quantized.ties import warp
 

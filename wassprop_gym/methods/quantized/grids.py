@@ -7,8 +7,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array, frozen
-from wassprop_gym._compile import allocating_entry, kernel
+from wassprop_gym._base.checks import Array, frozen
+from wassprop_gym._jit.compile import allocating_entry, kernel
 from wassprop_gym.methods.quantized.ties import TILT, uneven
 
 _TABULATED = 24

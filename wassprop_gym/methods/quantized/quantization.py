@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import allocating_entry, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import allocating_entry, kernel
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.dynamics.gains.power_mean import power_mean
 from wassprop_gym.methods.quantized.compression import Discrete, compress

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 from wassprop_gym.bounds.probability import max_hazard_probability
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, pack_ball
 from wassprop_gym.dynamics.gains.deviation import GainBound

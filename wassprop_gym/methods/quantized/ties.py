@@ -7,7 +7,7 @@ choice is sound, because errors are measured after it is made.
 
 import numpy as np
 
-from wassprop_gym._checks import Array
+from wassprop_gym._base.checks import Array
 
 TILT = 1e-6  # far above rounding, and far below what affects tightness
 

@@ -2,8 +2,8 @@
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import driver
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import driver
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.judgement import HOPELESS
 from wassprop_gym.runtime.search.trials import Search, attempt, diagonal, margin

@@ -4,7 +4,7 @@ Line searches and steps along the risk's gradient move to the edge of the certif
 makes sure that no other part of that set is nearer.
 """
 
-from wassprop_gym._driving import driver
+from wassprop_gym._jit.driving import driver
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.judgement import HOPELESS, judge, judged_map
 from wassprop_gym.runtime.lookahead import EITHER, GUESSED, UNDECIDED

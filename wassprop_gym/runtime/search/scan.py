@@ -2,7 +2,7 @@
 
 import math
 
-from wassprop_gym._driving import driver
+from wassprop_gym._jit.driving import driver
 from wassprop_gym.runtime.actions import Actions, obey
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.judgement import place

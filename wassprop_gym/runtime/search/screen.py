@@ -7,8 +7,8 @@ suggests an action, which is then judged against all. A bad pick costs time, and
 import math
 from typing import Any
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import entry, kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.bounds.geometry import AVOID, IGNORED, STAY_IN, Geometry, depth, slack
 from wassprop_gym.runtime.belief import Belief

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wassprop_gym._checks import Array
-from wassprop_gym._driving import driver
-from wassprop_gym._references import by_reference
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
 from wassprop_gym.runtime.actions import admit, obey
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.judgement import HOPELESS, Frame, empty_frame, judge

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wassprop_gym._driving import driver
+from wassprop_gym._jit.driving import driver
 from wassprop_gym.runtime.case import Case
 from wassprop_gym.runtime.search.trials import Search, attempt, has_found, margin
 from wassprop_gym.runtime.vectors import copy_vector, distance

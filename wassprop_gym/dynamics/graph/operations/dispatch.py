@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from wassprop_gym._compile import inline_kernel, interpreted, kernel
+from wassprop_gym._jit.compile import inline_kernel, interpreted, kernel
 from wassprop_gym.dynamics.graph.operations.operation import UNDEFINED, Operation
 
 

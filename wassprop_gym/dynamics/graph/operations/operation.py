@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from wassprop_gym._compile import kernel
+from wassprop_gym._jit.compile import kernel
 
 Jet = tuple[float, float, float]
 Span = tuple[float, float, float, float]

@@ -2,7 +2,7 @@
 
 import math
 
-from wassprop_gym._compile import kernel
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.dynamics.graph.nodes import POWER
 from wassprop_gym.dynamics.graph.operations.operation import UNDEFINED, Growth, Jet, Operation, Span
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wassprop_gym._compile import kernel
+from wassprop_gym._jit.compile import kernel
 from wassprop_gym.dynamics.graph.nodes import ATAN, COS, SIN, TAN
 from wassprop_gym.dynamics.graph.operations.operation import (
     UNDEFINED,

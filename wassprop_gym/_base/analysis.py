@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
-    from wassprop_gym._checks import Array
+    from wassprop_gym._base.checks import Array
     from wassprop_gym.distributions import AmbiguityBall
     from wassprop_gym.regions import Region
 

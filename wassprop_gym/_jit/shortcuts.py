@@ -1,4 +1,4 @@
-"""With `_lowering.py`, every use of Numba that it does not document. Each only saves time.
+"""With `lowering.py`, every use of Numba that it does not document. Each only saves time.
 
 They are taken on the releases in `_RELEASES`, which `tests/kernels/test_shortcuts.py` has passed
 on. Any other release, or `WASSPROP_PLAIN_NUMBA=1`, takes the documented road to the same results.
@@ -35,7 +35,7 @@ if TESTED:
     from numba.core.typed_passes import NativeLowering, NopythonTypeInference
     from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
-    from wassprop_gym._lowering import ShortLower, is_plain_choice
+    from wassprop_gym._jit.lowering import ShortLower, is_plain_choice
 
     class _Remembering:
         """Numba's typing context, which is asked the same few questions many thousand times."""

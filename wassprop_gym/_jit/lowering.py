@@ -4,7 +4,7 @@ Numba writes some thirty instructions for an index and seventy for a loop over a
 it to LLVM to take them out again. That is most of a compile. Here an array, a tuple or a range
 stays a list of its parts until something needs it whole. The meaning is Numba's own, negative
 indices included, and all that is not recognised is left to Numba. It is only for kernels that count
-no references. Like `_shortcuts.py`, which decides whether to use it, it relies on private
+no references. Like `shortcuts.py`, which decides whether to use it, it relies on private
 interfaces.
 """
 

@@ -16,7 +16,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from wassprop_gym._shortcuts import TESTED
+from wassprop_gym._jit.shortcuts import TESTED
 
 
 @functools.cache

@@ -14,9 +14,9 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from wassprop_gym._cache import Entry, cache_root
-from wassprop_gym._shortcuts import compile_inner
-from wassprop_gym._uncompiled import as_entry, as_kernel
+from wassprop_gym._jit.cache import Entry, cache_root
+from wassprop_gym._jit.shortcuts import compile_inner
+from wassprop_gym._jit.uncompiled import as_entry, as_kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 

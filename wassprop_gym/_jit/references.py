@@ -28,7 +28,7 @@ from numba.extending import (
     unbox,
 )
 
-from wassprop_gym import _shortcuts
+from wassprop_gym._jit import shortcuts
 
 T = TypeVar("T", bound=type)
 
@@ -187,11 +187,11 @@ def by_reference(tuple_class: T) -> T:
     names = {name: getattr(tuple_class, name) for name in ("__module__", "__qualname__", "__doc__")}
     marked: Any = type(tuple_class.__name__, (tuple_class, _Pinned), names)
     typeof_impl.register(marked)(lambda structure, context: structure._kind)
-    if not _shortcuts.TESTED:
+    if not shortcuts.TESTED:
         for name in marked._fields:
             _declare_field(name)
     return cast(T, marked)
 
 
-if _shortcuts.TESTED:
-    _shortcuts.read_fields_in_place(_Reference, _read_field)
+if shortcuts.TESTED:
+    shortcuts.read_fields_in_place(_Reference, _read_field)

@@ -13,8 +13,8 @@ import numpy as np
 from numba.extending import intrinsic, overload, typeof_impl
 from numpy.typing import NDArray
 
-from wassprop_gym._compile import kernel
-from wassprop_gym._references import by_reference
+from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.references import by_reference
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -12,8 +12,8 @@ from typing import Any
 import numba
 from numba.extending import typeof_impl
 
-from wassprop_gym._fingerprint import fingerprint
-from wassprop_gym._shortcuts import compile_entry, compile_inner, machine_code
+from wassprop_gym._jit.fingerprint import fingerprint
+from wassprop_gym._jit.shortcuts import compile_entry, compile_inner, machine_code
 
 
 @functools.cache

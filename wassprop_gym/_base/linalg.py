@@ -2,8 +2,8 @@
 
 import math
 
-from wassprop_gym._checks import Array
-from wassprop_gym._compile import kernel, summing_kernel
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.compile import kernel, summing_kernel
 
 LONG = 8  # the length from which a loop gains by vector instructions
 
