@@ -22,7 +22,7 @@ from wassprop_gym._jit.shortcuts import TESTED
 @functools.cache
 def _machinery() -> bytes:
     """Return the modules that decide how kernels are compiled, and the versions behind them."""
-    sources = sorted(Path(__file__).parent.glob("_[a-z]*.py"))
+    sources = sorted(Path(__file__).parent.glob("*.py"))
     texts = [text for path in sources if b"numba" in (text := path.read_bytes())]
     return b"".join([f"{numba.__version__} {np.__version__} {TESTED}".encode(), *texts])
 
