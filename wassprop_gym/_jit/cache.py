@@ -13,6 +13,7 @@ import numba
 from numba.extending import typeof_impl
 
 from wassprop_gym._jit.fingerprint import fingerprint
+from wassprop_gym._jit.progress import with_progress
 from wassprop_gym._jit.shortcuts import compile_entry, compile_inner, machine_code
 
 
@@ -57,6 +58,12 @@ class Entry:
         return None if root is None else root / fingerprint(self)
 
     def _open(self) -> Any:
+        dispatcher = self._new_dispatcher()
+        # A call with new types comes this way too.
+        dispatcher.compile = with_progress(dispatcher.compile, cache_root())
+        return dispatcher
+
+    def _new_dispatcher(self) -> Any:
         if self.folder is None:
             return compile_entry(self.py_func, **self.targetoptions)
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)

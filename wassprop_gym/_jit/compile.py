@@ -6,15 +6,12 @@ memory, which frees the hot path from reference counting. Off that path, an `all
 create arrays. No kernel assumes finite numbers: the bounds rely on infinities and NaN.
 """
 
-import gc
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 
-from wassprop_gym._jit.cache import Entry, cache_root
+from wassprop_gym._jit.cache import Entry
 from wassprop_gym._jit.shortcuts import compile_inner
 from wassprop_gym._jit.uncompiled import as_entry, as_kernel
 
@@ -22,37 +19,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without these, a kernel inherits the options of its first caller.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
-
-
-class _Notice(event.Listener):
-    """Explain the pause when one of our kernels is not in the cache, and shorten it.
-
-    A compile makes millions of objects that live until its end, so collecting garbage waits.
-    """
-
-    said = False
-    collects_after: Any = None
-
-    def on_start(self, compilation: Any) -> None:
-        dispatcher = compilation.data["dispatcher"]
-        if not dispatcher.__module__.startswith("wassprop_gym"):
-            return
-        if gc.isenabled():
-            self.collects_after = dispatcher
-            gc.disable()
-        if not self.said:
-            self.said = True
-            root = cache_root()
-            where = f"They are cached in {root}" if root else "Set NUMBA_CACHE_DIR to cache them"
-            print(f"wassprop-gym: compiling kernels (up to a minute). {where}.", file=sys.stderr)
-
-    def on_end(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] is self.collects_after:
-            self.collects_after = None
-            gc.enable()
-
-
-event.register("numba:compile", _Notice())
 
 
 def kernel(function: F, **options: Any) -> F:
