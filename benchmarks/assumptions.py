@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.measure import report
-from tests import alarm_runs
+from benchmarks.oracles import alarm_runs
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import noisy_pendulum
 

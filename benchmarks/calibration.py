@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.measure import report, seconds
 from benchmarks.memory import peak_megabytes
-from tests.noise_laws import Law
+from benchmarks.oracles.noise_laws import Law
 from wassprop_gym.learning.noise.fit import fit_noise
 
 

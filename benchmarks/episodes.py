@@ -12,8 +12,8 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.measure import report, step_times
+from benchmarks.oracles.cart import manual_cart
 from benchmarks.versions import Version, add_options
-from tests.systems import manual_cart
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import Controller, noisy_pendulum
 

@@ -6,14 +6,14 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.measure import report
-from tests.grid_attacks import (
+from benchmarks.oracles.grid_attacks import (
     EXACT_WORST_CASES,
     adversaries,
     count_beaten,
     grid_alone,
     random_switching_problem,
 )
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 
 RANDOM_SYSTEMS = 90
 

@@ -1,7 +1,7 @@
 """How far the shield's replacements are from the nearest certified action, found by brute force."""
 
 from benchmarks.measure import report
-from tests.least_intervention import cart_task, excesses, hopping_task, navigation_task
+from benchmarks.oracles.least_intervention import cart_task, excesses, hopping_task, navigation_task
 
 
 def main() -> None:

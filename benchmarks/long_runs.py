@@ -9,7 +9,7 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.measure import bare_step_seconds, report, seconds
-from tests import adversaries
+from benchmarks.oracles import adversaries
 from wassprop_gym import envs
 from wassprop_gym.methods.auto import AutoStep
 from wassprop_gym.methods.quantized.step import QuantizedStep

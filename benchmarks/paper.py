@@ -17,8 +17,8 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.measure import report
+from benchmarks.oracles import adversaries
 from benchmarks.paper_figure import draw
-from tests import adversaries
 from wassprop_gym import envs
 
 STEPS = 20

@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Circle, Patch, Rectangle
 
 import wassprop_gym as wp
-from tests import adversaries
+from benchmarks.oracles import adversaries
 from wassprop_gym import envs
 from wassprop_gym.plots.canvas import GREY, draw_regions, new_figure, save_figure
 

@@ -6,7 +6,7 @@ Run: python -m benchmarks.promise [--episodes 5000]
 import argparse
 
 from benchmarks.measure import report
-from tests.kicked_tasks import TASKS, attack
+from benchmarks.oracles.kicked_tasks import TASKS, attack
 
 RISK = 0.01
 

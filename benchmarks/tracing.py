@@ -7,7 +7,7 @@ own comparisons are left out, so that they cannot hide a fault. The status is 1 
 import sys
 from collections import Counter
 
-from tests.random_programs import POINTS, judge
+from benchmarks.oracles.random_programs import POINTS, judge
 
 
 def main(count: int) -> int:

@@ -15,7 +15,7 @@ import wassprop_gym as wp
 from benchmarks.campaign.layout import place_domain, place_spec
 from benchmarks.campaign.maps import EXTENT, KINDS, RandomMap, random_map, random_policy
 from benchmarks.campaign.simulation import Process
-from tests.random_maps import random_mixture
+from benchmarks.oracles.random_maps import random_mixture
 from wassprop_gym._base.checks import Array
 
 # Each method of `certify` and each mode of the monitor, with its share of the cases.

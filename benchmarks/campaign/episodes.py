@@ -20,7 +20,7 @@ from benchmarks.campaign.oracle import hazards_of
 from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.steep import point
 from benchmarks.campaign.verdicts import Verdict
-from tests.adversaries import unit
+from benchmarks.oracles.adversaries import unit
 from wassprop_gym._base.checks import Array
 
 ROUTES = ("continuous", "discrete")

@@ -16,7 +16,7 @@ from benchmarks.campaign.layout import place_domain, place_spec
 from benchmarks.campaign.maps import EXTENT, KINDS, random_map, random_policy
 from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.verdicts import Verdict, attack
-from tests.random_formulas import LIPSCHITZ, OPERATIONS
+from benchmarks.oracles.random_formulas import LIPSCHITZ, OPERATIONS
 
 ROUTES = ("invariant", "quantized", "auto", "path", "planar")
 

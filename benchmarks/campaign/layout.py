@@ -4,7 +4,7 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks.campaign.simulation import Process, simulate
-from tests.adversaries import unit
+from benchmarks.oracles.adversaries import unit
 from wassprop_gym._base.checks import Array
 from wassprop_gym.regions import Region
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tests.random_formulas import JUMPING, KINKED, OPERATIONS, SINGULAR, SMOOTH
-from tests.random_maps import random_matrix
+from benchmarks.oracles.random_formulas import JUMPING, KINKED, OPERATIONS, SINGULAR, SMOOTH
+from benchmarks.oracles.random_maps import random_matrix
 from wassprop_gym._base.checks import Array
 
 KINDS = ("affine", "smooth", "saturated", "switching")

@@ -78,7 +78,7 @@ def _drop_in_turn(names: list[str], systems: int, seed: int) -> bool:
 def show_teeth(names: list[str], systems: int, seed: int) -> bool:
     """Tell whether each of these terms is noticed within so many systems."""
     with tempfile.TemporaryDirectory() as folder:
-        for package in ("wassprop_gym", "benchmarks", "tests"):
+        for package in ("wassprop_gym", "benchmarks"):
             ignored = shutil.ignore_patterns("__pycache__")
             shutil.copytree(ROOT / package, Path(folder, package), ignore=ignored)
         Path(folder, "term_switch.py").write_text(_SWITCH, encoding="utf-8")

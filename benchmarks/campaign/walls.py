@@ -10,7 +10,7 @@ import wassprop_gym as wp
 from benchmarks.campaign.hunters import hunters
 from benchmarks.campaign.simulation import Process, simulate
 from benchmarks.campaign.tangents import Faces, Tangents, linearize
-from tests.adversaries import unit
+from benchmarks.oracles.adversaries import unit
 from wassprop_gym._base.checks import Array
 from wassprop_gym.regions import Region
 

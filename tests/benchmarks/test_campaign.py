@@ -21,8 +21,8 @@ from benchmarks.campaign.tangents import find_faces, linearize
 from benchmarks.campaign.teeth import ROOT, source_of
 from benchmarks.campaign.terms import TERMS
 from benchmarks.campaign.verdicts import attack
-from tests.random_formulas import OPERATIONS
-from tests.random_maps import gaussian_ball, random_mixture
+from benchmarks.oracles.random_formulas import OPERATIONS
+from benchmarks.oracles.random_maps import gaussian_ball, random_mixture
 from wassprop_gym.dynamics.graph.nodes import NAMES
 
 PAIRS = [(k, r) for k in KINDS for r in ROUTES if (k, r) != ("switching", "linearized")]

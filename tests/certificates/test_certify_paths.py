@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 from wassprop_gym.methods.table import METHODS, find_method
 
 

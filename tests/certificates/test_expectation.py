@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import wassprop_gym as wp
-from tests import adversaries
-from tests.random_maps import gaussian_ball, random_mixture, random_network
+from benchmarks.oracles import adversaries
+from benchmarks.oracles.random_maps import gaussian_ball, random_mixture, random_network
 
 ON_THE_LINE = {
     "kink": np.abs,

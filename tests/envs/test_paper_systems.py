@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from tests.adversaries import nominal, simulate
+from benchmarks.oracles.adversaries import nominal, simulate
 from wassprop_gym import envs
 
 IDS = [

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.kicked_tasks import TASKS, attack
+from benchmarks.oracles.kicked_tasks import TASKS, attack
 from tests.systems import manual_cart
 from wassprop_gym.envs.episodes import noisy_pendulum
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
-from tests.noise_laws import Law
+from benchmarks.oracles.noise_laws import Law
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.learning.noise import margins
 from wassprop_gym.learning.noise.diagnosis import explained_share

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from tests.grid_attacks import (
+from benchmarks.oracles.grid_attacks import (
     EXACT_WORST_CASES,
     adversaries,
     count_beaten,
     grid_alone,
     random_switching_problem,
 )
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import adversaries
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles import adversaries
+from benchmarks.oracles.random_maps import gaussian_ball
 from wassprop_gym import envs
 
 NOISE = gaussian_ball([0.1, 0], 0.01, 0.02)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import adversaries
-from tests.random_formulas import LIPSCHITZ, composition, points_in
+from benchmarks.oracles import adversaries
+from benchmarks.oracles.random_formulas import LIPSCHITZ, composition, points_in
 from wassprop_gym.dynamics.tracing import trace
 from wassprop_gym.methods.levels import polygons
 from wassprop_gym.methods.levels.chain import follow_levels

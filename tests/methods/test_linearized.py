@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import adversaries
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles import adversaries
+from benchmarks.oracles.random_maps import gaussian_ball
 
 BIMODAL = wp.GaussianMixture(
     [0.4, 0.6], [[0.03, 0], [-0.02, 0]], [np.diag([1e-4, 0]), [[2e-4, 1e-4], [1e-4, 1e-4]]]

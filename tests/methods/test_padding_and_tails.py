@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 from wassprop_gym._jit.compile import interpreted
 from wassprop_gym.bounds.gaussian import FAR, FAR_TAIL, chi_tail, tail_moment
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball, random_matrix
+from benchmarks.oracles.random_maps import gaussian_ball, random_matrix
 from wassprop_gym import envs
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.methods.auto import AutoStep

@@ -11,7 +11,7 @@ from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import wassprop_gym as wp
-from tests.random_maps import random_mixture
+from benchmarks.oracles.random_maps import random_mixture
 from wassprop_gym.methods.quantized.compression import compress
 from wassprop_gym.methods.quantized.grids import cell_moments, share_locations
 from wassprop_gym.methods.quantized.quantization import max_distance, quantize

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 
 
 @pytest.mark.parametrize(("a", "b"), list(itertools.product([0.2, 0.4], [0.1, 0.5])))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import adversaries
-from tests.random_maps import (
+from benchmarks.oracles import adversaries
+from benchmarks.oracles.random_maps import (
     ACTIVATIONS,
     gaussian_ball,
     random_mixture,

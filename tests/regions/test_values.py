@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import wassprop_gym as wp
-from tests.grid_attacks import EXACT_WORST_CASES
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.grid_attacks import EXACT_WORST_CASES
+from benchmarks.oracles.random_maps import gaussian_ball
 
 MIXTURE = wp.GaussianMixture(
     [0.3, 0.7], [[0, 1], [2, -1]], [[[1, 0.8], [0.8, 1]], [[0.25, 0.5], [0.5, 1]]]

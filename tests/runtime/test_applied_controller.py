@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 from tests.spaces_only import SpacesOnly
 
 NOISE, ORIGIN = gaussian_ball([0], 1e-4, 1e-4), gaussian_ball([0], 0, 0)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import alarm_runs
-from tests.alarm_runs import DEVIATION, NOISE, SPEC
+from benchmarks.oracles import alarm_runs
+from benchmarks.oracles.alarm_runs import DEVIATION, NOISE, SPEC
 
 
 @pytest.mark.parametrize("adversary", alarm_runs.AT_THE_EDGE)

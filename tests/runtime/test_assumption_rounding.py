@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 
 NOTHING = wp.ReachAvoid()
 

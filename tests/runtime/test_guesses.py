@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.least_intervention import excesses, navigation_task
+from benchmarks.oracles.least_intervention import excesses, navigation_task
 from wassprop_gym.envs import navigation
 
 

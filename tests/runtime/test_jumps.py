@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import adversaries
+from benchmarks.oracles import adversaries
 from wassprop_gym.methods.quantized.step import QuantizedStep
 
 SPIRAL = wp.envs.double_spiral().system

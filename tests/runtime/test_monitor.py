@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import adversaries
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles import adversaries
+from benchmarks.oracles.random_maps import gaussian_ball
 from tests.systems import CART, TRACK, brake, cart
 
 INITIAL = gaussian_ball([0.5, 0.3], 1e-3, 0.01)

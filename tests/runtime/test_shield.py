@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests import least_intervention
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles import least_intervention
+from benchmarks.oracles.random_maps import gaussian_ball
 from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, brake
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 
 
 def test_an_action_on_a_threshold_is_never_certified_for_the_wrong_branch():

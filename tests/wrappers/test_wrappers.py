@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 from tests.systems import CART, STEPPED_CART, TRACK, CartEnv, brake
 
 NAMES = ["SafetyMonitor", "SafetyShield"]

@@ -6,12 +6,9 @@ that need, and the package's root joins the two. So no value depends on what is 
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from wassprop_gym._base.checks import Array
-    from wassprop_gym.distributions import AmbiguityBall
-    from wassprop_gym.regions import Region
+from wassprop_gym._base.checks import Array
 
 
 class Features(Protocol):
@@ -21,13 +18,13 @@ class Features(Protocol):
     def size(self) -> int: ...
 
     @property
-    def affine(self) -> "tuple[Array, Array] | None":
+    def affine(self) -> tuple[Array, Array] | None:
         """The matrix and the offset, if the function is affine."""
 
-    def __call__(self, states: "Array") -> "Array":
+    def __call__(self, states: Array) -> Array:
         """Map `(..., n)` to `(..., size)`."""
 
-    def enclose(self, low: "Array", high: "Array") -> "tuple[Array, Array]":
+    def enclose(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Bound the outputs over boxes of states, one to a row."""
 
     def require_periodic(self, angles: Sequence[int]) -> None:
@@ -35,13 +32,15 @@ class Features(Protocol):
 
 
 class Analysis(Protocol):
+    """`ball` is an `AmbiguityBall`, and `regions` holds `Region`s. Both import this module."""
+
     def trace_features(self, of: Callable[..., Any], dim: int) -> Features: ...
 
-    def max_probability(self, ball: "AmbiguityBall", regions: "Sequence[Region]") -> float: ...
+    def max_probability(self, ball: Any, regions: Sequence[Any]) -> float: ...
 
-    def min_probability(self, ball: "AmbiguityBall", regions: "Sequence[Region]") -> float: ...
+    def min_probability(self, ball: Any, regions: Sequence[Any]) -> float: ...
 
-    def max_expectation(self, ball: "AmbiguityBall", g: Callable[..., Any]) -> float: ...
+    def max_expectation(self, ball: Any, g: Callable[..., Any]) -> float: ...
 
 
 _load: Callable[[], Analysis]

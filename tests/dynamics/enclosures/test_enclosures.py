@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 import torch
 
-from tests.random_formulas import JUMPING, LIPSCHITZ, OPERATIONS, SMOOTH, composition, points_in
+from benchmarks.oracles.random_formulas import (
+    JUMPING,
+    LIPSCHITZ,
+    OPERATIONS,
+    SMOOTH,
+    composition,
+    points_in,
+)
 from wassprop_gym.dynamics.enclosures.intervals import enclose, enclose_slopes
 from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.tracing import trace

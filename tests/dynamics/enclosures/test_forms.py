@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.dynamics.enclosures.test_enclosures import check_enclosures, random_map, single
-from tests.random_formulas import (
+from benchmarks.oracles.random_formulas import (
     ACTIVATIONS,
     LIPSCHITZ,
     OPERATIONS,
@@ -12,6 +11,7 @@ from tests.random_formulas import (
     network,
     points_in,
 )
+from tests.dynamics.enclosures.test_enclosures import check_enclosures, random_map, single
 from wassprop_gym.dynamics.enclosures import forms, intervals
 from wassprop_gym.dynamics.enclosures.intervals import enclose, max_bends
 from wassprop_gym.dynamics.tracing import trace

@@ -9,7 +9,7 @@ import types
 import numpy as np
 import pytest
 
-from tests.random_formulas import ACTIVATIONS, network, points_in
+from benchmarks.oracles.random_formulas import ACTIVATIONS, network, points_in
 from wassprop_gym import AmbiguityBall, Box, GaussianMixture, ReachAvoid, System, certify
 from wassprop_gym.dynamics.enclosures import lirpa
 from wassprop_gym.dynamics.graph.evaluation import linearize

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.random_formulas import JUMPING, LIPSCHITZ, OPERATIONS, SMOOTH, composition, network
+from benchmarks.oracles.random_formulas import (
+    JUMPING,
+    LIPSCHITZ,
+    OPERATIONS,
+    SMOOTH,
+    composition,
+    network,
+)
 from wassprop_gym._jit.compile import entry
 from wassprop_gym.dynamics.enclosures.remainder import (
     LEVELS,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball, random_network, random_piecewise
+from benchmarks.oracles.random_maps import gaussian_ball, random_network, random_piecewise
 from wassprop_gym import envs
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.gains.pieces import split_pieces

@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 
-from tests.random_formulas import ACTIVATIONS, LIPSCHITZ, composition, network, points_in
+from benchmarks.oracles.random_formulas import (
+    ACTIVATIONS,
+    LIPSCHITZ,
+    composition,
+    network,
+    points_in,
+)
 from wassprop_gym import AmbiguityBall, Box, GaussianMixture, System
 from wassprop_gym._jit.compile import entry
 from wassprop_gym.dynamics.gains.analysis import bound_gains

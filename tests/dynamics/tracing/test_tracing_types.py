@@ -15,7 +15,7 @@ import scipy.linalg
 import torch
 
 import wassprop_gym as wp
-from tests.random_programs import judge
+from benchmarks.oracles.random_programs import judge
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.tracing import TracingError, trace
 from wassprop_gym.dynamics.tracing.comparison import Original

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 
 ACTIVATIONS = {
     "tanh": np.tanh,

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.random_formulas import JUMPING, KINKED, SMOOTH, composition
-from tests.random_maps import gaussian_ball, random_matrix
+from benchmarks.oracles.random_formulas import JUMPING, KINKED, SMOOTH, composition
+from benchmarks.oracles.random_maps import gaussian_ball, random_matrix
 from wassprop_gym.methods.path.offline import PathBound
 
 

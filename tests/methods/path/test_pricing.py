@@ -8,7 +8,7 @@ from scipy import integrate, optimize
 from scipy.stats import norm
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball, random_matrix
+from benchmarks.oracles.random_maps import gaussian_ball, random_matrix
 from wassprop_gym.methods.path.offline import PathBound
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
+from benchmarks.oracles.random_maps import gaussian_ball
 from benchmarks.path_systems import LINEAR, STEEP
-from tests.random_maps import gaussian_ball
 
 TASKS = STEEP | LINEAR
 

@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 
-from tests.random_maps import gaussian_ball
+from benchmarks.oracles.random_maps import gaussian_ball
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 import wassprop_gym as wp
-from tests.random_maps import gaussian_ball
-from tests.systems import CART, TRACK, brake
+from benchmarks.oracles.cart import CART, TRACK, brake
+from benchmarks.oracles.random_maps import gaussian_ball
 from wassprop_gym.envs import navigation
 
 

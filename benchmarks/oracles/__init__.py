@@ -1,0 +1,1 @@
+"""Independent oracles, adversaries and random cases, which the tests use too."""
