@@ -7,7 +7,7 @@ from gymnasium.envs.registration import WrapperSpec
 from gymnasium.vector import VectorEnv
 
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
-from wassprop_gym.wrappers.layers import refuse_changes, survey
+from wassprop_gym.wrappers.layers import read_covers, refuse_changes, survey
 from wassprop_gym.wrappers.members import each_base
 
 from . import navigation, quadrotor
@@ -104,7 +104,7 @@ def _arguments(env: Any, noise: Noise, overrides: dict[str, Any]) -> dict[str, A
     defaults = dict(vars(model_of(env, noise=noise)))
     if noise is not None and "system" in overrides:
         raise ValueError("noise would be ignored, as system has its own; pass only one of them")
-    refuse_changes(survey(env), overrides)
+    refuse_changes(survey(env), overrides.get("state"), read_covers(overrides.get("covers", ())))
     spec, backup = defaults.pop("resting_spec") or defaults["spec"], defaults.pop("resting_backup")
     horizon = overrides.get("horizon")
     if overrides.get("episode_risk") is not None or (

@@ -8,8 +8,11 @@ import gymnasium as gym
 import numpy as np
 
 from wassprop_gym._base.checks import Array, as_count, as_vector, require_type
-from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.system import System, in_domain
+from wassprop_gym.wrappers.action_layout import ActionLayout
+from wassprop_gym.wrappers.infos import applied_action
+from wassprop_gym.wrappers.worlds import FromEnv
 
 
 def collect_residuals(
@@ -18,13 +21,13 @@ def collect_residuals(
     policy: Callable[[Any], Any] | None = None,
     *,
     steps: int = 5000,
-    state: Callable[[Any], Any] | None = None,
+    state: Callable[[Any], Any] | FromEnv | None = None,
     seed: int | None = None,
     options: dict[str, Any] | None = None,
 ) -> Array:
     """Run `env` for `steps` steps, and return rows `x' - f(x, u)` for `fit_noise`.
 
-    `state(obs)` is as in `SafetyMonitor`, and `policy` takes states; without one, actions are drawn
+    `state` is as in `SafetyMonitor`, and `policy` takes states; without one, actions are drawn
     at random. While measurements are missed, the policy sees the last state that was measured. The
     action that counts is the one applied: clipped to a `Box` action space, and replaced if `env` is
     a shield. `options` go to every `reset`, and `seed` to the first.
@@ -41,18 +44,18 @@ def collect_residuals(
     space.seed(None if seed is None else seed + 1)
     before, after = np.empty((2, steps, dim))
     actions = np.empty((steps, system.action_dim))
-    done = True
+    layout, done = ActionLayout(space), True
     for step in range(steps):
         if done:
-            observation, _ = env.reset(seed=None if step else seed, options=options)
-            current, known = _measure(observation, state, dim), None
+            observation, info = env.reset(seed=None if step else seed, options=options)
+            current, known = _measure(state, dim, env, observation, info), None
         known = known if np.isnan(current).any() else current.copy()
-        action = space.sample() if policy is None or known is None else _into(space, policy(known))
-        observation, _, terminated, truncated, info = env.step(copy.copy(action))
+        action = space.sample() if policy is None or known is None else _into(layout, policy(known))
+        observation, *_, terminated, truncated, info = env.step(copy.copy(action))
         if system.action_dim:
-            applied = np.ravel(info.get("safety", {}).get("action", action))
+            applied = layout.flatten(applied_action(info, action))
             actions[step] = as_vector(applied, "the action", system.action_dim)
-        before[step], current = current, _measure(observation, state, dim)
+        before[step], current = current, _measure(state, dim, env, observation, info)
         after[step], done = current, terminated or truncated
     usable = in_domain(system, before) & ~np.isnan(after).any(axis=1)
     if not usable.any():
@@ -63,25 +66,28 @@ def collect_residuals(
     return system.residuals(before[usable], actions[usable], after[usable])
 
 
-def _measure(observation: Any, state: Callable[[Any], Any] | None, dim: int) -> Array:
-    """Return the state, or NaN for a missed measurement."""
-    measured = observation if state is None else state(observation)
-    if isinstance(measured, AmbiguityBall):
+def _measure(state: Any, dim: int, env: Any, observation: Any, info: dict[str, Any]) -> Array:
+    """Return a copy of the state, or NaN for a missed measurement."""
+    if isinstance(state, FromEnv):
+        name, measured = f"state={state}", state.read("state", env, observation, info)
+    elif state is not None:
+        name, measured = "state(obs)", state(observation)
+    else:
+        name = "the observation (or pass state=...)"
+        measured = observation.reshape(-1) if hasattr(observation, "reshape") else observation
+    if isinstance(measured, AmbiguityBall | GaussianMixture):
         raise TypeError(
-            "state(obs) gave a ball, but residuals need measured states; return the state itself"
+            f"{name} gave a ball, but residuals need measured states; return the state itself"
         )
-    name = "the observation (or pass state=...)" if state is None else "state(obs)"
-    return np.full(dim, np.nan) if measured is None else as_vector(measured, name, dim)
+    missed = measured is None or np.ma.is_masked(measured)
+    return np.full(dim, np.nan) if missed else as_vector(measured, name, dim)
 
 
-def _into(space: gym.Space[Any], action: Any) -> Any:
-    """Give a policy's answer the type, shape and limits of the action space."""
-    if isinstance(space, gym.spaces.Box):
-        values = as_vector(action, "policy(state)", space.low.size).reshape(space.shape)
-        return np.clip(values, space.low, space.high).astype(space.dtype)
-    if isinstance(space, gym.spaces.Discrete):
-        value = as_vector(action, "policy(state)", 1).item()
-        if not (value.is_integer() and space.contains(int(value))):
-            raise ValueError(f"policy(state) must be an action of {space}, got {value:g}")
-        return int(value)
-    return action
+def _into(layout: ActionLayout, action: Any) -> Any:
+    """Give a policy's answer the form, type and limits of the action space."""
+    u = as_vector(action, "policy(state)", len(layout.low))
+    admitted = np.clip(u, layout.low, layout.high)
+    if (np.round(admitted) != u)[layout.whole].any():
+        values = " ".join(f"{value:g}" for value in u)
+        raise ValueError(f"policy(state) must be an action of {layout.space}, got {values}")
+    return layout.rebuild(admitted)

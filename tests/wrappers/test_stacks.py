@@ -78,13 +78,13 @@ def test_so_does_a_vector_wrapper(name, is_inside):
         np.testing.assert_allclose(mean, expected["safety"]["mean"][1], atol=0.02)
 
 
-def test_a_system_of_ones_own_is_warned_of_a_wrapper_that_it_must_account_for():
+def test_a_system_of_ones_own_must_cover_a_wrapper_that_it_accounts_for():
     def make():
         return wrappers.RepeatAction(CartEnv(), 3)
 
-    with pytest.warns(UserWarning, match="RepeatAction, which takes several steps"):
+    with pytest.raises(ValueError, match="RepeatAction, which takes several steps"):
         wp.SafetyShield(make(), CART, TRACK)
-    with pytest.warns(UserWarning, match="RepeatAction"):
+    with pytest.raises(ValueError, match="RepeatAction"):
         wp.vector.SafetyMonitor(SyncVectorEnv([CartEnv, make]), CART, TRACK)
     stacked = wrappers.FrameStackObservation(CartEnv(), 2)
     assert wp.SafetyMonitor(stacked, CART, TRACK, state=lambda obs: obs[-1]).reset(seed=0)

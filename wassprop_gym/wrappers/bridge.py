@@ -12,9 +12,17 @@ from wassprop_gym._base.checks import Array, require_type
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.actions import product_actions
+from wassprop_gym.runtime.measurements import read_error
 from wassprop_gym.runtime.monitor import as_actions
 from wassprop_gym.wrappers.action_layout import ActionLayout
-from wassprop_gym.wrappers.layers import space_of, survey, warn_of_changes
+from wassprop_gym.wrappers.bypasses import SkipWatch
+from wassprop_gym.wrappers.layers import (
+    read_covers,
+    refuse_changes,
+    space_of,
+    survey,
+    warn_of_unread,
+)
 from wassprop_gym.wrappers.own_masks import OwnMasks
 from wassprop_gym.wrappers.sensor import Sensor
 from wassprop_gym.wrappers.worlds import FromEnv, World
@@ -33,6 +41,9 @@ class Bridge:
         require_type(system, System, "system", "System(f, noise, action_dim=...)")
         self.survey = found = survey(env)
         self.options, self._action_dim = dict(options), system.action_dim
+        self.covers = read_covers(self.options.pop("covers", ()))
+        error = self.options.pop("error", None)
+        self.error = None if error is None else read_error(error, system.state_dim)
         self.layout = ActionLayout(found.action_space) if system.action_dim else None
         self._clips = found.action_space != space_of(env, "action")
         self.options["actions"] = self.layout and self._read_actions(self.layout)
@@ -42,7 +53,11 @@ class Bridge:
         of_state, of_spec = (each if isinstance(each, FromEnv) else None for each in (state, spec))
         self.world = World(of_state, of_spec, system.state_dim)
         self.masks = OwnMasks(env, self.layout)
-        warn_of_changes(found, state)
+        unread = refuse_changes(
+            found, state, self.covers, self.sensor.is_direct or state is not None
+        )
+        warn_of_unread(unread)
+        self.skips = SkipWatch(env, unread) if unread else None
 
     def _read_actions(self, layout: ActionLayout) -> Any:
         if len(layout.low) != self._action_dim:

@@ -43,6 +43,17 @@ def flat_keys(report: Any, prefix: str = "safety") -> Info:
     return flat
 
 
+def applied_action(info: Info, sent: Any) -> Any:
+    """Return the action that a shield applied, in either layout of `info`, or else the one sent."""
+    return info.get("safety", {}).get("action", info.get("safety_action", sent))
+
+
+def uncertified(report: Info, lost: Any = True) -> Info:
+    """Return a report that certifies nothing of the environments whose state is `lost`."""
+    keys = report.keys() & {"certified", "episode_certified", "reach_certified"}
+    return report | {key: False if lost is True else report[key] & ~lost for key in keys}
+
+
 def inform(info: Info, report: Info, flat: bool) -> Info:
     """Add one environment's report. Its own cost is kept, in the one type that `cost` has."""
     joined = {"cost": _COSTS[report["violated"]], **info}

@@ -1,7 +1,7 @@
 """Look through the wrappers beneath ours, also those inside a vector's members."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +15,14 @@ from wassprop_gym.wrappers.effects import Effect, effects_of, is_gymnasiums
 from wassprop_gym.wrappers.members import each_member, has_members
 from wassprop_gym.wrappers.worlds import FromEnv
 
+Covers = str | type | Iterable[str | type]
+
+_WHOLE_STEP = "if one step of system describes env with it on, say so with covers=[{name!r}]"
 _MENDS = {
-    Effect.OBSERVATION: "a state=",
-    Effect.DELAY: "a state=FromEnv(...) or a system=",
-    Effect.ACTION: "a system=",
-    Effect.REPEAT: "a system=",
+    Effect.OBSERVATION: "pass a state= that gives the state from the changed observation",
+    Effect.DELAY: "pass state=FromEnv(...); or, " + _WHOLE_STEP,
+    Effect.ACTION: _WHOLE_STEP,
+    Effect.REPEAT: _WHOLE_STEP,
 }
 
 
@@ -122,31 +125,43 @@ def survey(env: gym.Env[Any, Any] | VectorEnv) -> Survey:
     )
 
 
-def _unexplained(found: Survey, has_state: bool, state: Any) -> list[tuple[str, Effect]]:
-    """Return the changes that the user's `state` function cannot have accounted for."""
-    explained = {Effect.OBSERVATION} if has_state else set()
-    explained |= {Effect.DELAY} if isinstance(state, FromEnv) else set()
-    return [(name, effect) for name, effect in found.changes if effect not in explained]
+def read_covers(covers: Covers) -> list[str]:
+    """Return the names of the wrappers that the user's system accounts for."""
+    many = isinstance(covers, Iterable) and not isinstance(covers, str)
+    given: list[Any] = list(covers) if many else [covers]  # type: ignore[arg-type]
+    if not all(isinstance(each, str | type) for each in given):
+        raise TypeError(
+            f"covers must list wrapper classes or their names, such as ['RepeatAction'], got "
+            f"{covers!r:.80}"
+        )
+    return [each if isinstance(each, str) else each.__name__ for each in given]
 
 
-def refuse_changes(found: Survey, overrides: dict[str, Any]) -> None:
-    """Refuse the wrappers that make a ready model untrue, but for the user's own keywords."""
-    for name, effect in _unexplained(found, "state" in overrides, overrides.get("state")):
-        if effect is Effect.OBSERVATION or not ("system" in overrides or effect is Effect.UNREAD):
+def refuse_changes(
+    found: Survey, state: Any, covers: list[str], observed: bool = True
+) -> list[str]:
+    """Refuse the wrappers that make a system untrue, and return those that could not be read.
+
+    `state` is the user's own. Observations matter only if they are `observed`.
+    """
+    explained = {Effect.OBSERVATION} if state is not None or not observed else set()
+    explained |= {Effect.DELAY} if isinstance(state, FromEnv) or not observed else set()
+    left = [each for each in found.changes if each[0] not in covers and each[1] not in explained]
+    for name, effect in left:
+        if effect is not Effect.UNREAD:
             raise ValueError(
-                f"env is wrapped in {name}, which {effect.value}, and the ready model does not "
-                "know of that; apply that wrapper afterwards, outside the monitor or shield, or "
-                f"pass {_MENDS[effect]} that accounts for it"
+                f"env is wrapped in {name}, which {effect.value}, so the bounds would be untrue; "
+                "apply that wrapper afterwards, outside the monitor or shield, or "
+                + _MENDS[effect].format(name=name)
             )
+    return [name for name, _ in left]
 
 
-def warn_of_changes(found: Survey, state: Any) -> None:
-    """Warn of the wrappers that a user's system must account for, as it may well do."""
-    for name, effect in _unexplained(found, state is not None, state):
+def warn_of_unread(names: list[str]) -> None:
+    for name in names:
         warnings.warn(
-            f"env is wrapped in {name}, which {effect.value}; the bounds hold only if system "
-            f"describes one step of env with that wrapper on. If it does not, apply {name} "
-            "afterwards, outside the monitor or shield",
+            f"env is wrapped in {name}, which {Effect.UNREAD.value}; apply it afterwards, outside "
+            f"the monitor or shield, or {_WHOLE_STEP.format(name=name)}",
             stacklevel=4,
         )
 

@@ -1,6 +1,5 @@
 """Let `env.spec.to_json()` hold systems, specifications and balls."""
 
-import copy
 import dataclasses
 import json
 from typing import Any
@@ -60,6 +59,13 @@ def rebuild(env: gym.Env[Any, Any], entry_point: str, arguments: dict[str, Any])
     return load_env_creator(entry_point)(env=env, **build_argument(arguments))
 
 
+class Arguments(dict[str, Any]):
+    """A wrapper's arguments. Copies of a spec share them, as they may hold locks or devices."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
+        return Arguments(self)
+
+
 class PortableWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """A wrapper with a `PortableSpec`. `recipe`, if set, is a shorter way to make it again."""
 
@@ -68,11 +74,13 @@ class PortableWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        self._saved_kwargs = Arguments(self._saved_kwargs)
         inherited = super().spec
         if inherited is None:
             return None
         spec = PortableSpec(**{field.name: getattr(inherited, field.name) for field in _FIELDS})
         spec.state_dim = self._state_dim or getattr(inherited, "state_dim", None)
         if self.recipe is not None:
-            spec.additional_wrappers = (*spec.additional_wrappers[:-1], copy.copy(self.recipe))
+            recipe = dataclasses.replace(self.recipe, kwargs=Arguments(self.recipe.kwargs or {}))
+            spec.additional_wrappers = (*spec.additional_wrappers[:-1], recipe)
         return spec

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from numpy.typing import NDArray
+from gymnasium.utils.env_checker import data_equivalence
+from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._base.checks import as_number
 from wassprop_gym.distributions import AmbiguityBall
@@ -19,11 +20,14 @@ from wassprop_gym.runtime.monitor import Assessment, Monitor
 from wassprop_gym.runtime.readings import RESET, STEP
 from wassprop_gym.runtime.shield import Shield
 from wassprop_gym.wrappers.bridge import Bridge
-from wassprop_gym.wrappers.infos import Info, inform, with_own_cost
-from wassprop_gym.wrappers.layers import warn_of_counters
+from wassprop_gym.wrappers.bypasses import RESET_BENEATH, ResetWatch
+from wassprop_gym.wrappers.infos import Info, inform, uncertified, with_own_cost
+from wassprop_gym.wrappers.layers import Covers, warn_of_counters
 from wassprop_gym.wrappers.portable import PortableWrapper
 from wassprop_gym.wrappers.restarts import autoreset_layer
 from wassprop_gym.wrappers.worlds import FromEnv
+
+_LAST_OBSERVATION = ("final_obs", "final_observation", "terminal_observation")
 
 
 class View(NamedTuple):
@@ -40,6 +44,9 @@ class SafetyMonitor(PortableWrapper):
 
     `state(obs)` gives a state, an `AmbiguityBall` (a filter's belief) or None (no measurement); by
     default the observation is the state. `state` and `spec` may also be read with `FromEnv`.
+    `error` bounds the error of each measured state, in all coordinates or in each. A wrapper
+    beneath this one that changes or repeats actions is refused, unless `covers` names it: that says
+    that one step of `system` is one step of `env` with that wrapper on.
 
     `mode` says what the ball is the law of: the state given the last measurement ("measured"); or
     over episodes that start in `initial`, and apply the same actions ("open_loop") or follow
@@ -70,6 +77,8 @@ class SafetyMonitor(PortableWrapper):
         spec: ReachAvoid | FromEnv,
         *,
         state: Callable[[Any], Any] | FromEnv | None = None,
+        error: ArrayLike | None = None,
+        covers: Covers = (),
         mode: str = "measured",
         initial: AmbiguityBall | None = None,
         policy: Controller | None = None,
@@ -104,41 +113,70 @@ class SafetyMonitor(PortableWrapper):
             "components": components,
             "record": record,
         }
-        self._bridge = Bridge(env, system, spec, state, options)
+        self._bridge = Bridge(
+            env, system, spec, state, options | {"error": error, "covers": covers}
+        )
         self._system, self._state_dim, self._flat = system, system.state_dim, bool(flat_info)
         self._autoreset, self._reads_plainly = autoreset_layer(env), self._bridge.reads_plainly
         self._report: Info | None = None  # None while the state is not known
-        self._event = RESET
+        self._event, self._ended, self._resets = RESET, False, ResetWatch(env)
         if (first := self._bridge.first_spec(spec)) is not None:
             self._build(first)
-        given = {"system": system, "spec": spec, "state": state, "flat_info": flat_info}
+        given: dict[str, Any] = {
+            "system": system,
+            "spec": spec,
+            "state": state,
+            "flat_info": flat_info,
+        }
+        given |= {"error": None if error is None else np.asarray(self._bridge.error).tolist()}
+        given |= {"covers": self._bridge.covers}
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **given, **options)
         gym.Wrapper.__init__(self, env)
 
     def _build(self, spec: ReachAvoid) -> None:
         self.monitor = self._runtime(self._system, spec, **self._bridge.options)
 
+    def _forget(self) -> None:
+        """The environment is about to move, so an error must leave no stale ball."""
+        self._report = None
+        if hasattr(self, "monitor"):
+            self.monitor.batch.forget()
+
     def _inform(self, event: int, observation: Any, info: Info) -> Info:
-        bridge, sensor = self._bridge, self._bridge.sensor
-        self._report = None  # the environment has moved, so an error must leave no stale ball
+        bridge = self._bridge
         if bridge.world.speaks:
             measurement = self._read_world(observation, info)
         else:
-            self.monitor.batch.forget()
-            measurement = sensor.measure(observation)
-        if sensor.rounding:
-            self.monitor.batch.allow_rounding(0, sensor.rounding, sensor.scale(observation))
+            measurement = bridge.sensor.measure(observation)
         if bridge.masks.possible:
             bridge.masks.note(info)
-        report = self._dress(self.monitor._observe(event, measurement, None))
-        self._report, self._event = report, event
+        self._report = report = self._observe(event, measurement, observation)
         return inform(info, report, self._flat)
+
+    def _observe(self, event: int, measurement: Any, observation: Any) -> Info:
+        sensor, self._event = self._bridge.sensor, event
+        if sensor.rounding:
+            self.monitor.batch.allow_rounding(0, sensor.rounding, sensor.scale(observation))
+        return self._dress(self.monitor._observe(event, measurement, self._bridge.error))
+
+    def _inform_cut_short(self, observation: Any, info: Info) -> tuple[Info, Info]:
+        """Report a step in which the environment reset itself. Go on if its start is seen."""
+        bridge = self._bridge
+        is_start = data_equivalence(observation, self._resets.start, exact=True)
+        last = next((info[key] for key in _LAST_OBSERVATION if key in info), None)
+        shows_start = is_start or last is not None
+        last = last if shows_start else observation
+        measurement = None if last is None or bridge.world.state else bridge.sensor.measure(last)
+        report = uncertified(self._observe(STEP, measurement, last))
+        self._forget()
+        if shows_start:
+            self._inform(RESET, observation, info)
+            self._resets.settle()
+        return report, inform(info, report, self._flat)
 
     def _read_world(self, observation: Any, info: Info) -> Any:
         """Take over the specification that the environment gives, and return the measurement."""
         bridge, is_built = self._bridge, hasattr(self, "monitor")
-        if is_built:
-            self.monitor.batch.forget()
         state, spec = bridge.world.read(self.env, observation, info)
         if spec is not None:
             with bridge.blaming_spec():
@@ -153,7 +191,9 @@ class SafetyMonitor(PortableWrapper):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Info]:
+        self._forget()
         observation, info = self.env.reset(seed=seed, options=options)
+        self._ended, self._resets = False, ResetWatch(self.env)
         return observation, self._inform(RESET, observation, info)
 
     def _choose(self, action: Any) -> Any:
@@ -162,23 +202,44 @@ class SafetyMonitor(PortableWrapper):
 
     def step(self, action: Any) -> Any:
         """Return what the environment does: five values, or six if it reports a cost third."""
+        return self._step(action)[1]
+
+    def _step(self, action: Any) -> tuple[Info | None, tuple[Any, ...]]:
+        """Return the report, unless the step was an autoreset, and the result of `step`."""
+        self._refuse_stale()
         if self._report is None:
-            raise gym.error.ResetNeeded("the state is not known; call reset before step")
-        event = RESET if self._autoreset is not None and self._autoreset.autoreset else STEP
-        if event == STEP:
+            raise gym.error.ResetNeeded(
+                "the state is not known, as there has been no reset, or the last reset or step "
+                "raised an error; call reset before step"
+            )
+        restarts = self._autoreset is not None and self._autoreset.autoreset
+        if not restarts:
             action = self._choose(action)
             self.monitor.batch.apply(self._read(action))
+        self._forget()
+        if skips := self._bridge.skips:
+            skips.begin()
         result = self.env.step(action)
-        if len(result) == 5:
-            observation, reward, terminated, truncated, info = result
-            return (
-                observation,
-                reward,
-                terminated,
-                truncated,
-                self._inform(event, observation, info),
-            )
-        return *result[:5], self._inform(event, result[0], with_own_cost(result))
+        observation, info = result[0], result[4] if len(result) == 5 else with_own_cost(result)
+        was_reset, had_ended = self._resets.any(), self._ended
+        self._ended = bool(result[-3] or result[-2])
+        if skips:
+            skips.check(was_reset)
+        report: Info | None = None
+        if restarts or (was_reset and had_ended and not self._ended):
+            self._resets.settle()
+            info = self._inform(RESET, observation, info)
+        elif was_reset:
+            report, info = self._inform_cut_short(observation, info)
+            self._ended = False
+        else:
+            info, report = self._inform(STEP, observation, info), self._report
+        return report, (*result[:-1], info)
+
+    def _refuse_stale(self) -> None:
+        if self._resets.any():
+            self._forget()
+            raise gym.error.ResetNeeded(RESET_BENEATH)
 
     def _read(self, action: Any) -> Any:
         if self._reads_plainly:
@@ -196,6 +257,12 @@ class SafetyMonitor(PortableWrapper):
             raise RuntimeError("the specification is not known; call reset first")
         return self.monitor
 
+    @property
+    def _present(self) -> Monitor:
+        """The monitor, for a question about the present state."""
+        self._refuse_stale()
+        return self._running
+
     def set_reach_avoid(self, spec: ReachAvoid) -> None:
         """Replace the specification, or the `FromEnv` that gave it, from now on."""
         if hasattr(self, "monitor"):
@@ -206,7 +273,7 @@ class SafetyMonitor(PortableWrapper):
 
     def _view(self) -> View | None:
         """Return what a picture needs, or None if the state is not known."""
-        if self._report is None:
+        if self._report is None or self._resets.any():
             return None
         return View(
             self._report, self._event == STEP, self.monitor.spec, self.monitor.batch.clock(0)
@@ -220,20 +287,20 @@ class SafetyMonitor(PortableWrapper):
     @property
     def ball(self) -> AmbiguityBall:
         """The ball around the present state's law."""
-        return self._running.ball
+        return self._present.ball
 
     @property
     def tube(self) -> Tube:
         """The present ball, then the `horizon` balls of the look-ahead."""
-        return self._running.tube
+        return self._present.tube
 
     def assess(self, action: Any) -> Assessment:
         """Return the `risk` of "this action, then the backup", and whether it is `certified`."""
-        return self._running.assess(self._read(action))
+        return self._present.assess(self._read(action))
 
     def assess_many(self, actions: Any) -> Assessment:
         """Run `assess` on each of `actions`, in one multi-threaded call."""
-        monitor = self._running
+        monitor = self._present
         return monitor.assess_many(actions if self._reads_plainly else [*map(self._read, actions)])
 
     def action_masks(self) -> NDArray[np.bool_]:
@@ -241,7 +308,7 @@ class SafetyMonitor(PortableWrapper):
 
         If there is none, the safest that it allows is marked.
         """
-        self._bridge.masks.hand_to(self._running.batch)
+        self._bridge.masks.hand_to(self._present.batch)
         return self.monitor.action_masks()
 
     def reset_assumptions(self) -> None:
@@ -305,13 +372,12 @@ class SafetyShield(SafetyMonitor):
         return chosen if self._rebuild is None else self._rebuild(chosen)
 
     def step(self, action: Any) -> Any:
-        result = super().step(action)
-        if not (self._penalty or self._end_uncertified) or self._event == RESET:
+        report, result = self._step(action)
+        if not (self._penalty or self._end_uncertified) or report is None:
             return result
-        assert self._report is not None
         observation, reward, *cost, terminated, truncated, info = result
-        reward = float(reward) - self._penalty * self._report["intervened"]
-        stuck = self._end_uncertified and not self._report["action_certified"]
+        reward = float(reward) - self._penalty * report["intervened"]
+        stuck = self._end_uncertified and not report["action_certified"]
         if stuck and self._autoreset is not None:
             self._autoreset.autoreset = True
         return observation, reward, *cost, terminated or stuck, truncated, info

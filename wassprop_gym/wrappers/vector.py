@@ -1,5 +1,6 @@
 """`SafetyMonitor` and `SafetyShield` for a `VectorEnv`: one kernel call for all environments."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,9 +21,20 @@ from wassprop_gym.runtime.configuration import configure
 from wassprop_gym.runtime.monitor import Assessment
 from wassprop_gym.runtime.readings import IDLE, RESET, STEP
 from wassprop_gym.wrappers.bridge import Bridge
-from wassprop_gym.wrappers.infos import Info, Mask, from_rows, inform_all, like, row_of, to_numpy
+from wassprop_gym.wrappers.bypasses import RESET_BENEATH, ResetWatch
+from wassprop_gym.wrappers.infos import (
+    Info,
+    Mask,
+    from_rows,
+    inform_all,
+    like,
+    row_of,
+    to_numpy,
+    uncertified,
+)
 from wassprop_gym.wrappers.layers import warn_of_counters
 from wassprop_gym.wrappers.member_worlds import MemberWorlds
+from wassprop_gym.wrappers.members import has_members
 from wassprop_gym.wrappers.restarts import Restarts
 from wassprop_gym.wrappers.worlds import FromEnv
 
@@ -67,6 +79,7 @@ class SafetyMonitor(VectorWrapper):
         self._restarts = Restarts(env, bridge.survey.autoresets)
         self._worlds = MemberWorlds(env, self._restarts.mode == AutoresetMode.SAME_STEP)
         self._all = np.ones(env.num_envs, dtype=bool)
+        self._resets, self._lost = ResetWatch(env), ~self._all  # lost: reset beneath this wrapper
         self._batch: Batch | None = None
         if (first := bridge.first_spec(spec)) is not None:
             self._give(first)
@@ -102,7 +115,13 @@ class SafetyMonitor(VectorWrapper):
     @property
     def _running(self) -> Batch:
         if self._batch is None or not self._batch.started:
-            raise gym.error.ResetNeeded("the state is not known; call reset first")
+            raise gym.error.ResetNeeded(
+                "the state is not known, as there has been no reset, or the last reset or step "
+                "raised an error; call reset first"
+            )
+        if self._resets.any() or self._lost.any():
+            lost = np.flatnonzero(self._lost | self._resets.which()).tolist()
+            raise gym.error.ResetNeeded(f"in environments {lost}, {RESET_BENEATH}")
         return self._batch
 
     def _measure(self, chosen: Mask, rows: Any, info: Info, read: Callable[..., Any]) -> list[Any]:
@@ -123,17 +142,26 @@ class SafetyMonitor(VectorWrapper):
         assert batch is not None
         if rounding:
             batch.allow_rounding(slice(None), rounding, scales)
-        batch.feed_all(events, measurements)
+        if self._bridge.error is None:
+            batch.feed_all(events, measurements)
+        else:
+            for env in np.flatnonzero(events != IDLE).tolist():
+                batch.feed(env, events[env], measurements[env], self._bridge.error)
         batch.observe()
         return batch.reports()
 
     def _forget(self) -> None:
-        """The environments have moved, so an error must leave no stale ball."""
+        """The environments are about to move, so an error must leave no stale ball."""
         if self._batch is not None:
             self._batch.forget()
 
-    def _inform(self, events: NDArray[Any], observations: Any, info: Info) -> tuple[Info, Info]:
-        """Return the report after a RESET or STEP in some environments, and `info` with it."""
+    def _inform(
+        self, events: NDArray[Any], observations: Any, info: Info, cut_short: Mask | None = None
+    ) -> tuple[Info, Info]:
+        """Return the report after a RESET or STEP in some environments, and `info` with it.
+
+        One that is `cut_short` has reset itself, so what it shows may be of either episode.
+        """
         bridge, sensor, chosen = self._bridge, self._bridge.sensor, events != IDLE
         self._forget()
         if sensor.is_direct and not bridge.world.speaks:
@@ -144,19 +172,25 @@ class SafetyMonitor(VectorWrapper):
         if bridge.masks.possible:
             bridge.masks.note(info, chosen)
         scales = sensor.rounding and sensor.scale(observations, (self.num_envs,))
-        report = self._report(events, measurements, scales)
+        if cut_short is None:
+            report = self._report(events, measurements, scales)
+        else:
+            seen = [
+                None if cut else each for cut, each in zip(cut_short, measurements, strict=True)
+            ]
+            report = uncertified(self._report(events, seen, scales), cut_short)
         return report, inform_all(info, report, chosen, self._flat)
 
-    def _inform_last(self, ended: Mask, info: Info) -> Info:
+    def _inform_last(self, ended: Mask, observations: Any, info: Info) -> Info:
         """Report the last step of the environments that have already been reset."""
-        self._forget()
         if "final_obs" not in info:
             raise ValueError(
                 'env declares AutoresetMode.SAME_STEP, but an episode ended with no "final_obs" '
                 "in info; add that key, or correct env.metadata"
             )
         rows, final, sensor = info["final_obs"], info.get("final_info", {}), self._bridge.sensor
-        measurements = self._measure(ended, rows, final, self._worlds.read_last)
+        read = functools.partial(self._worlds.read_last, now=(observations, info))
+        measurements = self._measure(ended, rows, final, read)
         scales = sensor.rounding and [sensor.scale(row) for row in rows]
         report = self._report(np.where(ended, STEP, IDLE), measurements, scales)
         final = inform_all(final, report, ended, self._flat)
@@ -176,20 +210,37 @@ class SafetyMonitor(VectorWrapper):
         chosen = to_numpy(mask).astype(bool)
         if not (chosen.all() or (self._batch is not None and self._batch.started)):
             raise gym.error.ResetNeeded("reset all environments once before using a reset_mask")
+        lost = self._lost | self._resets.which()
+        self._forget()
         observations, given = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
-        events = np.where(self._restarts.after_reset(observations, chosen), RESET, IDLE)
+        chosen = self._restarts.after_reset(observations, chosen)
+        self._resets, self._lost = ResetWatch(self.env), lost & ~chosen
+        events = np.where(chosen, RESET, IDLE)
         _, info = self._inform(events, observations, self._as_dict(given))
         return observations, self._as_given(info, given)
 
     def _step(self, actions: Any) -> tuple[Info, tuple[Any, Any, Any, Any, Info]]:
         self._running.apply(self._bridge.read(actions, self.num_envs))
+        self._forget()
+        if skips := self._bridge.skips:
+            skips.begin()
         observations, rewards, terminated, truncated, given = self.env.step(actions)
         ended, info = np.logical_or(to_numpy(terminated), to_numpy(truncated)), self._as_dict(given)
         restarted = self._restarts.after_step(observations, ended)
+        cut_short = self._find_cut_short(restarted) if self._resets.any() else None
+        if skips:
+            skips.check(restarted if cut_short is None else restarted | cut_short)
         if self._restarts.mode == AutoresetMode.SAME_STEP and ended.any():
-            info = self._inform_last(ended, info)
-        report, info = self._inform(np.where(restarted, RESET, STEP), observations, info)
+            info = self._inform_last(ended, observations, info)
+        report, info = self._inform(np.where(restarted, RESET, STEP), observations, info, cut_short)
         return report, (observations, rewards, terminated, truncated, self._as_given(info, given))
+
+    def _find_cut_short(self, restarted: Mask) -> Mask | None:
+        """Return the members that reset themselves in this step, if there are any."""
+        cut_short = self._resets.which() & ~restarted & has_members(self.env)
+        self._resets.settle()
+        self._lost = cut_short & ~self._restarts.pending
+        return cut_short if cut_short.any() else None
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
         return self._step(actions)[1]

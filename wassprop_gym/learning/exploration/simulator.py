@@ -1,5 +1,6 @@
 """An environment in the terms of a system, which records every step."""
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,6 +14,7 @@ from wassprop_gym.learning.model.transitions import Transitions, read_transition
 from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.runtime.actions import product_actions
 from wassprop_gym.wrappers.action_layout import ActionLayout
+from wassprop_gym.wrappers.infos import applied_action
 from wassprop_gym.wrappers.worlds import FromEnv
 
 _MOST_IDLE_RESETS = 200
@@ -88,7 +90,7 @@ class Simulator:
             name, state = "the observation", np.ravel(observation)
         if isinstance(state, AmbiguityBall | GaussianMixture):
             raise TypeError(f"{name} gave a belief, but learning needs the state itself")
-        if state is None:
+        if state is None or np.ma.is_masked(state):
             return None
         vector = as_vector(state, f"{name}, after {len(self.rows)} steps,", self.dim)
         self.dim = len(vector)
@@ -122,10 +124,8 @@ class Simulator:
         """Apply an action. What is recorded is the one that the environment received."""
         assert self.state is not None
         action = self._layout.rebuild(u)
-        applied = self._layout.flatten(action)
-        observation, _, terminated, truncated, info = self._env.step(action)
-        if "action" in info.get("safety", ()):
-            applied = self._layout.flatten(info["safety"]["action"])
+        observation, *_, terminated, truncated, info = self._env.step(copy.deepcopy(action))
+        applied = self._layout.flatten(applied_action(info, action))
         if (following := self._measure(observation, info)) is not None:
             self.rows.append((self.state, applied, following, self.episode))
             if terminated:
