@@ -1,9 +1,12 @@
 """Time and memory of `wassprop replay` in each format, on a log and on one ten times as long.
 
+With `--against`, also the cost of reading a row, over that in another release.
+
 Each format has a process of its own. Compiling would hide any growth, so have the kernels cached.
 """
 
 import argparse
+import contextlib
 import gzip
 import json
 import multiprocessing
@@ -36,6 +39,16 @@ for arguments in map(json.loads, sys.stdin):
     unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
     print(json.dumps([status, time.process_time() - start, peak / unit]), flush=True)
 """
+READER = """
+import sys, time
+from pathlib import Path
+from wassprop_gym.cli.log_options import LogOptions
+for name in sys.stdin:
+    start = time.process_time()
+    rows = sum(len(block.states) for block in LogOptions().open(Path(name.strip())))
+    print((time.process_time() - start) / rows, flush=True)
+"""
+ROUNDS = 7
 
 
 def hover(rows: int) -> np.ndarray:
@@ -123,6 +136,22 @@ def measure(python: str, folder: Path, suffix: str, rows: int) -> tuple[float, f
     return (long - short) / (rows - rows // 10), low, high
 
 
+def reading(pythons: list[str], path: Path) -> np.ndarray:
+    """Return each release's seconds for a row, as the medians of alternating rounds."""
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with contextlib.ExitStack() as stack:
+        commands = ([python, "-c", READER] for python in pythons)
+        readers = [
+            stack.enter_context(subprocess.Popen(c, cwd=path.parent, **pipes)) for c in commands
+        ]
+        costs = []
+        for reader in readers * (ROUNDS + 1):  # the first round imports
+            assert reader.stdin and reader.stdout
+            print(path, file=reader.stdin, flush=True)
+            costs.append(float(reader.stdout.readline()))
+    return np.median(np.reshape(costs, (-1, len(pythons)))[1:], axis=0)
+
+
 def main(rows: int, formats: list[str], against: str | None) -> bool:
     met = []
     with tempfile.TemporaryDirectory() as name:
@@ -130,14 +159,13 @@ def main(rows: int, formats: list[str], against: str | None) -> bool:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             for size in (EPISODE_ROWS, rows // 10, rows):
                 pool.submit(write_logs, Path(name), size, formats).result()
-        unit = measure(against, Path(name), "csv", rows)[0] if against else None
-        if unit:
-            report("other release, csv: microseconds for each row", 1e6 * unit)
+        for suffix in sorted({"csv", "parquet"} & {*formats}) if against else ():
+            ours, theirs = reading([sys.executable, str(against)], Path(name, f"{rows}.{suffix}"))
+            report(f"{suffix}: microseconds to read a row", 1e6 * ours)
+            met.append(report("  over the other release's", ours / theirs, at_most=0.5))
         for suffix in formats:
             cost, low, high = measure(sys.executable, Path(name), suffix, rows)
-            report(f"{suffix}: microseconds for each row", 1e6 * cost)
-            if unit and suffix in ("csv", "parquet"):
-                met.append(report("  over the other release's csv", cost / unit, at_most=0.6))
+            report(f"{suffix}: microseconds to replay a row", 1e6 * cost)
             report(f"  peak megabytes after {rows:,} rows", high)
             met.append(report(f"  over those after {rows // 10:,}", high / low, at_most=1.1))
     return all(met)

@@ -256,7 +256,7 @@ def test_inputs_and_earlier_results_are_never_lost():
     ("arguments", "message"),
     [
         (("replay", "absent.csv"), "absent.csv: No such file"),
-        (("replay", "."), "folder"),
+        (("replay", "empty"), "holds no log"),
         (("replay", "log.csv", "--states", "height"), "--states must list 2 columns"),
         (("replay", "log.csv", "--plot", "plot.gif"), ".png or .svg"),
         (("replay", "log.csv", "--horizon", 0), "horizon"),
@@ -269,6 +269,7 @@ def test_inputs_and_earlier_results_are_never_lost():
 def test_bad_arguments_get_one_line(arguments, message):
     write_plant()
     write_log(normal(10))
+    Path("empty").mkdir()
     assert message in refusal(arguments[0], "plant.toml", *arguments[1:])
 
 

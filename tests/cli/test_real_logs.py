@@ -61,6 +61,19 @@ def test_data_sets_and_bags_give_the_clean_radius_and_verdict(tmp_path):
         assert outcome.status == 0 and "240 in 4 episode(s)" in outcome.out
 
 
+def test_every_log_that_is_named_counts():
+    Path("logs").mkdir()
+    Path("logs/a.csv").write_text(changed(40, p=3.5))
+    Path("logs/b.csv").write_text(changed(0))
+    for logs in (["logs"], ["logs/a.csv", "logs/b.csv"]):
+        run = wassprop("replay", "cart.toml", *logs)
+        assert run.status == 1 and "200 in 2 episode(s)" in run.out and "40 of episode a" in run.out
+    assert "would replace" in refusal("replay", "cart.toml", "logs", "--output", "logs/b.csv")
+    Path("logs/a.csv").write_text("time,p,v,a\n0,1,2,3\n1,2,oops,3\n")
+    flags = ["--log", "logs/a.csv", "--log", "logs/b.csv", "--states", "p,v", "--actions", "a"]
+    assert "in 'a': row 3" in refusal("learn", *flags)
+
+
 def test_episodes_that_nothing_marks_are_pointed_out():
     run = simulate()
     Path("log.csv").write_text(table({"fin": run.last, **run.columns}))

@@ -301,7 +301,7 @@ def test_no_wrong_value_anywhere_ends_in_a_traceback(text, edited):
         ("[" + "{}," * 300_000 + "0]", "number of tables"),
         ("[1]", "not a certificate"),
         ("", "is empty"),
-        ("\udc80\x04\udc95", "not UTF-8"),
+        ("\udc80\x04\udc95", "not valid JSON"),
     ],
     ids=range(7),
 )

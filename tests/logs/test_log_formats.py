@@ -15,10 +15,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from mcap.writer import CompressionType, Writer
+from pyarrow import feather
 from scipy.io import savemat
 
 from tests.cart_logs import (
     NAMES,
+    cart_messages,
     read,
     simulate,
     table,
@@ -26,6 +28,8 @@ from tests.cart_logs import (
     write_hdf5,
     write_minari,
     write_parquet,
+    write_ros,
+    write_ulog,
 )
 from wassprop_gym.logs.formats import table as limits
 from wassprop_gym.logs.layout import BLOCK_ROWS
@@ -42,6 +46,7 @@ D4RL = {
     "timeouts": RUN.last & (RUN.episode % 2 == 1),
 }
 PLAIN = {"state": RUN.states, "action": RUN.actions}
+ENDS = np.flatnonzero(RUN.last) + 1
 BAG = {"states": "/cart/state.p,/cart/state/v", "actions": "/cmd"}
 
 
@@ -52,10 +57,10 @@ def zipped(members):
     return stream.getvalue()
 
 
-def tarred(data):
+def tarred(data, kind=tarfile.REGTYPE):
     with tarfile.open(fileobj=(stream := io.BytesIO()), mode="w:gz") as archive:
         member = tarfile.TarInfo("run/log.csv")
-        member.size = len(data)
+        member.size, member.type, member.linkname = len(data), kind, "other.csv"
         archive.addfile(member, io.BytesIO(data))
     return stream.getvalue()
 
@@ -73,8 +78,10 @@ def with_next_observations(path):
     write_hdf5(path, arrays | {"infos/qpos": RUN.states[at], "metadata/weights": np.ones((7, 7))})
 
 
-def matlab_73(path):
-    arrays = {"states": RUN.states.T, "actions": RUN.actions.T, "episode": 1.0 * RUN.episode[None]}
+def matlab_73(path, struct="", **marks):
+    arrays = {"states": RUN.states.T, "actions": RUN.actions.T}
+    arrays |= marks or {"episode": 1.0 * RUN.episode[None]}
+    arrays = {struct + name: array for name, array in arrays.items()}
     write_hdf5(path, arrays, userblock_size=512)
     with open(path, "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
@@ -89,6 +96,11 @@ def json_bag(path):
             for channel, content in zip(channels, ([a], [p, v], {"data": episode}), strict=True):
                 writer.add_message(channel, at * 10**8, json.dumps(content).encode(), 0)
         writer.finish()
+
+
+def one_file_of_a_bag(path):
+    write_ros(path.parent / "bag", cart_messages(RUN), "SQLITE3")
+    (path.parent / "bag" / "bag.db3").rename(path)
 
 
 STORED = {
@@ -106,12 +118,35 @@ STORED = {
     "npy": (saved(np.save, np.asfortranarray(MATRIX)), {"columns": "episode,p,v,a", **NAMES}),
     "npy records": (saved(np.save, np.rec.fromarrays(MATRIX.T, names=list(COLUMNS))), NAMES),
     "npz": (saved(np.savez, **D4RL), {}),
-    "npz with ends": (saved(np.savez, **PLAIN, episode_ends=np.flatnonzero(RUN.last) + 1), {}),
+    "npz with ends": (saved(np.savez, **PLAIN, episode_ends=ENDS), {}),
     "hdf5 with lengths": (lambda path: write_hdf5(path, PLAIN | {"traj_lengths": [20] * 12}), {}),
     "mat": (saved(savemat, COLUMNS, do_compression=True), NAMES),
     "mat struct": (saved(savemat, {"run": COLUMNS, "note": "dry"}), NAMES),
     "mat rows": (saved(savemat, {"x": RUN.states.T, "u": RUN.actions.T, "done": RUN.last}), {}),
     "mat 7.3": (matlab_73, {}),
+    "mat 7.3 struct": (
+        lambda path: matlab_73(path, "run1/"),
+        {"states": "run1.states", "actions": "actions"},
+    ),
+    "mat 7.3 with ends": (lambda path: matlab_73(path, episode_ends=1.0 * ENDS[None]), {}),
+    "mat with ends": (saved(savemat, PLAIN | {"episode_ends": 1.0 * ENDS}), {}),
+    "mat struct for each step": (
+        saved(savemat, {"s": np.rec.fromarrays(MATRIX.T, names=list(COLUMNS))}),
+        NAMES,
+    ),
+    "npz with last rows": (saved(np.savez, **PLAIN, episode_ends=ENDS - 1), {}),
+    "npz with starts": (saved(np.savez, **PLAIN, episode_starts=ENDS - 20), {}),
+    "chunks of actions": (
+        lambda path: write_parquet(
+            path,
+            {
+                "action": [[[a], [9.0], [9.0]] for a in RUN.actions[:, 0]],
+                "observation.state": RUN.states.tolist(),
+                "episode_index": RUN.episode,
+            },
+        ),
+        {},
+    ),
     "parquet": (lambda path: write_parquet(path, COLUMNS, row_group_size=50), NAMES),
     "parquet in gzip": (gzip.compress(saved(write_parquet, COLUMNS)), NAMES),
     "parquet lists": (
@@ -135,6 +170,13 @@ STORED = {
     ),
     "ros 2": (lambda path: write_bag(path, RUN, chunk_size=2000), BAG),
     "ros 2 with lz4": (lambda path: write_bag(path, RUN, compression=CompressionType.LZ4), BAG),
+    "ros 1": (lambda path: write_ros(path, cart_messages(RUN), "ros1"), BAG),
+    "ros 1 with bz2": (lambda path: write_ros(path, cart_messages(RUN), "ros1", "BZ2"), BAG),
+    "ros 1 with lz4": (lambda path: write_ros(path, cart_messages(RUN), "ros1", "LZ4"), BAG),
+    "sqlite": (one_file_of_a_bag, BAG),
+    "ulog": (lambda path: write_ulog(path, RUN), {"states": "p,cart.v", "actions": "control"}),
+    "arrow": (lambda path: feather.write_feather(pa.table(COLUMNS), path), NAMES),
+    "zstd": (pa.compress(TEXT, "zstd", asbytes=True), NAMES),
     "json in mcap": (json_bag, {}),
 }
 
@@ -154,9 +196,10 @@ def test_every_format_gives_the_same_steps(tmp_path, form):
     assert (log.rows, log.episodes, log.gaps) == (len(RUN.step), 12, 0)
 
 
+@pytest.mark.parametrize("kind", ["hdf5", "arrow", "parquet"])
 @pytest.mark.parametrize("nested", [False, True])
-def test_minari_data_set(tmp_path, nested):
-    log, steps = read(write_minari(tmp_path, RUN, nested))
+def test_minari_data_set(tmp_path, nested, kind):
+    log, steps = read(write_minari(tmp_path, RUN, nested, kind))
     np.testing.assert_array_equal(steps, RUN.steps())
     assert next(iter(log)).episodes == list(map(str, RUN.episode))
 
@@ -166,6 +209,63 @@ def test_arrays_cross_blocks(tmp_path, write):
     run = simulate(episodes=BLOCK_ROWS // 20, length=50)
     write(tmp_path / "log.mat", {**run.columns, "done": run.last, "time": run.time})
     np.testing.assert_array_equal(read(tmp_path / "log.mat", **NAMES)[1], run.steps())
+
+
+@pytest.mark.parametrize("labels", [("plant", "motor"), ("", "")])
+def test_simulinks_structure_with_time(tmp_path, labels):
+    run = simulate(episodes=1, length=60)
+    signals = np.empty(2, [("values", object), ("dimensions", object), ("label", object)])
+    signals[:] = [(run.states, 2, labels[0]), (run.actions * [1, 2], 2, labels[1])]
+    savemat(tmp_path / "log.mat", {"out": {"time": run.time[:, None], "signals": signals}})
+    states, actions = labels[0] or "signal1", labels[1] or "signal2"
+    steps = read(tmp_path / "log.mat", states=states, actions=f"{actions}[0]")[1]
+    np.testing.assert_array_equal(steps, run.steps())
+    assert read(tmp_path / "log.mat", states="out.signals.values")[1].shape == (59, 8)
+
+
+@pytest.mark.parametrize("form", ["parquet", "npz", "widened", "bfloat16"])
+def test_half_precision_has_its_own_rounding(tmp_path, form):
+    path, halves = tmp_path / "log.npz", RUN.states.astype(np.float16)
+    if form == "bfloat16":
+        halves = ((RUN.states.astype(np.float32).view(np.uint32) + 0x8000) >> 16 << 16).view("f4")
+    columns = dict(
+        zip("pv", halves.T.astype("f4" if form == "widened" else halves.dtype), strict=True)
+    )
+    write_parquet(path, columns) if form == "parquet" else np.savez(path, **columns)
+    (rows,) = log = read(path, states="p,v")[0]
+    errors = np.abs(rows.states - RUN.states)
+    assert (errors <= rows.state_errors).all() and not log.float32
+    assert rows.state_errors.max() < 3 * errors.max()
+
+
+def test_episodes_that_disagree_in_shape_are_named(tmp_path):
+    wide = np.c_[RUN.states, RUN.time]
+    groups = {
+        "demo_0/obs": RUN.states,
+        "demo_0/actions": RUN.actions,
+        "demo_1/actions": RUN.actions,
+    }
+    for states, message in [(wide, "'1' has other columns"), (wide[:9, :2], "in '1'.* 240 rows")]:
+        write_hdf5(tmp_path / "log", groups | {"demo_1/obs": states})
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path / "log")
+    write_parquet(tmp_path / "log", {"state": [*wide.tolist(), [1.0, 2.0]]})
+    with pytest.raises(ValueError, match="row 240: 'state' has 2 entries"):
+        read(tmp_path / "log")
+    write_hdf5(tmp_path / "log", PLAIN | {"episode_lengths": [19] * 12})
+    with pytest.raises(ValueError, match="'episode_lengths' counts 228 rows"):
+        read(tmp_path / "log")
+
+
+def test_names_stay_out_of_queries(tmp_path):
+    names = ['p"); DROP TABLE records; --', "v' || {x}", "*"]
+    text = table(
+        dict(zip(["t", *names], [-RUN.time, *RUN.columns.values()], strict=True)), delimiter="\t"
+    )
+    steps = read(tmp_path / "it's [a]*.csv", text, states=",".join(names[:2]), actions="*")[1]
+    np.testing.assert_array_equal(steps[0, :2], RUN.states[-1])
+    one_file_of_a_bag(path := tmp_path / "a?mode=rw#%41.db3")
+    np.testing.assert_array_equal(read(path, **BAG)[1], RUN.steps())
 
 
 def test_three_names_for_three_unnamed_columns(tmp_path):
@@ -192,7 +292,10 @@ def test_text_that_is_cut_inside_a_state_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     "form",
-    ["gzip", "bzip2", "xz", "zip", "tar", "npz", "mat", "parquet", "d4rl", "ros 2 with lz4"],
+    [
+        *("gzip", "bzip2", "xz", "zstd", "zip", "tar", "npz", "mat", "mat 7.3", "parquet", "arrow"),
+        *("d4rl", "ros 2 with lz4", "ros 1 with bz2"),
+    ],
 )
 def test_expansion_is_limited_in_every_format(tmp_path, monkeypatch, form):
     path, flags = store(tmp_path, form)
@@ -232,14 +335,13 @@ def test_hdf5_never_reads_another_file(tmp_path, link, group):
 
 
 @pytest.mark.parametrize(
-    ("form", "module", "extra"),
-    [("parquet", "pyarrow", "parquet"), ("d4rl", "h5py", "hdf5"), ("ros 2", "mcap_ros2", "mcap")],
+    ("content", "module", "extra"), [(b"\x89MCAP", "rosbags", "ros"), (b"ULog\1", "pyulog", "ulog")]
 )
-def test_missing_extra_gets_its_install_line(tmp_path, monkeypatch, form, module, extra):
-    path, flags = store(tmp_path, form)
+def test_missing_extra_gets_its_install_line(tmp_path, monkeypatch, content, module, extra):
+    (tmp_path / "log").write_bytes(content)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ValueError, match=rf"pip install 'wassprop-gym\[{extra}\]'"):
-        read(path, **flags)
+        read(tmp_path / "log")
 
 
 @pytest.mark.parametrize(
@@ -247,11 +349,10 @@ def test_missing_extra_gets_its_install_line(tmp_path, monkeypatch, form, module
     [
         (pickle.dumps(D4RL), "a pickle"),
         (saved(np.save, np.array([{}, {}])), "never unpickled"),
-        (zipped({"a.csv": TEXT, "b.csv": TEXT}), "must hold one log.*a.csv.*b.csv"),
-        (b"ULog\x01\x12\x35\x01", "ulog2csv"),
-        (b"#ROSBAG V2.0\n", "ROS 1"),
+        (zipped({"README.md": "x"}), "holds no log"),
+        (tarred(b"", tarfile.SYMTYPE), "is a link"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_other_files_are_named(tmp_path, content, message):
     (tmp_path / "log").write_bytes(content)

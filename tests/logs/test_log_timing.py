@@ -251,6 +251,17 @@ def test_plant_that_often_rests_is_not_taken_as_filled(tmp_path):
     assert len(read(tmp_path / "log", text, states="p", actions="a")[1]) == 199
 
 
+def test_coordinate_that_rests_between_commands_is_not_taken_as_filled(check):
+    states = ONE.states.copy()
+    states[50:, 0] = 1
+    run = ONE._replace(states=states)
+    assert "filled" not in check(merged(topic(run, "pv"), topic(run, "a", 0.01)), run.steps())[1]
+    sparse = merged(topic(run, "pv"), topic(run, "a", 0.01, slice(None, None, 2)))
+    assert (
+        "filled" not in check(sparse, run._replace(actions=run.actions[TICKS // 2 * 2]).steps())[1]
+    )
+
+
 def test_topics_one_after_the_other_across_blocks(check):
     run = simulate(episodes=1, length=3 * BLOCK_ROWS // 2)
     header, *lines = merged(

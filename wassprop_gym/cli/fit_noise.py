@@ -57,7 +57,7 @@ def fit_noise(
 
     size, limits = _as_components(components), log_options.as_numbers(bound, "--bound")
     loaded = load_scenario(scenario, allow_python=allow_python, require_noise=False)
-    plot = plot or Path(f"{log.stem}-fit.png")
+    plot = plot or Path(f"{log[0].absolute().stem}-fit.png")
     check_outputs(scenario, None, plot)
     log_options.protect_log(log, plot)
     opened, loaded = reading.open_for(log, loaded)

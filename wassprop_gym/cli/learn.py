@@ -26,7 +26,10 @@ def learn(
     env_id: Annotated[
         str | None, typer.Argument(metavar="[ENV_ID]", help="What gymnasium.make takes.")
     ] = None,
-    log: Annotated[Path | None, _option("FILE", "Fit recorded steps instead.")] = None,
+    log: Annotated[
+        list[Path] | None,
+        _option("FILE", "Fit recorded steps instead. May be repeated, or a folder."),
+    ] = None,
     output: Annotated[
         Path | None,
         _option("FILE", "The system file; by default NAME-system.json.", "--output", "-o"),
@@ -63,7 +66,7 @@ def learn(
 
     if (env_id is None) == (log is None):
         raise ValueError("give either an environment, as in `learn Pendulum-v1`, or --log FILE")
-    name = log.stem if log else re.sub(r"[^\w.-]+", "-", env_id or "")
+    name = log[0].absolute().stem if log else re.sub(r"[^\w.-]+", "-", env_id or "")
     output = output or Path(f"{name}-system.json")
     report, plot = report or output.with_suffix(".txt"), plot or output.with_suffix(".png")
     if len({path.resolve() for path in (output, report, plot)}) < 3:
@@ -96,18 +99,18 @@ def _refuse_flags(values: dict[str, Any], source: str) -> None:
             raise ValueError(f"--{key.replace('_', '-')} needs {source}; leave it out")
 
 
-def _from_log(path: Path, reading: LogOptions) -> "Fit":
+def _from_log(paths: list[Path], reading: LogOptions) -> "Fit":
     from wassprop_gym.files.tables import located
     from wassprop_gym.learning.model.fit import fit_recorded
     from wassprop_gym.learning.model.transitions import read_transitions
     from wassprop_gym.logs.transitions import read_steps
 
-    log = reading.open(path)
+    log = reading.open(paths)
     steps = read_steps(log)
     for note in log.notes:
         say(note, err=True)
     angles = None if reading.angles is None else log.angles
-    with located(path):
+    with located(log.name):
         rows = read_transitions(
             steps.states, steps.actions, steps.next_states, steps.episodes, angles
         )

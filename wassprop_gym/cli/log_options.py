@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from wassprop_gym.logs.log import Log
 
 LogArgument = Annotated[
-    Path,
+    list[Path],
     typer.Argument(
-        metavar="LOG",
-        help="States and the actions applied in them: CSV, Parquet, HDF5, MCAP, NPZ, NPY or MAT, "
-        "which may be compressed.",
+        metavar="LOG...",
+        help="Files or folders with states and the actions applied in them: CSV, Parquet, Arrow, "
+        "HDF5, NPZ, NPY, MAT, ROS bags or ULog, which may be compressed.",
     ),
 ]
 
@@ -68,7 +68,7 @@ class LogOptions:
         "inferred from their digits.",
     )
 
-    def open(self, path: Path, scenario: "Scenario | None" = None) -> "Log":
+    def open(self, paths: Path | Sequence[Path], scenario: "Scenario | None" = None) -> "Log":
         """Read a log. A scenario gives the default names of the columns, and their number."""
         from wassprop_gym.logs.layout import Layout
         from wassprop_gym.logs.log import Log
@@ -85,19 +85,19 @@ class LogOptions:
         if scenario is not None:
             defaults = {"states": scenario.state_names, "actions": scenario.action_names}
             fields |= {role: names for role, names in defaults.items() if fields[role] is None}
-            fields["sizes"] = tuple(map(len, defaults.values()))
+            fields["model"] = tuple(defaults.values())
         discrete = scenario is not None and scenario.action_values is not None
         resolution = as_numbers(self.resolution, "--resolution")
-        log = Log(path, Layout(**fields), resolution, discrete=discrete)
+        log = Log(paths, Layout(**fields), resolution, discrete=discrete)
         log.angles = self._angles(log, scenario)
         log.explained = set(range(len(log.state_names)) if self.angles == "none" else log.angles)
         return log
 
-    def open_for(self, path: Path, scenario: "Scenario") -> "tuple[Log, Scenario]":
+    def open_for(self, paths: Sequence[Path], scenario: "Scenario") -> "tuple[Log, Scenario]":
         """Also return the scenario, with the angles that the log is to be read with."""
         from wassprop_gym.dynamics.graph.angles import find_angles
 
-        log = self.open(path, scenario)
+        log = self.open(paths, scenario)
         system = scenario.system.with_angles(log.angles)
         log.explained.update(find_angles(system.graph).nonzero()[0].tolist())
         return log, dataclasses.replace(scenario, system=system)
@@ -151,9 +151,10 @@ def _as_names(text: str | None, field: str) -> tuple[str, ...] | None:
     return names
 
 
-def protect_log(log: Path, *outputs: Path) -> None:
-    """Refuse to write over the log, under whatever name."""
-    for path in outputs:
-        inside = log.is_dir() and path.suffix in (".mcap", ".hdf5")
-        if path.exists() and (path.samefile(log) or inside):
+def protect_log(logs: Sequence[Path], *outputs: Path) -> None:
+    """Refuse to write over a file of the log, under whatever name."""
+    from wassprop_gym.logs.formats.sources import log_files
+
+    for path in filter(Path.exists, outputs):
+        if any(path.samefile(file) for log in logs for file in log_files(log)):
             raise ValueError(f"the output {path} would replace the log; choose another name")

@@ -52,8 +52,8 @@ def replay(
     from wassprop_gym.workflows.replay_report import BoundsWriter, Summary
 
     loaded = load_scenario(scenario, allow_python=allow_python)
-    output = output or Path(f"{log.stem}-bounds.csv")
-    plot = plot or Path(f"{log.stem}-timeline.png")
+    output = output or Path(f"{log[0].absolute().stem}-bounds.csv")
+    plot = plot or Path(f"{log[0].absolute().stem}-timeline.png")
     check_outputs(scenario, output, plot)
     log_options.protect_log(log, output, plot)
     opened, loaded = reading.open_for(log, loaded)

@@ -291,7 +291,7 @@ def load_scenario(
     path, folder = find_scenario(name_or_path)
     with located(name_or_path):
         data = limits.read_within(path, limits.SCENARIO_BYTES)
-    text = decode(data, str(name_or_path), legacy=True)
+    text = decode(data, str(name_or_path))
     with located(name_or_path):
         content = parse_toml(text)
         check_version(content, VERSION)

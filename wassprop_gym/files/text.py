@@ -1,53 +1,39 @@
 """Text as editors and spreadsheets save it, and as it is safe to show."""
 
-import codecs
 import decimal
+import json
 import math
+from pathlib import Path
+from typing import TextIO
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from bs4.dammit import UnicodeDammit
+
+_SAMPLE_BYTES = 1 << 17
 
 
-def detect_encoding(head: bytes) -> str:
-    """Name the encoding that a file's first bytes show; the codec drops any byte-order mark.
-
-    UTF-16 without a mark shows by the zero byte in every ASCII character. All else is UTF-8.
-    """
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[:256:2].count(0), head[1:256:2].count(0)
-    if max(even, odd) > len(head[:256]) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+def _decoded(data: bytes, encoding: str | None = None) -> UnicodeDammit:
+    """What is not Unicode is read as Windows-1252, which can garble only names and comments."""
+    return UnicodeDammit(
+        data, user_encodings=[encoding or json.detect_encoding(data), "cp1252", "latin-1"]
+    )
 
 
-def decode(data: bytes, name: str, *, legacy: bool = False) -> str:
-    """Return the text of the file `name`, with every line ending in a line feed.
-
-    With `legacy`, what is not Unicode is read as Windows-1252. Every other common code page agrees
-    with that on ASCII, so only names and comments can come out wrong.
-    """
-    encoding = detect_encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if legacy and encoding == "utf-8":
-            return decode(data.decode("cp1252", "replace").encode("utf-8-sig"), name)
-        line = error.object[: error.start].decode(error.encoding, "ignore").count("\n") + 1
-        raise ValueError(
-            f"{name}, line {line}: the byte 0x{error.object[error.start]:02x} is not "
-            f"{error.encoding.upper()} text; if the file is whole, save it as UTF-8"
-        ) from None
-    if not text.strip():
+def decode(data: bytes, name: str) -> str:
+    """Return the text of the file `name`, with every line ending in a line feed."""
+    if not (text := _decoded(data).unicode_markup or "").strip():
         raise ValueError(f"{name} is empty, or was cut off")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def open_text(path: Path, encoding: str | None = None) -> TextIO:
+    """Open a long file in the encoding of its start. A later byte that breaks it is escaped."""
+    with path.open("rb") as stream:
+        head = stream.read(_SAMPLE_BYTES)
+    while len(head) > _SAMPLE_BYTES // 2 and head[-1] > 0x7F:
+        head = head[:-4]  # so as not to end inside a character
+    return path.open(
+        encoding=_decoded(head, encoding).original_encoding or "utf-8", errors="backslashreplace"
+    )
 
 
 def printable(text: str) -> str:

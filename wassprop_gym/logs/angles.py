@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 
@@ -16,10 +17,11 @@ class Wraps:
     def __init__(self, dim: int) -> None:
         self._counts = np.zeros((2, len(_TURNS), dim), dtype=int)
 
-    def add(self, before: Array, after: Array) -> None:
-        """Take steps into account; NaN is an empty cell."""
+    def add(self, before: Array, after: Array, linked: NDArray[np.bool_]) -> None:
+        """Take the `linked` steps into account; NaN is an empty cell."""
         with np.errstate(over="ignore"):
-            turns = np.abs(after - before) / _TURNS[:, None, None]
+            moves = np.abs(after - before)
+        turns = moves[linked & (moves > 0.35 * math.tau).any(axis=1)] / _TURNS[:, None, None]
         self._counts[0] += ((turns > 0.75) & (turns < 1.01)).sum(axis=1)
         self._counts[1] += ((turns > 0.35) & (turns <= 0.75)).sum(axis=1)
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.formats.table import Column
 from wassprop_gym.logs.names import key, leaf, path
-from wassprop_gym.logs.times import TimeReader, as_text, is_dated
+from wassprop_gym.logs.times import TimeReader, is_dated
 
 _UNIT = r"(s|secs?|seconds?|ms|us|μs|ns|millis|micros|nanos)"
 _CERTAIN = re.compile(rf"%?(time|timestamp|stamp|datetime|zeit|zeitstempel)s?{_UNIT}?")
@@ -41,7 +41,7 @@ def find_clock(
     for at, cells in sample.items():
         columns = [at, *(other for other in _fraction_of(header, at) if other in sample)]
         name, shown = leaf(header[at]), f"warning: column {header[at].strip()!r}"
-        if _COUNTDOWN.fullmatch(name):
+        if _COUNTDOWN.fullmatch(name) or getattr(cells, "dtype", np.dtype(int)).kind in "cV":
             continue
         try:
             parts = [TimeReader(mark, None)(sample[each]) for each in columns]
@@ -52,7 +52,7 @@ def find_clock(
         times = combined(parts, [header[each] for each in columns])
         times = times[measured] if measured.sum() > 2 else times
         times = times[~np.isnan(times)]
-        dated = any(map(is_dated, as_text(cells[:3])))
+        dated = is_dated(cells)
         dated |= bool((times > _EPOCH).all()) and _ticks_evenly(np.unique(times))
         if (rank := _rank(times, name, dated)) is not None:
             ranked.append((rank, len(path(header[at])), columns))

@@ -20,13 +20,13 @@ class Layout:
     """Each field is the command line's flag of that name. `None` leaves a choice to the file.
 
     `states` and `actions` are looked for first, and then the names that are usual in data sets.
-    `sizes` are the numbers of them that a model takes, if there is one. `flagged` lists which of
-    "states" and "actions" were named for this file, and not just by the model.
+    `model` has a model's names for them, if there is one. `flagged` lists which of "states" and
+    "actions" were named for this file, and not just by the model.
     """
 
     states: tuple[str, ...] | None = None
     actions: tuple[str, ...] | None = ()
-    sizes: tuple[int, int] | None = None
+    model: tuple[tuple[str, ...], tuple[str, ...]] | None = None
     flagged: tuple[str, ...] = ()
     columns: tuple[str, ...] | None = None
     episode: str | None = None
@@ -47,6 +47,10 @@ class Layout:
             if (given := getattr(self, field)) not in (None, *choices):
                 flag, listed = field.replace("_", "-"), " or ".join(map(repr, choices))
                 raise ValueError(f"--{flag} must be {listed}, got {given!r}")
+        try:
+            "".encode(self.encoding or "ascii")
+        except LookupError:
+            raise ValueError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None
         if self.period is not None and not 0 < self.period < math.inf:
             raise ValueError(f"--period must be a positive time, got {self.period}")
         if self.hold is not None and not self.hold >= 0:
@@ -67,3 +71,9 @@ class Layout:
     def first_position(self) -> int:
         """Columns count from 1, unless a flag names column 0."""
         return 0 if "0" in (*self.names, self.time, self.episode) else 1
+
+    def unnamed_header(self, width: int) -> list[str]:
+        """Name the columns of a file that does not. As many names as columns are taken in order."""
+        if len(self.names) == width and not self.positional:
+            return list(self.names)
+        return [f"column {at + self.first_position}" for at in range(width)]

@@ -1,7 +1,6 @@
 """A log that has been checked from end to end, and can then be streamed."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +12,8 @@ from wassprop_gym.logs.angles import Wraps
 from wassprop_gym.logs.arranging import arrange
 from wassprop_gym.logs.layout import Layout
 from wassprop_gym.logs.names import key
-from wassprop_gym.logs.reading import Contents, read_file
-from wassprop_gym.logs.records import Records, has_all, has_any, same
+from wassprop_gym.logs.reading import Contents
+from wassprop_gym.logs.records import Records, Spool, has_all, has_any, paired, same
 from wassprop_gym.logs.rounding import Digits
 
 _ENOUGH_ROWS = 20  # below this, round numbers such as 0.5 are more likely exact than rounded
@@ -40,7 +39,7 @@ class Rows(NamedTuple):
 
 
 class Log:
-    """A log in any format. Opening it reads every row, so a bad cell is found before any work.
+    """Files or folders in any format. Opening them reads every row, so a bad cell shows at once.
 
     `resolution` is the step to which states were rounded: one number, or one for each coordinate.
     By default it is inferred from their digits, and 0 takes all numbers as exact. `discrete`
@@ -52,24 +51,27 @@ class Log:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        paths: str | Path | Sequence[Path],
         layout: Layout,
         resolution: Sequence[float] | None = None,
         *,
         discrete: bool = False,
     ) -> None:
-        self.path = Path(path)
+        files = [Path(paths)] if isinstance(paths, str | Path) else list(paths)
+        self.name = str(files[0]) + f" and {len(files) - 1} more" * (len(files) > 1)
         self.angles: tuple[int, ...] = ()
         self.explained: set[int] = set()
         self.rows = self.episodes = self.missed = self.gaps = 0
         self._notes: list[str] = []
         try:
-            contents = read_file(self.path, layout, self._notes)
+            contents = Contents(files, layout, self._notes)
             self._name_columns(contents, layout)
-            self._records, self._aside = arrange(contents, layout, self._notes)
-            self._survey(layout)
+            sizes = contents.records.sizes
+            self._digits = Digits(contents.halves[: sum(sizes[:2])])
+            self._records, self._aside = Spool(sizes), Spool(sizes)
+            self._survey(arrange(contents, layout, self._aside, self._notes), layout)
         except ValueError as error:
-            raise ValueError(f"{self.path}: {error}") from None
+            raise ValueError(f"{self.name}: {error}") from None
         self._resolution = None if resolution is None else _as_resolution(resolution, self._dim)
         self._rounded = self._choose_rounded(discrete)
 
@@ -100,57 +102,56 @@ class Log:
 
     def __iter__(self) -> Iterator[Rows]:
         dim, count = self._dim, -1
-        for rows, before in self._records.beside(-1):
-            starts, linked = _links(rows, before)
+        numbered = [*map(str, range(self.episodes))] if self.episodes > 1 else [""]
+        labels = np.array(self._labels or numbered, dtype=object)
+        for rows in self._records:
+            starts, linked = rows.first == 1, rows.last == 1
             indices, count = count + np.cumsum(starts), count + int(starts.sum())
-            if self._labels:
-                episodes = [self._labels[code] for code in rows["label"].tolist()]
-            else:
-                episodes = (
-                    list(map(str, indices.tolist())) if self.episodes > 1 else [""] * len(rows)
-                )
-            values = np.hstack([rows["state"], rows["action"]])
-            errors = self._digits.errors(values, self._rounded)
+            episodes = labels[rows.label.astype(int) if self._labels else indices].tolist()
+            errors = self._digits.errors(rows.values, self._rounded)
             if self._resolution is not None:
                 errors[:, :dim] = self._resolution / 2
             errors[:, dim:] *= self._rounded[dim:]  # a float32 action is the one applied
-            parts = (*np.hsplit(values, [dim]), *np.hsplit(errors, [dim]))
-            yield Rows(rows["number"], episodes, starts, rows["step"], linked, *parts)
+            parts = map(np.ascontiguousarray, (rows.state, rows.action, *np.hsplit(errors, [dim])))
+            yield Rows(
+                rows.number.astype(int), episodes, starts, rows.step.astype(int), linked, *parts
+            )
 
     def between_steps(self) -> Iterator[tuple[NDArray[np.int64], Array]]:
         """Yield the numbers and states of rows that were measured, but are not steps."""
-        return ((rows["number"], rows["state"]) for rows in self._aside)
+        return ((rows.number.astype(int), rows.state) for rows in self._aside)
 
     def _name_columns(self, contents: Contents, layout: Layout) -> None:
-        columns, self._labels = contents.columns, contents.labels
-        self.state_names = contents.names(columns.states)
-        self.action_names = contents.names(columns.actions)
-        self._dim, names = len(self.state_names), self.state_names + self.action_names
+        self._labels, (self._dim, actions, _) = contents.labels, contents.records.sizes
+        names = tuple(contents.names[: self._dim + actions])
+        self.state_names, self.action_names = names[: self._dim], names[self._dim :]
         if list(map(key, names)) != list(map(key, layout.names)):
             self._notes.append(
                 f"The states are {', '.join(self.state_names):.200}, and the actions "
                 f"{', '.join(self.action_names) or 'none':.200} (--states, --actions)."
             )
-        unused = [at for at in range(len(contents.header)) if at not in columns.used]
-        if listed := ", ".join(filter(None, contents.names(unused))):
+        if listed := ", ".join(contents.roles["unused"]):
             self._notes.append(f"Columns not used: {listed:.300}.")
 
-    def _survey(self, layout: Layout) -> None:
-        self._digits = Digits(self._dim + len(self.action_names))
+    def _survey(self, steps: Iterable[Records], layout: Layout) -> None:
+        """Count and store the steps, with `first` and `last` now holding `starts` and `linked`."""
         self._wraps = Wraps(self._dim)
         first_gap, partial, repeated, links, blind = 0, 0, 0, 0, np.zeros(1, dtype=bool)
-        for rows, before in self._records.beside(-1):
-            starts, linked = _links(rows, before)
-            whole, unlinked = has_all(rows["state"]), ~starts & ~linked
+        for rows, before in paired(steps):
+            starts = rows.run != before.run
+            linked = ~starts & (rows.step == before.step + 1) & has_all(before.action)
+            rows.first[:], rows.last[:] = starts, linked
+            self._records.append(rows)
+            whole, unlinked = has_all(rows.state), ~starts & ~linked
             blind = np.r_[blind[-1], unlinked & ~whole]
             gaps = unlinked & ~blind[:-1]
-            first_gap = first_gap if self.gaps else int(before["number"][gaps.argmax()])
-            still = same(rows["state"], before["state"]) & same(rows["action"], before["action"])
-            self._digits.add(np.hstack([rows["state"], rows["action"]]))
-            self._wraps.add(before["state"][linked], rows["state"][linked])
+            first_gap = first_gap if self.gaps else int(before.number[gaps.argmax()])
+            still = same(rows.values, before.values)
+            self._digits.add(rows.values)
+            self._wraps.add(before.state, rows.state, linked)
             self.rows, self.episodes = self.rows + len(rows), self.episodes + int(starts.sum())
             self.missed, self.gaps = self.missed + int((~whole).sum()), self.gaps + int(gaps.sum())
-            partial += int((has_any(rows["state"]) & ~whole).sum())
+            partial += int((has_any(rows.state) & ~whole).sum())
             links += int((linked & whole).sum())
             repeated += int((still & whole & linked).sum())
         if self.rows == self.missed:
@@ -160,7 +161,9 @@ class Log:
                 "no row is one step after another with a known action; check the action columns, "
                 "and --time and --period"
             )
+        aside = sum(int(has_any(rows.state).sum()) for rows in self._aside)
         remarks = {
+            f"{aside:,} row(s) lie between steps, and can only show a violation (--period).": aside,
             f"{self.gaps:,} gap(s) in the times or the actions, the first after row {first_gap}; "
             "the run goes on from the next measurement (--period, --hold).": self.gaps,
             f"{partial:,} row(s) lack some coordinates; the others can show a violation.": partial,
@@ -178,12 +181,6 @@ class Log:
         actions = self._digits.rounded(2 if states.any() else 4)[self._dim :]
         exact = discrete or (self._resolution is not None and not self._resolution.any())
         return np.concatenate([states, actions & (not exact)])
-
-
-def _links(rows: Records, before: Records) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Return `starts` and `linked`, as in `Rows`."""
-    starts = rows["run"] != before["run"]
-    return starts, ~starts & (rows["step"] == before["step"] + 1) & has_all(before["action"])
 
 
 def _as_resolution(resolution: Sequence[float], dim: int) -> Array:

@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from wassprop_gym.logs.cells import distinct, is_missing
 from wassprop_gym.logs.formats.table import Column, Table
 from wassprop_gym.logs.layout import Layout
-from wassprop_gym.logs.names import leaf
-from wassprop_gym.logs.numerals import is_missing, tidy
-from wassprop_gym.logs.times import as_text
-from wassprop_gym.logs.values import locate_one
+from wassprop_gym.logs.names import leaf, locate_one
 
 _LABEL = re.compile(
     r"(episode|ep|eps|traj|trajectory|rollout|run|trial|demo|sequence)"
@@ -44,14 +42,14 @@ def read_flags(name: str, cells: Column) -> NDArray[np.bool_]:
     inverted = typed or bool(_GOES_ON.fullmatch(leaf(name)))
     if isinstance(cells, np.ndarray) and cells.dtype.kind == "b":
         return np.asarray(cells ^ inverted)
-    text, meanings = as_text(cells), {}
-    for cell in set(text):
-        word = tidy(cell).casefold().removeprefix("tensor").strip("[]()")
+    (spellings, places), meanings = distinct(cells), []
+    for cell in spellings:
+        word = cell.strip().casefold().removeprefix("tensor").strip("[]()")
         true, false = _TRUE.fullmatch(word) or (typed and word == "2"), _FALSE.fullmatch(word)
-        meanings[cell] = bool(false if inverted else true)
+        meanings.append(bool(false if inverted else true))
         if not (true or false or is_missing(word)):
             raise ValueError(f"{cell!r:.40} is neither true nor false")
-    return np.array([meanings[cell] for cell in text], dtype=bool)
+    return np.array(meanings, dtype=bool)[places]
 
 
 def may_mark(name: str) -> bool:
@@ -67,7 +65,7 @@ def find_marks(sample: dict[int, Column], header: Sequence[str]) -> Marks:
     marks = Marks([], [], [])
     for at, cells in sample.items():
         name = leaf(header[at])
-        if _LABEL.fullmatch(name) and len(set(as_text(cells))) <= len(cells) / 2:
+        if _LABEL.fullmatch(name) and len(distinct(cells)[0]) <= len(cells) / 2:
             return Marks([at], [], [])
         try:
             flags = read_flags(name, cells) if may_mark(name) else None

@@ -1,6 +1,6 @@
 """Tell from the times which rows are one step apart."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -14,13 +14,14 @@ _GAIN = 0.2  # how far the grid moves toward each time that is on it
 _LONG_GAP = 3
 _LONGEST_BURST = 8  # rows that a recorder held up, and then wrote at once
 _MOST_STEPS = 2.0**40
+_MEMORY = 64  # rows after which the grid has forgotten where it started
 
 
 def intervals(rows: Records) -> Array:
     """Return the times between rows. A state that is sent again does not count, if others do."""
-    steps = np.diff(rows["time"])
-    counted = (np.diff(rows["run"]) == 0) & (steps > 0)
-    fresh = ~same(rows["state"][1:], rows["state"][:-1]) | ~has_any(rows["state"][1:])
+    steps = np.diff(rows.time)
+    counted = (np.diff(rows.run) == 0) & (steps > 0)
+    fresh = ~same(rows.state[1:], rows.state[:-1]) | ~has_any(rows.state[1:])
     return np.asarray(
         steps[counted & fresh if fresh[counted].sum() > counted.sum() / 4 else counted]
     )
@@ -34,17 +35,24 @@ def usual(steps: Array) -> float:
     return float(steps[np.abs(steps / middle - 1) < 0.5].mean())
 
 
-def counted(records: Spool) -> Iterator[Records]:
+def counted(records: Iterable[Records]) -> Iterator[Records]:
     """Put each row one step after the row before it."""
-    step = -1
-    for rows, before in records.beside(-1):
-        start = latest(rows["run"] != before["run"])
-        rows["step"] = np.arange(len(rows)) - np.where(start < 0, -step - 1, start)
-        step = rows["step"][-1]
+    run, step = -1.0, -1.0
+    for rows in records:
+        _count(rows, run, step)
+        run, step = rows.run[-1], rows.step[-1]
         yield rows
 
 
-def paced(records: Spool, name: str, layout: Layout, aside: Spool, notes: list[str]) -> Spool:
+def _count(rows: Records, run: float, step: float) -> None:
+    """Count on from a row of this `run` and `step`."""
+    start = latest(rows.run != np.r_[run, rows.run[:-1]])
+    rows.step[:] = np.arange(len(rows)) - np.where(start < 0, -step - 1, start)
+
+
+def paced(
+    records: Spool, name: str, layout: Layout, aside: Spool, notes: list[str]
+) -> Iterator[Records]:
     """Give each row its step, and move those that lie between steps `aside`."""
     steps = intervals(records.sample())
     native = usual(steps)
@@ -60,12 +68,11 @@ def paced(records: Spool, name: str, layout: Layout, aside: Spool, notes: list[s
             "apart; give the model's step with --period, or pass --time none if every row is a step"
         )
     grid = _Grid(period, native, layout.repeats, aside)
-    result = Spool(records.dtype, map(grid.place, records))
-    result.append(grid.waiting)
+    yield from map(grid.place, records)
+    yield grid.waiting
     notes.append(f"The time is {name}, and a step takes {period:.4g} (--time, --period).")
     if grid.repeated:
         notes.append(f"{grid.repeated:,} state(s) that were sent again are left out (--repeats).")
-    return result
 
 
 class _Grid:
@@ -82,12 +89,13 @@ class _Grid:
         self._thinning = period > 1.5 * native
         self._reach = 0.75 * native if self._thinning else np.inf
         self._due, self._previous = 0.0, 0.0
-        self.waiting, self.repeated = np.zeros(0, aside.dtype), 0
+        self.waiting, self.repeated = Records.blank(aside.sizes, 0), 0
 
     def place(self, block: Records) -> Records:
         """Return the rows that are settled. The last ones wait, as a nearer one may follow."""
-        rows, period = np.concatenate([self.waiting, block]), self._period
-        times, runs, steps = (rows[field].tolist() for field in ("time", "run", "step"))
+        rows, period = self.waiting.extended(block), self._period
+        settled, rows = self._skip(rows)
+        times, runs, steps = rows.time.tolist(), rows.run.tolist(), rows.step.tolist()
         kept, spare = list(range(len(self.waiting))), []
         for at in range(len(kept), len(rows)):
             time, interval, self._previous = times[at], times[at] - self._previous, times[at]
@@ -113,23 +121,36 @@ class _Grid:
             else:
                 steps[at] = steps[best]
                 kept[-1], other = (at, best) if self._is_better(rows, at, best) else (best, at)
-                if same(rows["state"][[at]], rows["state"][[best]])[0]:
+                if same(rows.state[[at]], rows.state[[best]])[0]:
                     self.repeated += 1
                 else:
                     spare.append(other)
-        rows["step"] = steps
+        rows.step[:] = steps
         self._aside.append(rows[spare])
         self.waiting = rows[kept[-_LONGEST_BURST:]]
-        return rows[kept[:-_LONGEST_BURST]]
+        return settled.extended(rows[kept[:-_LONGEST_BURST]])
 
-    def _late(self, rows: Records, kept: list[int], steps: list[int], new: int) -> list[int]:
+    def _skip(self, rows: Records) -> tuple[Records, Records]:
+        """Settle at once the first rows, as far as each is a period after the one before it."""
+        known = max(len(self.waiting), 1) - 1
+        even = np.abs(np.diff(rows.time[known:]) - self._period) < _JITTER * self._period
+        stop = known + np.r_[even | (np.diff(rows.run[known:]) != 0), False].argmin() - _MEMORY
+        if self._thinning or stop < known + _LONGEST_BURST:
+            return rows[:0], rows
+        rows.step[0] *= bool(self.waiting)
+        _count(rows[known + 1 : stop], rows.run[known], rows.step[known])
+        self.waiting = rows[stop - _LONGEST_BURST : stop]
+        self._due = self._previous = float(rows.time[stop - 1])
+        return rows[: stop - _LONGEST_BURST], rows[stop - _LONGEST_BURST :]
+
+    def _late(self, rows: Records, kept: list[int], steps: list[float], new: int) -> list[int]:
         """Return the rows since an empty step, if they and a `new` one of the last step crowd."""
-        states, times = rows["state"][[kept[-1], new]], rows["time"]
+        states, times = rows.state[[kept[-1], new]], rows.time
         if self._thinning or np.isnan(states).any() or (states[0] == states[1]).all():
             return []
         for count in range(1, min(len(kept), _LONGEST_BURST)):
             before, first = kept[-count - 1], kept[-count]
-            if rows["run"][before] != rows["run"][new]:
+            if rows.run[before] != rows.run[new]:
                 break
             if (hole := steps[first] - steps[before] - 1) > 0:
                 crowded = 0 < times[new] - times[first] < (count - 0.2) * self._period
@@ -144,16 +165,15 @@ class _Grid:
 
     def _is_better(self, rows: Records, new: int, old: int) -> bool:
         """Choose between two rows of one step."""
-        first, second = rows[old], rows[new]
-        if first["time"] != second["time"]:
-            return bool(abs(second["time"] - self._due) < abs(first["time"] - self._due))
-        cells = np.array([np.r_[row["state"], row["action"]] for row in (first, second)])
+        (first, second), cells = rows.time[[old, new]], rows.values[[old, new]]
+        if first != second:
+            return bool(abs(second - self._due) < abs(first - self._due))
         if not (np.abs(cells[0] - cells[1]) > 0).any():
             return bool(np.isnan(cells[1]).sum() < np.isnan(cells[0]).sum())
         if self._repeats not in ("first", "last"):
             raise ValueError(
-                f"rows {first['number']} and {second['number']} have the same time but other "
-                "values; pass --repeats first or --repeats last to use one of them, --episode if "
-                "an episode starts there, or --time none if every row is a step"
+                f"rows {rows.number[old]:.0f} and {rows.number[new]:.0f} have the same time but "
+                "other values; pass --repeats first or --repeats last to use one of them, "
+                "--episode if an episode starts there, or --time none if every row is a step"
             )
         return self._repeats == "last"

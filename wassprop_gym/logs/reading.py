@@ -1,144 +1,212 @@
-"""Read a file once, into records in the file's order."""
+"""Read each table once, into records in the order of the files."""
 
-import contextlib
+import dataclasses
 import functools
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from wassprop_gym._base.checks import Array
+from wassprop_gym.logs.cells import distinct, read_values
 from wassprop_gym.logs.clock import combined
 from wassprop_gym.logs.columns import Columns, find_columns
-from wassprop_gym.logs.formats import open_table
-from wassprop_gym.logs.formats.table import Cells, Column, Table
-from wassprop_gym.logs.layout import Layout
+from wassprop_gym.logs.engine import query
+from wassprop_gym.logs.formats.sources import open_parts
+from wassprop_gym.logs.formats.table import Cells, Column, Part, Table
+from wassprop_gym.logs.layout import NONE, Layout
 from wassprop_gym.logs.marks import read_flags
-from wassprop_gym.logs.records import Records, Spool, has_any, latest, record_type
-from wassprop_gym.logs.times import TimeReader, as_text
+from wassprop_gym.logs.names import locate
+from wassprop_gym.logs.order import LATE, usual_step
+from wassprop_gym.logs.parts import Places, plan
+from wassprop_gym.logs.records import FIELDS, Records, Spool, has_any, latest, split
+from wassprop_gym.logs.times import TimeReader
 
-_WHOLE_WITH_POINT = re.compile(r"(\d+)[.,]0+")
 _UNKNOWN = -1
 _MOST_TOPICS = 8
 
 
-class Contents(NamedTuple):
-    """A file's records, the text of their labels, and which of its columns they came from."""
+class Contents:
+    """The `records` of some files, with a run for each change of label, and their `labels`.
 
-    records: Spool
-    labels: list[str]
-    header: list[str]
-    columns: Columns
+    `names` are those of the values, of which the `halves` were stored as float16. `roles` has the
+    names of the columns with each other role of `Columns`, and of the "unused" ones.
+    """
 
-    def names(self, *roles: list[int]) -> tuple[str, ...]:
-        return tuple(self.header[at].strip() for role in roles for at in role)
+    def __init__(self, paths: Sequence[Path], layout: Layout, notes: list[str]) -> None:
+        self._layout, self._notes, self._counts = layout, notes, Counter[str]()
+        self._columns: dict[tuple[str, ...], Columns] = {}
+        self.labels: list[str] = []
+        self.roles: dict[str, dict[str, None]] = {r: {} for r in (*Columns._fields, "unused")}
+        with open_parts(paths, layout) as parts:
+            self.names, self._sizes, recordings = plan(parts, layout, notes)
+            self.halves, self._several = np.zeros(len(self.names), dtype=bool), len(parts) > 1
+            blocks = (b for each in recordings for b in self._recording(each, len(recordings) > 1))
+            self.records = Spool(self._sizes, split(blocks, lambda a, b: a.label != b.label))
+        if len(recordings) > 1:
+            notes.append(f"{len(recordings):,} files or groups are read as episodes of their own.")
+        notes += [f"{count:,} row(s) {what}." for what, count in self._counts.items() if count]
 
+    def _recording(self, holders: list[tuple[Part, Places]], named: bool) -> Iterator[Records]:
+        """Yield its rows with a label in each. Where there are several, its name is the default."""
+        codes: dict[str, int] = {}
+        topics = [self._table(part, places, codes, len(holders) > 1) for part, places in holders]
+        name = holders[0][0].name if len(holders) == 1 else holders[0][0].path.parent.name
+        first = label = len(self.labels)
+        for rows in topics[0] if len(topics) == 1 else self._interleaved(holders, topics):
+            _share_marks(rows)
+            if not (known := rows.label != _UNKNOWN).all():
+                unlabelled = int((~known & has_any(rows.state)).sum()) * bool(codes)
+                self._counts["with no episode continue the one above"] += unlabelled
+                rows.label[:] = np.r_[rows.label, label][latest(known)]
+            label = rows.label[-1]
+            yield rows
+        if named:
+            self.labels[first:] = [f"{name}:{each}" for each in self.labels[first:]] or [name]
 
-def read_file(path: Path, layout: Layout, notes: list[str]) -> Contents:
-    with contextlib.ExitStack() as resources:
-        table = open_table(path, layout, resources)
-        reader = _RecordReader(table, layout, notes)
-        records = Spool(reader.dtype, map(reader, table.read(reader.columns.used)))
-    notes += table.notes
-    if reader.unlabelled:
-        notes.append(f"{reader.unlabelled:,} row(s) with no episode continue the one above.")
-    if reader.untimed:
-        notes.append(f"{reader.untimed:,} row(s) with no time are taken to follow the row above.")
-    return Contents(records, list(reader.labels), table.header, reader.columns)
+    def _interleaved(
+        self, holders: list[tuple[Part, Places]], topics: list[Iterator[Records]]
+    ) -> Iterable[Records]:
+        """Sort the topics by time within runs of their clocks, or by row if they have none."""
+        merged, spans = Spool(self._sizes), []
+        for blocks in topics:
+            own = Spool(self._sizes, blocks)
+            slack, count, low, high = LATE * usual_step(own.sample().time), 0, np.inf, -np.inf
+            for rows in split(own, lambda a, b, slack=slack: b.time - a.time > slack):  # type: ignore[misc]
+                if np.isnan(rows.time[0]):
+                    rows.time[:] = count + np.arange(len(rows))
+                count, runs = count + len(rows), rows.run[-1]
+                low, high = min(low, rows.time.min()), max(high, rows.time.max())
+                merged.append(rows)
+            spans.append((low, high, runs, slack != slack) if count else (np.nan,) * 4)
+        lows, highs, restarts, untimed = np.transpose(spans)
+        listed = ", ".join(part.name for part, _ in holders)
+        apart = np.ptp(highs) > 1 if self.roles["time"] == {} else lows.max() > highs.min()
+        if (
+            apart
+            or np.ptp(restarts) != 0
+            or (self.roles["time"] and untimed.all() != untimed.any())
+        ):
+            raise ValueError(
+                f"{listed:.200} cannot be joined: they need times on one clock, which restarts in "
+                "all or in none, or else no times and a row for each step; check --time"
+            )
+        self._notes.append(f"{listed:.300} are read as topics of one recording.")
+        self.roles["time"] = self.roles["time"] or {"row": None}
+        return query("FROM records ORDER BY run, time, rowid", merged)
 
+    def _table(
+        self, part: Part, places: Places, codes: dict[str, int], topic: bool
+    ) -> Iterator[Records]:
+        table, layout = part.table(), self._layout
+        with part.blamed(self._several):
+            marks = re.sub("(start|end):", "", layout.episode or NONE).split(",")
+            if (topic or table.one_episode) and not locate(table.header, marks[0], layout):
+                layout = dataclasses.replace(layout, episode=layout.episode and NONE)
+            columns, mark = self._find(table, list(places.values()), layout)
+            clocks = [TimeReader(mark, layout.missing) for _ in columns.time]
+            time = np.nan
+            for block in table.read(columns.used):
+                rows = self._records(table, block, columns, list(places), mark, clocks)
+                for at in columns.label:
+                    rows.label[:] = self._codes(block.columns[columns.used.index(at)], codes)
+                time = self._fill_times(rows, time) if clocks else time
+                yield rows
+        self._notes += [note for note in table.notes if note not in self._notes]
 
-class _RecordReader:
-    """Turn each block of cells into records, with a label and a time in every row."""
+    def _find(self, table: Table, values: list[int], layout: Layout) -> tuple[Columns, str]:
+        """Episodes of one data set share their roles. Files of text may differ in their marks."""
+        header = tuple(table.header)
+        if table.one_episode and header in self._columns:
+            return self._columns[header], "."
+        columns, mark = find_columns(table, values, layout, self._notes)
+        self._columns[header], used = columns, set(columns.used)
+        unused = [at for at in range(len(header)) if at not in used and header[at].strip()]
+        for role, found in (columns._asdict() | {"unused": unused}).items():
+            self.roles[role] |= dict.fromkeys(header[at].strip() for at in found)
+        return columns, mark
 
-    def __init__(self, table: Table, layout: Layout, notes: list[str]) -> None:
-        self.columns, self._numbers = find_columns(table, layout, notes)
-        self.dtype = record_type(*map(len, self.columns[:3]))
-        self.labels: dict[str, int] = {}
-        self.unlabelled = self.untimed = 0
-        self._names = [name.strip() for name in table.header]
-        self._clocks = [TimeReader(self._numbers.mark, layout.missing) for _ in self.columns.time]
-        self._label, self._time = 0, np.nan
-
-    def __call__(self, block: Cells) -> Records:
-        columns, numbers = self.columns, block.numbers
+    def _records(
+        self,
+        table: Table,
+        block: Cells,
+        columns: Columns,
+        slots: list[int],
+        mark: str,
+        clocks: list[TimeReader],
+    ) -> Records:
         cells = dict(zip(columns.used, block.columns, strict=True))
-        records = np.zeros(len(numbers), self.dtype)
-        records["number"] = numbers
-        for field, role in zip(("state", "action", "following"), columns, strict=False):
-            for place, at in enumerate(role):
-                records[field][:, place] = self._numbers(cells[at], numbers, self._names[at])
-        for field, role in (("first", columns.starts), ("last", columns.ends)):
+        rows = Records.blank(self._sizes, len(block.numbers))
+        rows.number[:] = block.numbers
+
+        def read(at: int, convert: Callable[[Column], Any], flag: str = "") -> Any:
+            mend = f"; correct it, or choose another column, or none, with {flag}" * bool(flag)
+            return _located(convert, cells[at], block.numbers, table.header[at].strip(), mend)
+
+        for slot, at in zip(slots, columns.values, strict=True):
+            convert = functools.partial(read_values, mark=mark, layout=self._layout)
+            rows.cells[len(FIELDS) + slot] = read(at, convert)
+            self.halves[slot] |= getattr(cells[at], "dtype", "") in ("<f2", ">f2")
+        for flags, role in ((rows.first, columns.starts), (rows.last, columns.ends)):
             for at in role:
-                read = functools.partial(read_flags, self._names[at])
-                records[field] |= self._located(read, cells[at], numbers, at, "--episode")
-        for at in columns.label:
-            records["label"] = self._codes(cells[at])
-        if columns.time:
-            clocks = zip(self._clocks, columns.time, strict=True)
-            parts = [self._located(each, cells[at], numbers, at, "--time") for each, at in clocks]
-            records["time"] = combined(parts, [self._names[at] for at in columns.time])
-            self._fill_times(records)
-            _share_marks(records)
-        self._fill_labels(records)
-        return records
+                flags[read(at, functools.partial(read_flags, table.header[at]), "--episode")] = 1
+        if clocks:
+            times = [read(*each, "--time") for each in zip(columns.time, clocks, strict=True)]
+            rows.time[:] = combined(times, [table.header[at] for at in columns.time])
+        return rows
 
-    def _located(
-        self, read: Callable[[Column], Any], cells: Column, numbers: Any, at: int, flag: str
-    ) -> Any:
-        """Read a column, or name the first row that cannot be read."""
-        with contextlib.suppress(ValueError):
-            return read(cells)
-        for row, number in enumerate(numbers):
-            try:
-                read(cells[row : row + 1])
-            except ValueError as error:
-                raise ValueError(
-                    f"row {number}, column {self._names[at]!r}: {error}; correct it, or choose "
-                    f"another column, or none, with {flag}"
-                ) from None
-        return read(cells)
+    def _codes(self, cells: Column, codes: dict[str, int]) -> Array:
+        spellings, places = distinct(cells)
+        labels = [re.sub(r"^(\d+)[.,]0+$", r"\1", cell.strip()) for cell in spellings]
+        for label in labels:
+            if label not in codes and label.casefold() not in ("", "nan", "null"):
+                codes[label] = len(self.labels)
+                self.labels.append(label)
+        return np.asarray(np.array([codes.get(label, _UNKNOWN) for label in labels], float)[places])
 
-    def _codes(self, cells: Column) -> NDArray[np.int64]:
-        text, codes = as_text(cells), {}
-        for cell in dict.fromkeys(text):
-            whole = _WHOLE_WITH_POINT.fullmatch(cell.strip())
-            label = whole[1] if whole else cell.strip()
-            known = label and label.casefold() not in ("nan", "null")
-            codes[cell] = self.labels.setdefault(label, len(self.labels)) if known else _UNKNOWN
-        return np.array([codes[cell] for cell in text])
-
-    def _fill_labels(self, records: Records) -> None:
-        known = records["label"] != _UNKNOWN
-        self.unlabelled += int((~known & has_any(records["state"])).sum())
-        records["label"] = np.r_[records["label"], self._label][latest(known)]
-        self._label = records["label"][-1]
-
-    def _fill_times(self, records: Records) -> None:
-        times = np.r_[self._time, records["time"]]
-        known = ~np.isnan(times)
-        if not known[1:].all():
+    def _fill_times(self, rows: Records, previous: float) -> float:
+        """Give a row with no time that of the row above and the usual pace. Return the last."""
+        times = np.r_[previous, rows.time]
+        if not (known := ~np.isnan(times))[1:].all():
             if known.sum() < 2:
                 raise ValueError(
-                    f"row {records['number'][~known[1:]][0]}: the time is empty; fill it in, or "
+                    f"row {rows.number[~known[1:]][0]:.0f}: the time is empty; fill it in, or "
                     "pass --time none"
                 )
             places = np.flatnonzero(known)
             pace = np.median(np.diff(times[places]) / np.diff(places))
             source = np.maximum(latest(known), places[0])
-            records["time"] = (times[source] + pace * (np.arange(len(times)) - source))[1:]
-            self.untimed += int((~known[1:]).sum())
-        self._time = records["time"][-1]
+            rows.time[:] = (times[source] + pace * (np.arange(len(times)) - source))[1:]
+            self._counts["with no time are taken to follow the row above"] += (~known[1:]).sum()
+        return float(rows.time[-1])
 
 
-def _share_marks(records: Records) -> None:
+def _located(read: Callable[[Column], Any], cells: Column, rows: Any, name: str, mend: str) -> Any:
+    """Read a column, or name the first row that cannot be read, which halving finds."""
+    try:
+        return read(cells)
+    except ValueError as error:
+        if len(cells) == 1:
+            raise ValueError(f"row {rows[0]}, column {name!r}: {error}{mend}") from None
+        for half in (slice(len(cells) // 2), slice(len(cells) // 2, None)):
+            _located(read, cells[half], rows[half], name, mend)
+        raise
+
+
+def _share_marks(rows: Records) -> None:
     """Let a label or a flag that has a row of its own count for the other rows of its time."""
-    early, late = records[:-1], records[1:]
-    together = early["time"] == late["time"]
-    for _ in range(_MOST_TOPICS if together.any() else 0):
-        takes = together & (early["label"] == _UNKNOWN)
-        early["label"][takes] = late["label"][takes]
-        for field, source, target in (("last", early, late), ("first", late, early)):
-            moves = together & source[field] & ~has_any(source["state"])
-            source[field][moves], target[field][moves] = False, True
+    early, late = rows[:-1], rows[1:]
+    together = early.time == late.time
+    marked = together.any() and (rows.first.any() or rows.last.any() or rows.label.max() >= 0)
+    for _ in range(_MOST_TOPICS if marked else 0):
+        takes = together & (early.label == _UNKNOWN)
+        early.label[takes] = late.label[takes]
+        for own, source, target in (
+            (early, early.last, late.last),
+            (late, late.first, early.first),
+        ):
+            moves = together & (source == 1) & ~has_any(own.state)
+            source[moves], target[moves] = 0, 1

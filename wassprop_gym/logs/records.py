@@ -2,7 +2,7 @@
 
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,111 +11,136 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.layout import BLOCK_ROWS
 
-Records = NDArray[Any]
+Mask = NDArray[np.bool_]
+Sizes = tuple[int, int, int]  # how many states, actions and next states
 
+FIELDS = ("number", "label", "run", "step", "time", "first", "last")
 _SAMPLE_ROWS = 8 * BLOCK_ROWS
 
 
-def record_type(states: int, actions: int, following: int) -> np.dtype[Any]:
-    """An empty cell is NaN."""
-    return np.dtype(
-        [
-            ("number", np.int64),  # of the row in the file
-            ("label", np.int64),  # an index into the episode column's labels
-            ("run", np.int64),  # changes where an episode starts
-            ("step", np.int64),  # since the episode's start
-            ("time", float),
-            ("state", float, (states,)),
-            ("action", float, (actions,)),
-            ("following", float, (following,)),  # the next state, if the log has columns for it
-            ("first", bool),  # flagged as the start of an episode
-            ("last", bool),  # or as its end
-        ],
-        align=True,
-    )
+class Records:
+    """Rows of a log, as views of `cells`, which has a line for each field. An empty cell is NaN.
+
+    `number` is the row in its file, and `label` an index into the episodes' labels. `run` changes
+    where an episode starts, and `step` counts from there. `first` and `last` are 1 where a row is
+    flagged so. `following` is the next state, if the log has columns for it.
+    """
+
+    def __init__(self, cells: Array, sizes: Sizes) -> None:
+        self.cells, self.sizes, rest = cells, sizes, cells[len(FIELDS) :].T
+        self.number, self.label, self.run, self.step, self.time, self.first, self.last = cells[:7]
+        self.values, self.following = rest[:, : sum(sizes[:2])], rest[:, sum(sizes[:2]) :]
+        self.state, self.action = self.values[:, : sizes[0]], self.values[:, sizes[0] :]
+
+    @classmethod
+    def blank(cls, sizes: Sizes, count: int = 1) -> "Records":
+        """Return empty rows of no episode."""
+        cells = np.full((len(FIELDS) + sum(sizes), count), np.nan)
+        cells[: len(FIELDS)] = np.array([0, -1, -1, 0, np.nan, 0, 0])[:, None]
+        return cls(cells, sizes)
+
+    def __len__(self) -> int:
+        return self.cells.shape[1]
+
+    def __getitem__(self, rows: Any) -> "Records":
+        """Return a view of a slice, or a copy of any other choice of rows."""
+        if isinstance(rows, slice):
+            return Records(self.cells[:, rows], self.sizes)
+        return Records(self.cells.take(np.arange(len(self))[rows], axis=1), self.sizes)
+
+    def extended(self, *others: "Records") -> "Records":
+        return Records(np.hstack([each.cells for each in (self, *others)]), self.sizes)
 
 
 class Spool:
-    """Records that can be sliced, and iterated a block at a time."""
+    """Records that can be sliced, and iterated in blocks of `BLOCK_ROWS`."""
 
-    def __init__(self, dtype: np.dtype[Any], blocks: Iterable[Records] = ()) -> None:
-        self.dtype, self._length = dtype, 0
-        self._file = tempfile.SpooledTemporaryFile(1 << 16)  # noqa: SIM115
+    def __init__(self, sizes: Sizes, blocks: Iterable[Records] = ()) -> None:
+        self.sizes, self._stored, self._tail = sizes, 0, Records.blank(sizes, 0)
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         for block in blocks:
             self.append(block)
 
-    def append(self, block: Records) -> None:
-        self._file.seek(self._length * self.dtype.itemsize)
-        self._file.write(block.astype(self.dtype, copy=False).tobytes())
-        self._length += len(block)
+    def append(self, rows: Records) -> None:
+        rows = self._tail.extended(rows) if len(self._tail) else rows
+        whole = len(rows) - len(rows) % BLOCK_ROWS
+        self._file.seek(0, 2)
+        for start in range(0, whole, BLOCK_ROWS):
+            self._file.write(np.ascontiguousarray(rows.cells[:, start : start + BLOCK_ROWS]).data)
+        self._stored, self._tail = self._stored + whole, rows[whole:]
 
     def __len__(self) -> int:
-        return self._length
+        return self._stored + len(self._tail)
+
+    def _block(self, start: int) -> Records:
+        if start == self._stored:
+            return self._tail.extended()
+        cells = np.empty((len(self._tail.cells), BLOCK_ROWS))
+        self._file.seek(start // BLOCK_ROWS * cells.nbytes)
+        self._file.readinto(cells.data)
+        return Records(cells, self.sizes)
+
+    def __iter__(self) -> Iterator[Records]:
+        return map(self._block, range(0, len(self), BLOCK_ROWS))
 
     def rows(self, start: int, stop: int) -> Records:
         """Return those of these rows that exist."""
-        start, stop = max(start, 0), min(stop, self._length)
-        self._file.seek(start * self.dtype.itemsize)
-        data = self._file.read(max(stop - start, 0) * self.dtype.itemsize)
-        return np.frombuffer(bytearray(data), self.dtype)
+        start, stop = max(start, 0), min(stop, len(self))
+        first = start - start % BLOCK_ROWS
+        blocks = self._tail[:0].extended(*map(self._block, range(first, stop, BLOCK_ROWS)))
+        return blocks[start - first : max(stop - first, 0)]
 
     def sample(self) -> Records:
         """Return enough of the first rows to tell the log's habits."""
         return self.rows(0, _SAMPLE_ROWS)
 
-    @property
-    def starts(self) -> range:
-        return range(0, self._length, BLOCK_ROWS)
-
-    def __iter__(self) -> Iterator[Records]:
-        return (self.rows(start, start + BLOCK_ROWS) for start in self.starts)
-
-    def beside(self, shift: int) -> Iterator[tuple[Records, Records]]:
-        """Yield each block, and the rows just before (-1) or after (1) its rows.
-
-        Beyond either end stands a blank row of another episode.
-        """
-        blank = np.zeros(1, self.dtype)
-        for field in ("label", "run"):
-            blank[field] = -1
-        for field in ("time", "state", "action"):
-            blank[field] = np.nan
-        for start, block in zip(self.starts, self, strict=True):
-            others = self.rows(start + shift, start + shift + len(block))
-            if len(others) < len(block):
-                others = np.concatenate([blank, others] if shift < 0 else [others, blank])
-            yield block, others
+    def without(self, unwanted: Callable[[Records, Records], Mask]) -> "Spool":
+        """Leave out the rows that are marked, given each with the row before it."""
+        if not any(unwanted(*pair).any() for pair in paired(self)):
+            return self
+        return Spool(self.sizes, (rows[~unwanted(rows, before)] for rows, before in paired(self)))
 
 
-def has_any(cells: Array) -> NDArray[np.bool_]:
+def paired(blocks: Iterable[Records]) -> Iterator[tuple[Records, Records]]:
+    """Yield each block, and a copy of the rows just before its rows. The first has a blank one."""
+    last = None
+    for rows in filter(None, blocks):
+        before = (last or Records.blank(rows.sizes)).extended(rows)
+        yield rows, before[:-1]
+        last = before[-1:]
+
+
+def split(
+    blocks: Iterable[Records], starts: Callable[[Records, Records], Any]
+) -> Iterator[Records]:
+    """Number the runs anew. `starts` marks their first rows, given each with the row before it."""
+    count = 0
+    for rows, before in paired(blocks):
+        rows.run[:] = count + np.cumsum(starts(rows, before))
+        count = rows.run[-1]
+        yield rows
+
+
+def has_any(cells: Array) -> Mask:
     """Mark the rows with a cell that is not empty."""
     return np.asarray(~np.isnan(cells).all(axis=1))
 
 
-def has_all(cells: Array) -> NDArray[np.bool_]:
+def has_all(cells: Array) -> Mask:
     return np.asarray(~np.isnan(cells).any(axis=1))
 
 
-def same(first: Array, second: Array) -> NDArray[np.bool_]:
+def same(first: Array, second: Array) -> Mask:
     """Mark the rows whose cells are equal, or empty in both."""
     return np.asarray(((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=1))
 
 
-def moments(runs: NDArray[Any], times: Array) -> NDArray[np.complex128]:
+def moments(rows: Records) -> NDArray[np.complex128]:
     """Return keys that sort by run and then by time, as NumPy orders complex numbers."""
-    return np.asarray(runs + 1j * times)
+    return np.asarray(rows.run + 1j * rows.time)
 
 
-def latest(present: NDArray[np.bool_]) -> NDArray[np.intp]:
+def latest(present: Mask) -> NDArray[np.intp]:
     """Return for each row the last one up to it that is `present`, or -1."""
     return np.maximum.accumulate(np.where(present, np.arange(len(present)), -1))
-
-
-def numbered_runs(marked: Iterable[tuple[Records, NDArray[np.bool_]]]) -> Iterator[Records]:
-    """Start a new run at each marked row."""
-    count = 0
-    for block, starts in marked:
-        block["run"] = count + np.cumsum(starts)
-        count += int(starts.sum())
-        yield block

@@ -8,6 +8,8 @@ from wassprop_gym._base.checks import Array
 FULL_DIGITS = 13  # a number with this many significant digits counts as exact
 _FLOAT32_ERROR = 2.0**-24  # relative
 _WITNESSES = 5
+_HALVES = ((11, 2.0**-25), (8, 0.0))  # float16 and bfloat16: significant bits, and the least error
+_HALF_DIGITS = 8  # numbers with so many digits do not fit in a half by chance
 
 
 class Digits:
@@ -19,10 +21,13 @@ class Digits:
     five different small numbers all stop short of the place that it would give them.
 
     Only values are looked at, so trailing zeros do not matter, and an NPZ file is treated like the
-    same numbers in text.
+    same numbers in text. Numbers that were 16-bit floats show that by their few bits, unless they
+    are round as well, so the `halves` that were stored as such are named.
     """
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, halves: NDArray[np.bool_]) -> None:
+        columns, self._halves = len(halves), halves
+        self._fits = np.ones((len(_HALVES), columns), dtype=bool)
         self.digits = np.zeros(columns)
         self.place = np.full(columns, np.inf)
         self.low, self.high = np.full(columns, np.inf), np.full(columns, -np.inf)
@@ -33,9 +38,16 @@ class Digits:
         """Take a block of rows into account; NaN is an empty cell."""
         self.low = np.fmin(self.low, np.fmin.reduce(values))
         self.high = np.fmax(self.high, np.fmax.reduce(values))
-        with np.errstate(over="ignore"):
-            inexact = np.abs(values - values.astype(np.float32)) > 1e-12 * np.abs(values)
-        self.float32 &= ~inexact.any(axis=0)
+        for column in np.flatnonzero(self.float32):
+            cells = values[:, column]
+            with np.errstate(over="ignore"):
+                singles = cells.astype(np.float32)
+            self.float32[column] = not (np.abs(cells - singles) > 1e-12 * np.abs(cells)).any()
+        for column in np.flatnonzero(self._fits[0]):
+            mantissas = np.frexp(values[:, column])[0]
+            for fits, (bits, _) in zip(self._fits, _HALVES, strict=True):
+                shifted = mantissas * 2.0**bits  # and printed with a float32's digits, at worst
+                fits[column] &= not (np.abs(shifted - np.rint(shifted)) > 2.0 ** (bits - 23)).any()
         for column in np.flatnonzero(self.digits < FULL_DIGITS):
             sizes = np.abs(values[:, column])
             sizes = sizes[sizes > 1e-290]
@@ -47,7 +59,12 @@ class Digits:
 
     def rounded(self, least_digits: int) -> NDArray[np.bool_]:
         """Tell which columns vary, and have `least_digits` or more but not all their digits."""
-        return (self.low < self.high) & (self.digits >= least_digits) & (self.digits < FULL_DIGITS)
+        few = (self.digits >= least_digits) & (self.digits < FULL_DIGITS)
+        return (self.low < self.high) & (few | self._in_halves().any(axis=0))
+
+    def _in_halves(self) -> NDArray[np.bool_]:
+        found = self._fits & (self.digits >= _HALF_DIGITS)
+        return np.array([found[0] | self._halves, found[1] & ~self._halves])
 
     def errors(self, values: Array, rounded: NDArray[np.bool_]) -> Array:
         """Bound the error of each cell.
@@ -56,10 +73,14 @@ class Digits:
         that tell it from the next float32. Each of these steps errs by up to half their spacing.
         """
         sizes = np.abs(values)
+        if not rounded.any():
+            return np.asarray(self.float32 * _FLOAT32_ERROR * sizes)
         last = np.fmax(_leading(np.maximum(sizes, 1e-290)) + 1 - self.digits, self.place)
         fixed = _leading(self.smallest[:, -1]) + 1 - self.digits < self.place
         last = np.where(fixed, self.place, last)
         printed = np.where(rounded, 0.5 * 10.0 ** np.where(rounded, last, 0), 0.0)
+        for kind, (bits, least) in zip(self._in_halves() & rounded, _HALVES, strict=True):
+            printed = np.where(kind, np.fmax(printed, 2.0**-bits * sizes + least), printed)
         steps = np.where(rounded, 2, self.float32)
         return np.asarray(printed + steps * _FLOAT32_ERROR * (sizes + printed))
 

@@ -1,32 +1,39 @@
-"""Times as recorders spell them: numbers in any unit, dates, times of day and durations."""
+"""Times as recorders spell them: dateutil reads dates and times of day, and DuckDB durations."""
 
-import contextlib
 import datetime
-import functools
-import math
-import re
 import warnings
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from dateutil import parser
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.logs.cells import (
+    OTHER_MARK,
+    as_numbers,
+    as_text,
+    distinct,
+    matches,
+    rewritten,
+    tidy,
+)
+from wassprop_gym.logs.engine import streaming
 from wassprop_gym.logs.formats.table import Column
-from wassprop_gym.logs.numerals import is_missing, read_cell, read_plain, tidy
 
-_DAY = 86400.0
-_CLOCK = re.compile(
-    r"(?P<date>.*?)(?<![\d:])(?:(?P<h>\d{1,6}):)?(?P<m>\d\d?):(?P<s>\d\d?(?:[.,]\d+|:\d{3})?)"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?"
-    r"\s*(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?(?P<rest>(?:\s.*)?)"
-)
-_PACKED = re.compile(  # with other separators than colons, as in the names of files
-    r"(\d{4})[-_.]?(\d\d)[-_.]?(\d\d)[-_t ](\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_.,]?(\d{1,9}))?(.*)"
-)
-_DURATION = re.compile(r"p(?:(\d+)d)?t(?:(\d+)h)?(?:(\d+)m)?(?:(\d+(?:\.\d+)?)s)?")
-_DAYS = re.compile(r"(\d+) days?,?")
-_QUANTITY = re.compile(r"(.*\d)\s*(s|sec|ms|us|µs|μs|ns|min|h)")
-_SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "ns": 1e-9, "min": 60, "h": 3600}
+_DAY, _HOUR = 86400.0, 3600.0
+_EPOCH = datetime.datetime(1970, 1, 1)
+_PACKED = r"^(\d{4})[-_.]?(\d\d)[-_.]?(\d\d)[-_t ](\d\d)[-_.]?(\d\d)[-_.]?(\d\d)[-_.,]?(\d*)"
+_RESPELLED = {  # into what those libraries take
+    _PACKED: r"\1-\2-\3 \4:\5:\6.\7",
+    r"(\d:\d\d:\d\d):(\d{3})|(:\d\d|^\d+),(\d)": r"\1\3.\2\4",
+    r"^(\d\d?:\d\d(\.\d+)?)$": r"0:\1",
+    r"^p(\d+d)?t|(days?),": r"\1\2 ",
+    r"μs$": "us",
+    r"(\d) ?ns$|(\d)_(\d)": r"\1\2 \3",
+}
+_DURATION = r"(\d+ days? +)?\d+:\d\d?:[\d.]+| *(-?[\d.]+ ?(days?|d|h|min|m|sec|s|ms|us) ?)+|[\d.]+ "
+_SECONDS = r"^(?P<minute>.*?\d:\d\d?):(?P<second>\d\d?(?:\.\d*)?)(?P<zone>.*)$"
 
 
 class TimeReader:
@@ -38,8 +45,7 @@ class TimeReader:
 
     def __init__(self, mark: str, missing: str | None) -> None:
         self._mark, self._missing = mark, missing
-        self._date: tuple[int, ...] = ()
-        self._day, self._last = 0, math.nan
+        self._readings, self._shift = np.zeros((0, 2)), 0.0
 
     def __call__(self, cells: Column) -> Array:
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
@@ -47,77 +53,56 @@ class TimeReader:
             return np.asarray(since / np.timedelta64(1, "s"))
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
             return np.where(np.isfinite(cells), cells, np.nan).astype(float)
-        text = as_text(cells)
-        plain = read_plain(text, self._mark) if self._missing is None else None
-        return np.array(list(map(self._read, text))) if plain is None else plain
+        text = as_text(cells) if isinstance(cells, np.ndarray) else cells
+        times, plain = (
+            np.full(len(text), np.inf),
+            ~np.asarray(pc.match_substring(as_text(text), ":")),
+        )
+        for mark in (self._mark, OTHER_MARK[self._mark]):
+            if (rest := np.isinf(times) & plain).any():
+                times[rest] = as_numbers(text.filter(rest), mark, self._missing)
+        if (rest := np.isinf(times)).any():
+            times[rest] = self._unwrapped(tidy(text.filter(rest)))
+        return times
 
-    def _read(self, cell: str) -> float:
-        text = tidy(cell).casefold()
-        if is_missing(text, self._missing):
-            return math.nan
-        if packed := _PACKED.fullmatch(text):
-            text = "{}-{}-{} {}:{}:{}.{}{}".format(*packed.groups("0"))
-        if duration := _DURATION.fullmatch(text):
-            return float(np.dot(list(map(float, duration.groups("0"))), [_DAY, 3600, 60, 1]))
-        if ":" in text and len(text) < 80 and (clock := _CLOCK.fullmatch(text)):
-            return self._instant(clock)
-        quantity = _QUANTITY.fullmatch(text)
-        number, unit = (quantity[1], _SECONDS.get(quantity[2], 1e-6)) if quantity else (text, 1)
-        for mark in (self._mark, ".", ","):
-            with contextlib.suppress(ValueError):
-                return read_cell(number, mark, grouping=True, missing=None) * unit
-        return self._days(text) * _DAY
-
-    def _instant(self, clock: re.Match[str]) -> float:
-        date = f"{clock['date'].strip().removesuffix('t')} {clock['rest']}".strip(" ,_")
-        parts = [float(re.sub("[,:]", ".", clock[part] or "0")) for part in "hms"]
-        minutes_only = clock["h"] is None and not (date or clock["half"])
-        hours, minutes, seconds = parts if clock["h"] or minutes_only else (*parts[1:], 0)
-        if clock["half"]:
-            hours = hours % 12 + 12 * (clock["half"] == "p")
-        zone = 3600 * int(clock["zh"] or 0) + 60 * int(clock["zm"] or 0)
-        time = 3600 * hours + 60 * minutes + seconds + (zone if clock["sign"] == "-" else -zone)
-        if date:
-            return self._days(date) * _DAY + time
-        cycle = 3600 if minutes_only else _DAY
-        turns = round((self._last - time) / cycle) if self._last == self._last else 0
-        near = abs(time + turns * cycle - self._last) < cycle / 60
-        self._last = time + turns * cycle * near
-        return self._last
-
-    def _days(self, text: str) -> int:
-        """Count the days from the first date."""
-        readings = _readings(text)
-        if self._date and readings != self._date:
-            self._day += min((a - b for a, b in zip(readings, self._date, strict=True)), key=abs)
-        self._date = readings
-        return self._day
+    def _unwrapped(self, text: pa.Array) -> Array:
+        readings = _readings(rewritten(text, _RESPELLED))
+        known = np.vstack([self._readings if len(self._readings) else readings[:1], readings])
+        moves = np.diff(known, axis=0)
+        shifts = np.where(np.abs(moves[:, 1]) < np.abs(moves[:, 0]), moves[:, 1] - moves[:, 0], 0)
+        cycle = _HOUR if matches(text[:1], r"\d+:[\d.,]+")[0] else _DAY
+        wraps = (np.abs(np.abs(moves[:, 0]) - cycle) < cycle / 60) & (readings[:, 0] < cycle)
+        shifts = self._shift + np.cumsum(np.rint(shifts) - wraps * np.sign(moves[:, 0]) * cycle)
+        self._readings, self._shift = readings[-1:], shifts[-1]
+        return np.asarray(readings[:, 0] + shifts)
 
 
-@functools.lru_cache(maxsize=64)
-def _readings(text: str) -> tuple[int, int]:
-    """Return a date's number, with the month first and with the day first."""
-    if days := _DAYS.fullmatch(text):
-        return int(days[1]), int(days[1])
-    base = datetime.datetime(2000, 1, 1)
+def _readings(text: pa.Array) -> Array:
+    """Return each cell in seconds, with a date's month first and with its day first."""
+    if matches(text, _DURATION).all():
+        with streaming(16).cursor() as database:
+            table = database.from_arrow(pa.table({"cell": text}))
+            seconds = table.select("epoch(TRY_CAST(cell AS INTERVAL))").to_arrow_table()[0]
+        if not seconds.null_count:
+            return np.repeat(seconds.to_numpy()[:, None], 2, axis=1)
+    # dateutil is slow, so it is asked once for each minute.
+    parts = pc.extract_regex(text, _SECONDS)
+    minute, second, zone = (pc.struct_field(parts, [at]) for at in range(3))
+    minutes, places = distinct(pc.coalesce(pc.binary_join_element_wise(minute, zone, ":00"), text))
+    seconds = second.cast(pa.float64()).fill_null(0).to_numpy()
+    return np.asarray(np.array(list(map(_instant, minutes)))[places] + seconds[:, None])
+
+
+def _instant(text: str) -> list[float]:
     try:
         with warnings.catch_warnings(action="ignore"):
-            first, second = (parser.parse(text, default=base, dayfirst=d) for d in (False, True))
+            orders = (False, not text[:4].isdigit())
+            dates = [parser.parse(text.upper(), default=_EPOCH, dayfirst=each) for each in orders]
+        return [date.replace(tzinfo=date.tzinfo or datetime.UTC).timestamp() for date in dates]
     except (ValueError, ArithmeticError):
         raise ValueError(f"{text!r:.40} is not a time") from None
-    return first.toordinal(), (first if text[:4].isdigit() else second).toordinal()
 
 
-def is_dated(cell: str) -> bool:
-    """Tell whether a cell is spelled as only a time would be."""
-    text = tidy(cell).casefold()
-    return ":" in text or bool(_PACKED.fullmatch(text) or _DURATION.fullmatch(text))
-
-
-def as_text(cells: Column) -> list[str]:
-    """Spell cells of any type. NaN is empty, and a whole number has no point."""
-    if isinstance(cells, list):
-        return cells
-    if cells.dtype.kind == "f":
-        return ["" if cell != cell else str(cell).removesuffix(".0") for cell in cells.tolist()]
-    return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells.tolist()]
+def is_dated(cells: Column) -> bool:
+    """Tell whether a column's first cells are spelled as only times would be."""
+    return bool(matches(tidy(as_text(cells[:3])), rf".*:.*|{_PACKED}.*|p(\d+d)?t\d.*").any())

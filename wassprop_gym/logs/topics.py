@@ -7,11 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.logs.engine import query
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
 from wassprop_gym.logs.pacing import intervals, usual
-from wassprop_gym.logs.records import Records, Spool, has_all, has_any, latest, moments
+from wassprop_gym.logs.records import Records, Spool, has_all, has_any, moments
 
 _ON_TIME = 0.05  # the part of a step by which an action may follow a state, and still be in force
+# An action outlasts its episode, but not a restart of the clock, which `step` counts here. Its
+# parts may come in different rows, and it is as old as the oldest of them.
+_IN_FORCE = """
+WITH held AS (
+    SELECT step, time, {parts}, least({given}) AS given, least({clocks}) AS clock
+    FROM records WHERE coalesce({actions}) IS NOT NULL
+    WINDOW so_far AS (ROWS UNBOUNDED PRECEDING)
+    QUALIFY (lead(time) OVER (), lead(step) OVER ()) IS DISTINCT FROM (time, step)
+)
+SELECT ticks.* EXCLUDE (place) REPLACE ({taken})
+FROM (SELECT *, rowid AS place FROM records WHERE x{lead:d} IS NOT NULL) AS ticks
+ASOF LEFT JOIN held ON ticks.step = held.step AND ticks.time + {reading!r}::DOUBLE >= held.time
+ORDER BY place
+"""
 
 
 class _Plan(NamedTuple):
@@ -28,12 +43,13 @@ class _Plan(NamedTuple):
 
 def needs_joining(records: Spool, timed: bool, layout: Layout) -> bool:
     """Tell separate topics from a log of steps in which some cells are empty."""
-    states = whole = actions = both = 0
-    for rows, after in records.beside(1):
-        measured = has_any(rows["state"]) & (after["run"] == rows["run"])
-        acted = has_any(rows["action"])
-        states, whole = states + measured.sum(), whole + (measured & has_all(rows["state"])).sum()
-        actions, both = actions + acted.sum(), both + (measured & acted).sum()
+    counts = np.zeros(4, dtype=int)
+    for start, rows in enumerate(records):
+        acted, measured = has_any(rows.action), has_any(rows.state)
+        measured &= np.r_[rows.run[1:] == rows.run[:-1], (start + 1) * BLOCK_ROWS < len(records)]
+        kinds = (measured, measured & has_all(rows.state), acted, measured & acted)
+        counts += list(map(np.count_nonzero, kinds))
+    states, whole, actions, both = counts
     if layout.hold or layout.delay is not None or whole < 0.1 * states > 1:
         return True
     if not actions or both >= 0.6 * states or states < 3:
@@ -52,39 +68,56 @@ def in_turns(records: Spool) -> Iterator[Records]:
     """Make up for a missing clock: a step begins whenever the first row's column comes again."""
     count, column = 0, None
     for rows in records:
-        present = ~np.isnan(np.hstack([rows["state"], rows["action"]]))
+        present = ~np.isnan(rows.values)
         column = present[present.any(axis=1).argmax()].argmax() if column is None else column
-        rows["time"] = count + np.cumsum(present[:, column])
-        count = rows["time"][-1]
+        rows.time[:] = count + np.cumsum(present[:, column])
+        count = rows.time[-1]
         yield rows
 
 
 def joined(records: Spool, layout: Layout, aside: Spool, notes: list[str]) -> Spool:
     """Return a row for each message of the leading state. Unused measurements go `aside`."""
     plan = _plan(records, layout, notes)
-    dim = records.dtype["action"].shape[0]
-    held = Spool(np.dtype([("moment", complex), ("given", float), ("action", float, (dim,))]))
-    for block in _held(records, held.dtype):
-        held.append(block)
-    result = Spool(records.dtype)
-    for start in records.starts:
-        low, high = max(start - BLOCK_ROWS, 0), start + 2 * BLOCK_ROWS
-        rows, forces = records.rows(low, high), held.rows(low, high)
-        own = np.zeros(len(rows), dtype=bool)
-        own[start - low : start - low + BLOCK_ROWS] = True
-        ticks = ~np.isnan(rows["state"][:, plan.lead])
-        steps, unused = _gather_states(rows, ticks, plan)
-        steps["action"] = _in_force(forces, forces["moment"][ticks], plan)
-        result.append(steps[own[ticks]])
-        aside.append(rows[own & unused])
-    return result
+    gathered = Spool(records.sizes, _gathered(records, plan, aside))
+    if not (actions := [f"u{at}" for at in range(records.sizes[1])]):
+        return gathered
+
+    def each(template: str) -> str:
+        return ", ".join(template.format(u=name) for name in actions)
+
+    reading, age = float(plan.reading * plan.period), float(min(plan.age * plan.period, 1e300))
+    fresh = f"clock = ticks.step AND ticks.time + {reading!r}::DOUBLE - given <= {age!r}::DOUBLE"
+    sql = _IN_FORCE.format(
+        actions=each("{u}"),
+        parts=each("last_value({u} IGNORE NULLS) OVER so_far AS {u}"),
+        given=each("last_value(time + 0 * {u} IGNORE NULLS) OVER so_far"),
+        clocks=each("last_value(step + 0 * {u} IGNORE NULLS) OVER so_far"),
+        taken=each(f"if({fresh}, held.{{u}}, NULL) AS {{u}}"),
+        lead=plan.lead,
+        reading=reading,
+    )
+    return query(sql, gathered)
+
+
+def _gathered(records: Spool, plan: _Plan, aside: Spool) -> Iterator[Records]:
+    """Yield the ticks with all their coordinates, and the rows with actions."""
+    restarts, time = 0, np.nan
+    for start in range(0, len(records), BLOCK_ROWS):
+        rows = records.rows(start - BLOCK_ROWS, start + 2 * BLOCK_ROWS)
+        own = slice(first := min(start, BLOCK_ROWS), first + BLOCK_ROWS)
+        ticks = ~np.isnan(rows.state[:, plan.lead])
+        unused, rows, ticks = _complete(rows, ticks, plan)[own], rows[own], ticks[own]
+        aside.append(rows[unused])
+        rows.step[:] = restarts + np.cumsum(np.diff(rows.time, prepend=time) < 0)
+        restarts, time = rows.step[-1], rows.time[-1]
+        yield rows[ticks | has_any(rows.action)]
 
 
 def _plan(records: Spool, layout: Layout, notes: list[str]) -> _Plan:
     rows = records.sample()
-    periods = np.array([usual(intervals(rows[~np.isnan(cells)])) for cells in rows["state"].T])
-    commands = rows[has_any(rows["action"])]
-    commands["state"] = np.nan
+    periods = np.array([usual(intervals(rows[~np.isnan(cells)])) for cells in rows.state.T])
+    commands = rows[has_any(rows.action)]
+    commands.state[:] = np.nan
     pauses = intervals(commands)
     pace = usual(pauses)
     lead = _lead(periods, pace, layout.period)
@@ -95,7 +128,7 @@ def _plan(records: Spool, layout: Layout, notes: list[str]) -> _Plan:
     regular = len(pauses) > 4 and (np.abs(pauses / pace - 1) < 0.5).mean() >= 0.85
     age = max(pace / period, 1) + 0.25 if regular else np.inf
     age = age if layout.hold is None else layout.hold + 1
-    ticks = rows[~np.isnan(rows["state"][:, lead])]
+    ticks = rows[~np.isnan(rows.state[:, lead])]
     delay = _delay(ticks, commands, periods[lead]) if layout.delay is None else layout.delay
     which = "the action last sent" if delay is None else f"the action sent {delay:.2f} steps later"
     until = "until the next" if age == np.inf else f"for up to {age - 1:.0f} more step(s)"
@@ -128,12 +161,12 @@ def _delay(ticks: Records, commands: Records, period: float) -> float | None:
 
     At half a step the action may belong to either state; the topic that comes first decides.
     """
-    changes = commands[np.r_[True, (np.diff(commands["action"], axis=0) != 0).any(axis=1)]]
-    keys = [moments(each["run"], each["time"]) for each in (ticks, changes)]
+    changes = commands[np.r_[True, (np.diff(commands.action, axis=0) != 0).any(axis=1)]]
+    keys = [moments(each) for each in (ticks, changes)]
     before = np.searchsorted(keys[0], keys[1], side="right") - 1
     if np.isnan(period):
         return None
-    phases = (changes["time"] - ticks["time"][before.clip(0)]) / period
+    phases = (changes.time - ticks.time[before.clip(0)]) / period
     mean = np.exp(2j * np.pi * phases).mean()
     delay = round(float(np.angle(mean)) / (2 * np.pi), 2) + 0.0
     if abs(delay) > 0.45:
@@ -141,45 +174,15 @@ def _delay(ticks: Records, commands: Records, period: float) -> float | None:
     return delay if abs(mean) > 0.5 else None
 
 
-def _held(records: Spool, dtype: np.dtype[np.void]) -> Iterator[Records]:
-    """Yield for each row the action in force, and when the oldest of its parts was `given`.
-
-    An action outlasts its episode, but not a restart of the clock.
-    """
-    restarts, last = 0, np.full((2, dtype["action"].shape[0]), np.nan, dtype=complex)
-    for rows, before in records.beside(-1):
-        held = np.zeros(len(rows), dtype)
-        clocks = restarts + np.cumsum(rows["time"] < before["time"])
-        held["moment"], held["given"], restarts = moments(clocks, rows["time"]), np.inf, clocks[-1]
-        for at, cells in enumerate(rows["action"].T):
-            source = latest(~np.isnan(cells))
-            values = np.r_[cells, last[0, at].real][source]
-            sent = np.r_[held["moment"], last[1, at]][source]
-            held["action"][:, at] = np.where(sent.real == clocks, values, np.nan)
-            held["given"] = np.fmin(held["given"], sent.imag)
-            last[:, at] = values[-1], sent[-1]
-        yield held
-
-
-def _in_force(held: Records, ticks: NDArray[np.complex128], plan: _Plan) -> Array:
-    readings = ticks + 1j * plan.reading * plan.period
-    found = held[(np.searchsorted(held["moment"], readings, side="right") - 1).clip(0)]
-    ages = readings.imag - found["given"]
-    valid = (found["moment"].real == ticks.real) & (ages >= 0) & (ages <= plan.age * plan.period)
-    return np.where(valid[:, None], found["action"], np.nan)
-
-
-def _gather_states(
-    rows: Records, ticks: NDArray[np.bool_], plan: _Plan
-) -> tuple[Records, NDArray[np.bool_]]:
+def _complete(rows: Records, ticks: NDArray[np.bool_], plan: _Plan) -> NDArray[np.bool_]:
     """Complete each tick with the nearest measurements, up to half a step away.
 
-    Also mark the rows with a measurement that no tick took.
+    Return the rows with a measurement that no tick took.
     """
-    keys, steps = moments(rows["run"], rows["time"]), rows[ticks]
-    unused = ~np.isnan(rows["state"]) & ~ticks[:, None]
-    for at, cells in enumerate(rows["state"].T):
-        sources, lacking = np.flatnonzero(unused[:, at]), np.isnan(steps["state"][:, at])
+    keys, places = moments(rows), np.flatnonzero(ticks)
+    unused = ~np.isnan(rows.state) & ~ticks[:, None]
+    for at, cells in enumerate(rows.state.T):
+        sources, lacking = np.flatnonzero(unused[:, at]), np.isnan(cells[places])
         if not len(sources):
             continue
         after = np.searchsorted(keys[sources], keys[ticks])
@@ -188,5 +191,5 @@ def _gather_states(
         distances = np.where(apart.real == 0, np.abs(apart.imag), np.inf)
         nearest = np.take_along_axis(around, distances.argmin(axis=0)[None], axis=0)[0]
         taken = lacking & (distances.min(axis=0) < 0.5 * plan.period)
-        steps["state"][taken, at], unused[nearest[taken], at] = cells[nearest[taken]], False
-    return steps, unused.any(axis=1)
+        cells[places[taken]], unused[nearest[taken], at] = cells[nearest[taken]], False
+    return np.asarray(unused.any(axis=1))

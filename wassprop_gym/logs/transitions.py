@@ -95,7 +95,7 @@ def _residuals(steps: Steps, system: System, log: Log) -> Transitions:
     residuals = system.residuals(states, actions, following)
     for row in np.flatnonzero(~(np.abs(residuals) < LARGEST_RESIDUAL).all(axis=1))[:1]:
         raise ValueError(
-            f"{log.path}: row {numbers[row]}: the step from this row has the residual "
+            f"{log.name}: row {numbers[row]}: the step from this row has the residual "
             f"{residuals[row]}; correct this row or the next, or give the scenario a domain "
             "on which the dynamics are finite"
         )

@@ -1,10 +1,10 @@
-"""Which columns hold the states and the actions."""
+"""Which columns hold the states, the actions and the next states."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from wassprop_gym.logs.layout import Layout
-from wassprop_gym.logs.names import family, positions
+from wassprop_gym.logs.layout import NONE, Layout
+from wassprop_gym.logs.names import Entry, family, key, leaf, locate, positions
 
 _USUAL = {
     "states": (
@@ -23,50 +23,30 @@ class Values(NamedTuple):
     lacking: list[str]
 
 
-def locate(header: Sequence[str], name: str, layout: Layout) -> list[int]:
-    """Return the column of this name or number, or all the columns of a matrix or a message."""
-    found = positions(header, name)
-    if len(found) > 1:
-        first, second = (header[at].strip() for at in found[:2])
-        mend = "rename one" if first == second else f"write {first!r} or {second!r} in full"
-        raise ValueError(
-            f"columns {found[0] + 1} and {found[1] + 1} are both called {name!r}; {mend}"
-        )
-    if not found and name.isdecimal():
-        at = int(name) - layout.first_position
-        return [at] if 0 <= at < len(header) else []
-    return found or family(header, name)
-
-
-def locate_one(header: Sequence[str], name: str, layout: Layout, flag: str) -> int:
-    found = locate(header, name, layout)
-    if len(found) != 1:
-        raise ValueError(
-            f"there is no column {name!r} among {[cell.strip() for cell in header]!r:.300}; "
-            f"correct {flag}"
-        )
-    return found[0]
-
-
 def find_values(header: Sequence[str], layout: Layout) -> Values:
     """Locate the layout's columns, whatever their order and letter case."""
-    sizes = layout.sizes or [None if n is None else len(n) for n in (layout.states, layout.actions)]
-    states, no_states = _find(header, layout.states, sizes[0], "states", layout)
-    actions, no_actions = _find(header, layout.actions, sizes[1], "actions", layout)
+    model = layout.model or (layout.states, layout.actions)
+    states, no_states = _find(header, layout.states, model[0], "states", layout)
+    actions, no_actions = _find(header, layout.actions, model[1], "actions", layout)
     return Values(states, actions, (no_states if states or no_states else ["x0"]) + no_actions)
 
 
 def _find(
-    header: Sequence[str], names: Sequence[str] | None, size: int | None, role: str, layout: Layout
+    header: Sequence[str],
+    names: Sequence[str] | None,
+    model: Sequence[str] | None,
+    role: str,
+    layout: Layout,
 ) -> tuple[list[int], list[str]]:
     """Return the named columns, or else the usual ones if they fit, and what is lacking."""
-    places = [locate(header, name, layout) for name in names or ()]
+    size = None if model is None else len(model)
+    places = [_as_taken(header, locate(header, name, layout), model, role) for name in names or ()]
     found = [at for each in places for at in each]
     lacking = [name for name, each in zip(names or (), places, strict=True) if not each]
     if names is not None and not lacking and (role in layout.flagged or len(found) == size):
         return found, []
     for stem in () if role in layout.flagged else _USUAL[role]:
-        usual = family(header, stem)
+        usual = _as_taken(header, family(header, stem), model, role)
         if not found and positions(header, f"{stem}0") and stem in ("x", "u"):
             usual = usual[:size]  # a recorder's columns, of which a model may take the first
         if usual and size in (None, len(usual)) and {*found} <= {*usual}:
@@ -74,8 +54,29 @@ def _find(
     return found, lacking
 
 
-def unnamed_header(width: int, layout: Layout) -> list[str]:
-    """Name the columns of a file that does not. As many names as columns are taken in order."""
-    if len(layout.names) == width and not layout.positional:
-        return list(layout.names)
-    return [f"column {at + layout.first_position}" for at in range(width)]
+def _as_taken(
+    header: Sequence[str], found: list[int], model: Sequence[str] | None, role: str
+) -> list[int]:
+    """Take a list's entries by the model's names, and of a chunk of actions the one applied now."""
+    named = {leaf(header[at]): at for at in found if isinstance(header[at], Entry)}
+    if model and len(named) == len(found) and named.keys() >= set(map(leaf, model)):
+        return [named[leaf(name)] for name in model]
+    chunk = role == "actions" and len(found) not in (1, len(model or ()))
+    return [at for at in found if chunk and "[0][" in header[at]] or found
+
+
+def find_following(header: Sequence[str], states: list[int], layout: Layout) -> list[int]:
+    """Find the next states, under names such as `next_observations0` or `speed_next`."""
+    if layout.next_states == (NONE,):
+        return []
+    if layout.next_states is not None:
+        found = [at for name in layout.next_states for at in locate(header, name, layout)]
+        if len(found) != len(states):
+            raise ValueError(f"--next-states must name {len(states)} of the log's columns, or none")
+        return found
+    keys = {key(cell): at for at, cell in enumerate(header) if at not in states}
+    for spelling in ("next{}", "{}next"):
+        wanted = [spelling.format(key(header[at])) for at in states]
+        if all(name in keys for name in wanted):
+            return [keys[name] for name in wanted]
+    return []

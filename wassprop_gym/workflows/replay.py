@@ -108,7 +108,7 @@ class _Replay:
                     monitor.set_spec(0, seen_from(self._spec, int(rows.steps[at])))
                 if checked[last]:
                     monitor.check_next()
-                with located(f"{self._log.path}: row {rows.numbers[last]}"):
+                with located(f"{self._log.name}: row {rows.numbers[last]}"):
                     monitor.play(start, end)
                 if partial[last]:
                     seen = rows.states[last], rows.state_errors[last]

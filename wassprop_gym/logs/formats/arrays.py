@@ -1,5 +1,6 @@
 """Files of named arrays as a table: a vector is a column, and a matrix `m` has `m0, m1, ...`."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,12 +18,16 @@ from wassprop_gym.logs.formats.table import (
     check_expansion,
 )
 from wassprop_gym.logs.layout import BLOCK_ROWS
+from wassprop_gym.logs.names import Entry
 
 _WIDEST_ROW = 1 << 14  # bytes
-_COUNTS = re.compile(r"(.*/)?(episode|ep|traj|trajectory)_?(ends|lengths?|lens)", re.IGNORECASE)
+_COUNTS = re.compile(
+    r"(.*[/.])?(episode|ep|traj|trajectory)_?(ends|starts|lengths?|lens)", re.IGNORECASE
+)
+_NAMES = re.compile(r"(?:.*[/.])?(?:joint|(\w*?))_?names?", re.IGNORECASE)
 _MOST_EPISODES = 1 << 22
 
-Part = tuple[str | None, int]  # a field of a structured array, and a column of a matrix
+Place = tuple[str | None, int]  # a field of a structured array, and a column of a matrix
 
 
 class Stored(NamedTuple):
@@ -51,7 +56,8 @@ class ArrayTable(Table):
         with blaming_damage(kind):
             rows = {array.shape[0] for array in self._arrays if array.shape}
             self._arrays = [_as_flags(array, rows) or array for array in self._arrays]
-        offered = [(array, *each) for array in self._arrays for each in _columns(array)]
+            lists = dict(filter(None, map(_as_names, self._arrays)))
+        offered = [(array, *each) for array in self._arrays for each in _columns(array, lists)]
         self._places = [(array, part) for array, _, part in offered]
         super().__init__([name for _, name, _ in offered])
 
@@ -61,10 +67,6 @@ class ArrayTable(Table):
             f"the arrays {shapes:.400} (a matrix m has a row for each step, and the columns m0, "
             "m1, ...; episodes stand end to end, with a column of labels or flags)"
         )
-
-    def homes(self) -> list[str]:
-        """Return the name of each column's array."""
-        return [array.name for array, _ in self._places]
 
     def beside(self, column: int) -> list[int]:
         rows = self._places[column][0].shape[0]
@@ -91,17 +93,25 @@ class ArrayTable(Table):
 
 
 def _as_flags(array: Stored, lengths: set[int]) -> Stored | None:
-    """Turn the episodes' lengths, or the rows before which they end, into a flag for each row."""
+    """Turn an entry for each episode, its length, start or end, into a flag for each row."""
     named = _COUNTS.fullmatch(array.name)
-    if not (named and array.dtype.kind in "iu" and len(array.shape) == 1):
+    if not (named and array.dtype.kind in "iuf" and 0 < math.prod(array.shape) <= _MOST_EPISODES):
         return None
-    if not 0 < array.shape[0] <= _MOST_EPISODES:
-        return None
-    counts = np.concatenate(list(array.blocks()), axis=None).astype(np.int64)
-    ends = counts if named[3].lower() == "ends" else np.cumsum(counts)
-    rows = int(ends[-1])
-    if rows not in lengths or rows <= len(ends):
-        return None
+    counts = np.concatenate([*array.blocks()] if array.shape else [[0]], axis=None).astype(int)
+    if len(counts) >= max(lengths, default=0) - 1 or counts.max() <= 1:
+        return None  # an entry for each row
+    kind, rows = named[3].lower(), max(lengths)
+    if kind == "starts":  # counted from 0 or from 1
+        ends = counts - counts[0]
+    else:  # an end is the row after the last, or the last
+        ends = counts if kind == "ends" else np.cumsum(counts)
+        ends = ends + (kind == "ends" and ends[-1] not in lengths)
+        rows = int(ends[-1])
+    if rows not in lengths or ends[-1] > rows or (np.diff(ends) < 0).any():
+        raise RefusalError(
+            f"{array.name!r} counts {ends[-1]} rows, but the arrays have {sorted(lengths)}; give "
+            "every episode a row for each of its states"
+        )
 
     def blocks() -> Iterator[NDArray[Any]]:
         return (
@@ -112,7 +122,19 @@ def _as_flags(array: Stored, lengths: set[int]) -> Stored | None:
     return Stored("episode_ends", (rows,), np.dtype(bool), blocks)
 
 
-def _columns(array: Stored) -> Iterator[tuple[str, Part]]:
+def _as_names(array: Stored) -> tuple[str, list[str]] | None:
+    """Read `joint_names`, which names the columns of any matrix so wide, or `state_names`."""
+    named, text = _NAMES.fullmatch(array.name), array.dtype.kind in "SU" or array.dtype.metadata
+    if not (named and text and len(array.shape) == 1 and 1 < array.shape[0] <= WIDEST_MATRIX):
+        return None
+    names = [
+        name.decode() if isinstance(name, bytes) else str(name)
+        for name in next(array.blocks()).flat
+    ]
+    return ((named[1] or "").lower(), names) if len(set(names)) == len(names) else None
+
+
+def _columns(array: Stored, lists: dict[str, list[str]]) -> Iterator[tuple[str, Place]]:
     name, shape, dtype, _ = array
     width = int(np.prod(shape[1:], dtype=float))
     if not shape or sum(length > 1 for length in shape[1:]) > 1 or width > WIDEST_MATRIX:
@@ -124,15 +146,20 @@ def _columns(array: Stored) -> Iterator[tuple[str, Part]]:
             yield from _numbered(field, field, int(np.prod(dtype[field].shape)))
     elif len(shape) == 2 and width == 1 and name in ("x", "u"):
         yield f"{name}0", (None, 0)
+    elif fit := [
+        n for stem, n in sorted(lists.items()) if stem in name.lower() and len(n) == width
+    ]:
+        for at, entry in enumerate(fit[-1]):
+            yield Entry(f"{name}.{entry.strip()}", f"{name}{at}"), (None, at)
     else:
         yield from _numbered(name, None, width)
 
 
-def _numbered(name: str, field: str | None, width: int) -> Iterator[tuple[str, Part]]:
+def _numbered(name: str, field: str | None, width: int) -> Iterator[tuple[str, Place]]:
     return ((name if width == 1 else f"{name}{at}", (field, at)) for at in range(width))
 
 
-def _pick(block: NDArray[Any] | None, part: Part, rows: int) -> Column:
+def _pick(block: NDArray[Any] | None, part: Place, rows: int) -> Column:
     if block is None:
         return np.full(rows, np.nan)
     field, at = part

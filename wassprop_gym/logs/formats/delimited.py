@@ -1,221 +1,193 @@
-"""Delimited text, as loggers and spreadsheets save it."""
+"""Delimited text, as loggers and spreadsheets save it. DuckDB splits it into cells."""
 
-import codecs
-import csv
-import io
 import re
-from collections import deque
+import tempfile
 from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import IO
+from pathlib import Path
+from typing import Any
 
+import duckdb
 import numpy as np
 
-from wassprop_gym.files.text import detect_encoding
-from wassprop_gym.logs.formats.header import find_header, split
-from wassprop_gym.logs.formats.table import Cells, Column, Table
+from wassprop_gym.files.text import open_text
+from wassprop_gym.logs.cells import is_missing
+from wassprop_gym.logs.engine import streaming
+from wassprop_gym.logs.formats.header import find_header, is_number, split
+from wassprop_gym.logs.formats.table import Cells, RefusalError, Table, blaming_damage
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
-from wassprop_gym.logs.numerals import is_missing, is_number, tidy
 from wassprop_gym.logs.values import find_values
 
 _HEADER_LINES = 200
 _UNIT_LINES = 3
 _LAST_ROWS = 16
 _LONGEST_LINE = 1 << 20
-_LEGACY = "cp1252"
+_END = "\x03"  # a last row of our own, which an open quotation mark would swallow
+_ABSENT = "\x02"  # so that only the cells that a row lacks are null
+_DIALECT: dict[str, Any] = {
+    **{"quotechar": '"', "escapechar": '"', "na_values": _ABSENT, "null_padding": True},
+    **dict.fromkeys(
+        ("header", "auto_detect", "parallel", "strict_mode", "hive_partitioning"), False
+    ),
+    **{"max_line_size": _LONGEST_LINE, "buffer_size": 2 * _LONGEST_LINE},
+}
+_USUAL_ROW = """
+ltrim(coalesce({values})) BETWEEN '+' AND ':' AND c0 NOT LIKE '#%'
+AND row_number() OVER () > {early} AND c{last} IS NOT NULL
+AND coalesce(c{extra}, '') = '' AND coalesce(c{more}, '') = ''
+"""
 _TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average):?\s*", re.IGNORECASE)
-_CODE_PAGE = (
-    "The log is not UTF-8, so its text was read as Windows-1252; pass --encoding for another code "
-    "page. The numbers do not depend on it."
-)
 
 
 class DelimitedTable(Table):
     """The header's line and the delimiter are those that show the layout's columns."""
 
-    def __init__(self, stream: IO[bytes], layout: Layout) -> None:
-        self._layout, self._unended = layout, False
-        encoding = _choose_encoding(stream.read(4096), layout.encoding)
-        # Bytes that are not UTF-8 are kept for `_decoded`: most of them stand in unused columns.
-        errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
-        self._text = io.TextIOWrapper(stream, encoding, errors, newline="")
-        raw = list(islice(self._lines(), _HEADER_LINES))
-        lines = list(map(_decoded, raw))
+    def __init__(self, path: Path, layout: Layout, scratch: str) -> None:
+        self._path, self._layout, self._scratch, self._plain = path, layout, scratch, ""
+        with open_text(path, layout.encoding) as text:
+            lines = [line for _ in range(_HEADER_LINES) if (line := text.readline(_LONGEST_LINE))]
+            legacy = layout.encoding is None and not text.encoding.startswith("utf")
+        if "\0" in "".join(lines[:1]):
+            raise ValueError("the log is neither text nor in another format that can be read")
         self._header = find_header(lines, layout)
         super().__init__(self._header.names)
         self.prefers_points = self._header.delimiter == ","
-        self._values = find_values(layout.columns or self.header, layout)
-        if lines != raw and not "".join(self._values.lacking).isascii():
+        names, self._width = layout.columns or self.header, len(self.header)
+        states, actions, lacking = find_values(names, layout)
+        self._states, self._values = states, states + actions or list(range(self._width))
+        if legacy and not "".join(lacking).isascii():
             raise ValueError(
                 f"the log is not UTF-8, and read as Windows-1252 its header {self.header!r:.200} "
                 "lacks a column; name the code page, as in --encoding cp1251"
             )
+        if legacy:
+            self.notes.append("The log is not UTF-8, and is read as Windows-1252 (--encoding).")
 
     def read(self, columns: Sequence[int]) -> Iterator[Cells]:
-        records, width = self._records(), len(self._header.names)
-        last: deque[tuple[int, list[str]]] = deque(maxlen=_LAST_ROWS)
-        while True:
-            numbers: list[int] = []
-            cells: list[str] = []  # a list for each row would keep the garbage collector busy
-            for record in islice(records, BLOCK_ROWS):
-                numbers.append(record[0])
-                cells += record[1]
-                last.append(record)
-            if len(numbers) < BLOCK_ROWS:
-                self._check_end(list(last))
-            if not numbers:
-                return
-            yield Cells(np.array(numbers), [self._decoded(cells[at::width]) for at in columns])
+        """A row that does not look like data comes with all its cells, and is judged on its own."""
+        self._plain = self._plain or self._rewrite()
+        width, start, first = self._width, self._header.line + 1, self._values[0]
+        usual = _USUAL_ROW.format(
+            values=", ".join(f"nullif(c{at}, '')" for at in self._values),
+            **{"early": _UNIT_LINES, "last": width - 1, "extra": width, "more": width + 1},
+        )
+        heading = duckdb.ConstantExpression(self._header.names[first].strip())
+        again = duckdb.SQLExpression(f"coalesce(c{first}, '')") == heading
+        names = [f"c{at}" for at in range(width + 2)]
+        odd = duckdb.CaseExpression(
+            duckdb.SQLExpression(usual) & ~again, duckdb.SQLExpression("NULL")
+        )
+        chosen = [duckdb.SQLExpression(f"nullif(c{at}, '')") for at in columns]
+        begun = ended = False
+        with streaming(16 + width // 32 * 16).cursor() as database, blaming_damage("text"):
+            kinds, delimiter = dict.fromkeys(names, "VARCHAR"), self._header.delimiter
+            rows = database.read_csv(self._plain, columns=kinds, sep=delimiter, **_DIALECT)
+            rows = rows.select(
+                *chosen, odd.otherwise(duckdb.SQLExpression(f"[{', '.join(names)}]"))
+            )
+            for batch in rows.to_arrow_reader(BLOCK_ROWS):
+                *cells, whole = batch.columns
+                kept, places = np.array(whole.is_null()), np.flatnonzero(whole.is_valid())
+                for at, row in zip(places.tolist(), whole.drop_null().to_pylist(), strict=True):
+                    row, begun = [c for c in row if c is not None], begun or bool(kept[:at].any())
+                    ended = row == [_END]
+                    kept[at] = not ended and self._is_data(row, start + at, begun)
+                if kept.any():
+                    cells = cells if kept.all() else [each.filter(kept) for each in cells]
+                    yield Cells(start + np.flatnonzero(kept), cells)
+                start, begun = start + len(batch), begun or bool(kept.any())
+        if not ended:
+            raise _unclosed(start - 1)
 
-    def _check_end(self, last: list[tuple[int, list[str]]]) -> None:
-        if len(last) < 2:
-            return
-        (number, row), above = last[-1], [row for _, row in last[:-1]]
-        _refuse_totals(number, row, above[-1])
-        if self._unended and len(last) == _LAST_ROWS and _is_cut(row, above, self._values.states):
+    def _rewrite(self) -> str:
+        """Write the rows as UTF-8, with a cell in every line, since DuckDB skips empty ones."""
+        tail, count, self._last = "", self._header.line, 0
+        descriptor, name = tempfile.mkstemp(".csv", dir=self._scratch)
+        with open_text(self._path, self._layout.encoding) as text, open(descriptor, "wb") as plain:
+            for _ in range(count):
+                text.readline()
+            while chunk := (text.read(_LONGEST_LINE // 8) + text.readline(_LONGEST_LINE)).rstrip(
+                "\0\x1a"
+            ):
+                if self._header.delimiter == " ":
+                    chunk = "\n".join(" ".join(line.split()) for line in chunk.split("\n"))
+                data = chunk.encode()
+                ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+                blank = (np.diff(ends, prepend=-1) == 1).any()
+                plain.write(re.sub(rb"(?m)^\n", b'""\n', data) if blank else data)
+                count += len(ends)
+                if filled := len(chunk.rstrip(f'\n\t "{self._header.delimiter}')):
+                    tail, self._last = chunk, count + 1 - chunk.count("\n", filled)
+            plain.write(f"\n{_END}\n".encode())
+        lines = tail.rsplit("\n", count + 1 - self._last + _LAST_ROWS)[
+            : -(count + 1 - self._last) or None
+        ]
+        rows = [split(line, self._header.delimiter) for line in lines[-_LAST_ROWS:]]
+        self._check_end([row + [""] * (self._width - len(row)) for row in rows], self._last > count)
+        return name
+
+    def _check_end(self, rows: list[list[str]], unended: bool) -> None:
+        """Refuse a row of totals, or one that stops in a state much shorter than those above it."""
+        *above, row = rows or [[]]
+        for cell, previous in zip(row, above[-1] if above else (), strict=False):
+            if _TOTALS.fullmatch(cell) and cell != previous:
+                raise ValueError(
+                    f"row {self._last} is marked {cell.strip()!r}, so it seems to sum up the rows "
+                    "above and not to be a step; delete it, or change that cell"
+                )
+        filled = [at for at, cell in enumerate(row) if cell]
+        least = {at: min((len(r[at]) for r in above if r[at]), default=0) for at in self._states}
+        short = [at for at in filled if len(row[at]) < least.get(at, 0) - 4]
+        if unended and len(rows) == _LAST_ROWS and short == filled[-1:] != []:
             raise ValueError(
-                f"the log seems cut off, as row {number} stops in a number with few digits and has "
-                "no line end; delete that row or, if it is whole, end its line"
+                f"the log seems cut off, as row {self._last} stops in a number with few digits and "
+                "has no line end; delete that row or, if it is whole, end its line"
             )
 
-    def _lines(self) -> Iterator[str]:
-        self._text.seek(0)
-        line = "\n"
-        for line in iter(lambda: self._text.readline(_LONGEST_LINE), ""):
-            if len(line) == _LONGEST_LINE:
-                raise ValueError(
-                    "a line has over a million characters; put each step on its own line"
+    def _is_data(self, row: list[str], number: int, begun: bool) -> bool:
+        """Tell a row of data from an empty one, a comment, a row of units or the header again."""
+        width, cells = self._width, [cell.strip().lstrip("\ufeff") for cell in row]
+        if _END in row[-1]:
+            raise _unclosed(number)
+        if not any(cells):  # in any other log a missed measurement has its action, episode or time
+            unclear = len(row) >= width == len(self._states) and begun and number < self._last
+            if unclear and self._layout.empty_rows is None:
+                raise RefusalError(
+                    f"row {number} is empty, and as the log has only state columns it may be a "
+                    "missed measurement or just an empty row; pass --empty-rows missed or "
+                    "--empty-rows skip, or add an episode column"
                 )
-            yield line
-        self._unended = line[-1] not in "\r\n"
-
-    def _note(self, note: str) -> None:
-        if note not in self.notes:
-            self.notes.append(note)
-
-    def _decoded(self, cells: list[str]) -> Column:
-        joined = "".join(cells)
-        if joined.isascii() or _decoded(joined) == joined:
-            return cells
-        if any(not (is_number(_decoded(cell)) or cell.isascii()) for cell in cells):
-            self._note(_CODE_PAGE)
-        return list(map(_decoded, cells))
-
-    def _records(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row's number and cells, as many as the header has."""
-        header, states = self._header, self._values.states
-        width, needed = len(header.names), max(states) + 1
-        reader = split(islice(self._lines(), header.line, None), header.delimiter, strict=True)
-        number, begun, gap = header.line + 1, False, range(0)
-        try:
-            for row in reader:
-                plain = begun and len(row) == width and row[needed - 1][-1:].isdigit()
-                if plain and not gap and row != header.names and row[0][:1] != "#":
-                    yield number, row
-                elif not tidy(_decoded("".join(row))):
-                    if max(len(row), 1) >= width == len(states):
-                        gap = range(gap.start if gap else number, (gap.stop if gap else number) + 1)
-                elif not self._is_heading(row, number, begun):
-                    yield from self._empty_rows(gap) if gap and begun else ()
-                    begun, gap = True, range(0)
-                    yield number, row if len(row) == width else _fit(row, number, width, needed)
-                number = header.line + reader.line_num + 1
-        except csv.Error as error:
-            raise ValueError(
-                f"row {number} cannot be split into cells ({error}); look there for a quotation "
-                "mark that is not closed"
-            ) from None
-
-    def _is_heading(self, row: list[str], number: int, begun: bool) -> bool:
-        """Tell a comment, a row of units or the header again from a row of data."""
-        used = self._values.states + self._values.actions
-        cells = [_decoded(row[at]) for at in used if at < len(row)]
-        filled = [cell for cell in cells if not is_missing(cell, self._layout.missing)]
-        numbers = [cell.strip() for cell in filled if is_number(cell)]
-        if row[0].startswith("#") and not is_missing(row[0]):
-            return len(row) != len(self.header) or not numbers
-        if [tidy(_decoded(cell)).lstrip("\ufeff") for cell in row] == list(
-            map(tidy, self._header.names)
-        ):
-            if begun and len(used) == len(row):
-                raise ValueError(
+            return unclear and self._layout.empty_rows == "missed"
+        values = [cells[at] for at in self._values if at < len(row)]
+        filled = [cell for cell in values if not is_missing(cell, self._layout.missing)]
+        numbers = list(filter(is_number, filled))
+        if cells[0].startswith(("#", "```")) and not is_missing(cells[0]):
+            return len(row) == width and bool(numbers)
+        if cells == [name.strip() for name in self._header.names]:
+            if begun and len(self._values) == width:
+                raise RefusalError(
                     f"row {number} repeats the header, so a new run may start there; delete it, "
                     "and if one does, add an episode column"
                 )
-            self._note("The header stands more than once; its copies are skipped.")
-            return True
+            return self._skipped("The header stands more than once; its copies are skipped.")
         early = not begun and number <= self._header.line + _UNIT_LINES
-        if units := early and len(numbers) < len(filled) and {*numbers} <= {"1"}:
-            self._note(f"Row {number} is skipped as units: {', '.join(filled):.100}.")
-        return units
-
-    def _empty_rows(self, numbers: range) -> Iterator[tuple[int, list[str]]]:
-        """Settle rows of empty cells in a log that has no column besides the states.
-
-        In any other log a missed measurement still has its action, episode or time.
-        """
-        if self._layout.empty_rows is None:
-            raise ValueError(
-                f"row {numbers[0]} is empty, and as the log has only state columns it may be a "
-                "missed measurement or just an empty row; pass --empty-rows missed or "
-                "--empty-rows skip, or add an episode column"
+        if early and len(numbers) < len(filled) and {*numbers} <= {"1"}:
+            return self._skipped(f"Row {number} is skipped as units: {', '.join(filled):.100}.")
+        if len(row) <= max(self._states, default=0):
+            raise RefusalError(
+                f"row {number} has only {len(row)} of the header's {width} cells; complete the row "
+                "(a missed measurement keeps its delimiters), or delete it"
             )
-        if self._layout.empty_rows == "missed":
-            yield from ((number, [""] * len(self._header.names)) for number in numbers)
-
-
-def _choose_encoding(head: bytes, given: str | None) -> str:
-    detected = detect_encoding(head)
-    if detected == "utf-8" and b"\0" in head.partition(b"\n")[0] and given is None:
-        raise ValueError(
-            "the log is not text, NPZ, NPY, Parquet, HDF5, MCAP or MAT (version 5 or later); "
-            "write it as one of those"
-        )
-    if given is None or detected != "utf-8":
-        return detected
-    try:
-        "".encode(given)
-    except LookupError:
-        raise ValueError(f"--encoding {given!r} is unknown; try cp1252 or shift_jis") from None
-    return codecs.lookup(given).name
-
-
-def _decoded(text: str) -> str:
-    """Decode the bytes of a legacy code page that `text` may hold."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        return text.encode(errors="surrogateescape").decode(_LEGACY, "replace")
-    return text
-
-
-def _is_cut(row: list[str], above: list[list[str]], states: list[int]) -> bool:
-    """Tell whether a row stops in a state that alone is much shorter than all those above it."""
-    filled = [at for at, cell in enumerate(row) if cell]
-    least = {at: min((len(each[at]) for each in above if each[at]), default=0) for at in states}
-    return [at for at in filled if len(row[at]) < least.get(at, 0) - 4] == filled[-1:] != []
-
-
-def _refuse_totals(number: int, row: list[str], above: list[str]) -> None:
-    """Refuse a last row that a spreadsheet added below the data."""
-    for cell, previous in zip(row, above, strict=True):
-        if _TOTALS.fullmatch(cell) and cell != previous:
-            raise ValueError(
-                f"row {number} is marked {cell.strip()!r}, so it seems to sum up the rows above "
-                "and not to be a step; delete it, or change that cell"
+        if any(cells[width:]):
+            raise RefusalError(
+                f"row {number} has more cells than the header's {width}; if the numbers have "
+                "decimal commas, put them in quotes or separate the cells with semicolons"
             )
+        return True
+
+    def _skipped(self, note: str) -> bool:
+        self.notes += [note] * (note not in self.notes)
+        return False
 
 
-def _fit(row: list[str], number: int, width: int, needed: int) -> list[str]:
-    """Add or drop empty cells at a row's end."""
-    if len(row) < needed:
-        raise ValueError(
-            f"row {number} has only {len(row)} of the header's {width} cells; complete the row "
-            "(a missed measurement keeps its delimiters), or delete it"
-        )
-    if tidy("".join(row[width:])):
-        raise ValueError(
-            f"row {number} has {len(row)} cells, but the header has {width}; if the numbers have "
-            "decimal commas, put them in quotes or separate the cells with semicolons"
-        )
-    return row[:width] + [""] * (width - len(row))
+def _unclosed(number: int) -> RefusalError:
+    return RefusalError(f"row {number} has a quotation mark that is not closed; close or delete it")

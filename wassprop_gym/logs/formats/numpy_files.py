@@ -1,12 +1,12 @@
 """NumPy's NPY files and NPZ archives, without pickle and without loading whole arrays."""
 
-import contextlib
 import functools
-import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -14,40 +14,42 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from wassprop_gym.logs.formats.arrays import ArrayTable, Stored
-from wassprop_gym.logs.formats.compressed import ARRAY
 from wassprop_gym.logs.formats.table import blaming_damage
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
-from wassprop_gym.logs.values import unnamed_header
+from wassprop_gym.logs.values import find_values
 
-Opener = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
+_ARRAY = re.compile(r"(?!__MACOSX/)(?:.*/)?(.*)\.npy")
 
 
-def open_npz(stream: IO[bytes], size: int) -> ArrayTable:
+def array_names(path: Path) -> list[re.Match[str]]:
+    """Return the arrays in a zip archive, which is an NPZ file if it has any."""
+    with blaming_damage("archive"), zipfile.ZipFile(path) as archive:
+        return list(filter(None, map(_ARRAY.fullmatch, archive.namelist())))
+
+
+def open_npz(path: Path, size: int) -> ArrayTable:
     with blaming_damage("archive"):
-        archive = zipfile.ZipFile(stream)
-        arrays = [
-            _stored(match[1], functools.partial(archive.open, match[0]))
-            for match in filter(None, map(ARRAY.fullmatch, archive.namelist()))
-        ]
+        archive = zipfile.ZipFile(path)
+        arrays = [_stored(m[1], functools.partial(archive.open, m[0])) for m in array_names(path)]
     return ArrayTable(arrays, size, "archive")
 
 
-def open_npy(stream: IO[bytes], size: int, layout: Layout) -> ArrayTable:
-    """A structured array names its columns. Those of a plain matrix are named by `layout`."""
+def open_npy(path: Path, size: int, layout: Layout) -> ArrayTable:
+    """A structured array names its columns. A matrix goes by its file's name, or by `layout`."""
     with blaming_damage("NPY file"):
-        array = _stored("the matrix", lambda: contextlib.nullcontext(stream))
-        start = stream.tell()
-        end = start + math.prod(array.shape) * array.dtype.itemsize
-        if stream.seek(0, io.SEEK_END) < end and not array.dtype.hasobject:
+        array = _stored(path.stem, lambda: path.open("rb"))
+        stored = math.prod(array.shape) * array.dtype.itemsize
+        if stored > path.stat().st_size and not array.dtype.hasobject:
             raise EOFError("the data end early")
     table = ArrayTable([array], size, "NPY file")
-    if not array.dtype.names:
-        table.header = unnamed_header(len(table.header), layout)
+    found = find_values(table.header, layout)
+    if not (array.dtype.names or ((found.states or found.actions) and not layout.positional)):
+        table.header = layout.unnamed_header(len(table.header))
         table.notes.append(f"The matrix has no names; its columns are {', '.join(table.header)}.")
     return table
 
 
-def _stored(name: str, opened: Opener) -> Stored:
+def _stored(name: str, opened: Callable[[], IO[bytes]]) -> Stored:
     with opened() as stream, warnings.catch_warnings(action="ignore"):
         first = npy.read_magic(stream) == (1, 0)
         read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0

@@ -3,7 +3,8 @@
 import contextlib
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ FREE_BYTES = 256 * 2**20  # any file may expand to this,
 MOST_EXPANSION = 100  # and a larger one to this many times its size
 WIDEST_MATRIX = 2048  # a wider one holds pictures or scans
 
-Column = list[str] | NDArray[Any]
+Column = Any  # a NumPy array, or an Arrow array of text
 
 
 class Cells(NamedTuple):
-    """Consecutive rows: their numbers in the file, and the columns as text or as arrays."""
+    """Consecutive rows: their numbers in the file, and the columns."""
 
     numbers: NDArray[np.int64]
     columns: list[Column]
@@ -27,6 +28,7 @@ class Table(ABC):
     """`notes` grow while rows are read. With `prefers_points`, 1.234 has three decimals."""
 
     prefers_points = True
+    one_episode = False  # whatever its flags say
 
     def __init__(self, header: list[str]) -> None:
         self.header = header
@@ -34,7 +36,7 @@ class Table(ABC):
 
     @abstractmethod
     def read(self, columns: Sequence[int]) -> Iterator[Cells]:
-        """Yield these columns, of which the first is a state."""
+        """Yield these columns. The first sets the rows."""
 
     def beside(self, column: int) -> list[int]:
         """Return the columns that have a cell for each row of this one."""
@@ -43,6 +45,23 @@ class Table(ABC):
     def contents(self) -> str:
         """Say what the file holds, to a user who must name its columns."""
         return f"{[cell.strip() for cell in self.header]!r:.400}"
+
+
+class Part(NamedTuple):
+    """A `table` that is opened when needed: a file, one of its episodes, or a `topic` of it."""
+
+    name: str
+    path: Path
+    table: Callable[[], Table]
+    topic: bool = False
+
+    @contextlib.contextmanager
+    def blamed(self, named: bool) -> Iterator[None]:
+        """Put its name before an error, if it is one of several."""
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"in {self.name!r:.80}: " * named + str(error)) from None
 
 
 def check_expansion(expanded: float, stored: int) -> None:
@@ -59,7 +78,7 @@ def require(module: str, extra: str) -> None:
     try:
         importlib.import_module(module)
     except ImportError:
-        raise ValueError(
+        raise RefusalError(
             f"reading this format needs {module}; run: pip install 'wassprop-gym[{extra}]'"
         ) from None
 
