@@ -1,5 +1,6 @@
 """`load_onnx` against onnxruntime, on exports and on graphs built node by node."""
 
+import itertools
 import warnings
 
 import gymnasium as gym
@@ -30,7 +31,10 @@ def write(
     inputs = [helper.make_tensor_value_info("x", TensorProto.FLOAT, shape)]
     if as_inputs:
         inputs += [helper.make_tensor_value_info(t.name, t.data_type, t.dims) for t in stored]
-    made = [helper.make_node(op, a.split(), b.split(), **keys) for op, a, b, keys in nodes]
+    made = [
+        helper.make_node(op, a.split(), b if type(b) is list else b.split(), **keys)
+        for op, a, b, keys in nodes
+    ]
     graph = helper.make_graph(
         made, "g", inputs, [helper.make_tensor_value_info("y", result, None)], stored
     )
@@ -158,6 +162,111 @@ def test_argmax_breaks_ties_as_onnxruntime_does(tmp_path, last):
     assert_agrees(write(tmp_path / "m.onnx", nodes, (1, 3), result=TensorProto.INT64))
 
 
+class Masked(nn.Module):
+    def __init__(self, fill, mask, choice):
+        super().__init__()
+        self.layer, self.fill, self.mask, self.choice = nn.Linear(3, 4), fill, mask, choice
+
+    def forward(self, x):
+        first = torch.tensor([True, False, False, False])
+        mask = first & (x[:, :1] > 0) if self.mask == "by state" else first
+        logits = self.layer(x)
+        if self.mask == "added":
+            return self.choice(logits + torch.zeros(4).masked_fill(mask, self.fill))
+        return self.choice(logits.masked_fill(mask, self.fill))
+
+
+CHOICES = {
+    "argmax": lambda logits: logits.argmax(-1),
+    "argmin": lambda logits: (-logits).argmin(1),
+    "categorical": lambda logits: (logits - logits.logsumexp(-1, True)).softmax(-1).argmax(1),
+    "chances": lambda logits: logits.softmax(-1),
+    "table": lambda logits: torch.tensor([[3.0, 1], [-1, 0], [0, 2], [7, 5]])[logits.argmax(-1)],
+}
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.parametrize("mask", ["fixed", "by state", "added"])
+@pytest.mark.parametrize("fill", [-np.inf, -3e38])
+def test_masked_logits(tmp_path, fill, mask, choice):
+    torch.manual_seed(0)
+    assert_agrees(export(Masked(fill, mask, CHOICES[choice]), tmp_path / "m.onnx", 3))
+
+
+@pytest.mark.parametrize("step", [-2, -1, 1, 3])
+def test_slices_from_and_to_anywhere(tmp_path, step):
+    places = [-(2**63), -9, -5, -4, -1, 0, 2, 4, 9, 2**31 - 1, 2**63 - 1]
+    pairs = list(itertools.product(range(len(places)), repeat=2))
+    nodes = [("Slice", f"x p{i} p{j} axis step", f"s{i}_{j}", {}) for i, j in pairs]
+    nodes.append(("Concat", " ".join(node[2] for node in nodes), "y", {"axis": 1}))
+    tensors = {f"p{at}": [place] for at, place in enumerate(places)}
+    assert_agrees(write(tmp_path / "m.onnx", nodes, axis=[1], step=[step], **tensors))
+
+
+@pytest.mark.parametrize(
+    "node",
+    [
+        ("ReduceMean", "n axis"),
+        ("ReduceL2", "n axis"),
+        ("Div", "n two"),
+        ("Pow", "n axis"),
+        ("Pow", "squares half"),
+    ],
+)
+def test_arithmetic_on_integers_truncates(tmp_path, node):
+    nodes = [(*node, "a", {}), ("Cast", "a", "b", {"to": 1}), ("Mul", "x b", "y", {})]
+    tensors = dict(n=[[-7, 2], [3, 4], [-1, -2]], squares=[[7, 3]], two=[2], axis=[-1])
+    assert_agrees(write(tmp_path / "m.onnx", nodes, (3, 2), half=np.float32([0.5]), **tensors))
+
+
+def test_an_index_that_is_divided_is_never_traced_as_a_fraction(tmp_path):
+    nodes = [("ArgMax", "x", "a", {"axis": 1}), ("Div", "a two", "y", {})]
+    function = wp.load_onnx(write(tmp_path / "m.onnx", nodes, result=TensorProto.INT64, two=[2]))
+    assert function(np.eye(4)).ravel().tolist() == [0, 0, 1, 1]
+    with pytest.raises(wp.TracingError, match="int64"):
+        trace(function, 4)
+
+
+@pytest.mark.parametrize("outputs", [["a", "mean", "inverse"], ["a", "", "inverse"]])
+def test_layer_normalization_with_its_optional_outputs(tmp_path, outputs):
+    nodes = [("LayerNormalization", "x w", outputs, {}), ("Sum", " ".join(outputs), "y", {})]
+    assert_agrees(write(tmp_path / "m.onnx", nodes, w=weights(4)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "turned"), [((4,), 0), ((4,), 1), ((2, 3, 4), 0), ((2, 4, 3), 1)]
+)
+def test_gemm_of_any_rank(tmp_path, shape, turned):
+    """The reference is NumPy, as onnxruntime does not yet run opset 29."""
+    w, b, x = weights(4, 5), weights(5), weights(*shape)
+    path = write(
+        tmp_path / "m.onnx", [("Gemm", "x w b", "y", {"transA": turned})], shape, 29, w=w, b=b
+    )
+    expected = (x.mT if turned and x.ndim > 1 else x) @ w + b
+    np.testing.assert_allclose(wp.load_onnx(path)(x.ravel()), expected.ravel(), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("scaler", ["StandardScaler", "MinMaxScaler", "RobustScaler"])
+@pytest.mark.parametrize("model", ["MLPRegressor", "MLPClassifier", "Ridge"])
+def test_scikit_learn_pipelines(tmp_path, scaler, model):
+    from skl2onnx import to_onnx
+    from sklearn import linear_model, neural_network, pipeline, preprocessing
+
+    points = 3 + 2 * weights(60, 3)
+    targets = 5 * points.argmax(axis=1) if model == "MLPClassifier" else np.sin(points[:, :2])
+    last = (
+        linear_model.Ridge()
+        if model == "Ridge"
+        else getattr(neural_network, model)(hidden_layer_sizes=(8,), max_iter=30, random_state=0)
+    )
+    fitted = pipeline.make_pipeline(getattr(preprocessing, scaler)(), last).fit(points, targets)
+    onnx.save(to_onnx(fitted, points[:1]), tmp_path / "m.onnx")
+    function, expected = wp.load_onnx(tmp_path / "m.onnx"), fitted.predict(points).reshape(60, -1)
+    np.testing.assert_allclose(function(points), expected, atol=1e-4)
+    np.testing.assert_allclose(evaluate(trace(function, 3), points), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("node", "message"),
     [
@@ -165,7 +274,9 @@ def test_argmax_breaks_ties_as_onnxruntime_does(tmp_path, last):
         (("Relu", "x", "y", {"domain": "my.code"}), "my.code.Relu"),
         (("RandomNormalLike", "x", "y", {}), "deterministic policy"),
         (("Conv", "x w", "y", {}), "Conv that makes 'y'.*only as a dense layer"),
-        (("Add", "x x", "y", {"axis": 0}), "Add that makes 'y'.*axis"),
+        (("Add", "x x", "y", {"axis": 0}), "Add that makes 'y': its attribute 'axis' is not"),
+        (("Relu", "x", "z y", {}), "Relu that makes 'z': only 1 of its outputs"),
+        (("Gemm", "x", "y", {}), "Gemm that makes 'y': its inputs do not fit"),
         (("MatMul", "x w", "y", {}), "MatMul that makes 'y'"),
         (("Relu", "nothing", "y", {}), "nothing"),
         (("Relu", "x", "z", {}), "no node makes the output"),

@@ -1,5 +1,6 @@
 """`load_onnx`: the nodes of an ONNX file, run in order by the operators of our own table."""
 
+import inspect
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,20 +9,23 @@ import numpy as np
 
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath
-from wassprop_gym.files.onnx.operators import INTEGER_TYPES, OPERATORS
+from wassprop_gym.files.onnx.operators import OPERATORS, TRUNCATING
 from wassprop_gym.files.tables import located, suggest
 
 _STANDARD_DOMAINS = ("", "ai.onnx")
 _SOFTMAXES = ("Softmax", "LogSoftmax")
+_MASKING = ("Where", "Add", "Sub", "Concat", "Equal")
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class _Step(NamedTuple):
-    """One node. An input that is left out has an empty name."""
+    """One node. An input that is left out has an empty name. A `whole` result is truncated."""
 
     operator: str
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     attributes: dict[str, Any]
+    whole: bool = False
 
 
 class OnnxFunction:
@@ -69,18 +73,62 @@ class OnnxFunction:
 
     def _try_once(self) -> int:
         """Run on zeros, so that a node that cannot work is named when the file is read."""
-        values = self._start(np.zeros(self.input_size))
+        values, steps = self._start(np.zeros(self.input_size)), dict[str, _Step]()
         for step in self._steps:
             place = f"the {step.operator} that makes {step.outputs[0]!r:.80}"
             with located(place), np.errstate(all="ignore"):
+                _check_step(step, values)
                 try:
-                    _run(step, values)
-                except (LookupError, ArithmeticError, AttributeError, MemoryError) as error:
-                    raise ValueError(f"its inputs do not fit ({error!r:.120})") from None
-                limits.EDGES.check(max(values[name].size for name in step.outputs))
+                    _run(step := _typed(step, values, steps), values)
+                except (
+                    LookupError,
+                    ArithmeticError,
+                    AttributeError,
+                    TypeError,
+                    MemoryError,
+                ) as error:
+                    raise ValueError(f"its inputs do not fit ({error!s:.120})") from None
+                limits.EDGES.check(max(values[name].size for name in step.outputs if name))
+            steps[step.outputs[0]] = step
         if values.get(self._output) is None:
             raise ValueError(f"no node makes the output {self._output!r:.80}")
+        self._steps = _needed(list(steps.values()), self._output)
         return int(values[self._output].size)
+
+
+def _check_step(step: _Step, values: dict[str, Any]) -> None:
+    for name in set(step.inputs) - values.keys():
+        raise ValueError(f"no earlier node makes its input {name!r:.80}")
+    known = inspect.signature(OPERATORS[step.operator]).parameters
+    if all(each.kind != each.VAR_KEYWORD for each in known.values()):
+        for name in step.attributes.keys() - known.keys():
+            raise ValueError(f"its attribute {name!r:.80} is not supported")
+
+
+def _typed(step: _Step, values: dict[str, Any], makers: dict[str, _Step]) -> _Step:
+    """Settle what depends on types and shapes, which traced values do not show."""
+    whole = bool(step.inputs) and values[step.inputs[0]].dtype.kind == "i"
+    if step.operator == "Cast" and whole and step.attributes.get("to") in (6, 7):  # int32, int64
+        return step._replace(operator="Identity", attributes={})
+    while step.operator == "ArgMax" and (maker := makers.get(step.inputs[0])):
+        if not _keeps_order(maker, step.attributes.get("axis", 0), values):
+            break
+        step = step._replace(inputs=maker.inputs[:1])
+    return step._replace(whole=whole and step.operator in TRUNCATING)
+
+
+def _keeps_order(step: _Step, axis: int, values: dict[str, Any]) -> bool:
+    """Tell whether a step only normalises scores along `axis`. ArgMax traces better without it."""
+    shape = values[step.outputs[0]].shape
+    axis = range(len(shape))[axis]
+    if step.operator in _SOFTMAXES and "flatten_from" in step.attributes:
+        return bool(axis >= step.attributes["flatten_from"] % len(shape))
+    if step.operator in _SOFTMAXES:
+        return bool(axis == step.attributes.get("axis", -1) % len(shape))
+    if step.operator != "Sub" or values[step.inputs[0]].shape != shape:
+        return False
+    shift = values[step.inputs[1]]
+    return bool(np.broadcast_shapes(shift.shape, (1,) * len(shape))[axis] == 1)
 
 
 def _as_numbers(value: Any) -> Any:
@@ -89,73 +137,67 @@ def _as_numbers(value: Any) -> Any:
 
 
 def _run(step: _Step, values: dict[str, Any]) -> None:
-    result = OPERATORS[step.operator](*(values[name] for name in step.inputs), **step.attributes)
-    for name, value in zip(
-        step.outputs, result if type(result) is tuple else [result], strict=True
-    ):
-        values[name] = np.asarray(value) if type(value) in (int, float, list) else value
+    inputs = [values[name] for name in step.inputs]
+    if step.operator in _MASKING and any(each.dtype == object for each in inputs):
+        # A trace holds no infinity, and the largest float32 masks a score as well.
+        inputs = [
+            np.nan_to_num(x, True, np.nan, _LARGEST, -_LARGEST) if x.dtype == float else x
+            for x in inputs
+        ]
+    result = OPERATORS[step.operator](*inputs, **step.attributes)
+    results = result if type(result) is tuple else (result,)
+    if any(step.outputs[len(results) :]):
+        raise ValueError(
+            f"only {len(results)} of its outputs are supported; export in .eval() mode"
+        )
+    for name, value in zip(step.outputs, results, strict=False):
+        value = np.asarray(value) if type(value) in (int, float, list) else value
+        values[name] = value.astype(np.int64) if step.whole else value
+    values[""] = None
 
 
-def _needed(nodes: list[Any], output: str) -> list[Any]:
+def _needed(steps: list[_Step], output: str) -> list[_Step]:
     """Keep the nodes that `output` reads. The others, such as a critic's, may be of any kind."""
     wanted, kept = {output}, []
-    for node in reversed(nodes):
-        if wanted.intersection(node.output):
-            kept.append(node)
-            wanted.update(filter(None, node.input))
+    for step in reversed(steps):
+        if wanted.intersection(step.outputs):
+            kept.append(step)
+            wanted.update(filter(None, step.inputs))
     return kept[::-1]
 
 
-def _simplify_choices(nodes: list[Any]) -> None:
-    """Drop two steps around an ArgMax that do not change its value, and do not trace well.
-
-    A softmax along its axis keeps the order of the scores, and an index is whole already.
-    """
-    makers = {name: node for node in nodes for name in node.output}
-    for node in nodes:
-        if (source := makers.get(next(iter(node.input), None))) is None:
-            continue
-        same_axis = _integer(node, "axis", 0) == _integer(source, "axis", None)
-        if node.op_type == "ArgMax" and source.op_type in _SOFTMAXES and same_axis:
-            node.input[:1] = source.input[:1]
-        to_whole = node.op_type == "Cast" and _integer(node, "to", None) in INTEGER_TYPES
-        if source.op_type == "ArgMax" and to_whole:
-            node.op_type = "Identity"
-            node.ClearField("attribute")
+def _as_step(node: Any) -> _Step:
+    """Its attributes are read only if it is needed."""
+    name = node.op_type if node.domain in _STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
+    attributes = {each.name: each for each in node.attribute if each.name != "consumed_inputs"}
+    return _Step(name, tuple(node.input), tuple(node.output), attributes)
 
 
-def _integer(node: Any, name: str, default: int | None) -> int | None:
-    return next((each.i for each in node.attribute if each.name == name), default)
-
-
-def _refuse_unsupported(nodes: list[Any]) -> None:
-    names = {
-        node.op_type if node.domain in _STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
-        for node in nodes
-    }
-    if unknown := sorted(names - OPERATORS.keys()):
+def _refuse_unsupported(steps: list[_Step]) -> None:
+    if unknown := sorted({step.operator for step in steps} - OPERATORS.keys()):
         random = any(name.startswith(("Random", "Multinomial", "Bernoulli")) for name in unknown)
         mend = "export the deterministic policy" if random else "dense networks are supported"
         raise ValueError(f"unsupported operator(s) {', '.join(unknown)[:200]}; {mend}")
 
 
-def _read_step(node: Any, folder: Path, opset: int) -> _Step:
+def _read_attributes(step: _Step, folder: Path, opset: int) -> _Step:
     import onnx
 
     from wassprop_gym.files.onnx.tensors import read_tensor
 
     attributes: dict[str, Any] = {}
-    for attribute in node.attribute:
+    for attribute in step.attributes.values():
         value = onnx.helper.get_attribute_value(attribute)
         if isinstance(value, onnx.TensorProto):
             value = read_tensor(value, folder)
         attributes[attribute.name] = value.decode() if isinstance(value, bytes) else value
-    if node.op_type == "Split":
-        attributes["num_outputs"] = len(node.output)
-    if node.op_type in _SOFTMAXES and opset < 13:
+    if step.operator == "Split":
+        attributes["num_outputs"] = len(step.outputs)
+    if step.operator == "Gemm":
+        attributes["flatten"] = opset < 29
+    if step.operator in _SOFTMAXES and opset < 13:
         attributes["flatten_from"] = attributes.pop("axis", 1)
-    outputs = node.output[:1] if node.op_type == "Dropout" else node.output
-    return _Step(node.op_type, tuple(node.input), tuple(outputs), attributes)
+    return step._replace(attributes=attributes)
 
 
 def _parse(path: Path) -> Any:
@@ -187,9 +229,8 @@ def load_onnx(path: StrPath, *, output: str | None = None) -> OnnxFunction:
         names = [value.name for value in graph.output]
         if (output := names[0] if output is None else output) not in names:
             raise ValueError(f"there is no output {output!r}; {suggest(output, names)}")
-        _simplify_choices(list(graph.node))
-        nodes = _needed(list(graph.node), output)
-        _refuse_unsupported(nodes)
+        steps = _needed(list(map(_as_step, graph.node)), output)
+        _refuse_unsupported(steps)
         weights: dict[str, Any] = {}
         shapes, total = {}, 0
         for tensor in graph.initializer:
@@ -201,5 +242,5 @@ def load_onnx(path: StrPath, *, output: str | None = None) -> OnnxFunction:
                 with located(f"the input {value.name!r:.80}"):
                     shapes[value.name] = input_shape(value)
         opsets = [each.version for each in model.opset_import if each.domain in _STANDARD_DOMAINS]
-        steps = [_read_step(node, folder, max(opsets, default=1)) for node in nodes]
+        steps = [_read_attributes(step, folder, max(opsets, default=1)) for step in steps]
         return OnnxFunction(shapes, weights, steps, output)

@@ -2,7 +2,7 @@
 
 A function takes the operator's inputs in order and its attributes by name, so an attribute that it
 does not know is refused. Where a later opset turned an attribute into an input, one parameter
-takes both.
+takes both. Integers are divided as floats here; the caller truncates the results of `TRUNCATING`.
 """
 
 import functools
@@ -17,7 +17,9 @@ from wassprop_gym.files import limits
 
 Operator = Callable[..., Any]
 
-_FLOAT_TYPES, INTEGER_TYPES, _BOOL_TYPE = (1, 11), (6, 7), 9  # codes of `onnx.TensorProto`
+TRUNCATING = ("Div", "Pow", "ReduceMean", "ReduceLogSumExp", "ReduceL2", "Gemm")
+_TYPES = {1: float, 11: float, 6: np.int32, 7: np.int64, 9: bool}  # by `onnx.TensorProto`'s codes
+_ENDLESS = (2**31 - 1, 2**63 - 1)  # as the end of a slice
 
 
 def _broadcasting(function: Operator) -> Operator:
@@ -32,11 +34,6 @@ def _broadcasting(function: Operator) -> Operator:
 
 def _unary(function: Operator) -> Operator:
     return lambda x: function(x)
-
-
-def _divide(a: Any, b: Any) -> Any:
-    whole = a.dtype.kind == b.dtype.kind == "i"
-    return np.trunc(a / b).astype(np.int64) if whole else a / b
 
 
 def _matmul(a: Any, b: Any) -> Any:
@@ -54,10 +51,13 @@ def _gemm(
     transA: int = 0,
     transB: int = 0,
     broadcast: int = 1,
+    flatten: bool = True,
 ) -> Any:
-    a = a.reshape(len(a), -1)  # MATLAB's exporter leaves the axes of an image on a vector
-    product = alpha * _matmul(a.T if transA else a, b.T if transB else b)
-    return product if c is None else product + beta * c
+    """From opset 29 on, `a` may have any rank. Before, MATLAB left the axes of an image on it."""
+    a = a.reshape(len(a), -1) if flatten else a
+    a = np.swapaxes(a, -1, -2) if transA and a.ndim > 1 else a
+    product = alpha * _matmul(a, b.T if transB else b)
+    return product if c is None or not beta else product + beta * c
 
 
 def _dense_conv(
@@ -125,8 +125,7 @@ def _log_softmax(x: Any, *, axis: int = -1, flatten_from: int | None = None) -> 
 
 
 def _argmax(x: Any, *, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Any:
-    """Compare differences from the first entry, in which a shared normalising term cancels."""
-    rows = np.moveaxis(x - np.take(x, [0], axis), axis, 0)
+    rows = np.moveaxis(x, axis, 0)
     best, index = rows[:1], np.zeros(rows[:1].shape, dtype=np.int64)
     for k in range(1, len(rows)):
         row = rows[k : k + 1]
@@ -142,7 +141,7 @@ def _axes(axes: Any) -> tuple[int, ...] | None:
 def _reduction(function: Operator) -> Operator:
     def operator(x: Any, axes: Any = None, keepdims: int = 1, noop_with_empty_axes: int = 0) -> Any:
         if noop_with_empty_axes and _axes(axes) is None:
-            return x
+            return function(x[None], (0,), keepdims=False)
         return function(x, _axes(axes), keepdims=bool(keepdims))
 
     return operator
@@ -158,9 +157,17 @@ def _layer_norm(
     stash_type: int = 1,
 ) -> Any:
     axes = tuple(range(axis % x.ndim, x.ndim))
-    centred = x - np.mean(x, axes, keepdims=True)
-    scaled = scale * centred * (np.mean(centred**2, axes, keepdims=True) + epsilon) ** -0.5
-    return scaled if bias is None else scaled + bias
+    centred = x - (mean := np.mean(x, axes, keepdims=True))
+    inverse = (np.mean(centred**2, axes, keepdims=True) + epsilon) ** -0.5
+    scaled = scale * centred * inverse
+    return scaled if bias is None else scaled + bias, mean, inverse
+
+
+def _rms_norm(
+    x: Any, scale: Any, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+) -> Any:
+    axes = tuple(range(axis % x.ndim, x.ndim))
+    return scale * x * (np.mean(x**2, axes, keepdims=True) + epsilon) ** -0.5
 
 
 def _batch_norm(
@@ -169,15 +176,20 @@ def _batch_norm(
     epsilon: float = 1e-5,
     momentum: float = 0.9,
     training_mode: int = 0,
+    is_test: int = 1,
+    spatial: int = 1,
 ) -> Any:
-    _refuse_training(training_mode)
-    scale, bias, mean, variance = (each.reshape(-1, *[1] * (x.ndim - 2)) for each in statistics)
+    _refuse_training(training_mode or not is_test)
+    shape = (-1, *[1] * (x.ndim - 2)) if spatial else x.shape[1:]
+    scale, bias, mean, variance = (each.reshape(shape) for each in statistics)
     return (x - mean) * (scale / np.sqrt(variance + epsilon)) + bias
 
 
-def _dropout(x: Any, ratio: Any = None, training_mode: Any = None, *, seed: int = 0) -> Any:
-    _refuse_training(training_mode)
-    return x
+def _dropout(
+    x: Any, ratio: Any = None, training_mode: Any = None, *, seed: int = 0, is_test: int = 1
+) -> Any:
+    _refuse_training(training_mode or not is_test)
+    return x, np.ones(x.shape, dtype=bool)
 
 
 def _refuse_training(training_mode: Any) -> None:
@@ -185,10 +197,10 @@ def _refuse_training(training_mode: Any) -> None:
         raise ValueError("it was exported in training mode; call .eval() before exporting")
 
 
-def _cast(x: Any, *, to: int, saturate: int = 1) -> Any:
-    if to not in (*_FLOAT_TYPES, *INTEGER_TYPES, _BOOL_TYPE):
+def _cast(x: Any, *, to: int, saturate: int = 1, round_mode: str = "up") -> Any:
+    if to not in _TYPES:
         raise ValueError("only casts to float32, float64, int32, int64 and bool are supported")
-    return x.astype(float if to in _FLOAT_TYPES else np.int64 if to in INTEGER_TYPES else bool)
+    return x.astype(_TYPES[to])
 
 
 def _constant(**value: Any) -> Any:
@@ -204,10 +216,41 @@ def _reshape(x: Any, shape: Any, *, allowzero: int = 0) -> Any:
 
 
 def _slice(x: Any, starts: Any, ends: Any, axes: Any = None, steps: Any = None) -> Any:
+    """Unlike Python, ONNX moves a start that lies before the first entry onto it."""
     index = [slice(None)] * x.ndim
     for k, axis in enumerate(_axes(axes) or range(len(starts))):
-        index[axis] = slice(int(starts[k]), int(ends[k]), 1 if steps is None else int(steps[k]))
+        start, end, step = int(starts[k]), int(ends[k]), 1 if steps is None else int(steps[k])
+        index[axis] = slice(max(start, -x.shape[axis]), None if end in _ENDLESS else end, step)
     return x[tuple(index)]
+
+
+def _gather(x: Any, indices: Any, *, axis: int = 0) -> Any:
+    """An index that depends on the state, as from an ArgMax, chooses among all the entries."""
+    before, size = (slice(None),) * (axis % x.ndim), x.shape[axis]
+    if indices.dtype != object:
+        return x[(*before, indices)]
+    limits.EDGES.check(x.size * indices.size)
+    places = indices.reshape(*indices.shape, *[1] * (x.ndim - len(before) - 1))
+    chosen = x[(*before, np.zeros(indices.shape, dtype=int))]
+    for k in range(1, size):
+        entry = x[(*before, np.full(indices.shape, k))]
+        chosen = np.where((places == k) | (places == k - size), entry, chosen)
+    return chosen
+
+
+def _linear_regressor(
+    x: Any,
+    *,
+    coefficients: Any,
+    intercepts: Any = 0.0,
+    targets: int = 1,
+    post_transform: str = "NONE",
+) -> Any:
+    if post_transform != "NONE":
+        raise ValueError(f"the post_transform {post_transform} is not supported")
+    return _matmul(np.atleast_2d(x), np.reshape(coefficients, (targets, -1)).T) + np.array(
+        intercepts
+    )
 
 
 def _split(x: Any, split: Any = None, *, axis: int = 0, num_outputs: int) -> tuple[Any, ...]:
@@ -225,14 +268,15 @@ OPERATORS: dict[str, Operator] = {
     "Conv": _dense_conv,
     "BatchNormalization": _batch_norm,
     "LayerNormalization": _layer_norm,
+    "RMSNormalization": _rms_norm,
     "Dropout": _dropout,
     # Arithmetic and comparisons.
     "Add": _broadcasting(np.add),
     "Sum": _broadcasting(np.add),
     "Sub": _broadcasting(np.subtract),
     "Mul": _broadcasting(np.multiply),
-    "Div": _broadcasting(_divide),
-    "Pow": _broadcasting(np.power),
+    "Div": _broadcasting(np.divide),
+    "Pow": _broadcasting(lambda x, y: np.power(1.0 * x if x.dtype.kind == "i" else x, y)),
     "Max": _broadcasting(np.maximum),
     "Min": _broadcasting(np.minimum),
     "Equal": _broadcasting(np.equal),
@@ -242,6 +286,7 @@ OPERATORS: dict[str, Operator] = {
     "LessOrEqual": _broadcasting(np.less_equal),
     "And": _broadcasting(np.logical_and),
     "Or": _broadcasting(np.logical_or),
+    "Xor": _broadcasting(np.logical_xor),
     "Not": _unary(np.logical_not),
     "Where": lambda condition, a, b: np.where(condition, a, b),
     "Neg": _unary(np.negative),
@@ -261,7 +306,11 @@ OPERATORS: dict[str, Operator] = {
     "ReduceMax": _reduction(np.max),
     "ReduceMin": _reduction(np.min),
     "ReduceLogSumExp": _reduction(_log_sum_exp),
+    "ReduceL2": _reduction(
+        lambda x, axes, keepdims: np.sqrt(np.sum(x**2, axes, keepdims=keepdims))
+    ),
     "ArgMax": _argmax,
+    "ArgMin": lambda x, **options: _argmax(-x, **options),
     # Activations.
     "Relu": lambda x: np.maximum(x, 0),
     "LeakyRelu": _leaky_relu,
@@ -296,5 +345,13 @@ OPERATORS: dict[str, Operator] = {
     "Concat": lambda *tensors, axis: np.concatenate(tensors, axis),
     "Split": _split,
     "Slice": _slice,
-    "Gather": lambda x, indices, *, axis=0: x[(slice(None),) * (axis % x.ndim) + (indices,)],
+    "Gather": _gather,
+    # What skl2onnx writes for scikit-learn.
+    "ai.onnx.ml.Scaler": lambda x, *, offset=0.0, scale=1.0: (
+        (x - np.array(offset)) * np.array(scale)
+    ),
+    "ai.onnx.ml.LinearRegressor": _linear_regressor,
+    "ai.onnx.ml.ArrayFeatureExtractor": lambda x, at: _gather(
+        np.atleast_2d(x), at.ravel(), axis=-1
+    ),
 }
