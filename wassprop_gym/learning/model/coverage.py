@@ -1,11 +1,13 @@
 """Where a fitted map may be used: a box of states, and fences inside it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.learning.model.holes import find_holes
 from wassprop_gym.learning.model.search import usual_changes, usual_residuals
 from wassprop_gym.learning.model.terms import Factor, Model
 from wassprop_gym.learning.model.transitions import Mask, Transitions
@@ -18,7 +20,7 @@ _LEAST_KEPT = 0.6
 _CLEARANCE = 0.02  # of the range, between a face that was cut and the last outlier
 _THIN = 0.1  # the variance of a direction in standard units, below which it gets a fence
 _SLIGHT = 0.05  # the entries of such a direction that are left out
-_GAP = 0.2  # of a coordinate's range
+_GAP = 0.1  # of a coordinate's range
 _NEARLY_A_TURN = 0.95 * math.tau
 _SLACK = 1.1  # how far a fence stands beyond the data
 _STEEPNESS = 10.0
@@ -112,7 +114,8 @@ def fences_of(steps: Transitions, *, all_actions: bool) -> list[Fence]:
     """Fence off the parts of the box that hold no data.
 
     These lie across a direction in which the data are thin, in a wide gap between the values of a
-    coordinate, and, unless the data span `all_actions`, beyond the actions that were tried.
+    coordinate of the state or the action, and beyond the actions that were tried. If the data span
+    `all_actions`, there are none beyond them, nor between the values of a discrete one.
     """
     inputs, dim = steps.inputs, steps.states.shape[1]
     plain = [i for i in np.flatnonzero(np.ptp(inputs, axis=0)) if i not in steps.angles]
@@ -123,9 +126,28 @@ def fences_of(steps: Transitions, *, all_actions: bool) -> list[Fence]:
         thin = directions.T[variances < _THIN]
         thin = thin * (np.abs(thin) > _SLIGHT) / inputs[:, plain].std(axis=0) @ axes[plain]
         fences += [_around(direction, inputs, 1e-5) for direction in thin]
-    for i in range(dim):
+    for i in range(inputs.shape[1]):
         values = np.unique(inputs[:, i])
+        if all_actions and i >= dim and (values == np.round(values)).all():
+            continue
         for k in np.flatnonzero(np.diff(values) > _GAP * np.ptp(values)):
             room = (_SLACK - 1) * (values[k + 1] - values[k]) / 2
             fences.append(Fence(_between(axes[i], values[k] + room, values[k + 1] - room), True))
     return fences
+
+
+def guards_of(
+    fitted: Transitions, fresh: Transitions, limits: Limits, *, all_actions: bool
+) -> list[Callable[[Any], Any]]:
+    """Return functions of `[x, u]` that are 0 among the data. Far from them, one is 1."""
+    fences, dim = fences_of(fitted, all_actions=all_actions), len(limits.low)
+    whole = all_actions & (fitted.actions == np.round(fitted.actions)).all(axis=0)
+
+    def admit(probes: Array) -> Array:
+        """Round discrete actions, and drop the probes that are fenced off already."""
+        probes[:, dim:] = np.where(whole, np.round(probes[:, dim:]), probes[:, dim:])
+        return probes[sum((fence(probes) for fence in fences), np.zeros(len(probes))) < 1]
+
+    holes = find_holes(fitted, fresh, np.isinf(limits.low), admit)
+    guards: list[Any] = [*fences, holes]
+    return [guard for guard in guards if guard is not None]

@@ -1,5 +1,6 @@
 """The stated error: small where the data are dense, and growing away from there."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.learning.model.coverage import Fence
 from wassprop_gym.learning.model.distance import Distance, fit_distance
 from wassprop_gym.learning.model.terms import Model
 from wassprop_gym.learning.model.transitions import Transitions
@@ -37,7 +37,7 @@ class Envelope(NamedTuple):
     """`growth`, plus `wall` beyond each fence."""
 
     growth: Growth
-    fences: list[Fence]
+    fences: list[Callable[[Any], Any]]
     wall: Array
 
     def __call__(self, *arguments: Any) -> Any:

@@ -11,7 +11,7 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.model_error import widen
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.learning.model.coverage import Limits, expected_ends, fences_of, limits_of, trim
+from wassprop_gym.learning.model.coverage import Limits, expected_ends, guards_of, limits_of, trim
 from wassprop_gym.learning.model.diagnosis import Diagnosis, diagnose, warnings_of
 from wassprop_gym.learning.model.envelope import Envelope, conformal_scale, fit_growth
 from wassprop_gym.learning.model.network import with_network
@@ -135,6 +135,7 @@ def fit_transitions(training: Transitions, held_out: Transitions, setting: Setti
         checked = _covered(held_out, maps.simple, limits, setting.spec)
         noise = _noise_ball(maps.accurate.residuals(maps.fitted), found)
         growth = fit_growth(maps.fitted, maps.misfit(maps.fitted), maps.simple)
+        guards = guards_of(maps.fitted, checked, limits, all_actions=setting.all_actions)
     ratios = _ratios(maps.misfit(checked), growth(checked.inputs))
     scale, miss_rate = conformal_scale(ratios, held_out.episodes)
     growth = growth.times(max(scale, 1.0))
@@ -171,7 +172,7 @@ def fit_transitions(training: Transitions, held_out: Transitions, setting: Setti
         noise,
         action_dim=training.actions.shape[1],
         domain=Box(limits.low, limits.high),
-        error=Envelope(growth, fences_of(maps.fitted, all_actions=setting.all_actions), wall),  # type: ignore[arg-type]
+        error=Envelope(growth, guards, wall),  # type: ignore[arg-type]
         angles=training.angles,
     )
     return Fit(system.as_estimate(report), checked)
@@ -222,7 +223,8 @@ def fit_system(
 
     `f` is the simplest sum of products, and if need be of tanh units, that the data allow. What it
     misses is a sure `error`, scaled on held-out episodes, unless it behaves as noise. The domain is
-    the box around the data. Every bound that rests on the result is an estimate.
+    the box around the data, and far from them the error is as wide as that box.
+    Every bound that rests on the result is an estimate.
 
     `episodes` labels each row; by default an episode ends where a row does not start at the end of
     the last. `angles` lists coordinates that are angles; by default, those that are seen to wrap.
