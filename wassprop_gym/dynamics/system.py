@@ -22,6 +22,7 @@ from wassprop_gym.dynamics.graph.angles import find_angles, wrap
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.model_error import ModelError, read_error, widen
+from wassprop_gym.dynamics.ties import with_ties
 from wassprop_gym.dynamics.tracing import Traced, compose, trace_lines
 from wassprop_gym.regions import Box
 
@@ -84,7 +85,8 @@ class System:
         if callable(error):
             error = trace_lines(error, dim, action_dim, name="error", low=low, high=high)
         self._traced_error = error if isinstance(error, Traced) else None
-        self.error, self.angles = read_error(error, graph), read_angles(angles, dim)
+        self.error = with_ties(graph, read_error(error, graph))
+        self.angles = read_angles(angles, dim)
         self.report: Any = None
         self._fitted = False
         self._gains: dict[bytes, Gains] = {}

@@ -212,6 +212,28 @@ def compare(margin: Number, side: float) -> Number:
     return 1.0 if constant > 0 or (constant == 0 and side > 0) else -1.0
 
 
+def both_positive(strictly: Number, or_zero: Number) -> Number:
+    """Return the condition `strictly > 0 and or_zero >= 0`."""
+    return minimum(compare(strictly, -1.0), compare(or_zero, 1.0))
+
+
+def is_short(constant: float) -> bool:
+    """Tell whether a constant has so few binary digits that sums and products of such are exact."""
+    return not math.isfinite(constant) or (math.frexp(constant)[0] * 2**12).is_integer()
+
+
+def difference(a: Number, b: Number) -> Number:
+    """Return the margin of a comparison. A constant that was rounded never looks exact.
+
+    In `u - 0.9 >= 0.1` the constants add up to 1, yet it is false at `u = 1`.
+    """
+    margin, constants = subtract(a, b), (constant_of(a), constant_of(b))
+    rounded = all(constants) and not all(map(is_short, constants))
+    if rounded and isinstance(margin, Form) and margin.constant and is_short(margin.constant):
+        margin.constant *= 1 + ROUNDING / 4
+    return margin
+
+
 def switch(condition: Number, a: Number, b: Number) -> Number:
     """Return `a` where `condition` is positive, else `b`."""
     if not isinstance(condition, Form):

@@ -45,15 +45,15 @@ def _truth(signed: Number) -> Truth:
 
 
 def greater(a: Number, b: Number) -> Truth:
-    return _truth(algebra.compare(algebra.subtract(a, b), -1.0))
+    return _truth(algebra.compare(algebra.difference(a, b), -1.0))
 
 
 def greater_equal(a: Number, b: Number) -> Truth:
-    return _truth(algebra.compare(algebra.subtract(a, b), 1.0))
+    return _truth(algebra.compare(algebra.difference(a, b), 1.0))
 
 
 def equal(a: Number, b: Number) -> Truth:
-    return negate(algebra.subtract(a, b))
+    return negate(algebra.difference(a, b))
 
 
 def negate(value: Value) -> Truth:
