@@ -25,7 +25,7 @@ def is_shown(new, old, elapsed, angles=()):
 @pytest.mark.parametrize("role", ["avoid", "stay_in"])
 @pytest.mark.parametrize(("of", "angles"), [(None, ()), (bent, ()), (None, (0,))])
 def test_no_state_violates_only_the_new_one(kind, role, of, angles):
-    rng, verdicts = np.random.default_rng(0), []
+    rng, verdicts, refuted = np.random.default_rng(0), [], []
     states = rng.uniform(-5, 5, (1500, 2))
     shape = MAKERS[kind](rng, 2, bounded=True).with_function(of)
     for trial in range(12):
@@ -38,11 +38,13 @@ def test_no_state_violates_only_the_new_one(kind, role, of, angles):
         new = wp.Moving(start, later, growth=growth * rng.choice([0.5, 1, 2]) if trial else growth)
         new, old = wp.ReachAvoid(**{role: new}), wp.ReachAvoid(**{role: old})
         verdicts.append(is_shown(new, old, 2, angles))
-        for step in (0, 1, 3, 5, STEPS) if verdicts[-1] else ():
-            safe = ~old.violated(states, 2 + step, angles)
-            assert not new.violated(states[safe], step, angles).any()
-    assert not all(verdicts)
-    assert any(verdicts) or angles
+        steps = (0, 1, 3, 5, STEPS)
+        before = np.array([old.violated(states, 2 + step, angles) for step in steps])
+        after = np.array([new.violated(states, step, angles) for step in steps])
+        assert after.any() and not before.all()
+        refuted.append((after & ~before).any())
+    assert not np.any(np.logical_and(verdicts, refuted))
+    assert any(verdicts) and any(refuted)  # so saying always yes fails, as does always no
 
 
 def test_targets_order_and_dropped_obstacles_do_not_matter():

@@ -1,7 +1,6 @@
 """The traced functions of regions with `of=`, kept so that a new specification traces nothing."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -11,8 +10,9 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.conditions import affine_forms
 from wassprop_gym.dynamics.graph.evaluation import evaluate
-from wassprop_gym.dynamics.graph.nodes import Graph, list_nodes
-from wassprop_gym.dynamics.tracing import trace_lines
+from wassprop_gym.dynamics.graph.nodes import Graph, is_same
+from wassprop_gym.dynamics.graph.periods import SAME, after_turn
+from wassprop_gym.dynamics.tracing import trace_lines, traces_to
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.dynamics.tracing.tracer import Traced
@@ -46,8 +46,7 @@ class Features:
             graph = trace_features(other, self.graph.state_dim).graph
         except (TypeError, ValueError):
             return False
-        same = np.array_equal(graph.outputs, self.graph.outputs)
-        return same and list_nodes(graph) == list_nodes(self.graph)
+        return is_same(graph, self.graph)
 
     def __call__(self, states: Any) -> Array:
         points = np.asarray(states, dtype=np.float64)
@@ -58,15 +57,13 @@ class Features:
         return enclose(self.graph, low, high)
 
     def require_periodic(self, angles: Sequence[int]) -> None:
-        """Try whole turns at some points. This catches a mistake, and no bound rests on it."""
-        dim = self.graph.state_dim
+        """Refuse a function unless its graph shows that no full turn of an angle changes it."""
         for axis in set(angles) - self._periodic:
-            points = np.random.default_rng(0).normal(size=(32, dim)) * 2
-            before, after = (self(points + t * np.eye(dim)[axis]) for t in (0, math.tau))
-            if (np.abs(after - before) > 1e-4 * (1 + np.abs(before))).any():
+            if any(change != SAME for change in after_turn(self.graph, axis)):
                 raise ValueError(
-                    f"a region's function `of` changes when the angle x[{axis}] makes a full turn; "
-                    "read the angle through np.sin and np.cos, or pick it with dims=[...]"
+                    f"a region's function `of` changes when the angle x[{axis}] makes a full turn, "
+                    "for all that its form shows; read the angle through np.sin and np.cos, or "
+                    "pick it with dims=[...]"
                 )
             self._periodic.add(axis)
 
@@ -77,8 +74,8 @@ _traces: dict[Hashable, Features] = {}
 def trace_features(of: Callable[..., Any], dim: int) -> Features:
     """Trace a function, unless one with the same code has been traced on the same numbers.
 
-    If it also reads objects, it is traced again unless it still returns, bit for bit, what it did
-    at all the points where its trace was checked.
+    If it also reads objects, it is recorded again at each call, and counts as the same function
+    only if the graph is the same.
     """
     if isinstance(of, Features):
         if of.graph.state_dim != dim:
@@ -86,8 +83,7 @@ def trace_features(of: Callable[..., Any], dim: int) -> Features:
         return of
     snapshot = Snapshot(of)
     known = _traces.pop((snapshot.key, dim), None)
-    original = known and known.traced.original
-    if known is None or (original and not snapshot.complete and not original.is_current()):
+    if known is None or not (snapshot.complete or traces_to(of, known.graph)):
         known = Features(trace_lines(of, dim, name="of"))
     _traces[snapshot.key, dim] = known
     for key in list(_traces)[: -_KEPT // 2] if len(_traces) > _KEPT else ():

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 _LIBRARIES = ("builtins", "math", "numpy", "scipy", "torch")
-_BY_NAME = frozenset(("eval", "exec", "globals", "load", "loadtxt", "open", "vars"))
+_BY_NAME = frozenset(
+    {"__import__", "eval", "exec", "globals", "vars"}
+    | {"fromfile", "genfromtxt", "load", "loadmat", "loadtxt", "memmap", "open"}
+)
 _DEEPEST = 8
 _LONGEST = 10_000
 
@@ -38,7 +41,8 @@ def _is_library(value: Any) -> bool:
     if isinstance(value, ModuleType):
         return value.__name__.partition(".")[0] in _LIBRARIES
     owner = getattr(value, "__self__", None)
-    unbound = owner is None or isinstance(owner, ModuleType)
+    # A closure may hold the user's objects under a library's name, as `torch.vmap(net)` does.
+    unbound = isinstance(owner, ModuleType | None) and not getattr(value, "__closure__", None)
     plain = isinstance(value, FunctionType | type(len) | type(np.sum)) and unbound
     home = str(getattr(value, "__module__", "")).partition(".")[0]
     return isinstance(value, np.ufunc) or (plain and home in _LIBRARIES)

@@ -6,26 +6,23 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import kernel
-from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import AFFINE, COS, SIN, TAN, Graph
+from wassprop_gym.dynamics.graph.periods import SAME, after_turn
 
 
 def find_angles(graph: Graph) -> Array:
-    """Put 1 for each coordinate that enters a sine, and whose full turn changes nothing.
+    """Put 1 for each coordinate that enters a sine, and whose full turn is shown to change nothing.
 
-    That is tried at a few points. It is no bound: it only says which jumps are not read as noise.
+    The coordinate's own output may turn with it.
     """
     feeds, nodes, dim = np.zeros(len(graph.nodes), dtype=bool), graph.nodes, graph.state_dim
     waves, angles = np.isin(nodes["op"], (SIN, COS, TAN)), np.zeros(dim)
     for index in range(len(nodes) - 1, -1, -1) if waves.any() else ():
         if waves[index] or (feeds[index] and nodes["op"][index] == AFFINE):
             feeds[graph.edges["node"][nodes["start"][index] : nodes["stop"][index]]] = True
-    points = np.random.default_rng(0).uniform(0.1, 1, (4, dim + graph.action_dim))
-    for i in np.flatnonzero(feeds[:dim]):
-        turned = points + math.tau * np.eye(points.shape[1])[i]
-        change = evaluate(graph, turned) - evaluate(graph, points)
-        change[:, i] -= math.tau * (change[:, i] > math.pi)
-        angles[i] = (np.abs(change) < 1e-6).all()
+    for i in np.flatnonzero(feeds[:dim]).tolist():
+        changes = enumerate(after_turn(graph, i))
+        angles[i] = all(each == SAME or (k, each) == (i, (1, 1)) for k, each in changes)
     return angles
 
 

@@ -148,6 +148,12 @@ def list_nodes(graph: Graph) -> list[Node]:
     ]
 
 
+def is_same(first: Graph, second: Graph) -> bool:
+    """Tell whether two graphs have the same nodes and outputs."""
+    parts: Any = zip(first[:5], second[:5], strict=True)
+    return all(np.array_equal(*pair) for pair in parts)
+
+
 def edge_owners(graph: Graph) -> NDArray[np.int64]:
     """Return the node that each edge enters."""
     return np.repeat(np.arange(len(graph.nodes)), graph.nodes["stop"] - graph.nodes["start"])

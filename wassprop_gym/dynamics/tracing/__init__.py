@@ -3,7 +3,7 @@
 from wassprop_gym.dynamics.tracing.comparison import Original
 from wassprop_gym.dynamics.tracing.errors import Place, TracingError, describe
 from wassprop_gym.dynamics.tracing.replay import compose
-from wassprop_gym.dynamics.tracing.tracer import Traced, trace, trace_lines
+from wassprop_gym.dynamics.tracing.tracer import Traced, trace, trace_lines, traces_to
 
 __all__ = [
     "Original",
@@ -14,4 +14,5 @@ __all__ = [
     "describe",
     "trace",
     "trace_lines",
+    "traces_to",
 ]

@@ -137,11 +137,6 @@ class Original:
         now = self._call(self._points[rows])
         return not np.array_equal(now, self._results[rows], equal_nan=True)
 
-    def is_current(self) -> bool:
-        """Tell whether the function is at hand, and returns what it did when it was traced."""
-        with np.errstate(all="ignore"):
-            return self._at_hand() and not self._has_changed()
-
     def check(
         self, states: ArrayLike, actions: ArrayLike | None = None, scale: ArrayLike | None = None
     ) -> None:

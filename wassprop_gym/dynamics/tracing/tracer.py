@@ -1,5 +1,7 @@
 """Find out how a function wants to be called, trace it, and check the trace."""
 
+import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from wassprop_gym._base.checks import Array, as_count, as_vector
 from wassprop_gym._base.threads import fork_safe_torch
-from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.graph.nodes import Graph, is_same
 from wassprop_gym.dynamics.tracing.comparison import Original
 from wassprop_gym.dynamics.tracing.errors import (
     KeyedError,
@@ -184,3 +186,18 @@ def trace_lines(
 def trace(f: Callable[..., Any], state_dim: int, action_dim: int = 0, **options: Any) -> Graph:
     """Return only the graph of `trace_lines`."""
     return trace_lines(f, state_dim, action_dim, **options).graph
+
+
+def traces_to(f: Callable[..., Any], graph: Graph) -> bool:
+    """Record `f` again, without the checks of a new trace, and tell whether it gives `graph`."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), fork_safe_torch():
+        points = _free_points(graph.state_dim, graph.action_dim)
+        for frontend in _frontends(f, graph.state_dim, graph.action_dim):
+            with contextlib.suppress(Exception):
+                return is_same(frontend.record(points).graph, graph)
+    return False
+
+
+@functools.cache
+def _free_points(state_dim: int, action_dim: int) -> Array:
+    return probe_points(np.full(state_dim, -np.inf), np.full(state_dim, np.inf), action_dim)
