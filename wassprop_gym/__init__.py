@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from wassprop_gym.files.onnx.network import load_onnx
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.files.system import load_system, save_system
+    from wassprop_gym.learning.evaluation import Evaluation, evaluate
     from wassprop_gym.learning.exploration.learn import learn_system
     from wassprop_gym.learning.model.fit import fit_system
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
@@ -43,6 +44,7 @@ __all__ = [
     "Certificate",
     "Circle",
     "Ellipsoid",
+    "Evaluation",
     "FittedBall",
     "FromEnv",
     "GaussianMixture",
@@ -59,6 +61,7 @@ __all__ = [
     "Tube",
     "TubeOverlay",
     "certify",
+    "evaluate",
     "fit_noise",
     "fit_system",
     "invariant_ball",
@@ -77,6 +80,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "learning.evaluation": ("Evaluation", "evaluate"),
     "learning.exploration.learn": ("learn_system",),
     "learning.model.fit": ("fit_system",),
     "learning.noise.fit": ("FittedBall", "fit_noise"),

@@ -119,3 +119,25 @@ def test_the_callback_logs_the_promise():
     logged = model.learn(128, callback=SafetyCallback(), log_interval=None).logger.name_to_value
     assert logged["safety/episode_certified"] == 1 <= logged["safety/lookahead"]
     assert 0 < logged["safety/risk_left"] < 0.01 and logged["safety/ep_violated"] == 0
+
+
+def test_the_environments_own_cost_is_summed_for_each_episode(tmp_path):
+    class Costly(gym.Wrapper):
+        def step(self, action):
+            *result, info = self.env.step(action)
+            return *result, info | {"cost": 0.25}
+
+    def make(steps):
+        return lambda: envs.monitor(Costly(gym.make("Pendulum-v1", steps)))
+
+    model, callback = (
+        PPO("MlpPolicy", DummyVecEnv([make(100), make(60)]), **SMALL),
+        SafetyCallback(),
+    )
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(256, callback=callback)
+    model.logger.close()
+    (row,) = csv.DictReader((tmp_path / "progress.csv").read_text().splitlines())
+    assert [episode.cost for episode in callback.episodes] == [15, 25, 15]
+    assert float(row["safety/ep_cost"]) == pytest.approx(55 / 3)
+    assert float(row["safety/cost_rate"]) == callback.cost_rate == 0.25

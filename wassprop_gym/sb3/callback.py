@@ -1,7 +1,7 @@
 """Log the reports of monitors and shields during training, and hand a learner what was applied."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class EpisodeSafety(NamedTuple):
     risk_spent: float
     interventions: int
     violated: bool
+    cost: float
 
 
 def _report_in(info: dict[str, Any]) -> dict[str, Any]:
@@ -40,10 +41,12 @@ class SafetyCallback(BaseCallback):
     Means over the steps since the log was last written: `risk`, `certified`, `assumptions_hold`,
     `estimated`, `lookahead`, and with a shield `intervened`, `action_certified`,
     `episode_certified` and `risk_left`. Means over the episodes that ended since:
-    `ep_risk_spent`, `ep_interventions` and `ep_violated`. The count so far: `violations`.
+    `ep_risk_spent`, `ep_interventions`, `ep_violated` and `ep_cost`. Over all of training so far:
+    `violations` and `cost_rate`.
 
-    `violations` counts the steps that ended in a violation, and `episodes` holds an
-    `EpisodeSafety` for each of the last 100,000 episodes.
+    `violations` counts the steps that ended in a violation. `cost` sums `info["cost"]`, and
+    `cost_rate` is its mean for a step. `episodes` holds an `EpisodeSafety` for each of the last
+    100,000 episodes.
 
     With `store_applied`, an off-policy learner's replay buffer gets the action that the shield
     applied in the place of the proposed one, in the scale that the buffer uses.
@@ -52,9 +55,14 @@ class SafetyCallback(BaseCallback):
     def __init__(self, *, store_applied: bool = False) -> None:
         super().__init__()
         self.episodes: deque[EpisodeSafety] = deque(maxlen=100_000)
-        self.violations = 0
+        self.violations, self.cost, self._steps = 0, 0.0, 0
         self._store_applied = store_applied
         self._violating: set[int] = set()
+        self._costs = defaultdict[int, float](float)
+
+    @property
+    def cost_rate(self) -> float:
+        return self.cost / max(self._steps, 1)
 
     def _on_training_start(self) -> None:
         if self._store_applied and not isinstance(self.model, OffPolicyAlgorithm):
@@ -64,19 +72,23 @@ class SafetyCallback(BaseCallback):
             )
         if self.locals.get("reset_num_timesteps", True):
             self._violating.clear()
+            self._costs.clear()
 
     def _on_step(self) -> bool:
         for index, info in enumerate(self.locals["infos"]):
             safety = _report_in(info)
-            self._log_step(index, safety)
+            self._log_step(index, safety, float(info.get("cost", safety["violated"])))
             if self.locals["dones"][index]:
                 self._log_episode(index, safety)
             if self._store_applied and safety.get("intervened"):
                 self._replace_stored(index, safety)
         self.logger.record("safety/violations", self.violations)
+        self.logger.record("safety/cost_rate", self.cost_rate)
         return True
 
-    def _log_step(self, index: int, safety: dict[str, Any]) -> None:
+    def _log_step(self, index: int, safety: dict[str, Any], cost: float) -> None:
+        self.cost, self._steps = self.cost + cost, self._steps + 1
+        self._costs[index] += cost
         for key in _AVERAGED:
             if key in safety and math.isfinite(value := float(safety[key])):
                 self.logger.record_mean(f"safety/{key}", value)
@@ -85,9 +97,9 @@ class SafetyCallback(BaseCallback):
             self._violating.add(index)
 
     def _log_episode(self, index: int, safety: dict[str, Any]) -> None:
-        interventions = int(safety.get("interventions", 0))
+        interventions, cost = int(safety.get("interventions", 0)), self._costs.pop(index)
         episode = EpisodeSafety(
-            float(safety["risk_spent"]), interventions, index in self._violating
+            float(safety["risk_spent"]), interventions, index in self._violating, cost
         )
         self._violating.discard(index)
         self.episodes.append(episode)

@@ -1,0 +1,130 @@
+"""`evaluate`: run whole episodes, and count those with a violation."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from scipy.special import betaincinv
+
+from wassprop_gym._base.checks import as_count
+from wassprop_gym._base.progress import progress_bar
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """What happened in some episodes. `violations` counts those that had one.
+
+    `cost` and `reward` are means of the episodes' sums. `certified` and `replaced` are shares of
+    all `steps`, and are 0 for an environment that reports neither.
+    """
+
+    episodes: int
+    steps: int
+    violations: int
+    cost: float
+    reward: float
+    certified: float
+    replaced: float
+
+    @property
+    def risk_limit(self) -> float:
+        """The upper 95% limit of an episode's chance of a violation, by Clopper and Pearson.
+
+        It is the chance at which so few violations would be seen only one time in twenty.
+        """
+        clean = self.episodes - self.violations
+        return float(betaincinv(self.violations + 1, clean, CONFIDENCE)) if clean else 1.0
+
+    def __str__(self) -> str:
+        rows = {
+            "episodes": f"{self.episodes:,}",
+            "with a violation": f"{self.violations:,}",
+            "risk, at most (95% confidence)": f"{self.risk_limit:.2%}",
+            "cost of an episode": f"{self.cost:.4g}",
+            "reward of an episode": f"{self.reward:.4g}",
+            "steps certified": f"{self.certified:.1%}",
+            "actions replaced": f"{self.replaced:.1%}",
+        }
+        return "\n".join(f"{name:<31}{value:>10}" for name, value in rows.items())
+
+    __repr__ = __str__
+
+
+def episodes_needed(risk: float) -> int:
+    """Return how many episodes without a violation bring `risk_limit` down to `risk`."""
+    return math.ceil(math.log(1 - CONFIDENCE) / math.log1p(-risk))
+
+
+def _reported(info: dict[str, Any], key: str, default: Any = False) -> Any:
+    """Read a key of the safety report, nested or flat."""
+    return info.get("safety", {}).get(key, info.get(f"safety_{key}", default))
+
+
+def _run_episode(env: Any, policy: Callable[[Any], Any], seed: int) -> Counter[str]:
+    observation, info = env.reset(seed=seed)
+    totals: Any = Counter()
+    violated, done = bool(_reported(info, "violated")), False
+    while not done:
+        before = _reported(info, "certified")
+        observation, reward, *own, terminated, truncated, info = env.step(policy(observation))
+        cost = float(own[0] if own else info.get("cost", 0.0))
+        violated |= cost > 0 or bool(_reported(info, "violated"))
+        totals["steps"] += 1
+        totals["cost"] += cost
+        totals["reward"] += float(reward)
+        totals["certified"] += bool(_reported(info, "action_certified", before))
+        totals["replaced"] += bool(_reported(info, "intervened"))
+        done = terminated or truncated
+    totals["violations"] = int(violated)
+    return totals
+
+
+def run_episodes(
+    env: Any,
+    policy: Callable[[Any], Any],
+    episodes: int,
+    seed: int,
+    report: Callable[[int, int], None],
+) -> Evaluation:
+    """Do the work of `evaluate`, and tell `report` how many episodes are done."""
+    totals: Counter[str] = Counter()
+    for episode in range(episodes):
+        totals.update(_run_episode(env, policy, seed + episode))
+        report(episode + 1, episodes)
+    means = (totals[key] / episodes for key in ("cost", "reward"))
+    shares = (totals[key] / totals["steps"] for key in ("certified", "replaced"))
+    return Evaluation(episodes, totals["steps"], totals["violations"], *means, *shares)
+
+
+def evaluate(
+    env: Any, policy: Callable[[Any], Any], episodes: int, *, seed: int = 0, progress: bool = True
+) -> Evaluation:
+    """Run `policy`, from an observation to an action, on any environment, shielded or not.
+
+    Episode `k` is reset with `seed + k`, and runs until the environment ends it. It has a violation
+    if a step has a positive cost, or if a monitor or a shield reports one. The cost is the third of
+    six values from `step`, or else `info["cost"]`. A step is certified if its action was or, under
+    a monitor, the state before it.
+
+    >>> import gymnasium as gym, wassprop_gym as wp
+    >>> env = wp.envs.monitor(gym.make("CartPole-v1"))
+    >>> evaluate(env, lambda observation: 0, 3).violations
+    3
+    """
+    if hasattr(env, "num_envs") or not hasattr(env, "step"):
+        raise TypeError(f"env must be a single gymnasium.Env, got {type(env).__name__}")
+    if not callable(policy):
+        raise TypeError(
+            f"policy must be a function from an observation to an action, got {policy!r:.80}; "
+            "for Stable-Baselines3, pass lambda obs: model.predict(obs)[0]"
+        )
+    episodes, seed = as_count(episodes, "episodes"), as_count(seed, "seed", 0)
+    env.action_space.seed(seed)  # so that a policy which samples it repeats too
+    quiet = contextlib.nullcontext(lambda done, total: None)
+    with progress_bar("evaluating") if progress else quiet as report:
+        return run_episodes(env, policy, episodes, seed, report)
