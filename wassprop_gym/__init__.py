@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from wassprop_gym.certificates.certificate import Certificate
     from wassprop_gym.certificates.certify import certify
     from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+    from wassprop_gym.dynamics.flows.ode import ode
     from wassprop_gym.dynamics.piecewise import piecewise_affine
     from wassprop_gym.dynamics.system import System
     from wassprop_gym.dynamics.tracing import TracingError
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
     from wassprop_gym.methods.invariant import invariant_ball
     from wassprop_gym.methods.tube import Tube, propagate
-    from wassprop_gym.regions import Box, Circle, HalfSpace, Moving, Polytope, ReachAvoid
+    from wassprop_gym.regions import Box, Circle, During, HalfSpace, Moving, Polytope, ReachAvoid
     from wassprop_gym.regions.ellipsoid import Ellipsoid
     from wassprop_gym.runtime.monitor import Assessment, Monitor
     from wassprop_gym.runtime.shield import Shield
@@ -43,6 +44,7 @@ __all__ = [
     "Box",
     "Certificate",
     "Circle",
+    "During",
     "Ellipsoid",
     "Evaluation",
     "FittedBall",
@@ -70,6 +72,7 @@ __all__ = [
     "load_onnx",
     "load_scenario",
     "load_system",
+    "ode",
     "piecewise_affine",
     "propagate",
     "save_certificate",
@@ -87,6 +90,7 @@ _HOMES = {
     "certificates.certificate": ("Certificate",),
     "certificates.certify": ("certify",),
     "distributions": ("AmbiguityBall", "GaussianMixture"),
+    "dynamics.flows.ode": ("ode",),
     "dynamics.piecewise": ("piecewise_affine",),
     "dynamics.system": ("System",),
     "dynamics.tracing": ("TracingError",),
@@ -98,7 +102,7 @@ _HOMES = {
     "workflows.sweep": ("sweep",),
     "methods.invariant": ("invariant_ball",),
     "methods.tube": ("Tube", "propagate"),
-    "regions": ("Box", "Circle", "HalfSpace", "Moving", "Polytope", "ReachAvoid"),
+    "regions": ("Box", "Circle", "During", "HalfSpace", "Moving", "Polytope", "ReachAvoid"),
     "regions.ellipsoid": ("Ellipsoid",),
     "runtime.monitor": ("Assessment", "Monitor"),
     "runtime.shield": ("Shield",),

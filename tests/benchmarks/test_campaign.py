@@ -84,7 +84,7 @@ def test_the_cases_cover_every_operation_dimension_and_scale():
     assert {term.name for case in cases for term in case.dynamics.terms} == set(OPERATIONS)
     graphs = [case.system().graph for case in cases if case.library == "numpy"]
     drawn = {NAMES[op] for graph in graphs for op in graph.nodes["op"]}
-    assert drawn == set(NAMES) - {"erf", "gelu"}  # which NumPy itself lacks
+    assert drawn == set(NAMES) - {"erf", "gelu", "outward"}  # which NumPy itself lacks
     assert {len(case.process.low) for case in cases} == set(range(1, 7))
     assert {round(np.log10(case.process.scale)) for case in cases} == set(range(-6, 7))
 

@@ -10,6 +10,7 @@ import pytest
 from tests.command_line import refusal, wassprop, write_scenario
 from wassprop_gym.certificates.certify import certify
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.flows.ode import ode
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.certificate import load_certificate
@@ -187,6 +188,9 @@ def test_every_input_is_documented_and_shown(tmp_path):
         save_certificate(found, tmp_path / "a.json")
         shown += wassprop("verify", tmp_path / "a.json").out
         assert verify_certificate(tmp_path / "a.json").found.risk == found.risk
+    flowing = System(ode(lambda x: -x, 0.5), noise)
+    save_certificate(certify(flowing, start, SPEC, 1, time_limit=0), tmp_path / "a.json")
+    shown += wassprop("verify", tmp_path / "a.json").out
     manual = (VERSION_1.parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
     for key in ProblemTable.model_fields:
         assert key in shown and f"`{key}`" in manual, key
@@ -241,7 +245,7 @@ def test_every_cut_is_refused_in_one_line(text, tmp_path):
     ("place", "value", "message"),
     [
         ("format", "other", "not a certificate"),
-        ("version", 3, "upgrade"),
+        ("version", 4, "upgrade"),
         ("version", "1", "version: must be a whole number"),
         ("version", True, "version: must be a whole number"),
         ("claims.risk", float("nan"), "NaN is not JSON"),

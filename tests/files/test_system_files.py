@@ -65,7 +65,7 @@ def test_a_file_may_be_laid_out_and_encoded_anew(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "upgrade wassprop-gym"),
+        ('"version": 2', '"version": 3', "upgrade wassprop-gym"),
         ("gym system", "gym certificate", "not a system file"),
         ('"sin"', '"exec"', "dynamics: unknown operation 'exec'"),
         ('"arguments": [0]', '"arguments": [99]', "does not come before it"),

@@ -39,6 +39,7 @@ class Packer:
             turns = len(rows) // width
             rows.extend(turning)
         self._heads += (role, CODES[kernels], kernels.flat, start, stop, motion, settled, turns)
+        self._heads += region.window
 
     def _trace(self, of: Callable[..., Any], angles: Sequence[int]) -> Features:
         if id(of) not in self._traced:
@@ -74,13 +75,14 @@ class Packer:
             return self._append(role, region)
         alone = Packer(size)
         alone._append(role, region)
-        _, code, flat, _, stop, motion, settled, _ = alone._heads
+        _, code, flat, _, stop, motion, settled, *_ = alone._heads
         start, own = len(self._rows) // (self.dim + 1), alone.finish().rows
         rows = np.zeros((len(own), self.dim + 1))
         rows[:, first : first + size], rows[:, -1] = own[:, :-1], own[:, -1]
         self._rows.frombytes(rows.tobytes())
         motion = NONE if motion == NONE else start + motion
         self._heads += (role, code, flat, start, start + stop, motion, settled, NONE)
+        self._heads += region.window
 
     def finish(self) -> Geometry:
         heads = np.frombuffer(array("q", self._heads), HEAD)

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.certificates.counterexample import Counterexample
+from wassprop_gym.certificates.refinement import Record
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.task import Start
 from wassprop_gym.methods.tube import Tube
@@ -13,7 +15,7 @@ from wassprop_gym.regions import ReachAvoid
 
 @dataclass(frozen=True)
 class Failure:
-    """Where a proof falls short. The system itself may still be safe.
+    """Where a proof falls short, or where a counterexample fails.
 
     Attributes:
         step: The first step at which the risk exceeds `max_risk`, or else the best step for
@@ -35,7 +37,8 @@ class Failure:
 class Certificate:
     """Bounds that hold for every start in a box or law in a ball, and every noise law in its ball.
 
-    `certify(system, initial, spec, steps, max_risk=max_risk, **options)` computes it again.
+    `certify(system, initial, spec, steps, max_risk=max_risk, **options)` computes it again, if it
+    has the time. For an ODE, `system` has the substeps that were used.
 
     Attributes:
         options: The other keywords of `certify`, defaults included.
@@ -56,6 +59,8 @@ class Certificate:
         bound: "balls", "path" or "grid": the bound that gave the figure on which `holds` rests.
         path_low, path_high: Boxes of shape `(steps + 1, n)` that hold the whole path, with a chance
             of at least `1 - max_risk`. They are infinite where that is not shown.
+        counterexample: What refutes the specification, or None.
+        record: What the refinement found, from which `verify` repeats it.
     """
 
     system: System
@@ -77,6 +82,8 @@ class Certificate:
     bound: str
     path_low: Array
     path_high: Array
+    counterexample: Counterexample | None
+    record: Record
 
     @property
     def estimated(self) -> bool:
@@ -111,6 +118,11 @@ class Certificate:
         return self.reach_certified if self.spec.reach else self.certified
 
     @property
+    def verdict(self) -> Literal["proved", "refuted", "unknown"]:
+        """It is proved if it `holds`, and refuted if there is a `counterexample`."""
+        return "proved" if self.holds else "unknown" if self.counterexample is None else "refuted"
+
+    @property
     def reason(self) -> str | None:
         """One line that says why the certificate does not hold, or None if it holds."""
         return None if self.failure is None else self.failure.reason
@@ -121,7 +133,8 @@ class Certificate:
         estimated = ", estimated=True" * self.estimated
         return (
             f"Certificate(holds={self.holds}, risk={self.risk:.3g}{reach}, steps={self.steps}, "
-            f"method={self.method!r}, bound={self.bound!r}{estimated}{reason})"
+            f"method={self.method!r}, bound={self.bound!r}, verdict={self.verdict!r}"
+            f"{estimated}{reason})"
         )
 
 

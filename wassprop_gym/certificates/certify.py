@@ -1,22 +1,37 @@
-"""Prove a reach-avoid specification offline."""
+"""Prove or refute a reach-avoid specification offline."""
 
+import time
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._base.checks import as_number, frozen, require_type
+from wassprop_gym._base.checks import as_count, as_number, frozen, require_type
 from wassprop_gym._base.online import offline, refuse_auto
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.explanation import explain
+from wassprop_gym.certificates.refinement import Outcome, Record, Refiner
+from wassprop_gym.certificates.substeps import settled, with_fitted_substeps
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.findings import Findings
 from wassprop_gym.methods.grid.cells import check_grid_size, classify
 from wassprop_gym.methods.table import find_method
-from wassprop_gym.methods.task import Policy, Progress, Start, read_task
+from wassprop_gym.methods.task import Policy, Progress, Start, Task, read_task
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid, require_spec
+
+_BY_PATHS = ("auto", "path")
+
+
+class Effort(NamedTuple):
+    """The keywords of `certify` that say how long and where to work."""
+
+    time_limit: float = 0.0
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: Progress | None = None
 
 
 def _results(found: Findings) -> dict[str, Any]:
@@ -49,13 +64,18 @@ def certify(
     locations: int = 100,
     components: int | None = 10,
     cells: int | None = None,
+    time_limit: float = 60.0,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Certificate:
     """Bound the risk, the chance of reaching a target and the means over `steps` steps.
 
     `initial` is a ball of laws, or a `Box`, for which the bounds hold from every start in it.
-    `actions`, `policy`, `locations` and `components` are those of `propagate`. The same arguments
-    always give the same result.
+    `actions`, `policy`, `locations` and `components` are those of `propagate`.
+
+    If the first bound does not prove the specification, a counterexample is searched for, a box of
+    starts is cut into pieces, and an ODE gets more substeps, until there is a `verdict`.
 
     Args:
         max_risk: The largest risk, or chance of not reaching a target, with which it holds.
@@ -65,44 +85,95 @@ def certify(
         cells: The grid's cells along each axis: more are tighter and slower. By default up to 2048,
             400 or 80, in 1, 2 or 3 dimensions, and fewer over long horizons; the limits are 16384,
             2048 and 161.
-        progress: Called as `progress(done, total)`. The total grows if "auto" turns to the grid.
+        time_limit: About how many seconds to work. The first bound is always finished, and with 0
+            nothing follows it. The work ends early if more of it would not help.
+        workers: The number of threads that bound pieces; by default one for each core.
+        scheduler: The address of a Dask scheduler, whose workers bound the pieces instead.
+        progress: Called as `progress(done, total)`. The total changes with each stage of the work.
     """
+    options = {"max_risk": max_risk, "actions": actions, "policy": policy, "method": method}
+    options |= {"locations": locations, "components": components, "cells": cells}
+    effort = Effort(time_limit, workers, scheduler, progress)
+    return run_certify(system, initial, spec, steps, options, effort)
+
+
+def _require_between_steps(task: Task, method: str) -> None:
+    """Refuse what could only check an ODE at its steps."""
+    if task.checks_between and method not in _BY_PATHS:
+        raise ValueError(
+            f'method="{method}" checks hazards at the steps only, and those of an ODE hold between '
+            'them too; use method="auto"'
+        )
+    if task.checks_between and task.order < 2:
+        raise ValueError(
+            "only the path bound checks an ODE between its steps, and it needs balls of order 2 or "
+            "more, got order=1; give the noise and the start order=2"
+        )
+
+
+def _certificate(outcome: Outcome, initial: Start, options: dict[str, Any]) -> Certificate:
+    task, found = outcome.task, outcome.found
+    result = Certificate(
+        settled(outcome.plant),
+        initial,
+        task.spec,
+        task.max_risk,
+        options,
+        options["method"] if found.cells is None else "grid",
+        tube=Tube(*zip(*found.links, strict=True), estimated=task.system.estimated),
+        failure=None,
+        counterexample=outcome.counterexample,
+        record=outcome.record,
+        **_results(found),
+    )
+    return result if result.holds else replace(result, failure=explain(result, found.remarks))
+
+
+def run_certify(
+    system: System,
+    initial: Start,
+    spec: ReachAvoid,
+    steps: int,
+    options: Mapping[str, Any],
+    effort: Effort,
+    record: Record | None = None,
+) -> Certificate:
+    """Do `certify`. Given the `record` of a refinement, repeat that in place of a new one."""
+    time_limit = as_number(effort.time_limit, "time_limit", infinite=True)
+    deadline, policy, method = time.monotonic() + time_limit, options["policy"], options["method"]
+    if effort.workers is not None and as_count(effort.workers, "workers") and effort.scheduler:
+        raise ValueError("workers counts local threads; leave it out with a scheduler")
     refuse_auto(steps=steps, policy=policy)
     require_type(system, System, "system", "System(f, noise)")
     require_spec(spec)
-    home, max_risk = find_method(method, "certify"), as_number(max_risk, "max_risk", high=1.0)
+    home = find_method(method, "certify")
+    max_risk = as_number(options["max_risk"], "max_risk", high=1.0)
+    cells = options["cells"]
     cells = None if cells is None else check_grid_size(cells, system.state_dim)
     # A region of the wrong dimension is refused here, before the long work.
     classify(spec, None, *np.zeros((2, 1, system.state_dim)))
     if callable(policy):
         policy = system.read_policy(policy)
+    control = options["actions"], policy, options["locations"], options["components"]
     goal: dict[str, Any] = {"spec": spec, "max_risk": max_risk, "cells": cells}
-    task = read_task(
-        system, initial, steps, actions, policy, locations, components, progress, **goal
-    )
-    options: dict[str, Any] = {
-        "actions": None if actions is None else frozen(task.plan),
-        "policy": None if policy is None else system.trace_policy(policy),
-        "method": method,
-        "locations": locations,
-        "components": components,
-        "cells": cells,
-    }
+
+    def task_of(plant: System) -> Task:
+        return read_task(plant, initial, steps, *control, effort.progress, **goal)
+
+    def first(plant: System) -> Outcome:
+        own = task if plant is system else task_of(plant)
+        return Outcome(plant, own, home.prove(own))
+
+    task, law = task_of(system), None if policy is None else system.trace_policy(policy)
+    _require_between_steps(task, method)
+    splits = method in (*_BY_PATHS, "grid") and task.order >= 2
+    refiner = Refiner(first, initial, law, splits, effort.workers, effort.scheduler, deadline)
+    used = {key: value for key, value in options.items() if key != "max_risk"}
+    used |= {"actions": None if options["actions"] is None else frozen(task.plan), "policy": law}
     with np.errstate(all="ignore"):  # Overflow and NaN end as infinite bounds and the risk 1.
-        found = home.prove(task)
-        tube = Tube(*zip(*found.links, strict=True), estimated=system.estimated)
-        used = method if found.cells is None else "grid"
-        result = Certificate(
-            system,
-            initial,
-            spec,
-            max_risk,
-            options,
-            used,
-            tube=tube,
-            failure=None,
-            **_results(found),
-        )
-        if result.holds:
-            return result
-        return replace(result, failure=explain(result, task, found.remarks))
+        outcome = first(with_fitted_substeps(task, system, law))
+        if record is not None:
+            outcome = refiner.repeat(outcome, record)
+        elif time_limit:
+            outcome = refiner.refine(outcome)
+        return _certificate(outcome, initial, used | {"cells": cells, "time_limit": time_limit})

@@ -34,6 +34,7 @@ class Claims:
     """
 
     holds: bool
+    refuted: bool
     risk: float
     reach_probability: float
     certified: bool
@@ -57,6 +58,7 @@ def claims_of(certificate: Certificate) -> Claims:
     verdicts: dict[str, Any] = {key: bool(getattr(certificate, key)) for key in _VERDICTS}
     return Claims(
         **verdicts,
+        refuted=certificate.verdict == "refuted",
         risk=certificate.risk,
         reach_probability=certificate.reach_probability,
         risk_by_step=certificate.risks,
@@ -159,7 +161,7 @@ def unsupported(claimed: Claims, found: Claims) -> list[str]:
     """Describe each claim that is stronger than what was found."""
     verdicts = [
         f"{key} is claimed, but does not follow"
-        for key in _VERDICTS
+        for key in (*_VERDICTS, "refuted")
         if getattr(claimed, key) and not getattr(found, key)
     ]
     with np.errstate(over="ignore", invalid="ignore"):

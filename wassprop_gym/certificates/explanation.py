@@ -1,30 +1,17 @@
 """Say where the proof of a specification falls short."""
 
+import decimal
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from wassprop_gym.certificates.certificate import Certificate, Failure
+from wassprop_gym.certificates.counterexample import Counterexample, named_hazards
+from wassprop_gym.certificates.looseness import show
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
-from wassprop_gym.hazards import Hazards, max_risk, mean_verdict, pack_spec
-from wassprop_gym.methods.grid.simulation import count_failures
-from wassprop_gym.methods.task import Task
+from wassprop_gym.hazards import max_risk, mean_verdict, pack_spec
 from wassprop_gym.regions import ReachAvoid
-
-_TRIALS = 500
-
-
-def _hazards(certificate: Certificate) -> dict[str, Hazards]:
-    """Pack each hazard by itself, under its name."""
-    spec, system = certificate.spec, certificate.system
-    parts = {f"avoid[{index}]": ReachAvoid(region) for index, region in enumerate(spec.avoid)}
-    if spec.stay_in is not None:
-        parts["stay_in"] = ReachAvoid(stay_in=spec.stay_in)
-    dim = system.state_dim
-    hazards = {name: pack_spec(part, dim, None, system.angles) for name, part in parts.items()}
-    if system.domain is not None:
-        hazards["domain"] = pack_spec(ReachAvoid(), dim, system.domain)
-    return hazards
 
 
 def _worst_hazard(certificate: Certificate, step: int) -> str:
@@ -42,7 +29,7 @@ def _worst_hazard(certificate: Certificate, step: int) -> str:
             *(max_risk(judge, hazard, step) for judge in judges),
             -mean_verdict(narrow, hazard, step)[0],
         )
-        for name, hazard in _hazards(certificate).items()
+        for name, hazard in named_hazards(certificate.system, certificate.spec).items()
     }
     return max(scores, key=scores.__getitem__, default="domain")
 
@@ -83,21 +70,26 @@ def _locate(certificate: Certificate) -> tuple[int, str, str]:
     return step, region, problem
 
 
-def _refutation(task: Task) -> str:
-    """Say so if the centres' own laws fail too often, for then no method or grid will help."""
-    from scipy.special import bdtrc
+def _refutation(certificate: Certificate, found: Counterexample) -> str:
+    event = f"{'enters' if found.region.startswith('avoid') else 'leaves'} {found.region}"
+    chance = decimal.Context(3, decimal.ROUND_DOWN).create_decimal(found.chance)
+    event = "reaches no target" if found.region == "reach" else f"{event} at step {found.step:.6g}"
+    return (
+        f"it is false: under admissible laws it fails with a chance of at least "
+        f"{float(chance):g}, above max_risk {certificate.max_risk:g}; "
+        f"a run from {show(found.start)} {event}"
+    )
 
-    failed = count_failures(task.system, task.initial.center, task.spec, task.plan, _TRIALS)
-    if not failed or bdtrc(failed - 1, _TRIALS, task.max_risk) > 1e-6:
-        return ""
-    return f"; {failed} of {_TRIALS} simulated runs fail too, so a tighter bound will not help"
 
-
-def explain(certificate: Certificate, task: Task, remarks: Sequence[str]) -> Failure:
+def explain(certificate: Certificate, remarks: Sequence[str]) -> Failure:
     """Find the step and the region at fault in a certificate that does not hold."""
     step, region, reason = _locate(certificate)
-    tube = certificate.tube
+    tube, shown = certificate.tube, certificate.counterexample
+    if shown is not None and shown.region != "reach":
+        step, region = math.ceil(shown.step), shown.region
     sources = {} if tube.sources is None else dict(tube.sources[step])
+    if shown is not None:
+        reason, remarks = _refutation(certificate, shown), ()
     ranked = sorted(sources.items(), key=lambda item: -item[1])
     shares = ", ".join(f"{name} {share:.3g}" for name, share in ranked if share)
     reason += f"; the ball's radius there is {tube[step].radius:.3g}"
@@ -105,5 +97,5 @@ def explain(certificate: Certificate, task: Task, remarks: Sequence[str]) -> Fai
         reason += f" ({shares})"
     if certificate.cells is not None:
         reason += f"; the grid had {certificate.cells} cells per axis"
-    reason += "".join(f"; {remark}" for remark in remarks) + _refutation(task)
+    reason += "".join(f"; {remark}" for remark in remarks)
     return Failure(step, region, tube[step].radius, sources, reason)

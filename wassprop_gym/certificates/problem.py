@@ -10,7 +10,8 @@ import numpy as np
 from wassprop_gym._base.checks import as_array, as_count, as_number, require_type
 from wassprop_gym._base.online import refuse_auto, refuse_online
 from wassprop_gym.certificates.certificate import Certificate
-from wassprop_gym.certificates.certify import certify
+from wassprop_gym.certificates.certify import Effort, certify, run_certify
+from wassprop_gym.certificates.refinement import Record
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
@@ -21,7 +22,7 @@ from wassprop_gym.regions import Box, ReachAvoid, require_spec
 DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(certify).parameters.items()
-    if parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
+    if parameter.kind is parameter.KEYWORD_ONLY and name not in Effort._fields[1:]
 }
 
 
@@ -41,13 +42,17 @@ def _resized(ball: AmbiguityBall, radius: float) -> AmbiguityBall:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The arguments of `certify`. `options` holds all its keywords, with the policy traced."""
+    """The arguments of `certify`. `options` holds all its keywords, with the policy traced.
+
+    With a `record`, that refinement is repeated, and none is searched for.
+    """
 
     system: System
     initial: Start
     spec: ReachAvoid
     steps: int
     options: Mapping[str, Any]
+    record: Record | None = None
 
     @classmethod
     def of(
@@ -64,6 +69,7 @@ class Problem:
         options = DEFAULTS | options
         require_method(options["method"], "certify")
         options["max_risk"] = as_number(options["max_risk"], "max_risk", high=1.0)
+        options["time_limit"] = as_number(options["time_limit"], "time_limit", infinite=True)
         if options["actions"] is not None:
             options["actions"] = as_array(options["actions"], "actions")
         if options["policy"] is not None:
@@ -96,8 +102,13 @@ class Problem:
         steps = self.steps if steps is None else steps
         return self.of(system, initial, self.spec, steps, **{**self.options, **given})
 
-    def certify(self, progress: Progress | None = None) -> Certificate:
+    def certify(
+        self,
+        progress: Progress | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+    ) -> Certificate:
         """Run `certify`."""
-        return certify(
-            self.system, self.initial, self.spec, self.steps, progress=progress, **self.options
-        )
+        effort = Effort(self.options["time_limit"], workers, scheduler, progress)
+        inputs = self.system, self.initial, self.spec, self.steps
+        return run_certify(*inputs, self.options, effort, self.record)

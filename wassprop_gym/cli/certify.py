@@ -47,10 +47,13 @@ def certify(
     locations: options.Locations = None,
     components: options.Components = None,
     cells: options.Cells = None,
+    time_limit: options.TimeLimit = None,
+    workers: options.Threads = None,
+    scheduler: options.Scheduler = None,
     allow_python: options.AllowPython = False,
 ) -> None:
-    """Prove a scenario's specification, or say why that fails."""
-    from wassprop_gym.cli.report import say_steps, say_verdict
+    """Prove or refute a scenario's specification, or say what was loose."""
+    from wassprop_gym.cli.report import say_counterexample, say_steps, say_verdict
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
     from wassprop_gym.workflows.verification import save_certificate
 
@@ -66,14 +69,16 @@ def certify(
         locations=locations,
         components=components,
         cells=cells,
+        time_limit=time_limit,
     )
     with progress_bar("certifying") as progress:
-        certificate = problem.certify(progress)
+        certificate = problem.certify(progress, workers, scheduler)
     say(f"{loaded.name}: {problem.steps} steps, method {certificate.method}")
     say()
     say_steps(certificate, shown, loaded.state_names)
     say()
     say_verdict(certificate)
+    say_counterexample(certificate, shown, loaded.state_names)
     if certificate.estimated:
         say(ESTIMATE_NOTE)
     if json is not None:

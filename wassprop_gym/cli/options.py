@@ -32,6 +32,14 @@ Method = Annotated[str | None, _override(f"method: {', '.join(METHODS)}")]
 Locations = Annotated[int | None, _override("number of quantization points")]
 Components = Annotated[int | None, _override("number of mixture components")]
 Cells = Annotated[int | None, _override("number of grid cells along each axis")]
+TimeLimit = Annotated[float | None, _override("seconds for reaching a verdict")]
+Threads = Annotated[
+    int | None,
+    typer.Option(help="Threads for the pieces of a box of starts; by default all cores."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Bound those pieces on a Dask cluster.")
+]
 
 
 def check_outputs(scenario: str, output: Path | None, picture: Path | None) -> None:

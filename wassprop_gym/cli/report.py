@@ -7,6 +7,7 @@ import numpy as np
 from wassprop_gym.certificates.certificate import Certificate, has_regions
 from wassprop_gym.cli.terminal import say, say_table
 from wassprop_gym.files.text import round_down, round_up
+from wassprop_gym.methods.path.covers import WHOLE
 
 _MOST_ROWS = 31
 
@@ -44,6 +45,23 @@ def say_steps(certificate: Certificate, coordinates: Sequence[int], names: Seque
     say_table(rows)
 
 
+def say_counterexample(
+    certificate: Certificate, coordinates: Sequence[int], names: Sequence[str]
+) -> None:
+    """Print the run that fails, if there is one, up to the moment at which it does."""
+    if (run := certificate.counterexample) is None:
+        return
+    moments = {float(k): run.states[k] for k in _shown_steps(certificate) if k < run.step}
+    rows = [
+        [f"{step:.6g}", *(f"{state[index]:.6g}" for index in coordinates)]
+        for step, state in (moments | {run.step: run.state}).items()
+    ]
+    say()
+    say("A run that fails:")
+    say()
+    say_table([["step", *(names[index] for index in coordinates)], *rows])
+
+
 def say_verdict(certificate: Certificate) -> None:
     """Print what was proved, or why the proof falls short."""
     proved = {True: "proved", False: "not proved"}
@@ -60,7 +78,11 @@ def say_verdict(certificate: Certificate) -> None:
     rows.append(("mean is safe at every step", proved[certificate.mean_safe]))
     if escaped := certificate.tube[-1].escaped:
         rows.append(("mass left out of radii and means", f"at most {round_up(escaped)}"))
-    say_table([*rows, ("best bound", certificate.bound)])
+    if pieces := certificate.record.cuts.count(WHOLE):
+        rows.append(("pieces of the box of starts", str(pieces)))
+    if flow := certificate.system.flow:
+        rows.append(("continuous time", f"dt = {flow.dt:g}, in {flow.substeps} substeps"))
+    say_table([*rows, ("best bound", certificate.bound), ("verdict", certificate.verdict)])
     say()
     say("The specification holds." if certificate.holds else f"NOT PROVED: {certificate.reason}")
     if not has_regions(certificate):

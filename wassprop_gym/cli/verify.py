@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from wassprop_gym.cli import options
 from wassprop_gym.cli.terminal import progress_bar, say, say_table
 
 
@@ -12,6 +13,8 @@ def verify(
     certificate: Annotated[
         Path, typer.Argument(metavar="CERTIFICATE", help="A file from `certify --json`.")
     ],
+    workers: options.Threads = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Compute a certificate again, and fail if it claims too much.
 
@@ -25,7 +28,7 @@ def verify(
 
     stored = load_certificate(certificate)
     with progress_bar("verifying") as progress, located(certificate):
-        result = verify_certificate(stored, progress=progress)
+        result = verify_certificate(stored, workers=workers, scheduler=scheduler, progress=progress)
     if not result.valid:
         say(f"REJECTED: {certificate} claims more than follows from its inputs.")
         for line in result.unsupported:

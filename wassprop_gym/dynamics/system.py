@@ -15,6 +15,8 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes
 from wassprop_gym.dynamics.enclosures.lirpa_import import require_lirpa
+from wassprop_gym.dynamics.flows.flow import Flow
+from wassprop_gym.dynamics.flows.ode import Ode, first_flow
 from wassprop_gym.dynamics.gains.analysis import bound_gains, interval_slopes
 from wassprop_gym.dynamics.gains.slopes import Gains
 from wassprop_gym.dynamics.gains.unbounded import blame
@@ -41,11 +43,17 @@ class System:
     `error` says that `f` is wrong by at most this in each coordinate: a number, a vector, or a
     traceable function with the arguments of `f`, which counts by its absolute value. `angles` lists
     the coordinates whose measurements, residuals and regions are read modulo a full turn.
+
+    `f` may be an `ode`. Its step is then `graph`, and `error` includes that of the integration.
+    Two more graphs of `(x, u)` describe the flow within a step, and are None for any other `f`.
+    `stray` bounds, for each coordinate, its distance from the chord between its two ends.
+    `waypoints` gives the state after each substep, and then a margin: the flow is that near the
+    chords between `x` and those states. All three bounds are NaN or infinite where none is known.
     """
 
     def __init__(
         self,
-        f: Callable[..., Any] | Graph | Traced,
+        f: Callable[..., Any] | Graph | Traced | Ode,
         noise: AmbiguityBall,
         *,
         action_dim: int = 0,
@@ -69,13 +77,17 @@ class System:
             require_lirpa()
             if not np.isfinite([low, high]).all():
                 raise ValueError('enclosures="auto_lirpa" needs a domain with finite limits')
-        self._traced = trace_lines(f, dim, action_dim, low=low, high=high, scale=_scale(noise))
+        name, law = ("derivative", f.derivative) if isinstance(f, Ode) else ("f", f)
+        self._dt: float = f.dt if isinstance(f, Ode) else 1.0
+        scale = noise_scale(noise) / self._dt
+        self._traced = trace_lines(law, dim, action_dim, name=name, low=low, high=high, scale=scale)
         self._loop: tuple[System, Traced, Array | None, Array | None] | None = None
         graph, self._places = self._traced.graph, self._traced.places
         if (len(graph.outputs), graph.state_dim) != (dim, dim):
+            wanted = "next state" if name == "f" else "rate of change"
             raise ValueError(
-                f"f returns shape ({len(graph.outputs)},) but noise has dimension {dim}; "
-                "f must return the whole next state, and noise needs one entry per coordinate"
+                f"{name} returns shape ({len(graph.outputs)},) but noise has dimension {dim}; "
+                f"{name} must return the whole {wanted}, and noise needs one entry per coordinate"
             )
         if graph.action_dim != action_dim:
             raise ValueError(f"action_dim must be {graph.action_dim} for this f, got {action_dim}")
@@ -90,6 +102,21 @@ class System:
         self.report: Any = None
         self._fitted = False
         self._gains: dict[bytes, Gains] = {}
+        self.flow: Flow | None = None  # None in a closed loop too
+        self.stray: Graph | None = None
+        self.waypoints: Graph | None = None
+        if isinstance(f, Ode):
+            self._follow(first_flow(f, graph, self.error, low, high, noise_scale(noise)))
+
+    def _follow(self, flow: Flow) -> None:
+        self.flow, self.graph, self.error = flow, flow.step, flow.error
+        self.stray, self.waypoints, self._places, self._gains = flow.stray, flow.waypoints, {}, {}
+
+    def with_flow(self, flow: Flow) -> "System":
+        """Return the same ODE with the substeps of `flow`."""
+        other = copy.copy(self)
+        other._follow(flow)
+        return other
 
     @property
     def estimated(self) -> bool:
@@ -112,7 +139,8 @@ class System:
         return (
             f"System(state_dim={self.state_dim}, action_dim={self.action_dim}, "
             f"noise radius={self.noise.radius:g}, domain={self.domain}"
-            + ", with an error" * (self.error is not None)
+            + (f", dt={self.flow.dt:g}, substeps={self.flow.substeps}" if self.flow else "")
+            + ", with an error" * ((self.flow.stated if self.flow else self.error) is not None)
             + f", angles={list(self.angles)}" * bool(self.angles)
             + ", estimated" * self.estimated
             + ")"
@@ -130,7 +158,7 @@ class System:
         """Return how wrong `f` may be in each coordinate, at these states and actions."""
         if self.error is None:
             return np.zeros_like(self(states, actions))
-        return self._evaluate(self.error, states, actions)
+        return np.fmin(self._evaluate(self.error, states, actions), np.inf)
 
     def _evaluate(self, graph: Graph, states: ArrayLike, actions: ArrayLike | None) -> Array:
         x = np.atleast_1d(as_array(states, "states", infinite=True))
@@ -209,7 +237,7 @@ class System:
         if self._loop is None:
             if self._traced_error is not None:
                 self._traced_error.check(states, actions)
-            return self._traced.check(states, actions, _scale(self.noise))
+            return self._traced.check(states, actions, noise_scale(self.noise) / self._dt)
         plant, policy, low, high = self._loop
         policy.check(states)
         chosen = evaluate(policy.graph, np.atleast_2d(np.asarray(states)))
@@ -219,7 +247,7 @@ class System:
     def check_ties(self, state: Array, actions: Array) -> None:
         """Raise a `TracingError` if rounding makes the trace take another branch for an action."""
         if self._traced.original is not None:
-            self._traced.original.check_ties(state, actions, _scale(self.noise))
+            self._traced.original.check_ties(state, actions, noise_scale(self.noise) / self._dt)
 
     def close_loop(
         self,
@@ -240,6 +268,9 @@ class System:
         )
         loop._fitted, loop.report = self._fitted, self.report
         loop._loop = self, traced, low, high
+        if self.stray and self.waypoints:
+            loop.stray = compose(self.stray, law, low, high)
+            loop.waypoints = compose(self.waypoints, law, low, high)
         return loop
 
     def max_error(self, action_low: Array | None = None, action_high: Array | None = None) -> Array:
@@ -315,7 +346,7 @@ def _require_noise(noise: AmbiguityBall) -> None:
         )
 
 
-def _scale(noise: AmbiguityBall) -> Array:
+def noise_scale(noise: AmbiguityBall) -> Array:
     """Return how far the noise typically moves each coordinate."""
     return np.asarray(np.sqrt(np.diag(noise.center.covariance).clip(0)) + noise.spread)
 

@@ -1,7 +1,9 @@
 """The file of a certificate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
+
+from pydantic import Field
 
 from wassprop_gym.certificates.claims import Claims
 from wassprop_gym.certificates.problem import Problem
@@ -9,12 +11,13 @@ from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.claims_table import ClaimsTable
 from wassprop_gym.files.problem_table import ProblemTable, describe_problem
+from wassprop_gym.files.record_table import RecordTable, describe_record
 from wassprop_gym.files.syntax import layout_json, parse_json
 from wassprop_gym.files.tables import Integer, Name, Table, check_version, located, spell, validate
 from wassprop_gym.files.text import decode
 
 FORMAT = "wassprop-gym certificate"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +41,17 @@ class StoredCertificate:
 
 
 class _Document(Table):
-    """Version 1 has no `estimated` and no `bound`."""
+    """Version 1 has no `estimated` and no `bound`. Only versions 1 and 2 have `noise_estimated`."""
 
     format: str
     version: Integer
     written_by: Name
     name: Name | None
     estimated: bool = False
-    noise_estimated: bool
+    noise_estimated: bool = False
     bound: Name | None = None
     claims: ClaimsTable
+    refinement: RecordTable = Field(default_factory=RecordTable)
     inputs: ProblemTable
 
 
@@ -59,9 +63,9 @@ def format_certificate(stored: StoredCertificate) -> str:
         "written_by": f"wassprop-gym {metadata.version('wassprop-gym')}",
         "name": stored.name,
         "estimated": stored.estimated,
-        "noise_estimated": stored.estimated,
         "bound": stored.bound,
         "claims": vars(stored.claims),
+        "refinement": describe_record(stored.problem.record),
         "inputs": describe_problem(stored.problem),
     }
     text = layout_json(spell(document)) + "\n"
@@ -79,6 +83,8 @@ def parse_certificate(text: str) -> StoredCertificate:
     estimated = document.estimated or document.noise_estimated
     with located("inputs"):
         problem = document.inputs.build(estimated)
+    with located("refinement"):
+        problem = replace(problem, record=document.refinement.build(problem))
     claims = document.claims.build(problem)
     return StoredCertificate(document.name, estimated, problem, claims, document.bound)
 

@@ -10,9 +10,13 @@ from wassprop_gym.files.tables import ExtendedNumbers, Numbers, Probability, Tab
 
 
 class ClaimsTable(Table):
-    """The fields of `Claims`. Version 1 has no `escaped`, `path_low` and `path_high`."""
+    """The fields of `Claims`. Version 1 has no `escaped`, `path_low` and `path_high`.
+
+    Versions 1 and 2 have no `refuted`.
+    """
 
     holds: bool
+    refuted: bool = False
     risk: Probability
     reach_probability: Probability
     certified: bool

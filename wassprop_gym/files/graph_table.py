@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from wassprop_gym.dynamics.graph.nodes import NAMES, Graph, Node, build_graph, list_nodes
+from wassprop_gym.dynamics.graph.nodes import NAMES, OUTWARD, Graph, Node, build_graph, list_nodes
 from wassprop_gym.files import limits
 from wassprop_gym.files.tables import (
     Count,
@@ -16,6 +16,8 @@ from wassprop_gym.files.tables import (
     within,
 )
 
+_STORED = [name for name in NAMES if name != NAMES[OUTWARD]]  # An ODE is stored by its derivative.
+
 
 class NodeTable(Table):
     """One operation on earlier nodes."""
@@ -27,8 +29,8 @@ class NodeTable(Table):
     q: ExtendedNumber = 0.0
 
     def build(self) -> Node:
-        if self.op not in NAMES:
-            raise ValueError(f"unknown operation {self.op[:60]!r}; {suggest(self.op, NAMES)}")
+        if self.op not in _STORED:
+            raise ValueError(f"unknown operation {self.op[:60]!r}; {suggest(self.op, _STORED)}")
         return Node(NAMES.index(self.op), self.arguments, self.weights, self.p, self.q)
 
 

@@ -15,6 +15,7 @@ from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.files import limits
 from wassprop_gym.files.maps import MapTable, Setting, read_map
+from wassprop_gym.files.ode_table import OdeTable, as_dynamics
 from wassprop_gym.files.tables import Items, Numbers, Table, length_within, located, suggest
 from wassprop_gym.files.value_tables import MISPLACED, BallTable, SpecTable
 
@@ -58,16 +59,17 @@ class ModelTable(SpecTable):
     dynamics: Annotated[MapTable | _SystemFile, PlainValidator(_read_dynamics)]
     error: Annotated[Any, PlainValidator(_read_error)] = None
     angles: Annotated[Items[Any], length_within(limits.DIMENSION)] | None = None
+    ode: OdeTable | None = None
     noise: _Noise | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _lift_system_keys(cls, data: Any) -> Any:
-        """`error` and `angles` may stand at the top, or under `[dynamics]` of any kind."""
+        """`error`, `angles` and `ode` may stand at the top, or under `[dynamics]` of any kind."""
         if not isinstance(data, dict) or not isinstance(data.get("dynamics"), dict):
             return data
         rest = dict(data["dynamics"])
-        lifted = {key: rest.pop(key) for key in ("error", "angles") if key in rest}
+        lifted = {key: rest.pop(key) for key in ("error", "angles", "ode") if key in rest}
         for key in sorted(lifted.keys() & data.keys()):
             raise ValueError(f"{key} is given twice; keep the one under [dynamics]")
         return data | lifted | {"dynamics": rest}
@@ -79,7 +81,7 @@ class ModelTable(SpecTable):
     def _loaded(self, path: Path) -> System:
         from wassprop_gym.files.system import load_system
 
-        for key in sorted(self.given("domain", "error", "angles")):
+        for key in sorted(self.given("domain", "error", "angles", "ode")):
             raise ValueError(f"the system file has its own {key}; leave that out of the scenario")
         with located("dynamics"):
             system = load_system(path)
@@ -110,7 +112,7 @@ class ModelTable(SpecTable):
                 )
         action_dim = traced.graph.action_dim
         return System(
-            traced,
+            as_dynamics(self.ode, traced),
             noise,
             action_dim=action_dim,
             domain=setting.domain,

@@ -2,12 +2,12 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from wassprop_gym.certificates.problem import DEFAULTS, Problem
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.files import limits
-from wassprop_gym.files.tables import Count, Numbers, Table, one_of
+from wassprop_gym.files.tables import Count, ExtendedNumber, Numbers, Table, one_of
 from wassprop_gym.files.value_tables import MISPLACED, BallTable
 from wassprop_gym.methods.grid.cells import check_grid_size
 from wassprop_gym.methods.table import METHODS
@@ -32,8 +32,9 @@ def _most_components(problem: Problem) -> float:
 def check_size(problem: Problem) -> None:
     """Refuse a problem from a file or the command line that is beyond the stated limits."""
     options, dim = problem.options, problem.system.state_dim
-    parts = problem.system.graph, problem.system.error, problem.policy
-    graphs = [graph for graph in parts if graph is not None]
+    system, flow = problem.system, problem.system.flow
+    parts = (flow.derivative, flow.stated) if flow else (system.graph, system.error)
+    graphs = [graph for graph in (*parts, problem.policy) if graph is not None]
     nodes = sum(len(graph.nodes) for graph in graphs)
     limits.check_graph_size(nodes, sum(len(graph.edges) for graph in graphs), dim)
     if options["cells"] is not None:
@@ -60,6 +61,7 @@ class MethodTable(Table):
     locations: Count = DEFAULTS["locations"]
     components: Annotated[Count | None, BeforeValidator(_read_none)] = DEFAULTS["components"]
     cells: Count | None = DEFAULTS["cells"]
+    time_limit: Annotated[ExtendedNumber, Field(ge=0)] = DEFAULTS["time_limit"]
 
     def options(self) -> dict[str, Any]:
         """Return keywords for `certify`."""

@@ -8,6 +8,7 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.graph_table import GraphTable, describe_graph
+from wassprop_gym.files.ode_table import OdeTable, as_dynamics, describe_dynamics
 from wassprop_gym.files.problem import MethodTable, StartTable, build_start, check_size
 from wassprop_gym.files.tables import (
     ExtendedNumbers,
@@ -49,6 +50,7 @@ class ProblemTable(SpecTable):
     actions: Numbers | None
     policy: GraphTable | None
     dynamics: GraphTable
+    ode: OdeTable | None = None
     error: GraphTable | None = None
     angles: Annotated[Items[Whole], length_within(limits.DIMENSION)] | None = None
 
@@ -68,7 +70,8 @@ class ProblemTable(SpecTable):
         options: dict[str, Any] = {"domain": self.build_domain(dim), "angles": self.angles}
         with located("dynamics"):
             graph = self.dynamics.build()
-            return System(graph, noise, action_dim=graph.action_dim, error=error, **options)
+            f = as_dynamics(self.ode, graph)
+            return System(f, noise, action_dim=graph.action_dim, error=error, **options)
 
     def build(self, estimated: bool) -> Problem:
         """Return the problem, which is within the limits."""
@@ -112,7 +115,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
     """
     options, system = problem.options, problem.system
     method = {key: options[key] for key in ("locations", "components", "cells")}
-    optional = {"error": system.error and describe_graph(system.error), "angles": system.angles}
+    optional = describe_dynamics(system) | {"angles": system.angles}
     return {
         "steps": problem.steps,
         "max_risk": options["max_risk"],
@@ -122,6 +125,5 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         **_describe_ball("noise", system.noise),
         "actions": options["actions"],
         "policy": problem.policy and describe_graph(problem.policy),
-        "dynamics": describe_graph(system.graph),
         **{key: value for key, value in optional.items() if value},
     }

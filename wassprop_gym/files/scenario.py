@@ -166,7 +166,9 @@ class _ScenarioTable(ModelTable):
     hints = {  # noqa: RUF012 (a class variable of Table)
         **{key: f"{why}, or put it under [monitor] for logs" for key, why in ONLINE.items()},
         **_PROMISES,
-        **dict.fromkeys(["locations", "components", "cells"], "put it under [method]"),
+        **dict.fromkeys(
+            ["locations", "components", "cells", "time_limit"], "put it under [method]"
+        ),
         **dict.fromkeys(["obstacle", "obstacles"], "did you mean 'avoid'?"),
         **dict.fromkeys(["target", "targets", "goal"], "did you mean 'reach'?"),
     }

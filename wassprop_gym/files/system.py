@@ -11,7 +11,8 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath, write_atomic
-from wassprop_gym.files.graph_table import GraphTable, describe_graph
+from wassprop_gym.files.graph_table import GraphTable
+from wassprop_gym.files.ode_table import OdeTable, as_dynamics, describe_dynamics
 from wassprop_gym.files.syntax import layout_json, parse_json
 from wassprop_gym.files.tables import (
     Count,
@@ -34,7 +35,7 @@ from wassprop_gym.learning.noise.fit import FittedBall, as_fitted, evidence_of
 from wassprop_gym.learning.report import FitReport
 
 FORMAT = "wassprop-gym system"
-VERSION = 1
+VERSION = 2
 
 _Coordinates = Annotated[Items[Whole], length_within(limits.DIMENSION)]
 
@@ -101,6 +102,7 @@ class _Document(Table):
     noise_fit: _NoiseFit | None
     error: GraphTable | None
     dynamics: GraphTable
+    ode: OdeTable | None = None
 
     def build(self) -> System:
         dim = self.dynamics.state_dim
@@ -115,7 +117,7 @@ class _Document(Table):
         with located("report"):
             report = self.report.build(dim) if self.report else self.note
         system = System(
-            graph,
+            as_dynamics(self.ode, graph),
             self.noise_fit.attach(noise) if self.noise_fit else noise,
             action_dim=graph.action_dim,
             domain=domain,
@@ -142,8 +144,7 @@ def _describe(system: System) -> dict[str, Any]:
         "domain": system.domain and describe_region(system.domain),
         "noise": describe_ball(noise),
         "noise_fit": evidence_of(noise) if isinstance(noise, FittedBall) else None,
-        "error": system.error and describe_graph(system.error),
-        "dynamics": describe_graph(system.graph),
+        **describe_dynamics(system),
     }
 
 

@@ -25,15 +25,15 @@ from wassprop_gym.files.tables import (
     within,
 )
 from wassprop_gym.hazards.features import Features, trace_features
-from wassprop_gym.regions import Box, Moving, ReachAvoid, Region, Shape
+from wassprop_gym.regions import Box, During, Moving, ReachAvoid, Region, Shape
 from wassprop_gym.regions.kinds import KINDS
 
 # In TOML, a key that is written below a [table] belongs to that table.
 MISPLACED = dict.fromkeys(
     ["name", "description", "steps", "max_risk", "state_names", "action_names", "actions"],
     "move it to the top of the file, above the first [table]",
-)
-_EXTRAS = {"moves", "growth", "of"}
+) | dict.fromkeys(["dt", "substeps"], "if the dynamics are a derivative, write ode = { dt = ... }")
+_EXTRAS = {"moves", "growth", "of", "first", "last"}
 
 FunctionReader = Callable[[Any], Graph | Traced]  # from the value of the key `of`
 
@@ -89,12 +89,15 @@ class _RegionTable(Table):
         MISPLACED
         | dict.fromkeys(["kind", "type"], "leave it out: the other keys tell a region's kind")
         | dict.fromkeys(["velocity", "moving", "motion"], "did you mean 'moves'?")
+        | dict.fromkeys(["during", "window", "since", "until"], "give the steps 'first' and 'last'")
     )
 
     dims: Annotated[Items[Whole], length_within(limits.DIMENSION)] | None = None
     moves: Numbers | None = None  # the `offsets` of `Moving`
     growth: Numbers | None = None
     of: dict[str, Any] | None = None
+    first: Whole | None = None  # the window of `During`
+    last: Whole | None = None
 
     def count_faces(self, dim: int) -> int:
         """Bound the number of half-spaces that describe the region."""
@@ -135,6 +138,8 @@ class _RegionTable(Table):
                 growth = 0.0 if self.growth is None else self.growth
                 limits.REGIONS_SIZE.check(max(np.size(growth), len(np.atleast_2d(offsets))) * dim)
                 region = Moving(region.base, offsets, growth=growth)
+        if self.given("first", "last"):
+            region = During(region, self.first or 0, self.last)
         region.in_states(dim)  # This checks the dimension.
         return region
 
@@ -164,6 +169,9 @@ def describe_region(region: Region, dim: int = 0) -> dict[str, Any]:
     """Return what a `RegionTable` reads. A function `of` is traced for a state of size `dim`."""
     shape = region.base
     values = {key: getattr(shape, key) for key in (*shape.keys, "dims")}
+    if isinstance(region, During):
+        values |= {"first": region.first, "last": region.last}
+        region = region.always
     if isinstance(region, Moving):
         values |= {"moves": region.offsets, "growth": region.growth}
     if shape.of is not None:

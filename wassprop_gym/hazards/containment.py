@@ -61,6 +61,11 @@ def _stays_milder(
     new: Geometry, i: int, old: Geometry, j: int, elapsed: int, steps: int, changes: Array
 ) -> bool:
     """Once both motions are affine the excess is convex in the step, so its two ends decide."""
+    first, last = new.heads[i]["first"], min(new.heads[i]["last"], steps)
+    if first <= last and not (
+        old.heads[j]["first"] - elapsed <= first and last <= old.heads[j]["last"] - elapsed
+    ):
+        return False
     listed = max(new.heads[i]["settled"], old.heads[j]["settled"])
     for index in range(listed + 2):
         step = min(index, steps) if index <= listed else steps

@@ -36,6 +36,12 @@ class Chances(NamedTuple):
         """Bound the chance that the specification is not met."""
         return float(1 - self.reach_probabilities[-1] if spec.reach else self.risks[-1])
 
+    def meet(self, task: Task) -> bool:
+        """Tell whether these bounds prove the task's specification."""
+        if task.spec.reach:
+            return bool(self.reach_probabilities[-1] >= 1 - task.max_risk)
+        return bool(self.risks[-1] <= task.max_risk)
+
 
 class Findings(NamedTuple):
     """All that a method proves.
@@ -58,9 +64,7 @@ class Findings(NamedTuple):
         return [ball for ball, _ in self.links]
 
     def proves(self, task: Task) -> bool:
-        if task.spec.reach:
-            return bool(self.chances.reach_probabilities[-1] >= 1 - task.max_risk)
-        return bool(self.chances.risks[-1] <= task.max_risk)
+        return self.chances.meet(task)
 
     def tightened(self, bound: str, other: Chances, spec: ReachAvoid) -> "Findings":
         """Take the better of two bounds on each chance. A risk cannot fall with time."""
@@ -89,8 +93,11 @@ def ball_chances(task: Task, tube: Sequence[AmbiguityBall]) -> Chances:
     At its first violation a trajectory has not left the domain before, unless it had at the start.
     So the risk up to `k` is at most the initial `escaped` plus each step's bound for surviving
     mass, and leaving counts once. A trajectory that fails to reach either has a violation up to
-    `k`, or survives and is in no target at `k`; this holds for every `k`.
+    `k`, or survives and is in no target at `k`; this holds for every `k`. Balls say
+    nothing of the time between two steps.
     """
+    if task.checks_between:
+        return Chances(np.ones(len(tube)), np.ones(len(tube)), np.zeros(len(tube)))
     step_risks, arrivals = np.zeros(len(tube)), np.zeros(len(tube))
     for step, ball in enumerate(tube):
         packed = pack_ball(ball)

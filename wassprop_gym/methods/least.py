@@ -14,7 +14,7 @@ from wassprop_gym.methods.task import Task
 
 def _in_a_funnel(task: Task) -> Findings | None:
     """Return the path bound's findings if it must give the balls too, and if it can."""
-    return None if task.has_global_ball else try_path(task)
+    return None if task.wants_global_ball else try_path(task)
 
 
 def _global_balls(task: Task) -> Iterable[Link]:
@@ -45,6 +45,6 @@ def without_grid(task: Task) -> tuple[Findings, bool]:
 
 def prove(task: Task) -> Findings:
     found, wants_grid = without_grid(task)
-    if wants_grid and task.system.state_dim <= MAX_DIM:
+    if wants_grid and task.system.state_dim <= MAX_DIM and not task.checks_between:
         return grid_findings(task, found) or found
     return found

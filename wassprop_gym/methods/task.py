@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from wassprop_gym._base.checks import Array, as_array, as_count, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.gains.deviation import GainBound
-from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.graph.nodes import Graph, is_affine
 from wassprop_gym.dynamics.model_error import widen
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.hazards import Hazards, pack_spec
 from wassprop_gym.methods.nominal import check_nominal_paths
+from wassprop_gym.methods.path.maps import PathMap, plant_map
 from wassprop_gym.methods.switching import blur_last_digits, switches_at
 from wassprop_gym.regions import Box, ReachAvoid
 
@@ -54,6 +55,12 @@ class Task:
     def order(self) -> int:
         return min(self.initial.order, self.system.noise.order)
 
+    @property
+    def checks_between(self) -> bool:
+        """Whether hazards count between the steps too, which only the path bound can show."""
+        hazards = self.spec.avoid or self.spec.stay_in or self.system.domain
+        return bool(self.system.waypoints and hazards and self.steps)
+
     @functools.cached_property
     def limits(self) -> tuple[Array, Array]:
         """The least and the largest action of the plan."""
@@ -68,11 +75,23 @@ class Task:
     @functools.cached_property
     def has_global_ball(self) -> bool:
         """Whether the gain and the model's error are finite over the whole domain."""
+        if not np.isfinite(self.system.max_error(*self.limits)).all():
+            return False
         try:
             GainBound(self.system, *self.limits)
         except ValueError:
             return False
-        return bool(np.isfinite(self.system.max_error(*self.limits)).all())
+        return True
+
+    @property
+    def wants_global_ball(self) -> bool:
+        """Such balls are slow on a curved map, and prove nothing between steps."""
+        futile = self.checks_between and not is_affine(self.system.graph)
+        return not futile and self.has_global_ball
+
+    @functools.cached_property
+    def path_map(self) -> PathMap:
+        return plant_map(self.system)
 
     @functools.cached_property
     def hazards(self) -> Hazards:

@@ -100,9 +100,15 @@ def draw_regions(
     for label, readings, style in region_styles(spec, domain, len(state), angles):
         labels = iter([label])
         for reading in readings:
-            for step in [0, *later] if isinstance(reading.region, Moving) else [0]:
+            first = min(reading.region.window[0], steps)
+            moments = [
+                step for step in later if step > first and isinstance(reading.region, Moving)
+            ]
+            for step in [first, *moments]:
                 if polygons := reading.outlines(list(coordinates), state, view, step):
-                    faint = {"fill": False, "alpha": 0.8 - 0.5 * step / steps} if step else {}
+                    faint = (
+                        {"fill": False, "alpha": 0.8 - 0.5 * step / steps} if step > first else {}
+                    )
                     patch = _patch(polygons)
                     patch.set(label=next(labels, None), **style | faint)
                     axes.add_artist(patch)

@@ -105,7 +105,11 @@ def _limits(certificate: Certificate, samples: Array, axis: int) -> tuple[float,
     marks = _marks(certificate.spec, axis, certificate.system.state_dim)
     low, high = certificate.mean_low[:, axis], certificate.mean_high[:, axis]
     marks += [certificate.path_low[:, axis].min(), certificate.path_high[:, axis].max()]
-    return _view(samples[:, axis], low, high, marks)
+    values = samples[:, axis]
+    if (run := certificate.counterexample) is not None:
+        passed = np.append(run.states[: int(run.step) + 1, axis], run.state[axis])
+        values = np.append(values, passed.clip(-_FARTHEST, _FARTHEST))
+    return _view(values, low, high, marks)
 
 
 def _mean_outline(certificate: Certificate, step: int, shown: list[int]) -> Array:
@@ -121,6 +125,8 @@ def _mean_outline(certificate: Certificate, step: int, shown: list[int]) -> Arra
 
 def _cut_state(certificate: Certificate) -> Array:
     """Return the state through which regions are cut: the centre's mean where it matters most."""
+    if certificate.counterexample is not None:
+        return certificate.counterexample.state.clip(-_FARTHEST, _FARTHEST)
     failure = certificate.failure
     step = int(np.argmax(certificate.step_risks)) if failure is None else failure.step
     return np.nan_to_num(certificate.tube[step].center.mean).clip(-_FARTHEST, _FARTHEST)
@@ -186,6 +192,7 @@ def _draw_timed_regions(axes: Axes, certificate: Certificate, axis: int) -> None
             steps = np.array(_drawn_steps(certificate) if moves else [0])
             sides = np.array([-2, *(steps[1:] + steps[:-1]) / 2, certificate.steps + 2])
             inside = np.array([reading.may_touch(low, high, int(step)) for step in steps])
+            inside &= np.array([[reading.region.counts_at(step)] for step in steps])
             if inside.any():
                 patch = raster_patch(inside, sides, levels)
                 patch.set(label=next(labels, None), **style)
@@ -207,6 +214,18 @@ def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: in
         look: dict[str, Any] = {"fc": (BLUE, 0.08), "ec": (BLUE, 0.5), "ls": "--"}
         band, label = path.clip(2 * bottom - top, 2 * top - bottom), _path_label(certificate)
         axes.fill_between(range(steps + 1), band[0], band[1], where=known, **look, label=label)
+
+
+def _draw_counterexample(axes: Axes, certificate: Certificate, shown: list[int]) -> None:
+    if (run := certificate.counterexample) is None:
+        return
+    times = np.linspace(0, len(run.states) - 1, len(run.path))
+    points = np.column_stack([run.path, times]).clip(-_FARTHEST, _FARTHEST)
+    columns = shown if len(shown) == 2 else [-1, *shown]
+    axes.plot(*points[:, columns].T, c="black", lw=1.2, label="counterexample", zorder=4)
+    if run.region != "reach":
+        place = np.append(run.state, run.step)[columns]
+        axes.plot(*place, "X", c=RED, mec="black", ms=9, label="its violation", zorder=5)
 
 
 def _draw_radius(axes: Axes, certificate: Certificate, marker: str) -> None:
@@ -259,6 +278,9 @@ def _verdict(certificate: Certificate) -> str:
         text += f", reach probability at least {round_down(certificate.reach_probability)}"
     if certificate.failure is None:
         return f"Holds: {text}"
+    if (run := certificate.counterexample) is not None:
+        place = f"{run.region}, step {certificate.failure.step}"
+        return f"Refuted ({place}): it fails with a chance of at least {round_down(run.chance)}"
     return f"Not proved ({certificate.failure.region}, step {certificate.failure.step}): {text}"
 
 
@@ -294,9 +316,11 @@ def plot_certificate(
         states.set_xlabel(labels[shown[0]])
     else:
         _draw_history(states, certificate, samples, shown[0])
+    _draw_counterexample(states, certificate, shown)
     states.set_ylabel(labels[shown[-1]])
     if len(shown) < dim and has_regions(certificate):
-        states.set_title("regions are cut through the mean at the riskiest step", fontsize="small")
+        cut = "the violation" if certificate.counterexample else "the mean at the riskiest step"
+        states.set_title(f"regions are cut through {cut}", fontsize="small")
     states.legend(
         loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=4, frameon=False, fontsize=9
     )

@@ -2,6 +2,7 @@
 
 from wassprop_gym.regions.box import Box
 from wassprop_gym.regions.circle import Circle
+from wassprop_gym.regions.during import During
 from wassprop_gym.regions.moving import Moving
 from wassprop_gym.regions.polytope import HalfSpace, Polytope
 from wassprop_gym.regions.shape import Region, Shape
@@ -10,6 +11,7 @@ from wassprop_gym.regions.spec import ReachAvoid, as_regions, require_spec
 __all__ = [
     "Box",
     "Circle",
+    "During",
     "HalfSpace",
     "Moving",
     "Polytope",

@@ -76,7 +76,7 @@ class Moving(Region):
         if type(region) not in KINDS and not isinstance(region, KINDS):
             raise TypeError(
                 f"region must be a {KIND_NAMES} of wassprop_gym, got {region!r:.80}; "
-                "add up the offsets of a region that moves twice"
+                "add up the offsets of a region that moves twice, and put During outside Moving"
             )
         vars(self).update(
             region=region, offsets=_read_offsets(offsets, region), growth=_read_growth(growth)
@@ -135,11 +135,14 @@ class Moving(Region):
         rows[-1, dim] = scale * growth if isinstance(growth, float) else 0.0
         return rows.tobytes() if np.count_nonzero(rows) else b""
 
+    def _replaced(self, shape: Shape, offsets: Array) -> "Moving":
+        return self.timed(Moving(shape, offsets, growth=self.growth))
+
     def carrying(self, shape: Shape, dim: int) -> "Moving":
         """Give this motion to another shape in the same space."""
         offsets = np.zeros((*self.offsets.shape[:-1], dim))
         offsets[..., self.region.coordinates(dim)] = self._own_offsets()
-        return Moving(shape, offsets[..., shape.coordinates(dim)], growth=self.growth)
+        return self._replaced(shape, offsets[..., shape.coordinates(dim)])
 
     def at(self, step: int, *, inward: bool = False) -> Shape:
         change = self._changes(np.array([float(as_count(step, "step", 0))]))[0]
@@ -147,10 +150,10 @@ class Moving(Region):
 
     def contains(self, states: ArrayLike, step: int = 0) -> Mask:
         """Tell which of `states` lie in the region after `step` steps, grown as an obstacle."""
-        return self.at(step).contains(states)
+        return self.at(step).contains(states) & self.counts_at(step)
 
     def with_function(self, of: Callable[..., Any]) -> "Moving":
-        return Moving(self.region.with_function(of), self.offsets, growth=self.growth)
+        return self._replaced(self.region.with_function(of), self.offsets)
 
     def in_states(self, dim: int) -> Region:
         """A motion pulls back if `of` can follow it, and growth if `of` keeps lengths."""
@@ -166,8 +169,8 @@ class Moving(Region):
         if np.array_equal(matrix @ matrix.T, np.eye(len(matrix))):
             inverse = matrix.T
         elif self.grows or len(matrix) > dim or np.linalg.cond(matrix) > 1e3:
-            return self if self.grows or self.offsets.any() else pulled
+            return self if self.grows or self.offsets.any() else self.timed(pulled)
         else:
             inverse = np.asarray(np.linalg.pinv(matrix), dtype=np.float64)
         offsets = self._own_offsets() @ inverse.T
-        return Moving(pulled, offsets[..., pulled.coordinates(dim)], growth=self.growth)
+        return self._replaced(pulled, offsets[..., pulled.coordinates(dim)])

@@ -14,7 +14,7 @@ AVOID, STAY_IN, TARGET, IGNORED = 0, 1, 2, 3
 NONE = -1
 
 _FIELDS = ("role", "kind", "flat", "start", "stop", "motion", "settled", "turning")
-HEAD = np.dtype([(name, "i8") for name in _FIELDS])
+HEAD = np.dtype([(name, "i8") for name in (*_FIELDS, "first", "last")])
 
 
 @by_reference
@@ -23,7 +23,8 @@ class Geometry(NamedTuple):
 
     The rows `start:stop` give its shape: those of `faces.py` if it is `flat`, else those of
     `rounded.py`. Unless they are `NONE`, `motion` is the first of `settled + 1` rows from
-    `Moving.schedule`, and `turning` the first of two rows from `Reading.copies`.
+    `Moving.schedule`, and `turning` the first of two rows from `Reading.copies`. The region counts
+    from the step `first` to the step `last`.
     """
 
     heads: NDArray[Any]

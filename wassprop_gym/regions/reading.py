@@ -32,7 +32,10 @@ class Copy(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """`region` is one copy. It reads the angles `axes`, and has this `middle` at step 0."""
+    """`region` is one copy. It reads the angles `axes`, and has this `middle` at step 0.
+
+    Whether it counts at a step is the caller's to ask.
+    """
 
     region: Region
     dim: int
@@ -83,6 +86,8 @@ class Reading(NamedTuple):
 
     def outlines(self, shown: list[int], through: Array, view: Array, step: int) -> list[Array]:
         """Return the `outlines` of the copies in a view, up to a few turns from its middle."""
+        if not self.region.counts_at(step):
+            return []
         shape = self.region.at(step, inward=self.inward)
         state = np.array(through, dtype=np.float64)
         state[shown], found = view.mean(axis=1), []

@@ -13,6 +13,7 @@ from wassprop_gym.regions.packed import Kernels
 from wassprop_gym.regions.polygons import clip_to_view, trace_contours
 
 Mask = NDArray[np.bool_]
+FOREVER = 2**62  # a step that never comes
 
 
 def least_along(normal: Array, low: Array, high: Array) -> Array:
@@ -22,7 +23,7 @@ def least_along(normal: Array, low: Array, high: Array) -> Array:
 
 
 class Region(ABC):
-    """A closed set of states: a `Shape`, or one that is `Moving`."""
+    """A closed set of states: a `Shape`, or one that is `Moving` or counts `During` a time."""
 
     @abstractmethod
     def contains(self, states: ArrayLike) -> Mask:
@@ -32,6 +33,18 @@ class Region(ABC):
     def base(self) -> "Shape":
         """The region as it stands at step 0."""
         raise NotImplementedError
+
+    @property
+    def window(self) -> tuple[int, int]:
+        """The first and the last step at which the region counts."""
+        return 0, FOREVER
+
+    def counts_at(self, step: int) -> bool:
+        return self.window[0] <= step <= self.window[1]
+
+    def timed(self, region: Any) -> Any:
+        """Give this region's window to another."""
+        return region
 
     def schedule(self, dim: int, scale: float) -> bytes:
         """Return the rows of the region's motion, if it has any, as packed doubles."""

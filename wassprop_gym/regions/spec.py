@@ -50,6 +50,8 @@ def _in_any(
     points = np.asarray(states, dtype=np.float64)
     result = np.zeros(points.shape[:-1], dtype=bool)
     for region in regions:
+        if not region.counts_at(step):
+            continue
         if len(angles):
             reading = read_region(region, points.shape[-1], tuple(angles), inward=inward)
             result |= reading.contains(points, step)
@@ -83,16 +85,17 @@ class ReachAvoid:
 
     def at(self, step: int) -> "ReachAvoid":
         """Return the fixed regions that stand `step` steps after the specification was given."""
+        walls = self.stay_in
         return ReachAvoid(
-            [region.at(step) for region in self.avoid],
-            [region.at(step, inward=True) for region in self.reach],
-            self.stay_in and self.stay_in.at(step, inward=True),
+            [region.at(step) for region in self.avoid if region.counts_at(step)],
+            [region.at(step, inward=True) for region in self.reach if region.counts_at(step)],
+            walls.at(step, inward=True) if walls and walls.counts_at(step) else None,
         )
 
     def violated(self, states: ArrayLike, step: int = 0, angles: Sequence[int] = ()) -> Mask:
         """Tell which of `states` are in `avoid` or outside `stay_in`, after `step` steps."""
         hit = _in_any(self.avoid, states, step, angles, inward=False)
-        if self.stay_in is None:
+        if self.stay_in is None or not self.stay_in.counts_at(step):
             return hit
         return hit | ~_in_any([self.stay_in], states, step, angles, inward=True)
 

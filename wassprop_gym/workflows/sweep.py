@@ -99,8 +99,10 @@ def _problem_at(problem: Problem, varied: Mapping[str, int | None], point: Point
 
 def _certify_point(shared: bytes, point: Point) -> Outcome:
     problem, varied = _unpack(shared, threading.get_ident())
+    if not (isinstance(problem.initial, Box) or problem.system.flow):
+        problem = problem.changed(time_limit=0)  # Nothing can be refined, and no run is reported.
     with located("at " + ", ".join(map("{}={:g}".format, varied, point))):
-        found = _problem_at(problem, varied, point).certify()
+        found = _problem_at(problem, varied, point).certify(workers=1)
     results = {key: getattr(found, key) for key in _RESULTS if key != "final_radius"}
     return Outcome(point=list(point), final_radius=found.tube[-1].radius, **results)
 

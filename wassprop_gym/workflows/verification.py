@@ -37,6 +37,11 @@ class Verification:
         return self.valid and self.found.holds
 
     @property
+    def verdict(self) -> str:
+        """The verdict that was found again, or "unknown" if the certificate is not valid."""
+        return self.found.verdict if self.valid else "unknown"
+
+    @property
     def estimated(self) -> bool:
         return self.stored.estimated
 
@@ -50,12 +55,20 @@ class Verification:
 
 
 def verify_certificate(
-    certificate: StrPath | StoredCertificate, *, progress: Progress | None = None
+    certificate: StrPath | StoredCertificate,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
 ) -> Verification:
-    """Compute a stored certificate again from its inputs, and compare. No code of its runs."""
+    """Compute a stored certificate again from its inputs, and compare. No code of its runs.
+
+    A refinement is repeated as it was stored, with no search and no time limit. `workers` and
+    `scheduler` are those of `certify`.
+    """
     if not isinstance(certificate, StoredCertificate):
         certificate = load_certificate(certificate)
-    found = certificate.problem.certify(progress)
+    found = certificate.problem.certify(progress, workers, scheduler)
     return Verification(
         certificate, found, tuple(unsupported(certificate.claims, claims_of(found)))
     )
@@ -100,6 +113,7 @@ def save_certificate(
     inputs = (certificate.system, certificate.initial, certificate.spec, certificate.steps)
     problem = Problem.of(*inputs, max_risk=certificate.max_risk, **certificate.options)
     used = problem.changed(method=certificate.method, cells=certificate.cells)
+    used = replace(used, record=certificate.record)
     estimated = noise_estimated or certificate.estimated
     stored = StoredCertificate(
         name, estimated, used, portable_claims(certificate), certificate.bound

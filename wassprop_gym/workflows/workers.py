@@ -11,6 +11,8 @@ from typing import TypeVar
 
 from joblib.externals import loky
 
+from wassprop_gym._base.cluster import connect
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -18,7 +20,6 @@ _ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM")
 }
-_CONNECT_SECONDS = 10
 _TASKS_ON_CLUSTER = 2000  # The scheduler holds this many at a time, however many there are.
 _RESUME = "run the sweep again, and it goes on from its journal"
 
@@ -66,15 +67,9 @@ def run_on_cluster(
     work: Callable[[bytes, Task], Result], shared: bytes, tasks: Sequence[Task], scheduler: str
 ) -> Generator[Result, None, None]:
     """Like `run_locally`, on the workers of the Dask scheduler at an address."""
-    try:
+    with connect(scheduler) as client:
         import distributed
-    except ImportError:
-        raise ValueError("a scheduler needs Dask; run: pip install 'wassprop-gym[dask]'") from None
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except OSError as error:
-        raise OSError(f"no Dask scheduler answers at {scheduler}; check the address") from error
-    with client:
+
         # A task and not scattered data, so that the scheduler can restore it if a worker is lost.
         common = client.submit(bytes, shared)
         waiting = (client.submit(work, common, task, pure=False) for task in tasks)

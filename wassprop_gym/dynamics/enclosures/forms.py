@@ -18,7 +18,7 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import entry, inline_kernel, kernel, summing_kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.lines import enclose_by_lines
-from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, MAX, MIN, MUL, WHERE, Graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, MAX, MIN, MUL, OUTWARD, WHERE, Graph
 
 _ROUNDING = 1e-14  # of the sizes of a node's terms
 _SLIGHT = 1e-12  # likewise: an error that is not worth a symbol
@@ -110,7 +110,7 @@ def _relax(graph: Graph, spans: Array, work: Zonotope, i: int) -> tuple[float, f
             center, reach, p = work.forms[i]["center"], _reach(work, i, 0), 0.0
             low = max(low - spans[b, 1], center - reach)
             high = min(high - spans[b, 0], center + reach)
-        if not 0 < high - low < math.inf:
+        if op == OUTWARD or not 0 < high - low < math.inf:
             return math.nan, bottom, top
         by_a, least, most, bottom, top = enclose_by_lines(
             HINGE if op == MAX or op == MIN else op, p, q, low, high

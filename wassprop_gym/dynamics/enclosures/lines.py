@@ -3,7 +3,7 @@
 import math
 
 from wassprop_gym._jit.compile import inline_kernel, kernel
-from wassprop_gym.dynamics.graph.nodes import CLIP, HINGE, POWER, TEST
+from wassprop_gym.dynamics.graph.nodes import CLIP, HINGE, OUTWARD, POWER, TEST
 from wassprop_gym.dynamics.graph.operations import at, bend, bends_one_way, over
 
 # A slope `s`, the least and the greatest `f(a) - s (a - middle)`, and the least and greatest
@@ -59,6 +59,9 @@ def enclose_by_lines(op: int, p: float, q: float, low: float, high: float) -> Li
     half, middle = (high - low) / 2, (low + high) / 2
     if op == TEST:
         return 1.0, middle, middle, at(op, p, q, low)[0], at(op, p, q, high)[0]
+    if op == OUTWARD:
+        end = over(op, p, q, low, high)[0]
+        return 0.0, end, end, end, end
     if op == CLIP or op == HINGE:
         return _along_chord(op, p, q, low, high)
     value, slope, curve = at(op, p, q, middle)

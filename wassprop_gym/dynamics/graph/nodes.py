@@ -38,11 +38,13 @@ SIGMOID = 17
 SOFTPLUS = 18
 ERF = 19
 GELU = 20  # a times the standard normal distribution function at a
+OUTWARD = 21  # any number at or above a if p > 0, else at or below it: see `operations/outward.py`
 
 # fmt: off
 NAMES = (
     "input", "affine", "mul", "max", "min", "where", "test", "hinge", "clip", "power",
     "sin", "cos", "tan", "atan", "exp", "log", "tanh", "sigmoid", "softplus", "erf", "gelu",
+    "outward",
 )
 # fmt: on
 _DENSE = 16  # the least arguments of a node in a dense layer

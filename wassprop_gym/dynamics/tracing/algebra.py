@@ -166,6 +166,11 @@ def hinge(a: Number, slope: float) -> Number:
     return a if slope == 1 else a.tape.record(graph.HINGE, a, p=slope)
 
 
+def outward(a: Number, side: float) -> Number:
+    """Return any number at or above `a` if `side > 0`, and else any at or below it."""
+    return a.tape.record(graph.OUTWARD, a, p=side) if isinstance(a, Form) else a
+
+
 def clip(a: Number, low: float, high: float) -> Number:
     """Return `min(max(a, low), high)`. A clip of a clip is one clip."""
     if math.isnan(low) or math.isnan(high):

@@ -19,6 +19,7 @@ _WITH_ONE_CONSTANT = {
     graph.TEST: algebra.compare,
     graph.HINGE: algebra.hinge,
     graph.POWER: algebra.power,
+    graph.OUTWARD: algebra.outward,
 }
 
 

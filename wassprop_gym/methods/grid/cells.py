@@ -79,11 +79,13 @@ def classify(
 
     def read(region: Region, inward: bool) -> tuple[Reading, Sequence[int]]:
         reading = read_region(region, low.shape[1], angles, inward=inward)
-        return reading, steps if isinstance(region, Moving) else steps[:1]
+        times = [step for step in steps if region.counts_at(step)]
+        return reading, times if isinstance(region, Moving) else times[:1]
 
     def always_within(region: Region) -> Mask:
         reading, times = read(region, inward=True)
-        return reduce(np.logical_and, (reading.covers(low, high, step) for step in times))
+        masks = (reading.covers(low, high, step) for step in times)
+        return reduce(np.logical_and, masks, np.ones(len(low), dtype=bool))
 
     safe = np.ones(len(low), dtype=bool) if domain is None else domain.covers(low, high)
     for obstacle in spec.avoid:
@@ -92,4 +94,5 @@ def classify(
             safe &= ~reading.may_touch(low, high, step)
     if spec.stay_in is not None:
         safe &= always_within(spec.stay_in)
-    return safe, reduce(np.logical_or, map(always_within, spec.reach), np.zeros_like(safe))
+    targets = [region for region in spec.reach if all(map(region.counts_at, steps))]
+    return safe, reduce(np.logical_or, map(always_within, targets), np.zeros_like(safe))

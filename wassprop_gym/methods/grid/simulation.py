@@ -1,4 +1,4 @@
-"""Trajectories under the centres' laws. They place grids and explain, and prove nothing."""
+"""Trajectories under the centres' laws. They place grids and fill plots, and prove nothing."""
 
 from collections.abc import Iterator
 
@@ -8,10 +8,9 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import GaussianMixture
 from wassprop_gym.dynamics.system import System, in_domain
 from wassprop_gym.methods.grid.blur import independent_directions
-from wassprop_gym.regions import ReachAvoid
 
 
-def _draws(mixture: GaussianMixture, size: int, seed: int) -> Iterator[Array]:
+def draws(mixture: GaussianMixture, size: int, seed: int) -> Iterator[Array]:
     """Yield batches that stay the same in every version of NumPy, as stored certificates need.
 
     `GaussianMixture.sample` does not promise that: its generator and its eigenvectors may change.
@@ -31,24 +30,11 @@ def nominal_states(
 
     A trajectory that has left the domain before, or has overflowed, is a row of NaN.
     """
-    states = next(_draws(start, size, seed=0))
+    states = next(draws(start, size, seed=0))
     yield states
-    for action, noise in zip(actions, _draws(system.noise.center, size, seed=1), strict=False):
+    for action, noise in zip(actions, draws(system.noise.center, size, seed=1), strict=False):
         alive, after = in_domain(system, states), np.full_like(states, np.nan)
         if alive.any():
             after[alive] = system(states[alive], action) + noise[alive]
         states = np.where(np.isfinite(after).all(axis=1, keepdims=True), after, np.nan)
         yield states
-
-
-def count_failures(
-    system: System, start: GaussianMixture, spec: ReachAvoid, actions: Array, size: int
-) -> int:
-    """Count the trajectories with a violation or, if there are targets, with no safe arrival."""
-    safe, arrived = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
-    for step, states in enumerate(nominal_states(system, start, actions, size)):
-        safe &= in_domain(system, states) & ~spec.violated(states, step, system.angles)
-        arrived |= safe & spec.reached(states, step, system.angles)
-        if not (safe & ~arrived).any():
-            break
-    return size - int((arrived if spec.reach else safe).sum())

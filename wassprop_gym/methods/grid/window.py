@@ -8,7 +8,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.grid.blur import DEVIATIONS
 from wassprop_gym.methods.grid.cells import Grid
 from wassprop_gym.methods.grid.simulation import nominal_states
-from wassprop_gym.regions import Region
+from wassprop_gym.regions import During, Region
 
 _SAMPLES = 2048
 _DEFAULT_CELLS = {1: 2048, 2: 400, 3: 80}
@@ -17,11 +17,15 @@ _MOST_CELL_STEPS = 1e7  # Less than a minute of work.
 _MARGIN_IN_RADII = 30.0
 
 
+def _changes(region: Region, dim: int) -> bool:
+    return isinstance(region, During) or bool(region.schedule(dim, 1.0))
+
+
 def _bounding_box(region: Region | None, system: System) -> tuple[Array, Array]:
     """Return a box around a region that stands still, open along the angles."""
     dim = system.state_dim
     region = region and region.in_states(dim)
-    if region is None or region.base.of is not None or region.schedule(dim, 1.0):
+    if region is None or region.base.of is not None or _changes(region, dim):
         return np.full(dim, -np.inf), np.full(dim, np.inf)
     low, high = region.base.extent(dim)
     low[list(system.angles)], high[list(system.angles)] = -np.inf, np.inf

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.compile import interpreted, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.hazards import Hazards
+from wassprop_gym.methods.path.between import list_flow_faces
 from wassprop_gym.methods.path.faces import (
     Faces,
     Sight,
@@ -44,8 +45,9 @@ from wassprop_gym.methods.path.pricing import (
     threat,
     weight_for,
 )
+from wassprop_gym.methods.path.relaxation import place_inputs, relax
 from wassprop_gym.methods.path.sources import Source, empty_source, read_source
-from wassprop_gym.methods.path.step import Linear, advance_funnel, empty_linear
+from wassprop_gym.methods.path.step import Linear, apply_forms, empty_linear
 
 _GAUSSIAN_SHARE = 0.08  # of a funnel's level
 _PASS = np.dtype(
@@ -105,6 +107,16 @@ class PathWork(NamedTuple):
     latest: NDArray[Any]
 
 
+@kernel
+def _most_chords(model: PathModel) -> int:
+    return max(len(model.plant.waypoints) - 2, len(model.loop.waypoints) - 2, 0)
+
+
+def faces_per_step(model: PathModel, hazards: Hazards) -> int:
+    """Return the most faces of one step. Each end of each chord of an ODE has its own."""
+    return count_faces(hazards) * (1 + 2 * interpreted(_most_chords)(model))
+
+
 def empty_path_work(model: PathModel, hazards: Hazards, steps: int, room: int = 0) -> PathWork:
     """`room` is the number of sure errors that are followed one by one, if more than usual."""
     dim, faces = model.plant.graph.state_dim, count_faces(hazards)
@@ -117,7 +129,7 @@ def empty_path_work(model: PathModel, hazards: Hazards, steps: int, room: int = 
         empty_funnel(dim, max(room, 48 + 4 * dim)),
         empty_linear(nodes, dim),
         empty_sight(hazards),
-        empty_faces((steps + 2) * faces + 1, dim),
+        empty_faces((steps + 2) * faces_per_step(model, hazards) + 1, dim),
         empty_faces(faces + 1, dim),
         empty_ledger(steps, dim),
         np.zeros(1, _PASS),
@@ -139,6 +151,7 @@ def _share_level(model: PathModel, course: Course, level: float, work: PathWork)
     spends[0] = kicks * share
     directions = max(model.plant.directions, model.loop.directions) + len(work.start.mean)
     directions += work.sight.features.directions
+    directions += _most_chords(model) * (work.sight.features.directions + 2 * len(work.start.mean))
     return enough_deviations(latest["tails"], directions * (course.steps + 1.0), latest["gaussian"])
 
 
@@ -152,16 +165,26 @@ def _rough_cost(faces: Faces, first: int, stop: int, level: float) -> float:
 
 
 @kernel
+def _keep_faces(work: PathWork, count: int, step: int) -> bool:
+    """Add the newly listed faces to a step's, unless the funnel's centre crosses one."""
+    latest, faces = work.latest[0], work.faces
+    for k in range(latest["faces"], count):
+        faces.rows[k]["step"] = step
+        if not faces.rows[k]["margin"] > -faces.rows[k]["deviation"]:
+            return False
+    latest["faces"] = max(count, latest["faces"])
+    return count >= 0
+
+
+@kernel
 def _note_step(hazards: Hazards, course: Course, step: int, best: float, work: PathWork) -> float:
     """List a step's faces, and keep a target's if they beat the `best` score. Return that."""
     latest, funnel, faces, forms = work.latest[0], work.funnel, work.faces, work.linear.forms
     clock, before = course.clock + step, latest["faces"]
     count = list_faces(hazards, clock, funnel, False, work.sight, forms, faces, before)
-    for k in range(before, count):
-        faces.rows[k]["step"] = step
-        if not faces.rows[k]["margin"] > -faces.rows[k]["deviation"]:
-            return best
-    latest["faces"], latest["last"] = count, step
+    if not _keep_faces(work, count, step):
+        return best
+    latest["last"] = step
     if not latest["seeks"]:
         return best
     stop = list_faces(hazards, clock, funnel, True, work.sight, forms, faces, count)
@@ -219,12 +242,19 @@ def _follow(
     )
     latest["strain"], best, spent = (0.0 if measure_axes(funnel) else math.inf), math.inf, 0.0
     for step in range(course.steps + 1):
+        clear = step == latest["last"] + 1
         if step > 0:
-            taken = model.plant if step <= course.given else model.loop
-            action = plan[min(step, len(plan)) - 1]
-            latest["strain"] += advance_funnel(
-                taken, action, work.noise, ledger.spends[step], funnel, work.linear
-            )
+            taken, forms = model.plant if step <= course.given else model.loop, work.linear.forms
+            place_inputs(taken, funnel, plan[min(step, len(plan)) - 1], forms)
+            relax(taken.graph, funnel, forms)
+            if clear and len(taken.waypoints):
+                clock, before = course.clock + step - 1, latest["faces"]
+                count = list_flow_faces(
+                    hazards, clock, taken, funnel, forms, work.sight, work.faces, before
+                )
+                clear = _keep_faces(work, count, step - 1)
+            spend = ledger.spends[step]
+            latest["strain"] += apply_forms(taken, work.noise, spend, funnel, work.linear)
         if not latest["strain"] < math.inf:
             latest["overflow"] = step
             if outlined:
@@ -234,7 +264,7 @@ def _follow(
             for j in range(dim):
                 ledger.matrices[step, i, j] = work.linear.matrix[i, j]
                 ledger.kicks[step, i, j] = funnel.shapes[i, j, KICKS]
-        if step == latest["last"] + 1:
+        if clear:
             best = _note_step(hazards, course, step, best, work)
         spent += ledger.spends[step]
         if outlined:

@@ -24,7 +24,7 @@ from wassprop_gym.bounds.geometry import (
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.funnel import Funnel, extent
 from wassprop_gym.methods.path.maps import PathMap, as_path_map
-from wassprop_gym.methods.path.relaxation import Forms, place_inputs, relax
+from wassprop_gym.methods.path.relaxation import Forms, empty_forms, place_inputs, relax
 
 # The face is crossed only if the Gaussian part and the kicks along its normal add up to `margin`.
 # The drift and the sure errors have taken `sure` from it.
@@ -49,6 +49,16 @@ def empty_faces(count: int, dim: int) -> Faces:
 
 
 @by_reference
+class Chord(NamedTuple):
+    """Two ends, each of which is `center + gradient . (x - m)`, give or take `error`."""
+
+    centers: Array
+    errors: Array
+    gradients: Array
+    scratch: Array
+
+
+@by_reference
 class View(NamedTuple):
     """Working memory for the regions of one space: the state's, or that of the features."""
 
@@ -57,6 +67,7 @@ class View(NamedTuple):
     normals: Array
     margins: Array
     pulls: Array
+    chord: Chord
 
 
 @by_reference
@@ -64,12 +75,14 @@ class Sight(NamedTuple):
     direct: View
     mapped: View
     features: PathMap  # only its counts and limits are read
+    forms: Forms  # of the features between two steps
 
 
-def _empty_view(geometry: Geometry, dim: int) -> View:
-    count = most_faces(geometry) + 1
+def _empty_view(geometry: Geometry, dim: int, state_dim: int) -> View:
+    count, ends = most_faces(geometry) + 2, np.zeros((2, dim))
     arrays = np.zeros(dim), np.zeros((count, dim)), np.zeros(count), np.zeros(len(geometry.rows))
-    return View(empty_like(geometry), *arrays)
+    chord = Chord(ends, ends.copy(), np.zeros((2, dim, state_dim)), ends.copy())
+    return View(empty_like(geometry), *arrays, chord)
 
 
 def count_faces(hazards: Hazards) -> int:
@@ -78,11 +91,13 @@ def count_faces(hazards: Hazards) -> int:
 
 
 def empty_sight(hazards: Hazards) -> Sight:
-    free = np.full(hazards.features.state_dim, np.inf)
+    dim = hazards.features.state_dim
+    free = np.full(dim, np.inf)
     return Sight(
-        _empty_view(hazards.direct, hazards.features.state_dim),
-        _empty_view(hazards.mapped, len(hazards.features.outputs)),
+        _empty_view(hazards.direct, dim, dim),
+        _empty_view(hazards.mapped, len(hazards.features.outputs), dim),
         as_path_map(hazards.features, np.zeros((0, 3)), -free, free),
+        empty_forms(len(hazards.features.nodes), dim),
     )
 
 
@@ -127,6 +142,16 @@ def half_spaces(geometry: Geometry, view: View, missing: bool) -> int:
 
 
 @kernel
+def close_face(faces: Faces, count: int, margin: float, funnel: Funnel) -> int:
+    """Complete the face whose normal is written, and return the new count of faces."""
+    face = faces.rows[count]
+    face["deviation"], face["kicks"], sure = extent(funnel, faces.normals[count])
+    face["sure"] = sure
+    face["margin"] = margin - sure if margin - sure > -math.inf else -math.inf
+    return count if face["margin"] == math.inf else count + 1
+
+
+@kernel
 def list_faces(
     hazards: Hazards,
     clock: int,
@@ -155,7 +180,7 @@ def list_faces(
             view.point[i] = forms.nodes[outputs[i]]["center"] if mapped else funnel.center[i]
         found = half_spaces(at_step(geometry, clock, view.point, view.placed), view, missing)
         for k in range(found):
-            face, normal, margin = faces.rows[count], faces.normals[count], view.margins[k]
+            normal, margin = faces.normals[count], view.margins[k]
             for j in range(dim):
                 normal[j] = view.normals[k, j] if not mapped and j < len(view.point) else 0.0
             for i in range(len(view.point) if mapped else 0):
@@ -163,10 +188,7 @@ def list_faces(
                 margin -= abs(weight) * (form["error"] + 4e-15 * abs(form["center"]))
                 for j in range(dim if form["moves"] else 0):
                     normal[j] += weight * forms.gradients[outputs[i], j]
-            face["deviation"], face["kicks"], sure = extent(funnel, normal)
-            face["sure"] = sure
-            face["margin"] = margin - sure if margin - sure > -math.inf else -math.inf
-            count += 0 if face["margin"] == math.inf else 1
+            count = close_face(faces, count, margin, funnel)
         if missing and found >= 0:
             return count
     return -1 if missing else count

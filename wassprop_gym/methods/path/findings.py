@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.methods.findings import Chances, Findings, Link, ball_means
 from wassprop_gym.methods.path.offline import PathBound, PathFindings, require_order
 from wassprop_gym.methods.path.starts import split_starts
 from wassprop_gym.methods.sources import first_split
 from wassprop_gym.methods.task import Task
+from wassprop_gym.regions import Box
 
 
 def _around_all(balls: Sequence[AmbiguityBall]) -> AmbiguityBall:
@@ -28,8 +30,9 @@ def _around_all(balls: Sequence[AmbiguityBall]) -> AmbiguityBall:
     )
 
 
-def _extent(found: PathFindings) -> tuple[int, float]:
-    widths = found.high - found.low
+def path_extent(path: Sequence[Array] | Array) -> tuple[int, float]:
+    """Order the boxes `[low, high]` of two funnels by their size."""
+    widths = path[1] - path[0]
     return int(np.isinf(widths).sum()), float(widths[np.isfinite(widths)].sum())
 
 
@@ -46,18 +49,20 @@ def _joined(whole: PathFindings, pieces: Sequence[PathFindings]) -> PathFindings
         ],
         min((piece.overflow for piece in pieces if piece.overflow is not None), default=None),
     )
-    boxes = min(joined, whole, key=_extent)
+    boxes = min(joined, whole, key=lambda found: path_extent([found.low, found.high]))
     return joined._replace(low=boxes.low, high=boxes.high)
 
 
 def _from_every_start(task: Task, bound: PathBound) -> PathFindings:
     if task.starts is None:
         return bound(task.initial)
+    if task.system.waypoints:  # Its pieces are dear, and are cut only for the sake of a verdict.
+        return bound(Box(*task.starts))
     whole, pieces = split_starts(task, bound, task.starts)
     return _joined(whole.found, [each.found for each in pieces]) if pieces[1:] else whole.found
 
 
-def _funnel_links(task: Task, balls: Sequence[AmbiguityBall]) -> list[Link]:
+def funnel_links(task: Task, balls: Sequence[AmbiguityBall]) -> list[Link]:
     first = task.initial, first_split(task.initial.radius) | {"funnel": 0.0}
     return [first, *((ball, first_split(0.0) | {"funnel": ball.radius}) for ball in balls[1:])]
 
@@ -65,10 +70,7 @@ def _funnel_links(task: Task, balls: Sequence[AmbiguityBall]) -> list[Link]:
 def _remarks(found: PathFindings) -> tuple[str, ...]:
     if found.overflow is None or found.risks[-1] < 1:
         return ()
-    return (
-        f"the path bound's remainder overflows at step {found.overflow}, so take fewer steps, a "
-        "smaller start or less noise, or a policy that holds the paths together",
-    )
+    return (f"the path bound's remainder overflows at step {found.overflow}",)
 
 
 def path_findings(task: Task, links: list[Link] | None = None) -> Findings:
@@ -78,9 +80,10 @@ def path_findings(task: Task, links: list[Link] | None = None) -> Findings:
     """
     require_order(task.initial, task.system.noise)
     with np.errstate(all="ignore"):
-        found = _from_every_start(task, PathBound(task.system, task.spec, task.plan, task.max_risk))
+        bound = PathBound(task.system, task.spec, task.plan, task.max_risk, task.path_map)
+        found = _from_every_start(task, bound)
         if links is None:
-            links = _funnel_links(task, found.balls)
+            links = funnel_links(task, found.balls)
             task.progress(task.steps, task.steps)
         means = ball_means(task, [ball for ball, _ in links])
     chances = Chances(found.risks.copy(), found.risks, found.reach_probabilities)

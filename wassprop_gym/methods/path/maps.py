@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.references import by_reference
-from wassprop_gym.dynamics.graph.nodes import AFFINE, MUL, WHERE, Graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, MUL, OUTWARD, WHERE, Graph, list_nodes
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import algebra
 from wassprop_gym.dynamics.tracing.replay import replay
@@ -20,6 +21,9 @@ class PathMap(NamedTuple):
     """A graph whose last inputs are *slack*: they may take any value in an interval around 0.
 
     Slack input `j` has the half-width `ABSOLUTE + OWN |x_j| + OVERALL max |x|`.
+
+    For an ODE, the rows of `waypoints` are the nodes of the state, of the state after each substep,
+    and of the margin around their chords. Any other map has no rows.
     """
 
     graph: Graph
@@ -27,16 +31,26 @@ class PathMap(NamedTuple):
     limits: Array  # (2, n): the domain
     directions: int  # how many its relaxation may measure the funnel in
     affine: bool  # in all inputs
+    waypoints: NDArray[np.int64]
 
 
 def count_directions(graph: Graph) -> int:
-    ops = graph.nodes["op"][graph.nodes["moves"]]
+    """Behind an outward node all is constant over the funnel."""
+    moves = graph.nodes["moves"].copy()
+    if (outward := graph.nodes["op"] == OUTWARD).any():
+        varies = (moves & ~outward).tolist()
+        for index, node in enumerate(list_nodes(graph)):
+            if node.arguments:
+                moves[index] = reads = any(varies[argument] for argument in node.arguments)
+                varies[index] &= reads
+    ops = graph.nodes["op"][moves]
     return int((ops > AFFINE).sum() + np.isin(ops, (MUL, WHERE)).sum())
 
 
 def as_path_map(graph: Graph, slack: Array, low: Array, high: Array) -> PathMap:
     affine = bool((graph.nodes["op"] <= AFFINE).all())
-    return PathMap(graph, slack, np.array([low, high]), count_directions(graph), affine)
+    none = np.zeros((0, graph.state_dim), dtype=np.int64)
+    return PathMap(graph, slack, np.array([low, high]), count_directions(graph), affine, none)
 
 
 class MapBuilder:
@@ -84,6 +98,20 @@ class MapBuilder:
     def finish(self, outputs: list[Number], low: Array, high: Array) -> PathMap:
         return as_path_map(self._tape.finish(outputs), self._rows, low, high)
 
+    def finish_step(self, system: System, action: list[Number]) -> PathMap:
+        """Return the map of `step`, with the waypoints of an ODE."""
+        outputs, dim = self.step(system, action), system.state_dim
+        if system.waypoints is None:
+            return self.finish(outputs, system.low, system.high)
+        state = self.state[:dim]
+        outputs += [*state, *replay(system.waypoints, [*state, *action])]
+        whole = self.finish(outputs, system.low, system.high)
+        nodes = whole.graph.outputs
+        return whole._replace(
+            graph=whole.graph._replace(outputs=nodes[:dim].copy()),
+            waypoints=nodes[dim:].reshape(-1, dim).copy(),
+        )
+
 
 def error_inputs(system: System) -> int:
     return 0 if system.error is None else system.state_dim
@@ -91,10 +119,10 @@ def error_inputs(system: System) -> int:
 
 def plant_map(system: System) -> PathMap:
     """Return the system's own map, which takes its actions."""
-    if system.error is None:
+    if system.error is None and system.waypoints is None:
         return as_path_map(system.graph, np.zeros((0, 3)), system.low, system.high)
     builder = MapBuilder(system.state_dim, system.action_dim, error_inputs(system))
-    return builder.finish(builder.step(system, builder.action), system.low, system.high)
+    return builder.finish_step(system, builder.action)
 
 
 def loop_map(
@@ -114,4 +142,4 @@ def loop_map(
     count = misread * system.state_dim + int(np.count_nonzero([parts, amounts]))
     builder = MapBuilder(system.state_dim, 0, count + error_inputs(system))
     action = builder.control(controller, misread, parts, amounts)
-    return builder.finish(builder.step(system, action), system.low, system.high)
+    return builder.finish_step(system, action)

@@ -16,6 +16,6 @@ def follow(task: Task) -> Iterable[Link]:
 
 def prove(task: Task) -> Findings:
     try:
-        return path_findings(task, list(follow(task)) if task.has_global_ball else None)
+        return path_findings(task, list(follow(task)) if task.wants_global_ball else None)
     except MemoryError as error:
         raise ValueError(str(error)) from None

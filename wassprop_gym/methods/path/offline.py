@@ -10,9 +10,15 @@ from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, pack_spec
-from wassprop_gym.methods.path.bound import Course, PathModel, PathWork, bound_path, empty_path_work
-from wassprop_gym.methods.path.faces import count_faces
-from wassprop_gym.methods.path.maps import plant_map
+from wassprop_gym.methods.path.bound import (
+    Course,
+    PathModel,
+    PathWork,
+    bound_path,
+    empty_path_work,
+    faces_per_step,
+)
+from wassprop_gym.methods.path.maps import PathMap, plant_map
 from wassprop_gym.methods.path.outline import store_outline
 from wassprop_gym.regions import Box, ReachAvoid
 
@@ -56,20 +62,46 @@ def _bound(
 
 
 class PathBound:
-    """Bounds the paths of a system under a plan, which has a row of actions for each step."""
+    """Bounds the paths of a system under a plan, which has a row of actions for each step.
 
-    def __init__(self, system: System, spec: ReachAvoid, plan: Array, max_risk: float) -> None:
-        dim, steps, step = system.state_dim, len(plan), plant_map(system)
+    `step` is the system's `plant_map`, if that is at hand. `passes` is the most levels to try.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        spec: ReachAvoid,
+        plan: Array,
+        max_risk: float,
+        step: PathMap | None = None,
+        passes: int = 8,
+    ) -> None:
+        dim, steps, step = system.state_dim, len(plan), step or plant_map(system)
         self._system, self._steps = system, steps
         self._plan = np.array(plan if steps else np.zeros((1, system.action_dim)), dtype=np.float64)
         self._hazards = pack_spec(spec, dim, system.domain, system.angles)
-        self._model = PathModel(step, step, pack_ball(system.noise), max_risk, 8, 2e8 / dim**3)
-        if steps * (5 * dim * dim + count_faces(self._hazards) * (dim + 6)) > _MOST_NUMBERS:
+        self._model = PathModel(step, step, pack_ball(system.noise), max_risk, passes, 2e8 / dim**3)
+        if (
+            steps * (5 * dim * dim + faces_per_step(self._model, self._hazards) * (dim + 6))
+            > _MOST_NUMBERS
+        ):
             raise MemoryError(f'method="path" cannot keep {steps} steps of this size; take fewer')
         self._work = empty_path_work(self._model, self._hazards, steps, min(dim * steps, 512))
 
     def __call__(self, start: AmbiguityBall | Box) -> PathFindings:
         """A box stands for every start in it."""
+        found, tube = self.packed(start)
+        return found._replace(balls=[load_ball(tube, step) for step in range(self._steps + 1)])
+
+    def random_reach(self, step: int) -> tuple[Array, Array]:
+        """Return how far the Gaussian part and the kicks reach along each axis, after one pass."""
+        work = self._work
+        deviations = np.sqrt(np.diagonal(work.outline.covariances[step]))
+        kicks = np.sqrt(np.diagonal(work.ledger.kicks[step]))
+        return work.funnel.head["deviations"][0] * deviations, kicks
+
+    def packed(self, start: AmbiguityBall | Box) -> tuple[PathFindings, Balls]:
+        """Return the findings without their balls, and those as the kernels wrote them."""
         dim, steps, work = self._system.state_dim, self._steps, self._work
         if sure := isinstance(start, Box):
             packed, (low, high) = empty_balls(1, 1, dim, 2), start.limits(dim)
@@ -99,6 +131,6 @@ class PathBound:
             reach,
             outline.low - shown,
             outline.high + shown,
-            [load_ball(tube, step) for step in range(steps + 1)],
+            [],
             None if overflow < 0 else overflow,
-        )
+        ), tube

@@ -53,7 +53,7 @@ def _is_constant(form: Any) -> bool:
 
 
 @kernel
-def _span(forms: Forms, funnel: Funnel, index: int) -> tuple[float, float]:
+def span(forms: Forms, funnel: Funnel, index: int) -> tuple[float, float]:
     """Return a node's range over the funnel."""
     form = forms.nodes[index]
     if _is_constant(form):
@@ -136,7 +136,7 @@ def _multiply(forms: Forms, funnel: Funnel, index: int, a: int, b: int) -> None:
     a0, b0, shift, own = first["center"], second["center"], 0.0, 0.0
     if not (_is_constant(first) or _is_constant(second)):
         forms.relied[0] |= first["moves"] or second["moves"]
-        (a_low, a_high), (b_low, b_high) = _span(forms, funnel, a), _span(forms, funnel, b)
+        (a_low, a_high), (b_low, b_high) = span(forms, funnel, a), span(forms, funnel, b)
         own = (first["reach"] + first["error"]) * (second["reach"] + second["error"])
         kicks = first["kicks"] * second["kicks"]
         if kicks > 0.05 * own:
@@ -162,7 +162,7 @@ def _choose(forms: Forms, funnel: Funnel, index: int, op: int, a: int, b: int) -
     _mix(forms, index, a, 1.0, b, -1.0, 0.0, 0.0)
     form["low"], form["high"] = first["low"] - second["high"], first["high"] - second["low"]
     forms.relied[0] |= first["moves"] or second["moves"]
-    low, high = _span(forms, funnel, index)
+    low, high = span(forms, funnel, index)
     share, shift, own = 0.5, 0.0, (max(-low, high) / 2 if low <= high else math.nan)
     bottom, top = min(first["low"], second["low"]), max(first["high"], second["high"])
     if op != WHERE and low <= high:
@@ -181,7 +181,7 @@ def _apply(forms: Forms, funnel: Funnel, index: int, op: int, p: float, q: float
     forms.relied[0] |= argument["moves"]
     low, high = argument["low"], argument["high"]
     if not (op == CLIP and p <= low <= high <= q):
-        low, high = _span(forms, funnel, a)
+        low, high = span(forms, funnel, a)
     if op == CLIP and p <= low <= high <= q:
         _mix(forms, index, a, 1.0, a, 0.0, 0.0, 0.0)
         form["low"], form["high"] = low, high
@@ -235,7 +235,7 @@ def relax(graph: Graph, funnel: Funnel, forms: Forms) -> None:
             _choose(forms, funnel, index, op, a, b)
         elif op == WHERE:
             test, a = forms.nodes[a], graph.edges[node["start"] + 1]["node"]
-            low, high = _span(forms, funnel, graph.edges[node["start"]]["node"])
+            low, high = span(forms, funnel, graph.edges[node["start"]]["node"])
             forms.relied[0] |= graph.nodes[graph.edges[node["start"]]["node"]]["moves"]
             if low > 0 or high < 0 or (high == 0 and _is_constant(test)):
                 a = a if low > 0 else b

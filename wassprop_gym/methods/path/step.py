@@ -193,9 +193,17 @@ def advance_funnel(
     step: PathMap, action: Array, noise: Source, spend: float, funnel: Funnel, linear: Linear
 ) -> float:
     """Move the funnel on. Return the strain, as in `_gather`, or infinity on overflow."""
+    place_inputs(step, funnel, action, linear.forms)
+    relax(step.graph, funnel, linear.forms)
+    return apply_forms(step, noise, spend, funnel, linear)
+
+
+@kernel
+def apply_forms(
+    step: PathMap, noise: Source, spend: float, funnel: Funnel, linear: Linear
+) -> float:
+    """Do the rest of `advance_funnel`, once the map's forms over this funnel are written."""
     graph, forms, dim = step.graph, linear.forms, len(funnel.center)
-    place_inputs(step, funnel, action, forms)
-    relax(graph, funnel, forms)
     size = errors = 0.0
     for i in range(dim):
         form = forms.nodes[graph.outputs[i]]

@@ -10,6 +10,7 @@ from wassprop_gym.dynamics.graph.operations import (
     activations,
     exponential,
     kinked,
+    outward,
     powers,
     trigonometric,
 )
@@ -17,7 +18,7 @@ from wassprop_gym.dynamics.graph.operations.dispatch import dispatcher
 
 __all__ = ["OPERATIONS", "at", "bend", "bends_one_way", "kinks", "over"]
 
-_FAMILIES = (kinked, powers, trigonometric, exponential, activations)
+_FAMILIES = (kinked, powers, trigonometric, exponential, activations, outward)
 OPERATIONS = {operation.code: operation for family in _FAMILIES for operation in family.OPERATIONS}
 
 # Each takes `op, p, q`, and then these arguments.

@@ -1,0 +1,151 @@
+"""Show that a specification is false: count the runs that fail under an admissible attack."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wassprop_gym._base.checks import Array, frozen
+from wassprop_gym.certificates.attack import Attack
+from wassprop_gym.certificates.runs import Runs, Simulator, robustness
+from wassprop_gym.distributions import GaussianMixture, around_zero
+from wassprop_gym.dynamics.flows.flow import Flow
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.hazards import Hazards, check_spec, pack_spec
+from wassprop_gym.hazards.clearance import AT_STEP, IN_FLOW, SHARE, Clearances
+from wassprop_gym.methods.task import Start
+from wassprop_gym.regions import Box, ReachAvoid
+
+DOUBT = 1e-9  # the most likely that one count overstates the chance of failing
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterexample:
+    """Admissible laws under which the specification fails too often, and one run that fails.
+
+    The run replays as `states[k + 1] = f(states[k], actions[k]) + noise[k]`.
+
+    Attributes:
+        start: The run's first state.
+        states, actions, noise: A row for each step. They end early if the run overflows.
+        path: The states, with the waypoints of an ODE between them.
+        region: What the run violates first: "avoid[i]", "stay_in" or "domain". It is "reach" if it
+            only misses the targets.
+        step: When that happens. It has a fraction if the flow of an ODE violates between two steps.
+        state: The state at that moment.
+        start_law, noise_laws: The laws from which the run was drawn, each in its ball or box.
+        chance: Under those laws, the specification fails with at least this chance. It is a lower
+            confidence limit from simulated runs, which is wrong once in a billion times at most.
+    """
+
+    start: Array
+    states: Array
+    actions: Array
+    noise: Array
+    path: Array
+    region: str
+    step: float
+    state: Array
+    start_law: GaussianMixture
+    noise_laws: tuple[GaussianMixture, ...]
+    chance: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Counterexample(start={self.start.tolist()}, region={self.region!r}, "
+            f"step={self.step:.6g}, chance={self.chance:.3g})"
+        )
+
+
+def named_hazards(system: System, spec: ReachAvoid) -> dict[str, Hazards]:
+    """Pack each hazard by itself, under its name."""
+    parts = {f"avoid[{index}]": ReachAvoid(region) for index, region in enumerate(spec.avoid)}
+    if spec.stay_in is not None:
+        parts["stay_in"] = ReachAvoid(stay_in=spec.stay_in)
+    dim = system.state_dim
+    hazards = {name: pack_spec(part, dim, None, system.angles) for name, part in parts.items()}
+    if system.domain is not None:
+        hazards["domain"] = pack_spec(ReachAvoid(), dim, system.domain)
+    return hazards
+
+
+def centers(initial: Start, system: System) -> tuple[GaussianMixture, GaussianMixture]:
+    """Return the laws of the start and of the noise that an attack moves."""
+    start = around_zero(system.state_dim) if isinstance(initial, Box) else initial
+    return start.center, system.noise.center
+
+
+def least_chance(failures: int, runs: int) -> float:
+    """Return the Clopper-Pearson lower limit on a chance."""
+    from scipy.special import betaincinv
+
+    return float(betaincinv(failures, runs - failures + 1, DOUBT)) if failures else 0.0
+
+
+def _violation(simulator: Simulator, run: Runs, paths: list[Array]) -> tuple[str, float, Array]:
+    """Return the region, the moment and the state of a run's first violation."""
+    task, measures = simulator.task, run.measures[0]
+    steps = np.flatnonzero(measures[:, AT_STEP] < 0)
+    flows = np.flatnonzero(measures[:, IN_FLOW] < 0)
+    if not (len(steps) or len(flows)):
+        return "reach", float(task.steps), run.states[0, -1]
+    at_step = len(steps) and not (len(flows) and flows[0] + 1 < steps[0])
+    step, column = (steps[0], AT_STEP) if at_step else (flows[0], IN_FLOW)
+    path, share = paths[step], 0.0 if at_step else measures[step, SHARE]
+    places = np.linspace(0, 1, len(path))
+    clearances = {
+        name: Clearances(hazard)(step, path[None])[0, column]
+        for name, hazard in named_hazards(task.system, task.spec).items()
+    }
+    state = np.array([np.interp(share, places, values) for values in path.T])
+    return min(clearances, key=clearances.__getitem__), float(step + share), state
+
+
+def _describe(
+    simulator: Simulator,
+    inputs: Array,
+    flow: Flow | None,
+    laws: list[GaussianMixture],
+    chance: float,
+) -> Counterexample:
+    task, run = simulator.task, simulator.run_with_care(inputs[None], flow)
+    states = run.states[0, : int(np.isfinite(run.states[0]).all(axis=1).cumprod().sum())]
+    paths, _, rows = zip(
+        *(simulator.paths(k, x[None], flow) for k, x in enumerate(states)), strict=True
+    )
+    region, step, state = _violation(simulator, run, [path[0] for path in paths])
+    dim, count = len(state), len(states) - 1
+    actions = np.array([row[0, dim:] for row in rows[:count]])
+    actions = actions.reshape(count, simulator.plant.action_dim)
+    until = min(math.ceil(step), count)
+    for k in range(0, until, 1 + until // 200):
+        task.system.check_trace(states[k], task.plan[k])
+    check_spec(task.spec, state[None])
+    path = np.vstack([*(each[0] for each in paths[:count]), states[-1]])
+    arrays = map(frozen, (inputs[0], states, actions, inputs[1 : count + 1], path))
+    start, states, actions, noise, path = arrays
+    return Counterexample(
+        start, states, actions, noise, path, region, step, state, laws[0], tuple(laws[1:]), chance
+    )
+
+
+def confirm(simulator: Simulator, initial: Start, attack: Attack) -> Counterexample | None:
+    """Return a counterexample if the attack is admissible, and fails more often than `max_risk`.
+
+    The runs are independent and were not used to choose the attack, so their count is binomial.
+    A run counts only if it fails by more than its numerical error. If they are drawn given an
+    event, the chance of failing is at least that event's, times the rate among them.
+    """
+    task, finer = simulator.task, simulator.finer_flow()
+    if not attack.is_admissible(initial, task.system.noise):
+        return None
+    failures, failing, laws = 0, None, centers(initial, task.system)
+    for inputs in attack.sample(*laws):
+        scores = robustness(simulator.run_with_care(inputs, finer).measures, bool(task.spec.reach))
+        failures += int((scores < 0).sum())
+        if failing is None and scores.min() < 0:
+            failing = inputs[scores.argmin()].copy()
+    chance = attack.weight * least_chance(failures, attack.runs)
+    if failing is None or not chance > task.max_risk:
+        return None
+    return _describe(simulator, failing, finer, attack.laws(*laws), chance)

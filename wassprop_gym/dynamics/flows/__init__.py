@@ -1,0 +1,1 @@
+"""Continuous time: the step of an ODE as a graph, and graphs that bound its error."""

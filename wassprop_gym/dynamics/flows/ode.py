@@ -1,0 +1,112 @@
+"""`ode`: dynamics in continuous time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wassprop_gym._base.checks import Array, as_array, as_count
+from wassprop_gym.dynamics.flows.flow import MOST_SUBSTEPS, Flow
+from wassprop_gym.dynamics.graph.evaluation import linearize
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.tracing import Traced, TracingError
+from wassprop_gym.dynamics.tracing.probes import probe_points
+
+_USUAL_SUBSTEPS = 16  # the most that states which are only guessed may ask for
+_NOISE_SHARE = 0.02  # an integration error that is slight beside the noise
+_STEP_SHARE = 1e-6  # or beside the step itself
+_CHORD_SHARE = 0.05  # of a step's length: a slight margin around the chords
+
+
+@dataclass(frozen=True, eq=False)
+class Ode:
+    """What `ode` returns."""
+
+    derivative: Callable[..., Any] | Graph | Traced
+    dt: float
+    substeps: int | None = None
+
+    def __call__(self, x: Any, u: Any = None) -> Array:
+        """Return the next state from SciPy's integrator, as a simulator would need it."""
+        from scipy.integrate import solve_ivp
+
+        arguments = [x] if u is None else [x, u]
+        if any(hasattr(a, "detach") or np.asarray(a).dtype == object for a in arguments):
+            raise TracingError(
+                "it calls an `ode`, whose integration error would be lost; pass ode(derivative, "
+                "dt) itself to System, and put clips and delays of the action into the derivative"
+            )
+        state, *action = (np.atleast_1d(as_array(each, "x and u")) for each in arguments)
+        assert callable(self.derivative)
+        derivative = self.derivative
+        found = solve_ivp(
+            lambda _, y: derivative(y, *action),
+            (0, self.dt),
+            state,
+            "LSODA",
+            rtol=1e-11,
+            atol=1e-13,
+        )
+        if not (found.success and np.isfinite(found.y).all()):
+            raise ValueError(f"the ODE has no solution over dt={self.dt:g} from the state {state}")
+        return np.asarray(found.y[:, -1])
+
+
+def ode(
+    derivative: Callable[..., Any] | Graph | Traced, dt: float, *, substeps: int | None = None
+) -> Ode:
+    """Return an `f` for `System` that follows `dx/dt = derivative(x, u)` for the time `dt`.
+
+    The action is held for the step, and the noise is added at its end. The error of the
+    integration is inside every bound, and `avoid` and `stay_in` hold between the steps too.
+
+    Args:
+        derivative: Written as any `f` is, and with no `u` if the system has no action.
+        substeps: How many Runge-Kutta steps make one step. More are tighter and slower, and any
+            number is sound. By default it is chosen so that the error is slight beside the noise.
+
+    >>> import numpy as np
+    >>> ode(lambda x, u: np.array([x[1], u[0]]), 0.5)([0, 0], [8]).round(6)
+    array([1., 4.])
+    """
+    if not (callable(derivative) or isinstance(derivative, Graph | Traced)):
+        raise TypeError(f"derivative must be a function of x and u, got {derivative!r:.80}")
+    length = as_array(dt, "dt")
+    if isinstance(dt, bool) or length.size != 1 or not length.item() > 0:
+        raise ValueError(f"dt must be one positive number, the time of a step, got {dt!r:.80}")
+    if substeps is not None and as_count(substeps, "substeps") > MOST_SUBSTEPS:
+        raise ValueError(f"substeps must be at most {MOST_SUBSTEPS}, got {substeps}; shorten dt")
+    return Ode(derivative, float(length.item()), substeps and int(substeps))
+
+
+def slight_errors(flow: Flow, rows: Array, noise: Array) -> tuple[Array, Array]:
+    """Return an error that does not matter at each row `[x, u]`, and how far a step moves there.
+
+    A coordinate without noise or speed of its own is measured by those that drive it.
+    """
+    rates, slopes = (flow.dt * np.abs(each) for each in linearize(flow.derivative, rows))
+    strides = rates + np.einsum("rij,rj->ri", slopes, rates)
+    return _NOISE_SHARE * (noise + slopes @ noise) + _STEP_SHARE * strides, strides
+
+
+def first_flow(
+    source: Ode, derivative: Graph, stated: Graph | None, low: Array, high: Array, noise: Array
+) -> Flow:
+    """Choose the substeps for typical states of the domain, unless the user has."""
+    flow = Flow(derivative, source.dt, source.substeps or 1, stated, source.substeps is not None)
+    if flow.fixed:
+        return flow
+    with np.errstate(all="ignore"):
+        rows = probe_points(low, high, derivative.action_dim)
+        stable = flow.stable_substeps(rows)
+        errors, strides = slight_errors(flow, rows, noise)
+    if stable.min() > flow.most_substeps:
+        raise ValueError(
+            f"the ODE is too stiff for dt={flow.dt:g}: its fastest mode needs {stable.min():.3g} "
+            f"substeps, and the most is {flow.most_substeps}; take a smaller dt, or replace the "
+            "fast coordinate by the value at which it settles"
+        )
+    most = max(_USUAL_SUBSTEPS, 2 * stable.min())
+    flow = flow.with_substeps(min(np.median(stable), most))
+    return flow.fitted(rows, errors, _CHORD_SHARE * strides, 0.5, most)
