@@ -64,7 +64,7 @@ def test_an_obstacle_before_the_target_is_named(method):
     assert sum(failure.sources.values()) == pytest.approx(result.tube[2].radius)
     assert failure.sources["noise"] == pytest.approx(0.004, rel=0.01)
     assert all(word in result.reason for word in ("step 2", "avoid[1]", "noise 0.004"))
-    assert "500 of 500 simulated runs fail" in result.reason
+    assert result.verdict == "refuted" and result.counterexample.region == "avoid[1]"
 
 
 @pytest.mark.parametrize(
