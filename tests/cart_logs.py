@@ -33,6 +33,7 @@ high = [3]
 dims = [0]
 """
 NAMES = {"states": "p,v", "actions": "a"}
+JOINTS, ARRAY = "sensor_msgs/msg/JointState", "std_msgs/msg/Float64MultiArray"
 STATE = "std_msgs/Header header\nint32 episode\nfloat64 p\nfloat64 v"
 HEADER = """
 ================================================================================
@@ -168,13 +169,22 @@ def command(action):
     return {"layout": {"dim": [], "data_offset": 0}, "data": np.array(action, float)}
 
 
+def joints(time, **positions):
+    fields = {
+        "position": np.array([*positions.values()], float),
+        "velocity": np.zeros(0),
+        "effort": np.zeros(0),
+    }
+    return time, "/joint_states", JOINTS, stamped(time, name=list(positions), **fields)
+
+
 def cart_messages(run, recorded=None, stamps=None):
     """Yield stamped states and bare commands, as `(time of recording, topic, type, fields)`."""
     recorded = 1.7e9 + run.time if recorded is None else recorded
     for at, (episode, _, (p, v), action) in enumerate(zip(*run, strict=True)):
         state = stamped((recorded if stamps is None else stamps)[at], episode=episode, p=p, v=v)
         yield recorded[at], "/cart/state", "cart/msg/State", state
-        yield recorded[at] + 0.003, "/cmd", "std_msgs/msg/Float64MultiArray", command(action)
+        yield recorded[at] + 0.003, "/cmd", ARRAY, command(action)
 
 
 def write_ros(path, messages, storage, compression=None):

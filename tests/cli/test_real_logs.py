@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 import tomllib
 from pathlib import Path
 
@@ -9,7 +10,18 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
-from tests.cart_logs import SCENARIO, merged, simulate, table, write_bag, write_minari
+from tests.cart_logs import (
+    ARRAY,
+    SCENARIO,
+    command,
+    joints,
+    merged,
+    simulate,
+    table,
+    write_bag,
+    write_minari,
+    write_ros,
+)
 from tests.command_line import refusal, wassprop
 from wassprop_gym.logs.partial import proves_violation
 from wassprop_gym.plots import canvas
@@ -72,6 +84,19 @@ def test_every_log_that_is_named_counts():
     Path("logs/a.csv").write_text("time,p,v,a\n0,1,2,3\n1,2,oops,3\n")
     flags = ["--log", "logs/a.csv", "--log", "logs/b.csv", "--states", "p,v", "--actions", "a"]
     assert "in 'a': row 3" in refusal("learn", *flags)
+
+
+@pytest.mark.parametrize("states", ["/joint_states.position", "position[1],position[0]"])
+def test_joint_that_changes_its_place_shows_its_violation(states):
+    def messages():
+        for at, (p, v) in enumerate(RUN.states):
+            named = {"v": v, "p": p} if at < 50 else {"p": p + 9 * (at == 99), "v": v}
+            yield joints(100 + 0.1 * at, **named)
+            yield 100.003 + 0.1 * at, "/cmd", ARRAY, command(RUN.actions[at])
+
+    write_ros(Path("bag"), messages(), "MCAP")
+    run = wassprop("replay", "cart.toml", "bag", "--states", states, "--actions", "/cmd")
+    assert run.status == 1 and re.search(r"violations +1, first at step 99", run.out)
 
 
 def test_episodes_that_nothing_marks_are_pointed_out():

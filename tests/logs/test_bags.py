@@ -6,8 +6,10 @@ from mcap.writer import Writer
 from rosbags import typesys
 
 from tests.cart_logs import (
+    ARRAY,
     cart_messages,
     command,
+    joints,
     read,
     simulate,
     stamped,
@@ -17,19 +19,12 @@ from tests.cart_logs import (
 
 RUN = simulate(episodes=1, length=300)
 BAG = {"states": "p,v", "actions": "/cmd"}
-JOINTS, ARRAY = "sensor_msgs/msg/JointState", "std_msgs/msg/Float64MultiArray"
-NONE = np.zeros(0)
 
 
 def assert_reads(path, run=RUN, **flags):
     log, steps = read(path, **flags)
     np.testing.assert_array_equal(steps, run.steps())
     assert log.gaps == 0
-
-
-def joints(time, **positions):
-    fields = {"position": np.array([*positions.values()], float), "velocity": NONE, "effort": NONE}
-    return time, "/joint_states", JOINTS, stamped(time, name=list(positions), **fields)
 
 
 def with_commands(states):

@@ -309,7 +309,9 @@ def test_small_files_that_stand_for_gigabytes_are_refused(tmp_path):
     with h5py.File(tmp_path / "log.h5", "w") as file:
         file.create_dataset("states", (10**11, 2), float, chunks=True)
     (tmp_path / "log.gz").write_bytes(gzip.compress(gzip.compress(b"0\n" * 2**19) * 2000))
-    for name in ("log.h5", "log.gz"):
+    piece = gzip.compress(b"0\n" * 2**19) * 200  # within the limit
+    (tmp_path / "log.zip").write_bytes(zipped({"a.gz": piece, "b.gz": piece}))
+    for name in ("log.h5", "log.gz", "log.zip"):
         with pytest.raises(ValueError, match="limit of 256 MiB or 100 times its size"):
             read(tmp_path / name)
 

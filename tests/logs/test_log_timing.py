@@ -102,6 +102,14 @@ def test_any_clock_shows_repeated_and_lost_rows(check, name):
     assert f"The time is {name!r}" in notes and "repeated row(s)" in notes
 
 
+@pytest.mark.parametrize("name", ["time", "iso", "of day"])
+def test_stray_cell_does_not_hide_the_gaps_of_a_clock(check, name):
+    cells, kept = [*map(str, CLOCKS[name])], TICKS != 50
+    cells[7] = "#DIV/0!"
+    text = table({"time": cells, **ONE.columns}, kept)
+    assert "1 row(s) with no time" in check(text, ONE.steps(kept & np.roll(kept, -1)))[1]
+
+
 def test_seconds_and_nanoseconds(check):
     stamps = {"header.stamp.sec": 17 + TICKS // 10, "header.stamp.nanosec": TICKS % 10 * 10**8}
     check(table(stamps | ONE.columns, np.repeat(TICKS, 2)), ONE.steps())

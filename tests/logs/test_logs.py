@@ -73,6 +73,8 @@ SAVED = {
     "letter case": CLEAN.replace("episode,x0,x1,u0", "EPISODE,X_0,x[1], U0 "),
     "order": each_line(lambda line: ",".join(line.split(",")[::-1])),
     "extra columns": each_line(lambda line: f'note,{line},"a,\nb",').replace('"a,\nb"', "c", 1),
+    "padded quotes": each_line(lambda line: line + ',  "a, b"'),
+    "code fence": f"```csv\n{CLEAN}```\n",
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n , \n"),
     "trailing delimiters": CLEAN.replace("\n", ",,\n").replace("u0,,", "u0"),
     "short last row": CLEAN[:-2],

@@ -14,7 +14,7 @@ _SAMPLE_BYTES = 1 << 17
 def _decoded(data: bytes, encoding: str | None = None) -> UnicodeDammit:
     """What is not Unicode is read as Windows-1252, which can garble only names and comments."""
     return UnicodeDammit(
-        data, user_encodings=[encoding or json.detect_encoding(data), "cp1252", "latin-1"]
+        data or b" ", user_encodings=[encoding or json.detect_encoding(data), "cp1252", "latin-1"]
     )
 
 

@@ -14,8 +14,8 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.formats.table import Column, Table
 from wassprop_gym.logs.layout import Layout
 
-MISSING = r"|[+-]?nan(\(ind\))?|null|none|nil|missing|#?n/?a|<na>|nat|\\n"
-OTHER_MARK = {".": ",", ",": "."}
+_MISSING = r"|[+-]?nan(\(ind\))?|null|none|nil|missing|#?n/?a|<na>|nat|\\n"
+_OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 # A superscript is no digit, which normalising would make of it.
 _TYPOGRAPHY = {r"\p{No}": "?", "[\u2212\u2013]": "-", "\u2019": "'", "[\u200b\x1a\0]": ""}
@@ -72,8 +72,8 @@ def as_numbers(text: pa.Array, mark: str, missing: str | None, grouping: bool = 
     if missing is None:
         with contextlib.suppress(pa.ArrowInvalid):
             return _cast(pc.ascii_trim_whitespace(text), mark)
-    text, other = tidy(text.fill_null("")), OTHER_MARK[mark]
-    absent = matches(text, MISSING) | np.asarray(pc.equal(text, (missing or "").lower()))
+    text, other = tidy(text.fill_null("")), _OTHER_MARK[mark]
+    absent = matches(text, _MISSING) | np.asarray(pc.equal(text, (missing or "").lower()))
     grouped = matches(text, rf"[+-]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+([{mark}].*)?")
     grouped &= grouping or ~matches(text, rf"[+-]?\d+[{other}]\d+")
     text = pc.if_else(grouped, rewritten(text, {rf"(\d)[{other}' ](\d\d)": r"\1\2"}), text)
@@ -95,7 +95,7 @@ def read_values(cells: Column, mark: str, layout: Layout) -> Array:
         raise ValueError(f"it has the type {cells.dtype}; store real numbers, with NaN for none")
     if not np.isinf(values).any():
         return values
-    text, other = as_text(cells[np.isinf(values).argmax() :][:1]), OTHER_MARK[mark]
+    text, other = as_text(cells[np.isinf(values).argmax() :][:1]), _OTHER_MARK[mark]
     if np.isfinite(as_numbers(text, other, None)[0]):
         raise ValueError(
             f"{text[0].as_py()!r:.40} has a {_MARK_NAMES[other]}, but the file's decimal mark is a "
@@ -111,7 +111,7 @@ def read_values(cells: Column, mark: str, layout: Layout) -> Array:
 def is_missing(cell: str, missing: str | None = None) -> bool:
     """Tell whether a cell is empty, or has a word for that, such as NaN, null or `missing`."""
     word = cell.strip().lower()
-    return bool(re.fullmatch(MISSING, word)) or word == (missing or "").lower()
+    return bool(re.fullmatch(_MISSING, word)) or word == (missing or "").lower()
 
 
 def find_mark(table: Table, columns: Sequence[int]) -> str:

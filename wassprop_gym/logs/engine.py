@@ -11,9 +11,14 @@ from wassprop_gym.logs.layout import BLOCK_ROWS
 from wassprop_gym.logs.records import FIELDS, Records, Spool
 
 
-@functools.cache
 def streaming(megabytes: int) -> duckdb.DuckDBPyConnection:
-    """Return a database for queries that store nothing. It is kept, as it is slow to start."""
+    """Connect for queries that store nothing. The database is kept, as it is slow to start."""
+    connection = _kept(megabytes).cursor()
+    return connection.execute("SET streaming_buffer_size = '512KB'")  # so a sample costs little
+
+
+@functools.cache
+def _kept(megabytes: int) -> duckdb.DuckDBPyConnection:
     return _started(megabytes, "")
 
 

@@ -1,5 +1,6 @@
 """Put records in the order of time, within runs that the labels or a restarting clock set apart."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from wassprop_gym.logs.engine import query
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
 from wassprop_gym.logs.records import Mask, Records, Spool, has_any, moments, paired, same, split
 
-LATE = 3.5  # steps by which a row may be out of place, in a log whose clock also restarts
+_LATE = 3.5  # steps by which a row may be out of place, in a log whose clock also restarts
 _SORTED = "FROM records ORDER BY run, time, number"
 
 
@@ -57,16 +58,42 @@ def by_time(records: Spool, labels: Sequence[str], layout: Layout, notes: list[s
     if not backward:
         return records
     shuffled = backward > 0.4 * (ahead + backward)
-    step = 0.0 if shuffled else np.nan_to_num(usual_step(_measured(records.sample()).time))
+    step = 0.0 if shuffled else np.nan_to_num(_usual_step(_measured(records.sample()).time))
     overlap = layout.backward is None and _overlaps(records, deepest, step)
     if overlap or layout.backward == "restart":
         notes.append("An episode starts where the clock starts again (--backward).")
-        slack = 0.0 if layout.backward else LATE * step
+        slack = 0.0 if layout.backward else _LATE * step
         records = Spool(records.sizes, _restarted(records, slack))
         backward = _moves(records)[1]
     if backward:
         notes.append(f"The time goes back at {backward:,} row(s), so they are sorted (--backward).")
     return query(_SORTED, records) if backward else records
+
+
+def interleaved(topics: Sequence[Spool], names: str) -> Spool:
+    """Sort topics together by time, within runs of their clocks, or by row if they have none."""
+    merged, kinds, lows, highs = Spool(topics[0].sizes), set(), list[float](), list[float]()
+    for topic in topics:
+        times = topic.sample().time
+        timed, slack = not np.isnan(times).all(), _LATE * _usual_step(times)
+        low, high, count, runs = np.inf, -np.inf, 0, 0
+        for rows in split(topic, functools.partial(_goes_back, slack)):
+            rows.time[:] = rows.time if timed else count + np.arange(len(rows))
+            low, high = min(low, rows.time.min()), max(high, rows.time.max())
+            count, runs = count + len(rows), rows.run[-1]
+            merged.append(rows)
+        kinds.add((timed, runs))
+        lows, highs = [*lows, low], [*highs, high]
+    if len(kinds) > 1 or max(lows) > min(highs) or (not timed and np.ptp(highs) > 1):
+        raise ValueError(
+            f"{names:.200} cannot be joined: they need times on one clock, which restarts in all "
+            "or in none, or else no times and a row for each step; check --time"
+        )
+    return query("FROM records ORDER BY run, time, rowid", merged)
+
+
+def _goes_back(slack: float, rows: Records, before: Records) -> Mask:
+    return np.asarray(before.time - rows.time > slack)
 
 
 def without_repeats(records: Spool, timed: bool, notes: list[str]) -> Spool:
@@ -104,7 +131,7 @@ def _moves(records: Spool) -> tuple[int, int, int]:
     return ahead, backward, deepest[1]
 
 
-def usual_step(times: Array) -> float:
+def _usual_step(times: Array) -> float:
     steps = np.diff(times)
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else np.nan
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,12 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.logs.cells import distinct, read_values
 from wassprop_gym.logs.clock import combined
 from wassprop_gym.logs.columns import Columns, find_columns
-from wassprop_gym.logs.engine import query
-from wassprop_gym.logs.formats.sources import open_parts
-from wassprop_gym.logs.formats.table import Cells, Column, Part, Table
+from wassprop_gym.logs.formats.sources import open_parts, stored_bytes
+from wassprop_gym.logs.formats.table import Cells, Column, Part, Table, check_expansion
 from wassprop_gym.logs.layout import NONE, Layout
 from wassprop_gym.logs.marks import read_flags
 from wassprop_gym.logs.names import locate
-from wassprop_gym.logs.order import LATE, usual_step
+from wassprop_gym.logs.order import interleaved
 from wassprop_gym.logs.parts import Places, plan
 from wassprop_gym.logs.records import FIELDS, Records, Spool, has_any, latest, split
 from wassprop_gym.logs.times import TimeReader
@@ -41,6 +40,7 @@ class Contents:
         self._columns: dict[tuple[str, ...], Columns] = {}
         self.labels: list[str] = []
         self.roles: dict[str, dict[str, None]] = {r: {} for r in (*Columns._fields, "unused")}
+        self._stored, self._cells = stored_bytes(paths), 0
         with open_parts(paths, layout) as parts:
             self.names, self._sizes, recordings = plan(parts, layout, notes)
             self.halves, self._several = np.zeros(len(self.names), dtype=bool), len(parts) > 1
@@ -54,9 +54,14 @@ class Contents:
         """Yield its rows with a label in each. Where there are several, its name is the default."""
         codes: dict[str, int] = {}
         topics = [self._table(part, places, codes, len(holders) > 1) for part, places in holders]
-        name = holders[0][0].name if len(holders) == 1 else holders[0][0].path.parent.name
+        name, blocks = holders[0][0].name, topics[0]
+        if len(topics) > 1:
+            name, listed = holders[0][0].path.parent.name, ", ".join(p.name for p, _ in holders)
+            blocks = iter(interleaved([Spool(self._sizes, each) for each in topics], listed))
+            self.roles["time"] = self.roles["time"] or {"row": None}
+            self._note(f"{listed:.300} are read as topics of one recording.")
         first = label = len(self.labels)
-        for rows in topics[0] if len(topics) == 1 else self._interleaved(holders, topics):
+        for rows in blocks:
             _share_marks(rows)
             if not (known := rows.label != _UNKNOWN).all():
                 unlabelled = int((~known & has_any(rows.state)).sum()) * bool(codes)
@@ -67,36 +72,8 @@ class Contents:
         if named:
             self.labels[first:] = [f"{name}:{each}" for each in self.labels[first:]] or [name]
 
-    def _interleaved(
-        self, holders: list[tuple[Part, Places]], topics: list[Iterator[Records]]
-    ) -> Iterable[Records]:
-        """Sort the topics by time within runs of their clocks, or by row if they have none."""
-        merged, spans = Spool(self._sizes), []
-        for blocks in topics:
-            own = Spool(self._sizes, blocks)
-            slack, count, low, high = LATE * usual_step(own.sample().time), 0, np.inf, -np.inf
-            for rows in split(own, lambda a, b, slack=slack: b.time - a.time > slack):  # type: ignore[misc]
-                if np.isnan(rows.time[0]):
-                    rows.time[:] = count + np.arange(len(rows))
-                count, runs = count + len(rows), rows.run[-1]
-                low, high = min(low, rows.time.min()), max(high, rows.time.max())
-                merged.append(rows)
-            spans.append((low, high, runs, slack != slack) if count else (np.nan,) * 4)
-        lows, highs, restarts, untimed = np.transpose(spans)
-        listed = ", ".join(part.name for part, _ in holders)
-        apart = np.ptp(highs) > 1 if self.roles["time"] == {} else lows.max() > highs.min()
-        if (
-            apart
-            or np.ptp(restarts) != 0
-            or (self.roles["time"] and untimed.all() != untimed.any())
-        ):
-            raise ValueError(
-                f"{listed:.200} cannot be joined: they need times on one clock, which restarts in "
-                "all or in none, or else no times and a row for each step; check --time"
-            )
-        self._notes.append(f"{listed:.300} are read as topics of one recording.")
-        self.roles["time"] = self.roles["time"] or {"row": None}
-        return query("FROM records ORDER BY run, time, rowid", merged)
+    def _note(self, *notes: str) -> None:
+        self._notes += [note for note in notes if note not in self._notes]
 
     def _table(
         self, part: Part, places: Places, codes: dict[str, int], topic: bool
@@ -110,19 +87,22 @@ class Contents:
             clocks = [TimeReader(mark, layout.missing) for _ in columns.time]
             time = np.nan
             for block in table.read(columns.used):
+                self._cells += len(block.numbers) * len(columns.used)
+                check_expansion(self._cells, self._stored)  # of many tables together
                 rows = self._records(table, block, columns, list(places), mark, clocks)
                 for at in columns.label:
                     rows.label[:] = self._codes(block.columns[columns.used.index(at)], codes)
                 time = self._fill_times(rows, time) if clocks else time
                 yield rows
-        self._notes += [note for note in table.notes if note not in self._notes]
+        self._note(*table.notes)
 
     def _find(self, table: Table, values: list[int], layout: Layout) -> tuple[Columns, str]:
         """Episodes of one data set share their roles. Files of text may differ in their marks."""
         header = tuple(table.header)
         if table.one_episode and header in self._columns:
             return self._columns[header], "."
-        columns, mark = find_columns(table, values, layout, self._notes)
+        columns, mark = find_columns(table, values, layout, notes := list[str]())
+        self._note(*notes)
         self._columns[header], used = columns, set(columns.used)
         unused = [at for at in range(len(header)) if at not in used and header[at].strip()]
         for role, found in (columns._asdict() | {"unused": unused}).items():

@@ -8,7 +8,7 @@ import lzma
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import pyarrow as pa
@@ -27,47 +27,52 @@ COMPRESSED = tuple(STREAMS)
 
 
 class Inflater:
-    """Unpacks streams until they come to more than a file of `size` bytes may hold."""
+    """Unpacks data until they come to more than a file of `size` bytes may hold."""
 
     def __init__(self, size: int) -> None:
         self._size, self._total = size, 0
 
+    def count(self, unpacked: int) -> None:
+        self._total += unpacked
+        check_expansion(self._total, self._size)
+
     def pieces(self, stream: IO[bytes], head: bytes) -> Iterator[bytes]:
         opened = next(read for magic, read in STREAMS.items() if head.startswith(magic))(stream)
         while piece := opened.read(1 << 18):
-            self._total += len(piece)
-            check_expansion(self._total, self._size)
+            self.count(len(piece))
             yield piece
 
     def __call__(self, data: bytes) -> bytes:
         """Return a chunk or a message of a bag, unpacked if it is packed."""
-        return (
-            b"".join(self.pieces(io.BytesIO(data), data)) if data.startswith(COMPRESSED) else data
-        )
+        packed = data.startswith(COMPRESSED)
+        return b"".join(self.pieces(io.BytesIO(data), data)) if packed else data
 
 
 def is_packed(head: bytes) -> bool:
     return head.startswith((*ZIP, *COMPRESSED)) or head.startswith((b"ustar\0", b"ustar  \0"), 257)
 
 
-def unpack(path: Path, head: bytes, size: int, folder: Path) -> None:
-    """Put the contents into `folder`. The limit is set by `size`, that of the outermost file."""
+def unpack(path: Path, head: bytes, inflater: Inflater, folder: Path) -> None:
     with blaming_damage("archive"), path.open("rb") as stream:
         if head.startswith(COMPRESSED):
             with (folder / path.stem).open("wb") as plain:
-                plain.writelines(Inflater(size).pieces(stream, head))
+                plain.writelines(inflater.pieces(stream, head))
         elif head.startswith(ZIP):
             with zipfile.ZipFile(stream) as archive:
                 if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
                     raise RefusalError("the log is a workbook; save the sheet as CSV")
                 if any(member.flag_bits & 1 for member in archive.infolist()):
                     raise RefusalError("the archive has a password; unpack it")
-                check_expansion(sum(member.file_size for member in archive.infolist()), size)
+                inflater.count(sum(member.file_size for member in archive.infolist()))
                 archive.extractall(folder)
         else:
             with tarfile.open(fileobj=stream, mode="r:") as tar:
-                members = [member for member in tar if not member.isdir()]
-                for link in (member for member in members if not member.isfile()):
-                    raise RefusalError(f"{link.name!r:.80} is a link, which is never followed")
-                check_expansion(sum(member.size for member in members), size)
+                members = [member for member in tar if member.isfile()]
+                names = {PurePosixPath(member.name).name for member in members}
+                for link in tar:  # one to a file in the archive adds nothing
+                    if not (
+                        link.isfile() or link.isdir() or PurePosixPath(link.linkname).name in names
+                    ):
+                        raise RefusalError(f"{link.name!r:.80} is a link, which is never followed")
+                inflater.count(sum(member.size for member in members))
                 tar.extractall(folder, members, filter="data")

@@ -31,9 +31,9 @@ _DIALECT: dict[str, Any] = {
     **{"max_line_size": _LONGEST_LINE, "buffer_size": 2 * _LONGEST_LINE},
 }
 _USUAL_ROW = """
-ltrim(coalesce({values})) BETWEEN '+' AND ':' AND c0 NOT LIKE '#%'
-AND row_number() OVER () > {early} AND c{last} IS NOT NULL
-AND coalesce(c{extra}, '') = '' AND coalesce(c{more}, '') = ''
+ltrim(coalesce({})) BETWEEN '+' AND ':' AND c0 NOT LIKE '#%'
+AND row_number() OVER () > {} AND c{} IS NOT NULL
+AND coalesce(c{}, '') = '' AND coalesce(c{}, '') = ''
 """
 _TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average):?\s*", re.IGNORECASE)
 
@@ -63,28 +63,10 @@ class DelimitedTable(Table):
             self.notes.append("The log is not UTF-8, and is read as Windows-1252 (--encoding).")
 
     def read(self, columns: Sequence[int]) -> Iterator[Cells]:
-        """A row that does not look like data comes with all its cells, and is judged on its own."""
         self._plain = self._plain or self._rewrite()
-        width, start, first = self._width, self._header.line + 1, self._values[0]
-        usual = _USUAL_ROW.format(
-            values=", ".join(f"nullif(c{at}, '')" for at in self._values),
-            **{"early": _UNIT_LINES, "last": width - 1, "extra": width, "more": width + 1},
-        )
-        heading = duckdb.ConstantExpression(self._header.names[first].strip())
-        again = duckdb.SQLExpression(f"coalesce(c{first}, '')") == heading
-        names = [f"c{at}" for at in range(width + 2)]
-        odd = duckdb.CaseExpression(
-            duckdb.SQLExpression(usual) & ~again, duckdb.SQLExpression("NULL")
-        )
-        chosen = [duckdb.SQLExpression(f"nullif(c{at}, '')") for at in columns]
-        begun = ended = False
-        with streaming(16 + width // 32 * 16).cursor() as database, blaming_damage("text"):
-            kinds, delimiter = dict.fromkeys(names, "VARCHAR"), self._header.delimiter
-            rows = database.read_csv(self._plain, columns=kinds, sep=delimiter, **_DIALECT)
-            rows = rows.select(
-                *chosen, odd.otherwise(duckdb.SQLExpression(f"[{', '.join(names)}]"))
-            )
-            for batch in rows.to_arrow_reader(BLOCK_ROWS):
+        start, begun, ended = self._header.line + 1, False, False
+        with streaming(16 + self._width // 32 * 16) as database, blaming_damage("text"):
+            for batch in self._select(database, columns).to_arrow_reader(BLOCK_ROWS):
                 *cells, whole = batch.columns
                 kept, places = np.array(whole.is_null()), np.flatnonzero(whole.is_valid())
                 for at, row in zip(places.tolist(), whole.drop_null().to_pylist(), strict=True):
@@ -98,6 +80,18 @@ class DelimitedTable(Table):
         if not ended:
             raise _unclosed(start - 1)
 
+    def _select(self, database: duckdb.DuckDBPyConnection, columns: Sequence[int]) -> Any:
+        """Select these columns, and all the cells of a row that does not look like data."""
+        sql, width, first = duckdb.SQLExpression, self._width, self._values[0]
+        values = ", ".join(f"nullif(c{at}, '')" for at in self._values)
+        usual = sql(_USUAL_ROW.format(values, _UNIT_LINES, width - 1, width, width + 1))
+        heading = duckdb.ConstantExpression(self._header.names[first].strip())
+        usual &= sql(f"coalesce(c{first}, '')") != heading
+        kinds = {f"c{at}": "VARCHAR" for at in range(width + 2)}
+        odd = duckdb.CaseExpression(usual, sql("NULL")).otherwise(sql(f"[{', '.join(kinds)}]"))
+        rows = database.read_csv(self._plain, columns=kinds, sep=self._header.delimiter, **_DIALECT)
+        return rows.select(*(sql(f"nullif(c{at}, '')") for at in columns), odd)
+
     def _rewrite(self) -> str:
         """Write the rows as UTF-8, with a cell in every line, since DuckDB skips empty ones."""
         tail, count, self._last = "", self._header.line, 0
@@ -105,22 +99,23 @@ class DelimitedTable(Table):
         with open_text(self._path, self._layout.encoding) as text, open(descriptor, "wb") as plain:
             for _ in range(count):
                 text.readline()
-            while chunk := (text.read(_LONGEST_LINE // 8) + text.readline(_LONGEST_LINE)).rstrip(
-                "\0\x1a"
-            ):
+            while chunk := text.read(_LONGEST_LINE // 8) + text.readline(_LONGEST_LINE):
+                chunk = chunk.rstrip("\0\x1a")
                 if self._header.delimiter == " ":
                     chunk = "\n".join(" ".join(line.split()) for line in chunk.split("\n"))
+                if '"' in chunk:  # DuckDB sees a quotation mark after one space at most
+                    chunk = re.sub(r'(?<! )  +"', ' "', chunk)
                 data = chunk.encode()
                 ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
                 blank = (np.diff(ends, prepend=-1) == 1).any()
                 plain.write(re.sub(rb"(?m)^\n", b'""\n', data) if blank else data)
                 count += len(ends)
                 if filled := len(chunk.rstrip(f'\n\t "{self._header.delimiter}')):
-                    tail, self._last = chunk, count + 1 - chunk.count("\n", filled)
+                    tail = tail[-_LONGEST_LINE // 64 :] + "\n" * bool(tail) + chunk[:filled]
+                    tail += chunk[filled:].partition("\n")[0]
+                    self._last = count + 1 - chunk.count("\n", filled)
             plain.write(f"\n{_END}\n".encode())
-        lines = tail.rsplit("\n", count + 1 - self._last + _LAST_ROWS)[
-            : -(count + 1 - self._last) or None
-        ]
+        lines = tail.rsplit("\n", _LAST_ROWS)
         rows = [split(line, self._header.delimiter) for line in lines[-_LAST_ROWS:]]
         self._check_end([row + [""] * (self._width - len(row)) for row in rows], self._last > count)
         return name

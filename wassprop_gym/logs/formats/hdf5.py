@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,33 +27,28 @@ def episodes(path: Path, size: int) -> list[Part]:
         if match := _EPISODE.fullmatch(name):
             groups[int(match[2]), match[1]] = None
 
-    with blaming_damage(_KIND), _open(path) as file:
-        _visit(file, visit)
-    unique, total = len({number for number, _ in groups}) == len(groups), dict[str, int]()
-    return [
-        Part(
-            str(number) if unique else group,
-            path,
-            functools.partial(_table, path, group, size, total),
-        )
-        for number, group in sorted(groups)
-    ] or [Part("", path, functools.partial(_table, path, "/", size, total))]
-
-
-def _table(path: Path, group: str, size: int, rows: dict[str, int]) -> ArrayTable:
-    """`rows` gathers the lengths of the episodes, which count toward one limit."""
     with blaming_damage(_KIND):
-        table = ArrayTable(found := list(arrays(path, group, size)), size, _KIND)
-    rows[group] = max((array.shape[0] for array in found if array.shape), default=0)
-    if rows[group] > size // 1000:
-        check_expansion(8 * sum(rows.values()), size)
+        _visit(file := open_file(path), visit)
+    unique = len({number for number, _ in groups}) == len(groups)
+    names = {group: str(number) if unique else group for number, group in sorted(groups)}
+    source = file if len(groups) > 1 else path  # a folder may have more files than can be open
+    return [
+        Part(name, path, functools.partial(_table, source, group, size))
+        for group, name in (names or {"/": ""}).items()
+    ]
+
+
+def _table(source: h5py.File | Path, group: str, size: int) -> ArrayTable:
+    with blaming_damage(_KIND):
+        file = open_file(source) if isinstance(source, Path) else source
+        table = ArrayTable(arrays(file[group], size), size, _KIND)
     table.one_episode = group != "/"
     return table
 
 
-def arrays(path: Path, name: str, size: int) -> Iterator[Stored]:
+def arrays(group: h5py.Group, size: int) -> Iterator[Stored]:
     """Yield the arrays under a group, unless any of them lies in another file."""
-    group, names = _open(path)[name], list[str]()
+    names: list[str] = []
     _visit(group, names.append)
     for each in names:
         if isinstance(data := group[each], h5py.Dataset):
@@ -64,7 +59,7 @@ def arrays(path: Path, name: str, size: int) -> Iterator[Stored]:
             yield sliced(each, data)
 
 
-def _open(path: Path) -> h5py.File:
+def open_file(path: Path) -> h5py.File:
     """Keep the library from remembering every group that it has seen."""
     file = h5py.File(path, "r", locking=False)
     config = file.id.get_mdc_config()
@@ -74,7 +69,7 @@ def _open(path: Path) -> h5py.File:
     return file
 
 
-def _visit(group: h5py.Group, take: Any) -> None:
+def _visit(group: h5py.Group, take: Callable[[str], None]) -> None:
     def visit(name: bytes, link: Any) -> bytes | None:
         if link.type == h5py.h5l.TYPE_HARD:
             take(name.decode())

@@ -45,7 +45,8 @@ class _Topic:
         self, value: Any, route: Route, indices: Route, names: list[str], values: dict[Route, Any]
     ) -> None:
         if isinstance(value, list | np.ndarray):
-            entries = list(value if len(value) <= _LONGEST_LIST else ())
+            entries = value[: 0 if len(value) > _LONGEST_LIST else None]
+            entries = entries if isinstance(entries, list) else entries.tolist()
             keys: Sequence[Any] = _own_names(entries)
             if not keys and len(names) == len(entries) and route[-1:] and route[-1] not in _UNNAMED:
                 keys, names = names, []
@@ -149,6 +150,6 @@ def _unnamed_list(route: Route, topic: _Topic) -> Route | None:
 
 
 def _column(cells: Sequence[Any]) -> Column:
-    if all(issubclass(kind, int | float | np.number | np.bool_) for kind in set(map(type, cells))):
+    if all(issubclass(kind, int | float) for kind in set(map(type, cells))):
         return np.array(cells, dtype=float)
     return pa.array([None if cell != cell else str(cell) for cell in cells], pa.string())

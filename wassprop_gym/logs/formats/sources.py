@@ -16,6 +16,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MOST_LAYERS = 3
 _MOST_OPEN = 16  # tables
 _BAGS = (b"#ROSBAG", b"SQLite format 3", b"\x89MCAP")
+_BAG_FILE = re.compile(r"""(?m)^ *- +['"]?(?!path:)(.+\.(?:db3|mcap)(?:\.zstd)?)['"]? *$""")
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
     **dict.fromkeys(
@@ -47,12 +48,15 @@ def open_parts(paths: Sequence[Path], layout: Layout) -> Iterator[list[Part]]:
         return opened
 
     with tempfile.TemporaryDirectory() as scratch:
+        finder = _Finder(layout, scratch, stored_bytes(paths))
         given = {path.resolve(): path for path in paths}.values()
-        found = [part for path in given for part in _Finder(layout, scratch).parts(path, None, 0)]
-        if not found:
+        if not (found := _named([part for path in given for part in finder.parts(path, 0)])):
             raise ValueError("the folder or archive holds no log; give the name of a file")
-        found = _named(found)
         yield [part._replace(table=functools.partial(table, part)) for part in found]
+
+
+def stored_bytes(paths: Sequence[Path]) -> int:
+    return sum(file.stat().st_size for path in paths for file in log_files(path))
 
 
 def log_files(path: Path) -> list[Path]:
@@ -70,17 +74,14 @@ def _inside(folder: Path) -> list[Path]:
 
 def _named(parts: list[Part]) -> list[Part]:
     """Name a file's table by the file, and by its folder if others have that name."""
-    stems = [path.name.partition(".")[0] for path in dict.fromkeys(part.path for part in parts)]
+    stems = [path.stem for path in dict.fromkeys(part.path for part in parts)]
     unique = len(set(stems)) == len(stems)
-    # ulog2csv writes LOG_TOPIC_0.csv.
-    topics = (
-        all(re.search(r"_\d$", s) for s in stems)
-        and len({s.rstrip("_0123456789") for s in stems}) > 1
-    )
-    prefix = len(re.sub(r"[^_]*$", "", os.path.commonprefix(stems))) * topics  # noqa: RUF071
+    kinds = {stem.rstrip("_0123456789") for stem in stems}
+    topics = len(kinds) > 1 and all(re.search(r"_\d$", stem) for stem in stems)  # LOG_TOPIC_0.csv
+    prefix = (os.path.commonprefix(stems).rfind("_") + 1) * topics  # noqa: RUF071
 
     def name(part: Part) -> str:
-        stem = part.path.name.partition(".")[0][prefix:].removesuffix("_0" * topics)
+        stem = part.path.stem[prefix:].removesuffix("_0" * topics)
         stem = stem if unique else f"{part.path.parent.name}/{stem}".removesuffix("/part-0")
         return "/".join(filter(None, [stem * (len(stems) > 1 or not part.name), part.name]))
 
@@ -88,55 +89,49 @@ def _named(parts: list[Part]) -> list[Part]:
 
 
 class _Finder:
-    def __init__(self, layout: Layout, scratch: str) -> None:
-        self._layout, self._scratch = layout, scratch
+    """Walks through folders and archives. `size`, that of all the given files, sets the limits."""
 
-    def parts(self, path: Path, size: int | None, layers: int) -> Iterator[Part]:
-        """Walk through folders and archives. `size` is that of the outermost file."""
+    def __init__(self, layout: Layout, scratch: str, size: int) -> None:
+        self._layout, self._scratch, self._size = layout, scratch, size
+        self._layers = [archives.Inflater(size) for _ in range(_MOST_LAYERS)]
+
+    def parts(self, path: Path, layer: int) -> list[Part]:
         if path.is_dir():
-            if (path / "metadata.yaml").is_file() and (files := _bag_files(path)):
-                yield self._bag(path, files, size)
-            else:
-                yield from (
-                    part for each in _inside(path) for part in self.parts(each, size, layers)
-                )
-            return
-        if path.exists() and not path.is_file():
+            if any(map(Path.exists, files := _bag_files(path))):
+                return [self._bag(path, [self._unpacked(file, layer) for file in files])]
+            return [part for each in _inside(path) for part in self.parts(each, layer)]
+        if not path.is_file():
             raise ValueError("this is a pipe or a device; give the name of a file")
-        head, size = _head(path), size or path.stat().st_size
-        if not archives.is_packed(head) or _holds_arrays(path, head):
-            yield from self._tables(path, head, size)
-        elif layers == _MOST_LAYERS:
+        unpacked = self._unpacked(path, layer)
+        return self._tables(path) if unpacked == path else self.parts(unpacked, layer + 1)
+
+    def _unpacked(self, path: Path, layer: int) -> Path:
+        """Return the file or the folder that a file holds, or else that file."""
+        head = _head(path)
+        npz = head.startswith(archives.ZIP) and numpy_files.array_names(path)
+        if npz or not archives.is_packed(head):
+            return path
+        if layer == _MOST_LAYERS:
             raise ValueError(f"the log is packed more than {_MOST_LAYERS} times over; unpack it")
-        else:
-            folder = self._unpacked(path, size)
-            stream = head.startswith(archives.COMPRESSED)
-            yield from self.parts(folder / path.stem if stream else folder, size, layers + 1)
+        folder = Path(tempfile.mkdtemp(dir=self._scratch), path.resolve().parent.name)
+        folder.mkdir(exist_ok=True)
+        archives.unpack(path, head, self._layers[layer], folder)
+        return folder / path.stem if head.startswith(archives.COMPRESSED) else folder
 
-    def _unpacked(self, path: Path, size: int) -> Path:
-        (folder := Path(tempfile.mkdtemp(dir=self._scratch), path.parent.name or ".")).mkdir(
-            exist_ok=True
-        )
-        archives.unpack(path, _head(path), size, folder)
-        return folder
-
-    def _bag(self, path: Path, files: list[Path], size: int | None) -> Part:
+    def _bag(self, path: Path, files: list[Path]) -> Part:
         require("rosbags", "ros")
+        require("mcap", "ros")
         from wassprop_gym.logs.formats.bags import open_bag
 
-        size = size or sum(each.stat().st_size for each in files)
-        plain = [
-            self._unpacked(each, size) / each.stem if archives.is_packed(_head(each)) else each
-            for each in files
-        ]
-        return Part("", path, functools.partial(open_bag, plain, size))
+        return Part("", path, functools.partial(open_bag, files, self._size))
 
-    def _tables(self, path: Path, head: bytes, size: int) -> list[Part]:
+    def _tables(self, path: Path) -> list[Part]:
+        head, size = _head(path), self._size
         for magic, kind in _FOREIGN.items():
             if head.startswith(magic):
                 raise ValueError(f"{path.name} is {kind}")
         if head.startswith(_BAGS):
-            return [self._bag(path, [path], size)]
+            return [self._bag(path, [path])]
         if head.startswith(b"ULog\x01"):
             return ulog.topics(path, size)
         opener: Callable[[], Table]
@@ -161,15 +156,8 @@ def _head(path: Path) -> bytes:
         return stream.read(4096 + len(_HDF5))
 
 
-def _holds_arrays(path: Path, head: bytes) -> bool:
-    """Tell NumPy's NPZ from other zip archives."""
-    return head.startswith(archives.ZIP) and bool(numpy_files.array_names(path))
-
-
 def _bag_files(folder: Path) -> list[Path]:
     """Return the files of a ROS 2 bag, as its metadata list them."""
-    listing = (folder / "metadata.yaml").read_text("utf-8", "replace")
-    names = re.findall(
-        r"^ *- +['\"]?(?!path:)(.+\.(?:db3|mcap)(?:\.zstd)?)['\"]? *$", listing, re.M
-    )
-    return [folder / Path(name).name for name in names]
+    metadata = folder / "metadata.yaml"
+    listing = metadata.read_text("utf-8", "replace") if metadata.is_file() else ""
+    return [folder / Path(name).name for name in _BAG_FILE.findall(listing)]
