@@ -224,6 +224,6 @@ def test_later_training_changes_neither_the_copy_nor_its_check():
         (gym.wrappers.NormalizeObservation, "observation=function"),
     ],
 )
-def test_a_wrapper_between_the_model_and_the_monitor_is_warned_of(wrap, mend):
-    with pytest.warns(UserWarning, match=f"the copy leaves that out.*{mend}"):
+def test_a_wrapper_between_the_model_and_the_monitor_is_refused(wrap, mend):
+    with pytest.raises(ValueError, match=f"the copy leaves that out.*{mend}"):
         deterministic_policy(untrained(PPO, wrap(gym.make("Pendulum-v1"))))

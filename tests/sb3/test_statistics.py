@@ -15,8 +15,6 @@ from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.tracing import trace
 from wassprop_gym.sb3 import deterministic_policy
 
-pytestmark = pytest.mark.filterwarnings("error:model:UserWarning")
-
 SMALL = {
     PPO: {"n_steps": 32, "batch_size": 32, "n_epochs": 1},
     SAC: {"buffer_size": 32, "learning_starts": 30},
@@ -47,14 +45,14 @@ def test_statistics_come_from_the_model_or_a_file_and_their_loss_is_noticed(algo
     ):
         np.testing.assert_allclose(evaluate(trace(act, 4), STATES), expected, atol=1e-5)
     for env in (None, navigation(), VecNormalize(navigation())):
-        with pytest.warns(UserWarning, match="pass normalizer= the file"):
+        with pytest.raises(ValueError, match="pass normalizer= the file"):
             deterministic_policy(algorithm.load(tmp_path / "model", env))
     raw = loaded.predict(STATES[0], deterministic=True)[0]
     assert deterministic_policy(loaded, normalizer=False)(STATES[0]) == pytest.approx(raw, abs=1e-5)
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
-def test_a_model_that_saw_raw_observations_gets_no_warning(algorithm, tmp_path):
+def test_a_model_that_saw_raw_observations_is_taken(algorithm, tmp_path):
     trained(algorithm, navigation()).save(tmp_path / "model")
     assert deterministic_policy(algorithm.load(tmp_path / "model"))(STATES[0]).shape == (2,)
 

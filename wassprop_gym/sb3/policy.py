@@ -16,12 +16,10 @@ from wassprop_gym.dynamics.tracing import Original, TracingError, trace
 from wassprop_gym.dynamics.tracing.arrays import as_traced, is_traced, lift, lower
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.sb3.actor import Actor, Layout
+from wassprop_gym.sb3.layers import refuse_wrappers
 from wassprop_gym.sb3.statistics import Statistics, read_statistics
-from wassprop_gym.sb3.training import (
-    warn_of_blank_statistics,
-    warn_of_lost_statistics,
-    warn_of_wrappers,
-)
+from wassprop_gym.sb3.training import refuse_blank_statistics, refuse_lost_statistics
+from wassprop_gym.wrappers.layers import Covers, read_covers
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _SIZES = (0.1, 1.0, 1.0, 3.0, 10.0, 100.0, 1e4)  # of the observations that a new copy is tried on
@@ -82,7 +80,11 @@ def _checked_network(model: Any, actor: Actor) -> Original:
 
 
 def deterministic_policy(
-    model: Any, observation: Callable[[Any], Any] | None = None, *, normalizer: Any = None
+    model: Any,
+    observation: Callable[[Any], Any] | None = None,
+    *,
+    normalizer: Any = None,
+    covers: Covers = (),
 ) -> Callable[[Any], Any]:
     """Return a trained model's deterministic action as a function of the state.
 
@@ -93,6 +95,8 @@ def deterministic_policy(
     default they are the same. For a `MultiInputPolicy` it returns a dict, or the entries joined in
     the space's order. `normalizer` is the `VecNormalize` that the model was trained with, or the
     file that its `save` wrote, or False for none; by default the one that the model still has.
+    A wrapper of the model's environment that changes observations needs `observation`, and one that
+    changes actions is refused, unless `covers` names it as accounted for.
 
     The result is a float64 copy of the weights as they are now, and later training does not change
     it. Box actions are clipped or rescaled as in `model.predict`. Action masks are not applied.
@@ -109,13 +113,14 @@ def deterministic_policy(
         actor = Actor(policy)
         network = _checked_network(model, actor)
     if policy is not model:
-        warn_of_wrappers(model, observation is not None)
+        normalizes = normalizer is not False
+        refuse_wrappers(model.get_env(), read_covers(covers), observation is not None, normalizes)
         if normalizer is None:
             normalizer = model.get_vec_normalize_env()
             if normalizer is None:
-                warn_of_lost_statistics(model, actor.layout)
+                refuse_lost_statistics(model, actor.layout)
             else:
-                warn_of_blank_statistics(model, normalizer)
+                refuse_blank_statistics(model, normalizer)
     statistics = read_statistics(normalizer, actor.layout)
     is_scalar = isinstance(actor.actions, spaces.Discrete)
     return PolicyCopy(observation, actor.layout, statistics, network, is_scalar)

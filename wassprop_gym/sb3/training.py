@@ -1,16 +1,11 @@
-"""Warn of what stood between a model and its environment in training, and is not in its copy."""
+"""Refuse a model that has lost the statistics by which its observations were normalised."""
 
-import itertools
-import warnings
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from wassprop_gym.sb3.actor import Layout
-from wassprop_gym.wrappers.effects import Effect, effects_of
-from wassprop_gym.wrappers.layers import layers
-from wassprop_gym.wrappers.single import SafetyMonitor
 
 _ONE_STEP = 0.3  # of an observation's size: a larger change is not taken for one step
 
@@ -36,41 +31,21 @@ def _may_have_been_normalized(model: Any, layout: Layout) -> bool:
     return False
 
 
-def warn_of_lost_statistics(model: Any, layout: Layout) -> None:
+def refuse_lost_statistics(model: Any, layout: Layout) -> None:
     if _may_have_been_normalized(model, layout):
-        warnings.warn(
+        raise ValueError(
             "model may have been trained under VecNormalize, whose statistics are not saved with "
-            "it, and its copy reads raw observations; pass normalizer= the file that "
-            "VecNormalize.save wrote, or normalizer=False if it was trained on raw observations",
-            stacklevel=3,
+            "it, and its copy would read raw observations; pass normalizer= the file that "
+            "VecNormalize.save wrote, or normalizer=False if it was trained on raw observations"
         )
 
 
-def warn_of_blank_statistics(model: Any, normalizer: Any) -> None:
+def refuse_blank_statistics(model: Any, normalizer: Any) -> None:
     """A loaded model that was given a new `VecNormalize` has lost its statistics too."""
     moments = getattr(normalizer, "obs_rms", {})
     counts = [each.count for each in (moments.values() if isinstance(moments, dict) else [moments])]
     if normalizer.norm_obs and model.num_timesteps and max(counts, default=1) < 1:
-        warnings.warn(
+        raise ValueError(
             "model has been trained, but its VecNormalize has seen no observation; pass "
-            "normalizer= the file that VecNormalize.save wrote after training",
-            stacklevel=3,
+            "normalizer= the file that VecNormalize.save wrote after training"
         )
-
-
-def warn_of_wrappers(model: Any, has_observation: bool) -> None:
-    """Look at the Gymnasium wrappers outside the monitor, if the model's environment is at hand."""
-    vector = model.get_env()
-    mends = {Effect.ACTION: "apply the same change to the copy's result"}
-    if not has_observation:
-        mends[Effect.OBSERVATION] = "pass observation=function, which makes the same change"
-    for env in [] if vector is None else vars(vector.unwrapped).get("envs", [])[:1]:
-        stack = list(layers(env))[:-1]
-        for layer in itertools.takewhile(lambda each: not isinstance(each, SafetyMonitor), stack):
-            for effect in effects_of(layer) & mends.keys():
-                warnings.warn(
-                    f"model's environment is wrapped in {type(layer).__name__}, which "
-                    f"{effect.value}, and the copy leaves that out; unless the system describes "
-                    f"the environment with that wrapper on, {mends[effect]}",
-                    stacklevel=3,
-                )
