@@ -115,6 +115,8 @@ def sweep(
         )
     resumed = f" ({result.resumed} taken from the journal)" if result.resumed else ""
     say(f"{loaded.name}: {result.holds.sum()} of {result.holds.size} points hold{resumed}.")
+    if result.outdated:
+        say(f"The journal's {result.outdated} points came from other code, and were not used.")
     if result.estimated:
         say(ESTIMATE_NOTE)
     say(f"Wrote {table}")

@@ -1,11 +1,15 @@
 """The record of a sweep's finished points, from which a killed sweep goes on.
 
-It is JSON, one line at a time: a heading that names the problem, then one line per point, and a
-closing line each time a sweep ends. Only the process that holds the lock writes, never a worker.
+It is JSON, one line at a time: a heading that names the problem and the code, then one line per
+point, and a closing line each time a sweep ends. Only the process that holds the lock writes.
 """
 
 import contextlib
+import functools
+import hashlib
+import importlib.metadata
 import json
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -59,8 +63,18 @@ def _read_outcome(line: bytes) -> Outcome:
     return validate(Outcome, content)
 
 
-def _read_fingerprint(heading: bytes, path: Path) -> object:
-    """Return what a heading of any version up to ours names, or None if it is no heading."""
+@functools.cache
+def _code() -> str:
+    """Hash the package's source, and the releases of the libraries that compute its bounds."""
+    releases = [importlib.metadata.version(name) for name in ("numba", "numpy", "scipy")]
+    digest = hashlib.sha256(" ".join(releases).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _read_heading(heading: bytes, path: Path) -> dict[str, Any] | None:
+    """Return a heading of any version up to ours, or None if it is no heading."""
     try:
         content = parse_json(heading.decode())
     except ValueError:
@@ -69,7 +83,7 @@ def _read_fingerprint(heading: bytes, path: Path) -> object:
         return None
     with located(path):
         check_version(content, VERSION)
-    return content.get("fingerprint") if heading.endswith(b"\n") else None
+    return content if heading.endswith(b"\n") else None
 
 
 def _lines(stream: IO[bytes]) -> Iterator[bytes]:
@@ -77,10 +91,14 @@ def _lines(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 class Journal:
-    """Finished points by their coordinates. Without a stream they are kept in memory only."""
+    """Finished points by their coordinates. Without a stream they are kept in memory only.
+
+    `outdated` has the points that other code had written, which prove nothing now.
+    """
 
     def __init__(self, stream: IO[bytes] | None = None) -> None:
         self.outcomes: dict[Point, Outcome] = {}
+        self.outdated: dict[Point, Outcome] = {}
         self._stream = stream
 
     def _write(self, line: bytes) -> None:
@@ -122,9 +140,14 @@ def _refuse_to_discard(stream: IO[bytes], heading: bytes, path: Path) -> None:
 
 @contextlib.contextmanager
 def open_journal(path: Path, fingerprint: str, restart: bool) -> Iterator[Journal]:
-    """Lock the journal of the problem with this fingerprint, and go on where it stops."""
+    """Lock the journal of the problem with this fingerprint, and go on where it stops.
+
+    One from other code may rest on a bound that has since been mended. It is copied aside.
+    """
     require_writable(path)
-    heading = _line({"format": _KIND, "version": VERSION, "fingerprint": fingerprint})
+    heading = _line(
+        {"format": _KIND, "version": VERSION, "fingerprint": fingerprint, "code": _code()}
+    )
     lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
     try:
         lock.acquire()  # The system frees it when the process dies.
@@ -137,10 +160,18 @@ def open_journal(path: Path, fingerprint: str, restart: bool) -> Iterator[Journa
         stream = stack.enter_context(open(path, "a+b"))
         stream.seek(0)
         journal, found = Journal(stream), stream.readline(_LONGEST_LINE)
-        if not restart and _read_fingerprint(found, path) == fingerprint:
+        named = None if restart else _read_heading(found, path)
+        if named is not None and (named.get("code"), named.get("fingerprint")) == (
+            _code(),
+            fingerprint,
+        ):
             journal._resume(stream)
         else:
-            if not restart:
+            if named is not None and named.get("code") != _code():
+                shutil.copyfile(path, f"{path}.old")
+                journal._resume(stream)
+                journal.outdated, journal.outcomes = journal.outcomes, {}
+            elif not restart:
                 _refuse_to_discard(stream, found, path)
             stream.truncate(0)
             journal._write(heading)

@@ -109,10 +109,7 @@ def _describe_start(start: Start, dim: int) -> dict[str, Any]:
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
-    """Return what a `ProblemTable` reads.
-
-    Sweep journals hold a hash of this. So keep the order, and write a new key only if it is used.
-    """
+    """Return what a `ProblemTable` reads. An optional key is written only if it is used."""
     options, system = problem.options, problem.system
     method = {key: options[key] for key in ("locations", "components", "cells")}
     optional = describe_dynamics(system) | {"angles": system.angles}

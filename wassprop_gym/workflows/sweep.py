@@ -34,8 +34,6 @@ from wassprop_gym.workflows.workers import run_locally, run_on_cluster
 RADII = ("initial_radius", "noise_radius")
 _RESULTS = tuple(key for key in Outcome.model_fields if key != "point")
 _COLUMNS = (*(key for key in _RESULTS if key != "bound"), "noise_estimated", "bound", "estimated")
-# Every fingerprint begins with the release that defined it, so that its journals still resume.
-_FINGERPRINT_OF = "0.1.0"
 _CHECKED_POINTS = 32
 
 
@@ -44,7 +42,8 @@ class Sweep:
     """A result for each point of a grid, in arrays with one axis for each entry of `axes`.
 
     `coordinates` tells which coordinate of the state each axis moves, with None for a radius.
-    `resumed` counts the points that were taken from the journal. Nothing is claimed between points.
+    `resumed` counts the points that were taken from the journal, and `outdated` those that other
+    code had written there, and that were dropped. Nothing is claimed between points.
     `estimated` says that the model or the noise radius was fitted.
     """
 
@@ -53,6 +52,7 @@ class Sweep:
     coordinates: tuple[int | None, ...]
     noise_estimated: bool
     resumed: int
+    outdated: int
     holds: NDArray[np.bool_]
     risk: Array
     reach_probability: Array
@@ -132,9 +132,9 @@ def _read_axes(vary: Mapping[str, ArrayLike], names: Sequence[str]) -> dict[str,
 
 
 def _fingerprint(problem: Problem, varied: Mapping[str, int | None]) -> str:
-    """Hash all that a point's result depends on. The grid is left out, so it can be refined."""
+    """Hash the inputs of a point's result. The grid is left out, so it can be refined."""
     meaning = [name if index is None else index for name, index in varied.items()]
-    content = [_FINGERPRINT_OF, meaning, describe_problem(problem)]
+    content = [meaning, describe_problem(problem)]
     return hashlib.sha256(json.dumps(spell(content)).encode()).hexdigest()
 
 
@@ -221,7 +221,15 @@ def sweep(
             key: np.reshape([getattr(journal.outcomes[point], key) for point in points], shape)
             for key in _RESULTS
         }
-        result = Sweep(problem, axes, tuple(varied.values()), noise_estimated, resumed, **results)
+        result = Sweep(
+            problem,
+            axes,
+            tuple(varied.values()),
+            noise_estimated,
+            resumed,
+            len(journal.outdated),
+            **results,
+        )
         if table is not None:
             _write_table(result, Path(table))
     return result
