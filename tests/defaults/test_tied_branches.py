@@ -55,6 +55,11 @@ def test_certify_holds_both_branches_of_a_state(name, method):
     assert wp.certify(system, at(clear), SPEC, 1, method=method).certified
 
 
+def test_a_comparison_whose_constants_fold_to_a_whole_number():
+    for condition in (lambda u: u - 0.9 >= 0.1, lambda u: u - 0.1 == 0.9):
+        assert jumping(condition).error_at([0], [[1], [0]]).ravel().tolist() == [5, 0]
+
+
 def test_a_harmless_tie_is_certified_and_a_stored_system_pays_it_once(tmp_path):
     system = jumping(TIES["quotient"][0], 0.1)
     assert wp.certify(system, at(0), SPEC, 1, actions=[[0.27]]).certified

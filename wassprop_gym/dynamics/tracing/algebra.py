@@ -228,14 +228,16 @@ def is_short(constant: float) -> bool:
 
 
 def difference(a: Number, b: Number) -> Number:
-    """Return the margin of a comparison. A constant that was rounded never looks exact.
+    """Return the margin of a comparison, in a form that shows whether it was rounded.
 
-    In `u - 0.9 >= 0.1` the constants add up to 1, yet it is false at `u = 1`.
+    In `u - 0.9 >= 0.1` the constants add up to 1, yet it is false at `u = 1`. Such a margin is
+    scaled by a number that is not short, which keeps its sign.
     """
     margin, constants = subtract(a, b), (constant_of(a), constant_of(b))
     rounded = all(constants) and not all(map(is_short, constants))
-    if rounded and isinstance(margin, Form) and margin.constant and is_short(margin.constant):
-        margin.constant *= 1 + ROUNDING / 4
+    if rounded and isinstance(margin, Form) and margin.constant:
+        looks_exact = all(map(is_short, (margin.constant, *margin.terms.values())))
+        return scale(1 + 2.0**-20, margin) if looks_exact else margin
     return margin
 
 
