@@ -7,8 +7,10 @@ import zipfile
 import numpy as np
 import pytest
 
+from wassprop_gym.logs import engine
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
 from wassprop_gym.logs.log import Log
+from wassprop_gym.logs.records import Records, Spool
 
 NAN = np.nan
 CLEAN = "episode,x0,x1,u0\na,0.5,-1.25,1\na,,,0.75\na,1250.5,2e-05,\nb,3,4,-1\nb,5,6,\n"
@@ -222,6 +224,16 @@ def test_archives_are_never_unpickled(opened):
     with pytest.raises(ValueError, match="never unpickled"):
         opened({"log": np.rec.fromarrays([[1], [2], [3], [Trap()]], names="x0,x1,u0,info")})
     assert opened({"x": [[1, 2]], "u0": [1], "info": np.array([Trap()])}).rows == 1
+
+
+def test_engine_draws_no_progress_bar_among_the_results():
+    setting = "current_setting('enable_progress_bar')::DOUBLE"
+    assert engine.streaming(16).sql(f"SELECT {setting}").fetchone() == (0,)
+    records = Spool((1, 0, 0), [Records.blank((1, 0, 0))])
+    assert (
+        engine.query(f"SELECT * REPLACE ({setting} AS x0) FROM records", records).sample().state
+        == 0
+    )
 
 
 def test_workbook_is_recognised(tmp_path):

@@ -10,10 +10,12 @@ import pyarrow as pa
 from wassprop_gym.logs.layout import BLOCK_ROWS
 from wassprop_gym.logs.records import FIELDS, Records, Spool
 
+_QUIET = "SET enable_progress_bar = false"  # it would be drawn on standard output
+
 
 def streaming(megabytes: int) -> duckdb.DuckDBPyConnection:
     """Connect for queries that store nothing. The database is kept, as it is slow to start."""
-    connection = _kept(megabytes).cursor()
+    connection = _kept(megabytes).cursor().execute(_QUIET)
     return connection.execute("SET streaming_buffer_size = '512KB'")  # so a sample costs little
 
 
@@ -25,7 +27,7 @@ def _kept(megabytes: int) -> duckdb.DuckDBPyConnection:
 def _started(megabytes: int, folder: str) -> duckdb.DuckDBPyConnection:
     """What does not fit in `megabytes` is kept in `folder`."""
     config = {"memory_limit": f"{megabytes}MB", "threads": "1", "temp_directory": folder}
-    return duckdb.connect(config={**config, "autoinstall_known_extensions": False})
+    return duckdb.connect(config={**config, "autoinstall_known_extensions": False}).execute(_QUIET)
 
 
 def query(sql: str, records: Spool) -> Spool:
