@@ -138,6 +138,9 @@ def test_bag_in_several_files_is_one_recording(tmp_path):
     listing = (folder / "metadata.yaml").read_text().replace("  - a.db3", "  - a.db3\n  - b.db3")
     (folder / "metadata.yaml").write_text(listing)
     assert_reads(folder, **BAG)
+    second.write_bytes(second.read_bytes()[:-5])
+    with pytest.raises(ValueError, match="cut off"):
+        read(folder, **BAG)
     second.unlink()
     with pytest.raises(FileNotFoundError, match=r"b\.db3"):
         read(folder, **BAG)

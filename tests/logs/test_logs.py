@@ -228,7 +228,7 @@ def test_archives_are_never_unpickled(opened):
 
 def test_engine_draws_no_progress_bar_among_the_results():
     setting = "current_setting('enable_progress_bar')::DOUBLE"
-    assert engine.streaming(16).sql(f"SELECT {setting}").fetchone() == (0,)
+    assert engine.streaming(16).sql(f"SELECT {setting}").fetchall() == [(0,)]
     records = Spool((1, 0, 0), [Records.blank((1, 0, 0))])
     assert (
         engine.query(f"SELECT * REPLACE ({setting} AS x0) FROM records", records).sample().state

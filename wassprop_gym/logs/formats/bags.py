@@ -39,8 +39,12 @@ def open_bag(files: list[Path], size: int) -> BagTable:
         inflated = Inflater(size)
         for path in files:
             with path.open("rb") as stream:
-                head = stream.read(len(_MCAP))
-            source = _mcap(path, inflated, size) if head == _MCAP else _ros(path, inflated, head)
+                head = stream.read(18)
+            source = (
+                _mcap(path, inflated, size)
+                if head.startswith(_MCAP)
+                else _ros(path, inflated, head)
+            )
             for topic, kind, data, logged, published in source:
                 decode = functools.partial(
                     decoder(kind), data if kind.encoding == "ros1" else inflated(data)
@@ -54,6 +58,8 @@ def _ros(
     path: Path, inflated: Inflater, head: bytes
 ) -> Iterator[tuple[str, _Type, bytes, int, int]]:
     first = head.startswith(b"#ROSBAG")
+    if not first and path.stat().st_size % max(int.from_bytes(head[16:18]), 1):
+        raise EOFError("its last page ends early")  # which SQLite would fill with zeros
     reader: Any = Reader(path) if first else Sqlite3Reader(Path(urllib.parse.quote(str(path))))
     reader.open()
     with contextlib.closing(reader):
