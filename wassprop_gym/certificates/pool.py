@@ -14,8 +14,6 @@ from wassprop_gym.methods.path.covers import Cover, cover
 from wassprop_gym.methods.path.offline import PathBound
 from wassprop_gym.methods.task import Task
 
-_PASSES = 2  # A piece need only be decided, and not given its least risk.
-
 
 class Pool(NamedTuple):
     """`submit` takes the rows `[low, high]` of a piece. `size` pieces are bounded at a time."""
@@ -25,13 +23,13 @@ class Pool(NamedTuple):
 
 
 def piece_bound(task: Task) -> PathBound:
-    return PathBound(task.system, task.spec, task.plan, task.max_risk, task.path_map, _PASSES)
+    return PathBound(task.system, task.spec, task.plan, task.max_risk, task.path_map, deciding=True)
 
 
 @functools.lru_cache(maxsize=32)
 def _unpacked(shared: bytes, thread: int) -> PathBound:
     system, spec, plan, max_risk = pickle.loads(shared)
-    return PathBound(system, spec, plan, max_risk, passes=_PASSES)
+    return PathBound(system, spec, plan, max_risk, deciding=True)
 
 
 def _cover_remotely(shared: bytes, piece: Array) -> Cover:

@@ -98,6 +98,8 @@ class Refiner:
         rows = np.hstack([lead.states[:-1], task.plan])[: lead.step + 1]
         assert task.system.waypoints is not None
         margins = evaluate(task.system.waypoints, rows)[:, -task.system.state_dim :]
+        if len(task.hazards.mapped.heads):
+            margins += np.abs(np.diff(lead.states, axis=0))[: len(rows)] / flow.substeps
         if (margins @ np.abs(lead.gradient)).sum() < 0.02 * abs(lead.robustness) < math.inf:
             return None
         return self.first(outcome.plant.with_flow(flow.with_substeps(2 * flow.substeps)))

@@ -19,16 +19,15 @@ from wassprop_gym.methods.task import Task
 
 MOST_PIECES = 2**19
 _DEEPEST = 120
-_LEAST_GAIN = 0.05  # of the best axis's, so that no axis is left out for ever
+_BATCH = 4  # pieces that are cut at once, for each worker
+_MUCH_STRAIN = 0.1
+_LENGTH_WEIGHT = 0.05
 
 
 @dataclass(eq=False)
 class _Piece:
-    """`gains` holds what the last cut along each axis was worth, among its forebears."""
-
     corners: Array
     depth: int
-    gains: Array
     found: Cover | None = None  # It is dropped once the piece is proved or cut.
     axis: int = WHOLE
     parts: list["_Piece"] = field(default_factory=list)
@@ -46,15 +45,33 @@ class Split(NamedTuple):
     stuck: Array | None
 
 
-def _looseness(found: Cover) -> float:
-    """Fall when a cut helps, even while the bound is still 1."""
-    widths = np.clip(np.fmin(found.path[1] - found.path[0], np.inf), 1e-30, None)
-    finite = np.isfinite(widths).all(axis=1)
-    sizes = np.log(widths[finite]).mean(axis=1) if finite.any() else np.zeros(1)
-    return float(
-        5 * np.mean(found.risks >= 1)
-        + (sizes.sum() + (~finite).sum() * (sizes.max() + 3)) / len(widths)
-    )
+def _read_coordinates(task: Task) -> Array:
+    """Put 1 for each coordinate that some region reads."""
+    spec, dim, read = task.spec, task.system.state_dim, np.zeros(task.system.state_dim)
+    for region in filter(None, (*spec.avoid, *spec.reach, spec.stay_in, task.system.domain)):
+        shape = region.in_states(dim).base
+        read[shape.reads(dim) if shape.of is None else slice(None)] = 1.0
+    return read
+
+
+def _shares(sizes: Array) -> Array:
+    sizes = np.nan_to_num(sizes).clip(0, 1e100)
+    return np.asarray(sizes / (sizes.sum(axis=0) + 1e-300))
+
+
+def _axis_to_cut(piece: _Piece, box: Array, read: Array) -> int:
+    """Cut the side that causes most of the remainders.
+
+    Where those are slight, cut the one that is widest where the regions look. A side that is long
+    beside the others is cut in the end too.
+    """
+    assert piece.found is not None
+    axes = np.flatnonzero(piece.corners[0] < piece.corners[1])
+    strains, sides = piece.found.strains[: len(axes)], piece.found.sides[: len(axes)]
+    weight = min(strains.sum() / _MUCH_STRAIN, 1.0)
+    scores = weight * _shares(strains) + (1 - weight) * _shares(_shares(np.abs(sides)) @ read)
+    lengths = np.ptp(piece.corners, axis=0)[axes] / np.ptp(box, axis=0)[axes]
+    return int(axes[np.argmax(scores + _LENGTH_WEIGHT * _shares(lengths))])
 
 
 def _cuts(root: _Piece) -> Iterator[int]:
@@ -68,61 +85,46 @@ class _Search:
     """Goes depth first, which keeps few pieces open, and soon meets a start that is hopeless."""
 
     def __init__(self, task: Task, box: Array, pool: Pool) -> None:
-        self._task, self._pool, self._axes = task, pool, np.flatnonzero(box[0] < box[1])
-        self.root = _Piece(box, 0, np.full(len(self._axes), np.inf), pool.submit(box).result())
+        self._task, self._pool, self._read = task, pool, _read_coordinates(task)
+        self._patience = 3 * int((box[0] < box[1]).sum()) + 2
+        self.root = _Piece(box, 0, pool.submit(box).result())
         self.open: list[_Piece] = []
         self.joined: Cover | None = None
-        self.proved, self.count, self.stuck = 0.0, 1, None
+        self.stuck: Array | None = None
+        self.proved, self.count = 0.0, 1
         self._settle(self.root)
-
-    def _proves(self, found: Cover) -> bool:
-        return found.chances.meet(self._task)
 
     def _settle(self, piece: _Piece) -> None:
         assert piece.found is not None
-        if not self._proves(piece.found):
+        if not piece.found.chances.meet(self._task):
             return self.open.append(piece)
         self.joined = piece.found.joined(self.joined or piece.found)
         self.proved, piece.found = self.proved + 0.5**piece.depth, None
 
-    def _places(self, piece: _Piece) -> Sequence[int]:
-        """Return the axes to try: all at the first cut, and then the one that promises most."""
-        if np.isinf(piece.gains).any():
-            return range(len(self._axes))
-        return [int(piece.gains.argmax())]
-
-    def _adopt(self, piece: _Piece, tried: dict[int, list[Cover]]) -> None:
-        assert piece.found is not None
-        gains, before = piece.gains.copy(), _looseness(piece.found)
-        for place, pair in tried.items():
-            gains[place] = max(before - np.mean(list(map(_looseness, pair))), 1e-6)
-        place = max(tried, key=gains.__getitem__)
-        gains[place] /= 2
-        gains = np.maximum(gains, _LEAST_GAIN * gains.max()) if len(tried) > 1 else gains
-        piece.axis, piece.found, self.count = int(self._axes[place]), None, self.count + 1
-        for corners, found in zip(halves(piece.corners, piece.axis), tried[place], strict=True):
-            piece.parts.append(_Piece(corners, piece.depth + 1, gains, found))
-        for side in np.argsort(list(map(_looseness, tried[place]))):
-            self._settle(piece.parts[side])
-
     def advance(self) -> None:
-        """Cut as many pieces as keep the pool busy. Now and then, try the middle of one alone."""
-        batch, submit = [self.open.pop() for _ in self.open[: self._pool.size]], self._pool.submit
-        jobs = [
-            {
-                k: list(map(submit, halves(piece.corners, self._axes[k])))
-                for k in self._places(piece)
-            }
-            for piece in batch
-        ]
-        doubted = [p for p in batch if p.depth and p.depth % (2 * len(self._axes) + 2) == 0]
-        middles = [piece.corners.mean(axis=0) for piece in doubted]
-        alone = [submit(np.array([middle, middle])) for middle in middles]
-        for piece, job in zip(reversed(batch), reversed(jobs), strict=True):
-            self._adopt(piece, {k: [each.result() for each in pair] for k, pair in job.items()})
-        for piece, middle, result in zip(doubted, middles, alone, strict=True):
-            if not self._proves(result.result()) or piece.depth > _DEEPEST:
+        """Cut enough pieces to keep the pool busy. Now and then, try the middle of one alone."""
+        batch, submit = self.open[-_BATCH * self._pool.size :], self._pool.submit
+        parts, doubted = [], []
+        for piece in batch:
+            middle = piece.corners.mean(axis=0)
+            if piece.depth > _DEEPEST or not (piece.corners[0] < piece.corners[1]).any():
                 self.stuck = middle
+                return
+            if piece.depth % self._patience == self._patience - 1:
+                doubted.append((middle, submit(np.array([middle, middle]))))
+        del self.open[-len(batch) :]
+        for piece in batch:
+            piece.axis, piece.found = _axis_to_cut(piece, self.root.corners, self._read), None
+            piece.parts = [
+                _Piece(half, piece.depth + 1) for half in halves(piece.corners, piece.axis)
+            ]
+            parts += [(part, submit(part.corners)) for part in piece.parts]
+        for part, result in parts:
+            part.found = result.result()
+            self._settle(part)
+        self.count += len(batch)
+        for middle, result in doubted:
+            self.stuck = self.stuck if result.result().chances.meet(self._task) else middle
 
 
 def split_box(task: Task, box: Array, pool: Pool, go_on: Callable[[float], bool]) -> Split:

@@ -14,6 +14,7 @@ _RUNS = 6
 _MOST_ROWS = 200
 _SPREAD_SHARE = 1e-3  # an error that is slight beside the distance between runs
 _RANGE_SHARE = 4e-3  # a margin that is slight beside the range of a coordinate
+_CHORD_SHARE = 0.04  # likewise, a short chord
 
 
 def _survey(task: Task, flow: Flow, policy: Graph | None) -> tuple[Array, Array]:
@@ -45,7 +46,12 @@ def with_fitted_substeps(task: Task, plant: System, policy: Graph | None) -> Sys
     errors, strides = slight_errors(plant.flow, rows, noise)
     ranges = np.ptp(rows[:, :dim], axis=0) + np.nan_to_num(strides).max(axis=0) + 10 * noise
     margins = _RANGE_SHARE * ranges if task.checks_between else np.full(dim, np.inf)
-    flow = plant.flow.with_substeps(plant.flow.stable_substeps(rows).max())
+    least = plant.flow.stable_substeps(rows).max()
+    if task.checks_between and len(
+        task.hazards.mapped.heads
+    ):  # Each chord then counts as an error.
+        least = max(least, np.nan_to_num(strides / ranges).max() / _CHORD_SHARE)
+    flow = plant.flow.with_substeps(least)
     return plant.with_flow(flow.fitted(rows, errors + _SPREAD_SHARE * spreads, margins, 1.0))
 
 

@@ -16,6 +16,7 @@ from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.between import list_flow_faces
+from wassprop_gym.methods.path.blame import Blame, empty_blame, note_sides, share_strain
 from wassprop_gym.methods.path.faces import (
     Faces,
     Sight,
@@ -78,6 +79,7 @@ class PathModel(NamedTuple):
     max_risk: float
     passes: int  # the most that one search makes
     covers: float  # the most faces that one pass covers one by one
+    deciding: bool = False  # the search stops at a verdict, and a pass at the first hazard it meets
 
 
 class Course(NamedTuple):
@@ -105,6 +107,7 @@ class PathWork(NamedTuple):
     goal: Faces
     ledger: Ledger
     latest: NDArray[Any]
+    blame: Blame  # a result too, if the model is `deciding`
 
 
 @kernel
@@ -133,6 +136,7 @@ def empty_path_work(model: PathModel, hazards: Hazards, steps: int, room: int = 
         empty_faces(faces + 1, dim),
         empty_ledger(steps, dim),
         np.zeros(1, _PASS),
+        empty_blame(dim),
     )
 
 
@@ -253,8 +257,12 @@ def _follow(
                     hazards, clock, taken, funnel, forms, work.sight, work.faces, before
                 )
                 clear = _keep_faces(work, count, step - 1)
+            if model.deciding:
+                note_sides(funnel, work.blame)
             spend = ledger.spends[step]
             latest["strain"] += apply_forms(taken, work.noise, spend, funnel, work.linear)
+            if model.deciding and latest["strain"] < math.inf:
+                share_strain(taken.graph, forms, funnel.head[0]["pinned"], work.blame)
         if not latest["strain"] < math.inf:
             latest["overflow"] = step
             if outlined:
@@ -269,7 +277,9 @@ def _follow(
         spent += ledger.spends[step]
         if outlined:
             outline_step(work.outline, step, funnel, spent, latest["gaussian"], model.plant.limits)
-        elif step > latest["last"] and step >= course.first:
+        if step > latest["last"] and step >= course.first and (model.deciding or not outlined):
+            if outlined:
+                outline_rest(work.outline, step + 1)
             return
 
 
@@ -395,6 +405,7 @@ def bound_path(
             level = _next_level(best_level, best, best_own, widening, wide)
             decided = hasty and (risk <= max_risk or guess > 3 * max_risk)
             decided |= turn + 2 == model.passes and best <= max_risk / 2
+            decided |= model.deciding and not max_risk < best < 1
             if level == 0 or decided or not work.linear.forms.relied[0]:
                 break
     for step in range(course.steps - 1, -1, -1):

@@ -20,7 +20,8 @@ class Cover(NamedTuple):
     """Bounds with a row for each step, which `joined` combines in any order with one result.
 
     `path` and `means` are `[low, high]`. From any start, the mass that has not `escaped` is within
-    `spreads` of one of those means, in the root mean square.
+    `spreads` of one of those means, in the root mean square. `strains` and `sides` are those of
+    one piece's `Blame`.
     """
 
     risks: Array
@@ -29,6 +30,8 @@ class Cover(NamedTuple):
     means: Array
     spreads: Array
     escaped: Array
+    strains: Array
+    sides: Array
 
     @property
     def chances(self) -> Chances:
@@ -45,6 +48,8 @@ class Cover(NamedTuple):
             hull(self.means, other.means),
             np.maximum(self.spreads, other.spreads),
             np.maximum(self.escaped, other.escaped),
+            self.strains,
+            self.sides,
         )
 
     def balls(self) -> Iterator[AmbiguityBall]:
@@ -71,6 +76,8 @@ def cover(bound: PathBound, start: Array | AmbiguityBall) -> Cover:
             np.array([means, means]),
             np.sqrt(variances) + tube.spreads,
             tube.heads["escaped"].copy(),
+            bound.blame.strains.copy(),
+            bound.blame.sides.copy(),
         )
 
 

@@ -10,6 +10,7 @@ from wassprop_gym.bounds.balls import Balls, empty_balls
 from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, pack_spec
+from wassprop_gym.methods.path.blame import Blame
 from wassprop_gym.methods.path.bound import (
     Course,
     PathModel,
@@ -64,7 +65,8 @@ def _bound(
 class PathBound:
     """Bounds the paths of a system under a plan, which has a row of actions for each step.
 
-    `step` is the system's `plant_map`, if that is at hand. `passes` is the most levels to try.
+    `step` is the system's `plant_map`, if that is at hand. `passes` and `deciding` are those of
+    `PathModel`.
     """
 
     def __init__(
@@ -75,12 +77,15 @@ class PathBound:
         max_risk: float,
         step: PathMap | None = None,
         passes: int = 8,
+        deciding: bool = False,
     ) -> None:
         dim, steps, step = system.state_dim, len(plan), step or plant_map(system)
         self._system, self._steps = system, steps
         self._plan = np.array(plan if steps else np.zeros((1, system.action_dim)), dtype=np.float64)
         self._hazards = pack_spec(spec, dim, system.domain, system.angles)
-        self._model = PathModel(step, step, pack_ball(system.noise), max_risk, passes, 2e8 / dim**3)
+        self._model = PathModel(
+            step, step, pack_ball(system.noise), max_risk, passes, 2e8 / dim**3, deciding
+        )
         if (
             steps * (5 * dim * dim + faces_per_step(self._model, self._hazards) * (dim + 6))
             > _MOST_NUMBERS
@@ -92,6 +97,11 @@ class PathBound:
         """A box stands for every start in it."""
         found, tube = self.packed(start)
         return found._replace(balls=[load_ball(tube, step) for step in range(self._steps + 1)])
+
+    @property
+    def blame(self) -> Blame:
+        """That of the last box."""
+        return self._work.blame
 
     def random_reach(self, step: int) -> tuple[Array, Array]:
         """Return how far the Gaussian part and the kicks reach along each axis, after one pass."""
@@ -113,6 +123,7 @@ class PathBound:
             require_order(self._system.noise, start)
             packed = pack_ball(start)
         tube, escaped = empty_balls(steps + 1, 1, dim, 2), float(packed.heads["escaped"][0])
+        work.blame.strains[:], work.blame.sides[:] = 0.0, 0.0
         course = Course(steps, steps, 0, 0, sure)
         *_, missed, arrival = _bound(
             self._model, self._hazards, packed, self._plan, course, work, tube

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import inline_kernel, kernel, row_kernel
+from wassprop_gym._base.linalg import dot
+from wassprop_gym._jit.compile import inline_kernel, kernel, row_kernel, summing_kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.enclosures.lines import enclose_by_lines
 from wassprop_gym.dynamics.graph.nodes import AFFINE, CLIP, MAX, MIN, MUL, WHERE, Graph
@@ -41,10 +42,12 @@ class Forms(NamedTuple):
     nodes: NDArray[Any]
     gradients: Array
     relied: NDArray[np.bool_]  # (1,): set once some form holds only inside the funnel
+    columns: Array  # (n + 4, nodes): what a dense layer reads, side by side
 
 
 def empty_forms(nodes: int, dim: int) -> Forms:
-    return Forms(np.zeros(nodes, FORM), np.eye(nodes, dim), np.zeros(1, dtype=np.bool_))
+    relied, columns = np.zeros(1, dtype=np.bool_), np.zeros((dim + 4, nodes))
+    return Forms(np.zeros(nodes, FORM), np.eye(nodes, dim), relied, columns)
 
 
 @inline_kernel
@@ -112,6 +115,39 @@ def _sum(graph: Graph, index: int, forms: Forms) -> None:
     form["center"], form["error"], form["own"] = center, error, 0.0
     form["low"], form["high"], form["moves"] = low, high, moving > 0
     form["reach"], form["kicks"] = (reach if moving < 2 else math.nan), kicks
+
+
+@kernel
+def _gather_layer(graph: Graph, index: int, forms: Forms) -> None:
+    """Copy the forms that a dense layer reads: the gradient, and then four numbers."""
+    node, columns, dim = graph.nodes[index], forms.columns, forms.gradients.shape[1]
+    for e in range(node["stop"] - node["start"]):
+        source = graph.edges[node["start"] + e]["node"]
+        term = forms.nodes[source]
+        for j in range(dim):
+            columns[j, e] = forms.gradients[source, j] if term["moves"] else 0.0
+        columns[dim, e], columns[dim + 1, e] = term["center"], term["error"]
+        columns[dim + 2, e], columns[dim + 3, e] = term["low"], term["high"]
+
+
+@summing_kernel
+def _dense_sum(graph: Graph, index: int, forms: Forms) -> None:
+    """Do `_sum` for a later node of a dense layer, whose arguments are gathered."""
+    node, form, dim = graph.nodes[index], forms.nodes[index], forms.gradients.shape[1]
+    weights, columns = graph.weights[node["start"] : node["stop"]], forms.columns
+    errors, lows, highs = columns[dim + 1], columns[dim + 2], columns[dim + 3]
+    error = low = high = 0.0
+    for e in range(len(weights)):
+        weight, bottom, top = weights[e], lows[e], highs[e]
+        error += abs(weight) * errors[e]
+        low += weight * (bottom if weight > 0 else top)
+        high += weight * (top if weight > 0 else bottom)
+    for j in range(dim):
+        forms.gradients[index, j] = dot(weights, columns[j])
+    form["center"], form["error"], form["own"] = dot(weights, columns[dim]) + node["p"], error, 0.0
+    form["low"], form["high"] = low + node["p"], high + node["p"]
+    form["moves"] = forms.nodes[graph.layers[index]]["moves"]
+    form["reach"], form["kicks"] = (math.nan if form["moves"] else 0.0), 0.0
 
 
 @row_kernel
@@ -222,9 +258,16 @@ def place_inputs(step: PathMap, funnel: Funnel, action: Array, forms: Forms) -> 
 @kernel
 def relax(graph: Graph, funnel: Funnel, forms: Forms) -> None:
     """Write every node's form, given those of the inputs."""
+    gathered = -1
     for index in range(graph.state_dim + graph.action_dim, len(graph.nodes)):
         node, form = graph.nodes[index], forms.nodes[index]
-        op = node["op"]
+        op, layer = node["op"], graph.layers[index]
+        if 0 <= layer < index:
+            if layer != gathered:
+                _gather_layer(graph, index, forms)
+            _dense_sum(graph, index, forms)
+            gathered = layer
+            continue
         if op == AFFINE:
             _sum(graph, index, forms)
             continue

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import add_scaled
 from wassprop_gym._jit.compile import kernel, row_kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
@@ -47,6 +48,15 @@ def empty_linear(nodes: int, dim: int) -> Linear:
     )
 
 
+@kernel
+def _scatter_layer(graph: Graph, index: int, forms: Forms, effects: Array) -> None:
+    node = graph.nodes[index]
+    for e in range(node["stop"] - node["start"]):
+        source = graph.edges[node["start"] + e]["node"]
+        for j in range(effects.shape[1] if forms.nodes[source]["error"] != 0 else 0):
+            effects[source, j] += forms.columns[j, e]
+
+
 @row_kernel
 def trace_effects(graph: Graph, forms: Forms, effects: Array) -> None:
     """Write the effect on the outputs of every node that has an error."""
@@ -57,9 +67,20 @@ def trace_effects(graph: Graph, forms: Forms, effects: Array) -> None:
                 effects[index, j] = 0.0
     for j in range(size):
         effects[graph.outputs[j], j] = 1.0
+    pending = -1  # the dense layer whose effects wait in the forms' columns
     for index in range(len(graph.nodes) - 1, graph.state_dim + graph.action_dim - 1, -1):
-        node, form = graph.nodes[index], forms.nodes[index]
+        node, form, layer = graph.nodes[index], forms.nodes[index], graph.layers[index]
+        if index == pending:
+            _scatter_layer(graph, index, forms, effects)
         if not form["own"] < form["error"] < math.inf:
+            continue
+        if 0 <= layer < index:
+            weights = graph.weights[node["start"] : node["stop"]]
+            for j in range(size):
+                if layer != pending:
+                    forms.columns[j, : len(weights)] = 0.0
+                add_scaled(effects[index, j], weights, forms.columns[j])
+            pending = layer
             continue
         affine = node["op"] == AFFINE
         for e in range(node["stop"] - node["start"] if affine else 2):
