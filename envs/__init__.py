@@ -3,13 +3,13 @@
 `monitor(env)` and `shield(env)` wrap any of these environments, single or vector, with the `Model`
 that `model_of(env)` returns. `ProcessNoise` makes the classic ones stochastic.
 
-`quadruple_tank`, `double_spiral`, `nn_pendulum` and `switched` take `initial_radius` and
-`noise_radius`, and return a `Benchmark` with `.system`, `.initial`, `.spec`, `.steps` and
-`.max_risk`.
+`quadruple_tank`, `double_spiral`, `authors_spiral`, `nn_pendulum` and `switched` take
+`initial_radius` and `noise_radius`, and return a `Benchmark` with `.system`, `.initial`, `.spec`,
+`.steps` and `.max_risk`.
 
 Importing the package registers `wassprop/Navigation-v0`, `wassprop/Quadrotor-v0`,
-`wassprop/QuadrupleTank-v0`, `wassprop/DoubleSpiral-v0`, `wassprop/NNPendulum-v0` and
-`wassprop/Switched-v0`.
+`wassprop/QuadrupleTank-v0`, `wassprop/DoubleSpiral-v0`, `wassprop/AuthorsSpiral-v0`,
+`wassprop/NNPendulum-v0` and `wassprop/Switched-v0`.
 """
 
 from importlib import import_module
@@ -22,7 +22,14 @@ if TYPE_CHECKING:
     from .classic_wrappers import ProcessNoise, StartUpright
     from .model import Model
     from .navigation import NavigationEnv, straight_to_goal
-    from .paper import Benchmark, double_spiral, nn_pendulum, quadruple_tank, switched
+    from .paper import (
+        Benchmark,
+        authors_spiral,
+        double_spiral,
+        nn_pendulum,
+        quadruple_tank,
+        switched,
+    )
     from .ready import model_of, monitor, shield
     from .residuals import collect_residuals
 
@@ -32,6 +39,7 @@ __all__ = [
     "NavigationEnv",
     "ProcessNoise",
     "StartUpright",
+    "authors_spiral",
     "collect_residuals",
     "double_spiral",
     "model_of",
@@ -49,7 +57,14 @@ _MODULES = {
     "classic_wrappers": ("ProcessNoise", "StartUpright"),
     "model": ("Model",),
     "navigation": ("NavigationEnv", "straight_to_goal"),
-    "paper": ("Benchmark", "double_spiral", "nn_pendulum", "quadruple_tank", "switched"),
+    "paper": (
+        "Benchmark",
+        "authors_spiral",
+        "double_spiral",
+        "nn_pendulum",
+        "quadruple_tank",
+        "switched",
+    ),
     "ready": ("model_of", "monitor", "shield"),
     "residuals": ("collect_residuals",),
 }
@@ -76,5 +91,6 @@ _register("Navigation", "navigation:NavigationEnv", 300)
 _register("Quadrotor", "quadrotor:QuadrotorEnv", 500)
 _register("QuadrupleTank", "paper_envs:QuadrupleTankEnv", 20)
 _register("DoubleSpiral", "paper_envs:DoubleSpiralEnv", 20)
+_register("AuthorsSpiral", "paper_envs:AuthorsSpiralEnv", 20)
 _register("NNPendulum", "paper_envs:NNPendulumEnv", 20)
 _register("Switched", "paper_envs:SwitchedEnv", 12)

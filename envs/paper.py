@@ -1,4 +1,4 @@
-"""The four benchmark systems of the paper, with their initial balls and specifications."""
+"""The benchmark systems of the paper, with their initial balls and specifications."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -64,6 +64,11 @@ def _spiral_map(x: Array) -> Array:
     return np.where(x[0] <= 0, _TURN_LEFT @ x, _TURN_LEFT.T @ x)
 
 
+def _authors_spiral_map(x: Array) -> Array:
+    x, left, right = np.clip(x, [-2, -0.75], [2, 1.25]), np.array([-1.25, -1]), np.array([1.25, -1])
+    return np.where(x[0] <= 0, left + _TURN_LEFT @ (x - left), right + _TURN_LEFT.T @ (x - right))
+
+
 @cache
 def _network_weights() -> dict[str, Array]:
     return dict(load_file(NETWORK_WEIGHTS))
@@ -105,8 +110,21 @@ def quadruple_tank(initial_radius: float = 0.01, noise_radius: float = 0.01) -> 
 
 
 def double_spiral(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
-    """Return the double spiral: two contracting rotations, with a jump at `x[0] = 0`."""
+    """Return the double spiral of the paper's text: two rotations about 0, which contract.
+
+    The map jumps at `x[0] = 0`.
+    """
     system = _system(_spiral_map, GaussianMixture.normal([0, 0], 0.0001), noise_radius)
+    return Benchmark(system, _initial([0.1, -0.5], 0.001, initial_radius), ReachAvoid())
+
+
+def authors_spiral(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
+    """Return the double spiral of the authors' code, which has a resting point on each side.
+
+    The state is clipped to `[-2, 2] x [-0.75, 1.25]`, and turns about `(-1.25, -1)` if `x[0] <= 0`,
+    and else about `(1.25, -1)`.
+    """
+    system = _system(_authors_spiral_map, GaussianMixture.normal([0, 0], 0.0001), noise_radius)
     return Benchmark(system, _initial([0.1, -0.5], 0.001, initial_radius), ReachAvoid())
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 
-from .paper import Benchmark, double_spiral, nn_pendulum, quadruple_tank, switched
+from .paper import Benchmark, authors_spiral, double_spiral, nn_pendulum, quadruple_tank, switched
 from .rendering import Plane, require_render_mode
 
 
@@ -70,6 +70,13 @@ class DoubleSpiralEnv(BenchmarkEnv):
 
     def __init__(self, render_mode: str | None = None, **options: Any) -> None:
         super().__init__(double_spiral(**options), Plane(-0.7, 0.7), render_mode)
+
+
+class AuthorsSpiralEnv(BenchmarkEnv):
+    """`wassprop/AuthorsSpiral-v0`. Keywords go to `authors_spiral`."""
+
+    def __init__(self, render_mode: str | None = None, **options: Any) -> None:
+        super().__init__(authors_spiral(**options), Plane(-2.0, 2.0), render_mode)
 
 
 class NNPendulumEnv(BenchmarkEnv):

@@ -21,7 +21,8 @@ MOST_PIECES = 2**19
 _DEEPEST = 120
 _BATCH = 4  # pieces that are cut at once, for each worker
 _MUCH_STRAIN = 0.1
-_LENGTH_WEIGHT = 0.05
+_LENGTH_WEIGHT = 2.0
+_SLIGHT_SHARE = 0.02  # of the blame for each unit of length: a side with less hardly matters
 
 
 @dataclass(eq=False)
@@ -62,8 +63,8 @@ def _shares(sizes: Array) -> Array:
 def _axis_to_cut(piece: _Piece, box: Array, read: Array) -> int:
     """Cut the side that causes most of the remainders.
 
-    Where those are slight, cut the one that is widest where the regions look. A side that is long
-    beside the others is cut in the end too.
+    Where those are slight, cut the one that is widest where the regions look. The blame is rough
+    while the tube is far too wide, so among the sides that matter, long ones are preferred.
     """
     assert piece.found is not None
     axes = np.flatnonzero(piece.corners[0] < piece.corners[1])
@@ -71,7 +72,8 @@ def _axis_to_cut(piece: _Piece, box: Array, read: Array) -> int:
     weight = min(strains.sum() / _MUCH_STRAIN, 1.0)
     scores = weight * _shares(strains) + (1 - weight) * _shares(_shares(np.abs(sides)) @ read)
     lengths = np.ptp(piece.corners, axis=0)[axes] / np.ptp(box, axis=0)[axes]
-    return int(axes[np.argmax(scores + _LENGTH_WEIGHT * _shares(lengths))])
+    matters = np.clip(_shares(scores / lengths) / _SLIGHT_SHARE, _SLIGHT_SHARE, 1.0)
+    return int(axes[np.argmax(scores + _LENGTH_WEIGHT * matters * _shares(lengths))])
 
 
 def _cuts(root: _Piece) -> Iterator[int]:

@@ -6,6 +6,7 @@ from wassprop_gym.methods.auto import AutoStep
 from wassprop_gym.methods.findings import Findings, Link, ball_findings
 from wassprop_gym.methods.grid.cells import MAX_DIM
 from wassprop_gym.methods.grid.findings import grid_findings
+from wassprop_gym.methods.grid.moments import with_grid_moments
 from wassprop_gym.methods.interface import chain
 from wassprop_gym.methods.levels.chain import with_levels
 from wassprop_gym.methods.path.findings import try_path
@@ -20,7 +21,7 @@ def _in_a_funnel(task: Task) -> Findings | None:
 def _global_balls(task: Task) -> Iterable[Link]:
     """This asks for a domain if the gain is unbounded."""
     step = AutoStep(task.widened, *task.limits, task.components, task.locations)
-    return with_levels(task, chain(step, task))
+    return with_grid_moments(task, with_levels(task, chain(step, task)))
 
 
 def follow(task: Task) -> Iterable[Link]:

@@ -6,6 +6,7 @@ is ever paid for.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,20 @@ def spread_before_noise(center: GaussianMixture, noise: GaussianMixture) -> floa
     return math.sqrt(max(total * (1 + 1e-12) - added, 0.0))
 
 
+def capped_radius(
+    center: GaussianMixture, noise: AmbiguityBall, images: Sequence[tuple[Array, float]]
+) -> float:
+    """Bound the 2-distance from `f(X) + w` to the law of `Z + wc`, given moments of `f(X)`.
+
+    Couple `w` with `wc`, and take `Z` independent of both and of the state. Then
+    `E |f(X) - Z|^2 = E |f(X) - E Z|^2 + trace cov Z`.
+    """
+    mean = center.mean - noise.center.mean
+    reach = min(reach + math.dist(image, mean) for image, reach in images)
+    spread = spread_before_noise(center, noise.center)
+    return (math.hypot(reach, spread) + noise.radius) * (1 + 1e-12)
+
+
 class MomentCap:
     """Two chains of moments: one rests at a fixed point of `f`, and one follows the dynamics."""
 
@@ -118,13 +133,8 @@ class MomentCap:
     def max_radius(self, center: GaussianMixture, order: int) -> float:
         """Bound the distance from the new state to a centre that is the law of `Z + wc`.
 
-        For order 2, couple `w` with `wc`, and take `Z` independent of both and of the state. Then
-        `E |f(X) - Z|^2 = E |f(X) - E Z|^2 + trace cov Z`. Other orders go through the anchor.
+        Orders other than 2 go through the anchor.
         """
-        noise = self._system.noise
         if order != 2:
             return min(reach + max_distance(center, at, order) for at, reach in self._moments)
-        mean = center.mean - noise.center.mean
-        reach = min(reach + math.dist(image, mean) for image, reach in self._images)
-        spread = spread_before_noise(center, noise.center)
-        return (math.hypot(reach, spread) + noise.radius) * (1 + 1e-12)
+        return capped_radius(center, self._system.noise, self._images)

@@ -38,7 +38,7 @@ _READERS = (
     "atleast_1d", "atleast_2d", "diag", "concatenate", "hstack", "vstack", "stack", "append",
     "reshape", "ravel", "copy", "clip", "where", "max", "min", "amax", "amin", "sum", "cumsum",
     "prod", "mean", "any", "all", "dot", "inner", "outer", "zeros_like", "ones_like", "full_like",
-    "argmax", "argmin",
+    "argmax", "argmin", "interp",
 )
 # fmt: on
 _LOCK = threading.RLock()

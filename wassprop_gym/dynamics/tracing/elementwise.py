@@ -31,6 +31,26 @@ def _hyperbolic(sign: float, a: Number) -> Number:
     return combine((0.5, 0.5 * sign), (_exp(a), _exp(scale(-1.0, a))))
 
 
+def _arcsin(a: Number) -> Number:
+    """Go by the tangent of half the angle, which stays finite at both ends."""
+    cosine = power(subtract(1.0, multiply(a, a)), 0.5)
+    return scale(2.0, apply(graph.ATAN, divide(a, add(cosine, 1.0))))
+
+
+def _hypot(a: Number, b: Number) -> Number:
+    return power(add(multiply(a, a), multiply(b, b)), 0.5)
+
+
+def _arctan2(y: Number, x: Number) -> Value:
+    """Find the angle of `(|x|, y)` by the tangent of its half, and mirror it if `x < 0`."""
+    if isinstance(x, float) and x > 0:
+        return apply(graph.ATAN, scale(1 / x, y))
+    across = combine((1.0, 1.0), (_hypot(x, y), hinge(x, -1.0)), 1e-300)
+    right = scale(2.0, apply(graph.ATAN, divide(y, across)))
+    turn = logic.as_number(logic.where(logic.greater_equal(y, 0.0), math.pi, -math.pi))
+    return logic.where(logic.greater_equal(x, 0.0), right, subtract(turn, right))
+
+
 def _heaviside(a: Number, at_zero: Number) -> Value:
     rest = logic.where(logic.greater(0.0, a), 0.0, at_zero)
     return logic.where(logic.greater(a, 0.0), 1.0, rest)
@@ -51,7 +71,10 @@ _ON_NUMBERS: dict[str, Rule] = {
     "square": lambda a: multiply(a, a),
     "sqrt": lambda a: power(a, 0.5),
     "reciprocal": lambda a: power(a, -1.0),
-    "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), 0.5),
+    "hypot": _hypot,
+    "arcsin": _arcsin,
+    "arccos": lambda a: subtract(math.pi / 2, _arcsin(a)),
+    "arctan2": _arctan2,
     "sinh": partial(_hyperbolic, -1.0),
     "cosh": partial(_hyperbolic, 1.0),
     "exp2": partial(power, 2.0),

@@ -13,20 +13,17 @@ from wassprop_gym.dynamics.graph.operations import OPERATIONS
 Place = tuple[str, int]  # a file and a line in it
 
 _OURS = "wassprop_gym.dynamics."
-_LIBRARIES = ("numpy", "scipy", "torch")
+_LIBRARIES = ("numpy", "scipy", "torch", "casadi")
 _STANDARD = ("abc", "contextlib", "copy", "functools", "importlib", "logging", "os", "typing")
 _SMOOTH = ", ".join(NAMES[code] for code, operation in OPERATIONS.items() if operation.fold)
 _SUPPORTED = (
-    f"write it with + - * / ** @, indexing, stacking, sums, {_SMOOTH}, sqrt, relu, leaky_relu, "
-    "abs, minimum, maximum, clip, sign, where and comparisons"
+    f"write it with + - * / ** @, indexing, stacking, sums, {_SMOOTH}, arcsin, arccos, arctan2, "
+    "sqrt, relu, leaky_relu, abs, minimum, maximum, clip, sign, where and comparisons"
 )
 _WRAPPING = "leave an angle unwrapped (sin and cos need no wrapping), or wrap it once with where"
 _MENDS = {
     "remainder": _WRAPPING,
     "fmod": _WRAPPING,
-    "arctan2": f"use arctan(y / x), with where to pick the quadrant. If it only wraps: {_WRAPPING}",
-    "arcsin": "use arctan(x / sqrt(1 - x**2))",
-    "arccos": "use pi / 2 - arctan(x / sqrt(1 - x**2))",
 }
 BRANCHING = (
     "a Python `if`, `while`, `and`, `or`, `not`, `max` or `min` on a traced value cannot be "
@@ -82,6 +79,25 @@ def unsupported(library: str, operation: str) -> UnsupportedError:
     shown = f"{library}.{operation}" + (" (the % operator)" if operation == "remainder" else "")
     mend = _MENDS.get(operation, _SUPPORTED)
     return UnsupportedError(f"{shown} of a traced value is not supported; {mend}")
+
+
+def integrator_mend(error: BaseException) -> str | None:
+    """Point to `ode`, if an error arose in SciPy's integrators or in CasADi."""
+    modules = [
+        frame.f_globals.get("__name__", "")
+        for each in (error, error.__cause__)
+        for frame, _ in traceback.walk_tb(each and each.__traceback__)
+    ]
+    if any(module.startswith("scipy.integrate") for module in modules):
+        cause = "SciPy's integrators cannot be traced, and their error is not bounded"
+    elif any(module.startswith("casadi") for module in modules) or "casadi" in str(error).lower():
+        cause = "CasADi's functions and integrators cannot be traced"
+    else:
+        return None
+    return (
+        f"{cause}; write derivative(x, u) in NumPy or PyTorch, and pass "
+        "wassprop_gym.ode(derivative, dt) to System"
+    )
 
 
 def is_library(module: str) -> bool:

@@ -1,6 +1,7 @@
 """Record NumPy's functions, with versions of those that would read traced values as numbers."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -117,14 +118,25 @@ def _inv(matrix: Any) -> Any:
     return as_traced([[_cofactor(matrix, j, i) for j in indices] for i in indices]) / determinant
 
 
+def interpolate(x: Any, knots: Any, heights: Any, extrapolate: bool = False) -> Any:
+    """Add up one clipped ramp per segment of a table, whose heights may be traced."""
+    total, last = heights[0], len(knots) - 2
+    for k, (start, end) in enumerate(itertools.pairwise(map(float, knots))):
+        low, high = (
+            None if extrapolate and k == 0 else start,
+            None if extrapolate and k == last else end,
+        )
+        total = total + (heights[k + 1] - heights[k]) / (end - start) * (
+            _clip(x, low, high) - start
+        )
+    return total
+
+
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    """Add up one clipped ramp per segment of the table."""
-    knots, heights = np.asarray(xp, dtype=float), np.asarray(fp, dtype=float)
+    knots = np.asarray(xp, dtype=float)
     if not (np.diff(knots) > 0).all():
         raise UnsupportedError("np.interp needs a table whose xp increases strictly; sort it")
-    slopes = np.diff(heights) / np.diff(knots)
-    ramps = zip(slopes, knots[:-1], knots[1:], strict=True)
-    return heights[0] + sum(slope * (_clip(x, start, end) - start) for slope, start, end in ramps)
+    return interpolate(x, knots, as_traced(fp) if is_traced(fp) else np.asarray(fp, dtype=float))
 
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:

@@ -13,6 +13,7 @@ from wassprop_gym.dynamics.tracing.constructors import Constructors, replaced
 from wassprop_gym.dynamics.tracing.errors import TracingError, UnsupportedError
 from wassprop_gym.dynamics.tracing.functions import run_function
 from wassprop_gym.dynamics.tracing.logic import as_number
+from wassprop_gym.dynamics.tracing.tables import traceable_tables
 from wassprop_gym.dynamics.tracing.tape import Recording, Tape
 from wassprop_gym.dynamics.tracing.ufuncs import run_ufunc
 from wassprop_gym.dynamics.tracing.watch import swallowing_nothing
@@ -53,7 +54,7 @@ class NumpyFunction:
 
     def _record(self, constructors: Constructors) -> tuple[Tape, list[Any]]:
         tape = Tape(self.state_dim, self.action_dim)
-        with replaced(constructors, self.function):
+        with replaced(constructors, self.function), traceable_tables(self.function):
             return tape, self._trace(lift(np.array(tape.inputs, dtype=object)))
 
     def record(self, points: Array) -> Recording:

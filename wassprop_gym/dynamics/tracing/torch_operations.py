@@ -33,7 +33,7 @@ _RENAMED = {
     "mul": "multiply", "pow": "power", "neg": "negative", "abs": "absolute", "sgn": "sign",
     "log_sigmoid_forward": "log_expit", "gt": "greater", "ge": "greater_equal", "lt": "less",
     "le": "less_equal", "eq": "equal", "ne": "not_equal", "bitwise_not": "invert",
-    "_prelu_kernel": "leaky_relu",
+    "_prelu_kernel": "leaky_relu", "asin": "arcsin", "acos": "arccos", "atan2": "arctan2",
 }
 # fmt: on
 

@@ -20,6 +20,7 @@ from wassprop_gym.dynamics.tracing.errors import (
     SwallowedError,
     TracingError,
     WrongLibraryError,
+    integrator_mend,
     users_line,
 )
 from wassprop_gym.dynamics.tracing.numpy_frontend import NumpyFunction
@@ -93,20 +94,26 @@ def _untraceable(name: str, error: Exception) -> TracingError:
             f"it runs on numbers, but on traced values it raised {type(cause).__name__}: {cause}. "
             "Write it with NumPy operations only, or with PyTorch operations only"
         )
-    return TracingError(f"cannot trace {name}{users_line(error)}: {reason}")
+    return TracingError(
+        f"cannot trace {name}{users_line(error)}: {integrator_mend(error) or reason}"
+    )
 
 
 def _uncallable(name: str, errors: list[Exception], state_dim: int, action_dim: int) -> Exception:
     """Report the failure of the way of calling that came closest to working."""
     error = min(errors, key=_distance)
-    if isinstance(error, TracingError):
+    if isinstance(error, TracingError) or "CasADi" in (integrator_mend(error) or ""):
         return _untraceable(name, error)
     call = f"{name}(x, u) with u of shape ({action_dim},) and" if action_dim else f"{name}(x) with"
     mend = (
         "The state's dimension is the noise's dimension, and a system's function takes an action "
         "only if action_dim is above 0; check that both fit it"
     )
-    if action_dim == 1:
+    if "out of bounds in dimension" in str(error):
+        mend = (
+            "Pass a domain=Box(low, high) that lies within the table, or let the table extrapolate"
+        )
+    elif action_dim == 1:
         mend += (
             ". Even a Discrete action is an array of one float: read it as u[0], and pick from a "
             "table with np.where or np.select"

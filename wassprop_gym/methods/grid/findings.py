@@ -108,7 +108,7 @@ def _merge_means(
     return Means(low, high, means.safe | safe, means.arrived | arrived)
 
 
-def _surveyed(task: Task) -> AmbiguityBall:
+def surveyed(task: Task) -> AmbiguityBall:
     """Return the law from which the window is placed. For a box, it spreads over the box."""
     if task.starts is None:
         return task.initial
@@ -122,7 +122,7 @@ def grid_findings(task: Task, found: Findings) -> Findings | None:
     The means of a funnel speak of other mass than the grid's, so they stay as they are.
     """
     system, spec, steps = task.widened, task.spec, task.steps
-    placed = place_grid(system, _surveyed(task), spec.stay_in, task.plan, task.cells)
+    placed = place_grid(system, surveyed(task), spec.stay_in, task.plan, task.cells)
     if placed is None:
         return None
     grid, path = placed
