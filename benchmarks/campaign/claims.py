@@ -59,7 +59,7 @@ def _certify(case: Case) -> Claims:
         start = wp.Box(start.center.mean - process.halves, start.center.mean + process.halves)
     # At 1, "auto" never turns to the grid, which has a route of its own.
     options: dict[str, Any] = {"max_risk": 1.0, "actions": actions, "policy": case.policy}
-    options |= case.options
+    options |= {"time_limit": 0} | case.options
     found = wp.certify(case.system(), start, case.spec, process.steps, **options)
     chances = [Chance("stray", 0, process.steps, found.max_risk)]
     for step in range(process.steps + 1):

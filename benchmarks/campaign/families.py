@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.campaign import cases, episodes, laws, shields
+from benchmarks.campaign import cases, episodes, flows, laws, refutations, shields
 from benchmarks.campaign.steep import PATHS, WORLDS, draw_steep
 from benchmarks.campaign.verdicts import Verdict, attack
 
 
 class Family(NamedTuple):
-    share: int  # of every 50 systems
+    share: int  # of the sum of all shares
     routes: tuple[str, ...]
     draw: Callable[..., Any]  # from a generator, and a kind and a route or None
     judge: Callable[[Any, np.random.Generator], Verdict] = attack
@@ -28,6 +28,8 @@ FAMILIES = {
     "laws": Family(3, laws.ROUTES, laws.draw_laws, laws.judge_laws),
     "shields": Family(3, shields.ROUTES, shields.draw_shield, shields.judge_shield),
     "episodes": Family(2, episodes.ROUTES, episodes.draw_episode, episodes.judge_episode),
+    "flows": Family(6, flows.ROUTES, flows.draw_flow, flows.judge_flow),
+    "verdicts": Family(4, refutations.ROUTES, refutations.draw_verdict, refutations.judge_verdict),
 }
 
 

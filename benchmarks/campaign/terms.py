@@ -24,6 +24,7 @@ _QUANTIZED, _LINEARIZED, _PATH = (
 )
 _BY_POINTS, _BY_TANGENTS = ("balls", "quantized"), ("balls", "linearized")
 _BY_PATHS, _IN_WORLDS = ("paths", "path"), ("worlds", "path")
+_FLOWS, _IN_A_STEP, _BETWEEN = "dynamics/flows/", ("flows", "step"), ("flows", "between")
 
 # fmt: off
 TERMS = {
@@ -120,6 +121,45 @@ TERMS = {
     "invariant-gain": Term("methods/invariant", "`gain * distance`", "0.0", "laws", "invariant"),
     "expectation-radius": Term(
         "certificates/expectation", "`least_radius(ball)`, ball.order)\n    yield", "0.0", "laws"),
+
+    "flow-remainder": Term(_FLOWS + "runge_kutta", "`0.7 * h**5`", "0.0", *_IN_A_STEP, "smooth"),
+    "flow-curves": Term(
+        _FLOWS + "majorants", "multiply(`curve`, raised[order])", "0.0", *_IN_A_STEP, "smooth"),
+    "flow-products": Term(
+        _FLOWS + "majorants", "return `_convolve(first, last, order)`", "0.0", *_IN_A_STEP,
+        "smooth"),
+    "flow-kinks": Term(
+        _FLOWS + "majorants", "if `not any(rough)`:", "True", *_IN_A_STEP, "saturated"),
+    "flow-jumps": Term(
+        _FLOWS + "majorants", "if `local.jumps` else", "False", *_IN_A_STEP, "switching"),
+    "flow-growth": Term(_FLOWS + "runge_kutta", "(`span / k`, bounds", "0.0", *_IN_A_STEP),
+    "flow-inherited": Term(
+        _FLOWS + "runge_kutta", "action, h, `error`)", "[0.0] * dim", *_IN_A_STEP),
+    "flow-escape": Term(
+        _FLOWS + "runge_kutta", "algebra.add(each, `escape`)", "0.0", *_IN_A_STEP, "smooth"),
+    "flow-sag": Term(_FLOWS + "runge_kutta", "`span * span / 8`", "0.0", *_IN_A_STEP),
+    "flow-off-chord": Term(
+        _FLOWS + "runge_kutta", "(`1.0`, _off_chord(states))", "0.0", *_IN_A_STEP),
+    "flow-linear-sag": Term(
+        _FLOWS + "linear", "`np.abs(gaps).max(axis=0)` +", "0.0", *_IN_A_STEP, "affine"),
+    "flow-outward": Term(
+        "dynamics/graph/operations/outward", "high if `p > 0` else", "p < 0", *_IN_A_STEP),
+    "between-faces": Term(_PATH + "bound", "clear and `len(taken.waypoints)`", "0", *_BETWEEN),
+    "between-margin": Term(_PATH + "between", '["error"] + `margin` +', "0.0", *_BETWEEN),
+    "between-ends": Term(_PATH + "between", "`(2 * end - 1)` * weight", "0", *_BETWEEN),
+    "between-motion": Term(_PATH + "between", "`leeway` * rate(", "0.0", *_BETWEEN),
+    "between-features": Term(_PATH + "between", '["error"] = `half` +', "0.0", *_BETWEEN),
+    "between-moment": Term("bounds/motion", "+= `share` * rate(", "0.0", *_BETWEEN),
+    "between-growth": Term("bounds/motion", "sign * `leeway` *", "0.0", *_BETWEEN),
+    "between-window": Term("bounds/motion", "(`1` if share > 0", "2", *_BETWEEN),
+    "refutation-allowance": Term(
+        "certificates/runs", "runs.measures + `allowance`", "0.0", *_BETWEEN),
+    "refutation-weight": Term(
+        "certificates/counterexample", "`attack.weight` * least", "1.0", "verdicts", "false"),
+    "refutation-confidence": Term(
+        "certificates/counterexample", "failures + 1, `DOUBT`)", "1 - DOUBT", "verdicts", "false"),
+    "pieces-joined": Term(
+        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", *_BETWEEN),
     "shield-threshold": Term(
         "runtime/judgement", "risk = `bound_plan(case, Course(judged_map(case), given, "
         "model.horizon, limit), JUDGED)[0]`",

@@ -13,7 +13,8 @@ from benchmarks.oracles.adversaries import nominal, simulate
 from wassprop_gym import envs
 
 IDS = [
-    f"wassprop/{name}-v0" for name in ("QuadrupleTank", "DoubleSpiral", "NNPendulum", "Switched")
+    f"wassprop/{name}-v0"
+    for name in ("QuadrupleTank", "DoubleSpiral", "AuthorsSpiral", "NNPendulum", "Switched")
 ]
 
 

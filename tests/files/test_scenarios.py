@@ -40,6 +40,7 @@ def same_ball(first, second):
     [
         ("quadruple-tank", lambda: envs.quadruple_tank()),
         ("double-spiral", lambda: envs.double_spiral()),
+        ("authors-spiral", lambda: envs.authors_spiral()),
         ("nn-pendulum", lambda: envs.nn_pendulum()),
         ("switched-upper", lambda: envs.switched("upper")),
         ("switched-lower", lambda: envs.switched("lower")),

@@ -1,4 +1,4 @@
-"""Inverse trigonometry and tables trace to their libraries' values, and integrators point to `ode`."""
+"""Inverse trigonometry and tables have their libraries' values, and integrators point to `ode`."""
 
 import numpy as np
 import pytest
