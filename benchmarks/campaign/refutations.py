@@ -41,7 +41,8 @@ def _certify(case: Case, **options: Any) -> wp.Certificate:
     box = (
         None if process.halves is None else wp.Box(middle - process.halves, middle + process.halves)
     )
-    stated = case.options | {"actions": actions, "policy": case.policy, "workers": 1} | options
+    control: dict[str, Any] = {"actions": actions, "policy": case.policy, "workers": 1}
+    stated = case.options | control | options
     return wp.certify(case.system(), box or start, case.spec, process.steps, **stated)
 
 
@@ -96,7 +97,7 @@ def _flaws(case: Case, found: Counterexample, rng: np.random.Generator) -> Itera
 def judge_verdict(case: Case, rng: np.random.Generator) -> Verdict:
     if case.route == "cut":
         return _judge_cuts(case, rng)
-    bound, findings = min(_failure(_certify(case, time_limit=0)), 1.0), []
+    bound, findings = min(_failure(_certify(case, time_limit=0)), 1.0), list[str]()
     if case.route == "true":
         method = "quantized" if case.system().has_finite_gain() else case.options["method"]
         found = _certify(case, max_risk=bound, time_limit=2, method=method, locations=1)

@@ -103,7 +103,7 @@ TERMS = {
         _PATH + "bound", 'latest["faces_before"] + `latest["goal_faces"]`', "0", *_BY_PATHS),
     "path-features": Term(
         _PATH + "faces", 'abs(weight) * (`form["error"]`', "0.0", *_IN_WORLDS, "smooth"),
-    "path-clock": Term(_PATH + "bound", "course.clock + `step`", "0", *_IN_WORLDS),
+    "path-clock": Term(_PATH + "bound", "course.clock + `step`, latest", "0", *_IN_WORLDS),
 
     "moving-shift": Term("bounds/motion", "`(step - listed)` * rows", "0", "worlds", "linearized"),
     "moving-growth": Term(

@@ -70,7 +70,7 @@ def test_the_navigation_scenario_agrees_with_the_environment():
 
 def test_scenarios_are_listed_and_copied_with_their_weights(tmp_path):
     listed = wassprop("scenarios").out
-    assert len(builtin_scenarios()) == 11
+    assert len(builtin_scenarios()) == 12
     for name in builtin_scenarios():
         assert name in listed
         assert wassprop("scenarios", name, tmp_path).status == 0

@@ -85,8 +85,8 @@ def integrator_mend(error: BaseException) -> str | None:
     """Point to `ode`, if an error arose in SciPy's integrators or in CasADi."""
     modules = [
         frame.f_globals.get("__name__", "")
-        for each in (error, error.__cause__)
-        for frame, _ in traceback.walk_tb(each and each.__traceback__)
+        for each in filter(None, (error, error.__cause__))
+        for frame, _ in traceback.walk_tb(each.__traceback__)
     ]
     if any(module.startswith("scipy.integrate") for module in modules):
         cause = "SciPy's integrators cannot be traced, and their error is not bounded"
