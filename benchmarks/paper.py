@@ -2,8 +2,9 @@
 
 Run `python -m benchmarks.paper [PICTURE]`. Each cell gives the radius at step 20: the paper's, ours
 by `quantized` and by `auto`, and a lower bound on the distance that the best adversary reaches from
-the centre of `auto`. The paper's network is another one, and its spiral does not pay for the jump.
-`--network` gives only the network's radii by `auto`.
+the centre of `auto`. The paper's network is another one, and its column for the spiral may be for
+either of two systems, so it is compared with neither. `--network` gives only the network's radii by
+`auto`, and `--spiral` only the spiral of the authors' code.
 """
 
 import functools
@@ -32,12 +33,12 @@ SIZES = list(itertools.product((10, 100, 1000), (1, 5, 10)))
 RADII = list(itertools.product((0.001, 0.01, 0.1), (0.001, 0.01, 0.1)))
 PAPER_BY_SIZE = {
     "tank": (0.524, 0.437, 0.400, 0.456, 0.393, 0.354, 0.418, 0.369, 0.325),
-    "spiral": (0.115, 0.110, 0.105, 0.103, 0.099, 0.096, 0.098, 0.095, 0.093),
+    "spiral": (np.nan,) * 9,
     "network": (0.554, 0.492, 0.447, 0.466, 0.423, 0.391, 0.424, 0.392, 0.355),
 }
 PAPER_BY_RADII = {
     "tank": (0.358, 0.393, 0.748, 0.358, 0.393, 0.748, 0.358, 0.394, 0.748),
-    "spiral": (0.054, 0.099, 0.544, 0.054, 0.099, 0.544, 0.056, 0.100, 0.545),
+    "spiral": (np.nan,) * 9,
     "network": (0.423, 0.610, 2.488, 0.433, 0.620, 2.497, 0.531, 0.718, 2.596),
 }
 
@@ -103,6 +104,21 @@ def network_only() -> bool:
     return all(met)
 
 
+def authors_spiral() -> bool:
+    """The adversary carries the mass nearest to the switching line across it, from the right."""
+    spiral = envs.authors_spiral()
+    system, start = spiral.system, spiral.initial
+    cross = adversaries.cross([1.0, 0.0], 0, start.radius)
+    states = adversaries.simulate(system, start, STEPS, cross, size=100_000)[0][-1]
+    ball = wp.propagate(system, start, STEPS)[-1]
+    reached = least_distance(states, ball.center)
+    report("authors' spiral: share that an adversary takes to the left", (states[:, 0] < 0).mean())
+    left = wp.ReachAvoid(wp.HalfSpace([1, 0], 0))
+    report("authors' spiral: our bound on that share", wp.certify(system, start, left, STEPS).risk)
+    report("authors' spiral: adversary", reached)
+    return report("authors' spiral: auto", ball.radius, at_least=reached, at_most=1.5)
+
+
 def main(picture: Path) -> bool:
     by_size = {
         name: [
@@ -128,12 +144,13 @@ def main(picture: Path) -> bool:
         report(f"{name}: auto", by_size[name][usual].auto, at_most=target)
         for name, target in (("tank", 0.06), ("spiral", 0.08), ("network", 0.08))
     ]
-    for name in SYSTEMS:
+    for name in ("tank", "network"):
         ratio = max(cell.auto / cell.paper for cell in by_radii[name])
         met.append(report(f"{name}: auto / paper, worst cell by radii", ratio, at_most=1))
     finer = tank[SIZES.index((1000, 10))].quantized / tank[SIZES.index((10, 10))].quantized
     worst = round(max(cell.auto / cell.quantized for cell in cells), 9)
     met += [
+        authors_spiral(),
         report("tank: quantized", tank[usual].quantized, at_most=0.41),
         report("tank: quantized, 1,000 locations / 10 locations", finer, at_most=1),
         report("auto / quantized, worst cell", worst, at_most=1),
@@ -146,6 +163,8 @@ def main(picture: Path) -> bool:
 
 
 if __name__ == "__main__":
+    if sys.argv[1:] == ["--spiral"]:
+        sys.exit(not authors_spiral())
     if sys.argv[1:] == ["--network"]:
         sys.exit(not network_only())
     sys.exit(not main(Path(sys.argv[1] if len(sys.argv) > 1 else "build/paper.png")))

@@ -5,6 +5,7 @@ The route "between" puts a hazard where the true flow just touches it between tw
 not be proved, and one that the flow just misses, which must not be refuted.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +25,7 @@ from wassprop_gym.dynamics.graph.evaluation import evaluate
 ROUTES = ("step", "between")
 _MOMENTS = 360  # in a step; every number of substeps that is drawn divides it
 _POINTS = 4
+_MOST_CALLS = 30_000  # of the derivative, in one integration
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,22 @@ def _driven(dynamics: RandomMap) -> RandomMap:
     return replace(dynamics, matrix=0 * dynamics.matrix, offset=offset, terms=terms, branch=None)
 
 
+def _crafted(rng: np.random.Generator, start: Array, scale: float) -> tuple[Any, Array, float, int]:
+    """Return a planar derivative in which one term of the bound leads, a start, dt and substeps.
+
+    It is a product of many factors, or a path that repels, so that early errors grow large.
+    """
+    roots, repelling, clock = rng.uniform(-1, 1, 5), rng.random() < 0.5, float(start[0])
+
+    def f(x: Any, u: Any = None) -> Any:
+        t, y = x / scale
+        rate = 3 * (y - np.sin(t)) + np.cos(t) if repelling else np.prod(t - roots)
+        return scale * np.array([1, rate])
+
+    span, substeps = (rng.uniform(4, 5.5), 120) if repelling else (rng.uniform(0.2, 1), 2)
+    return f, np.array([clock, np.sin(clock)]), span, substeps
+
+
 def draw_flow(rng: np.random.Generator, kind: str | None, route: str | None) -> FlowCase:
     """Few and long substeps make errors that can be seen. Some ODEs are unstable, or blow up."""
     kind, route = kind or str(rng.choice([*KINDS, "smooth"])), route or str(rng.choice(ROUTES))
@@ -77,6 +95,9 @@ def draw_flow(rng: np.random.Generator, kind: str | None, route: str | None) -> 
         span = substeps * rng.uniform(0.02, 0.05)
     unit, f = 10 ** rng.uniform(-2, 2), dynamics.function()
     burst = rng.uniform(0.3, 2) / span if kind == "smooth" and rng.random() < 0.15 else 0.0
+    if kind == "smooth" and rng.random() < 0.15:
+        f, start, span, substeps = _crafted(rng, start, scale)
+        dim, pull, burst, dynamics = 2, 0.0, 0.0, replace(dynamics, terms=[])
 
     def derivative(x: Any, u: Any = None) -> Any:
         return (f(x, u) - pull * x + burst / scale * x**2) / unit
@@ -108,7 +129,17 @@ def true_flow(case: FlowCase, start: Array, action: Array) -> tuple[Array, float
     if not np.isfinite(rate(start)).all():
         return lost
     accuracy: dict[str, Any] = {"rtol": 1e-12, "atol": 1e-13 * scale, "max_step": case.dt / 20}
-    found = solve_ivp(lambda _, x: rate(x), (0, case.dt), start, "DOP853", times, **accuracy)
+    calls = itertools.count()
+
+    def counted(time: float, x: Array) -> Array:
+        if next(calls) > _MOST_CALLS:
+            raise TimeoutError
+        return rate(x)
+
+    try:
+        found = solve_ivp(counted, (0, case.dt), start, "DOP853", times, **accuracy)
+    except TimeoutError:  # It creeps toward a pole, where no bound may be finite.
+        return lost
     digits = 1e-10 if case.kind != "saturated" else 1e-8
     return (found.y.T, digits * max(scale, np.abs(found.y).max())) if found.success else lost
 
@@ -120,7 +151,8 @@ def _step_checks(case: FlowCase, rng: np.random.Generator) -> Iterator[tuple[str
     dim, middle = system.state_dim, np.append(case.process.initial.center.mean, case.plan[0])
     half = 10 ** rng.uniform(-3, -0.7) * np.where(np.arange(len(middle)) < dim, scale, 1.0)
     box, shares = ((middle - half)[None], (middle + half)[None]), np.linspace(0, 1, _MOMENTS + 1)
-    for row in middle + half * rng.uniform(-1.5, 1.5, (_POINTS, len(half))).clip(-1, 1):
+    places_in_box = np.vstack([0 * half, rng.uniform(-1.5, 1.5, (_POINTS - 1, len(half)))])
+    for row in middle + half * places_in_box.clip(-1, 1):
         states, accuracy = true_flow(case, row[:dim], row[dim:])
         waypoints = np.vstack([row[:dim], evaluate(system.waypoints, row[None]).reshape(-1, dim)])
         places = np.linspace(0, 1, case.substeps + 1)
@@ -152,8 +184,13 @@ def _touching(
         of = of.function()
     place = states[moment] if of is None else of(states[moment])
     speed = length * rng.normal(size=dim) * rng.choice([0, 0, 1, 5])
-    growth, size = length * rng.choice([0, 0, 0.3, 3]), 30 * accuracy + 1e-7 * length
+    growth, size = length * rng.choice([0, 0.1, 0.5, 3]), 30 * accuracy + 1e-7 * length
     away = rng.normal(size=dim)
+    along = (states[moment + 1] - states[moment - 1]) * _MOMENTS / 2 - speed
+    if dim > 1 and growth < np.linalg.norm(along):  # The flow only grazes the growing circle.
+        away -= along * (away @ along) / (along @ along)
+        away *= np.sqrt(1 - growth**2 / (along @ along)) / np.linalg.norm(away)
+        away -= growth * along / (along @ along)
     away /= np.linalg.norm(away)
     center, kind = place - time * speed, rng.integers(3)
     if kind == 0:
@@ -162,7 +199,6 @@ def _touching(
         shape = wp.Box(center - size, center + size, of=of)
     else:  # A wall, which the flow meets where it is furthest from its chord.
         bulge = states[moment] - states[0] - moment / _MOMENTS * (states[-1] - states[0])
-        along = states[moment + 1] - states[moment - 1] - 2 * speed / _MOMENTS
         normal = bulge - along * (bulge @ along) / (along @ along + 1e-300) + 1e-9 * length * away
         normal /= np.linalg.norm(normal)
         shape = wp.HalfSpace(normal, normal @ center + time * growth - size, of=of)

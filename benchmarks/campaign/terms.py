@@ -132,7 +132,8 @@ TERMS = {
         _FLOWS + "majorants", "if `not any(rough)`:", "True", *_IN_A_STEP, "saturated"),
     "flow-jumps": Term(
         _FLOWS + "majorants", "if `local.jumps` else", "False", *_IN_A_STEP, "switching"),
-    "flow-growth": Term(_FLOWS + "runge_kutta", "(`span / k`, bounds", "0.0", *_IN_A_STEP),
+    "flow-growth": Term(
+        _FLOWS + "runge_kutta", "(`span / k`, bounds", "0.0", *_IN_A_STEP, "smooth"),
     "flow-inherited": Term(
         _FLOWS + "runge_kutta", "action, h, `error`)", "[0.0] * dim", *_IN_A_STEP),
     "flow-escape": Term(
@@ -159,7 +160,7 @@ TERMS = {
     "refutation-confidence": Term(
         "certificates/counterexample", "failures + 1, `DOUBT`)", "1 - DOUBT", "verdicts", "false"),
     "pieces-joined": Term(
-        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", *_BETWEEN),
+        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", "verdicts", "cut"),
     "shield-threshold": Term(
         "runtime/judgement", "risk = `bound_plan(case, Course(judged_map(case), given, "
         "model.horizon, limit), JUDGED)[0]`",

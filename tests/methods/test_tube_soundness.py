@@ -103,3 +103,9 @@ def test_any_order_against_exact_distances_on_the_line(order, method):
             assert ball.order == order
         assert max(reached) <= 1.02
         assert move is not crossed or reached[0] > 0.7
+
+
+def test_the_authors_spiral_is_held_within_its_range():
+    spiral = envs.authors_spiral()
+    last = wp.propagate(spiral.system, spiral.initial, 20)[-1]
+    assert 0.76 < last.radius <= 1.5  # `benchmarks.paper` has an adversary that reaches 0.76

@@ -43,7 +43,8 @@ def _best_target(certificate: Certificate) -> tuple[int, int]:
     depths = np.array(
         [[mean_verdict(center, goal, k)[0] for goal in targets] for k, center in enumerate(centers)]
     )
-    depths = np.fmax(depths, -np.inf)
+    counting = [[goal.counts_at(k) for goal in spec.reach] for k in range(len(depths))]
+    depths = np.where(counting, np.fmax(depths, -np.inf), -np.inf)
     reach = certificate.reach_probabilities
     step = int(np.argmax(reach if reach[-1] > 0 else depths.max(axis=1)))
     return step, int(np.argmax(depths[step]))

@@ -21,18 +21,20 @@ from wassprop_gym.dynamics.graph.evaluation import linearize
 from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box
 
-MOST_RUNS = 2**20
-_TRIAL_WORK, _COUNT_WORK = 4e7, 4e9  # operations, for one batch of trials and for one count
+_MOST_RUNS = 2**20
+_TRIAL_WORK = 4e7  # operations, for one batch of trials
+_WORK_PER_SECOND = 5e8  # roughly
+_CARE = 3, 12  # the cost of a run that counts, in trials: for a map, and for an ODE
 _ROUNDS = 4  # of the search in a box
 _KICK_CHANCES = (1.5, 4.0)  # as multiples of `max_risk`
 _RAREST = 1e-12
 
 
 class Lead(NamedTuple):
-    """A run under the mean noise. Its `robustness` is decided at a `step`, with this `gradient`."""
+    """A run under the mean noise. At its critical `step` it has this `margin` and `gradient`."""
 
     states: Array
-    robustness: float
+    margin: float
     step: int
     gradient: Array
 
@@ -53,7 +55,7 @@ def _under_mean_noise(simulator: Simulator, starts: Array) -> Array:
     return inputs
 
 
-def worst_start(simulator: Simulator, box: Array, in_time: Callable[[], bool]) -> Array:
+def worst_start(simulator: Simulator, box: Array, time_left: Callable[[], float]) -> Array:
     """Try corners and points of the rows `[low, high]`, and then ever nearer to the worst."""
     rng, count = np.random.default_rng(0), _trials(simulator)
     axes = np.flatnonzero(box[0] < box[1])
@@ -67,7 +69,7 @@ def worst_start(simulator: Simulator, box: Array, in_time: Callable[[], bool]) -
         starts[:, axes] += shares * np.ptp(box, axis=0)[axes]
         scores = _scores(simulator, _under_mean_noise(simulator, starts.clip(*box)))
         best, start = shares[scores.argmin()], starts[scores.argmin()]
-        if not in_time():
+        if time_left() <= 0:
             break
         shares = np.vstack([best, best + 0.4 ** (turn + 1) * rng.normal(size=(count, len(axes)))])
         shares = shares.clip(0, 1)
@@ -81,16 +83,17 @@ def follow_lead(simulator: Simulator, start: Array) -> Lead:
         simulator.task.spec.reach,
     )
     step, column = decisive(runs.measures[0], bool(seeks))
-    state = runs.states[0, step]
-    sizes = 1e-6 * (np.abs(state) + 1e-3 * np.abs(state).max() + 1e-9)
+    state, margin = runs.states[0, step], runs.measures[0, step, column]
+    size = abs(margin) if np.isfinite(margin) else 0.0
+    sizes = 1e-6 * (np.abs(state) + 1e-3 * (np.abs(state).max() + size) + 1e-9)
     near = np.vstack([state + np.diag(sizes), state])
     values = simulator.measure(step, simulator.paths(step, near, simulator.flow)[0])[:, column]
     gradient = np.nan_to_num((values[:-1] - values[-1]) / sizes, posinf=0.0, neginf=0.0)
-    return Lead(runs.states[0], robustness(runs.measures, bool(seeks))[0], step, gradient)
+    return Lead(runs.states[0], margin, step, gradient)
 
 
 def _adjoints(simulator: Simulator, lead: Lead) -> Array:
-    """Return how the lead's robustness falls with the state at each step. Later ones repeat it."""
+    """Return how the lead's margin falls with the state at each step. Later ones repeat it."""
     task, adjoints = simulator.task, np.tile(-lead.gradient, (len(lead.states), 1))
     slopes = linearize(task.system.graph, np.hstack([lead.states[:-1], task.plan])[: lead.step])[1]
     for step in range(lead.step - 1, -1, -1):
@@ -106,7 +109,7 @@ def _pushes(ball: AmbiguityBall, adjoints: Array) -> Array:
     return np.asarray(np.nan_to_num(pushes))
 
 
-def _attacks(simulator: Simulator, initial: Start, lead: Lead) -> Iterator[Attack]:
+def _attacks(simulator: Simulator, initial: Start, lead: Lead, most: int) -> Iterator[Attack]:
     """Yield the centres; a steady push; and rare kicks, at the best step or at any step."""
     task, noise, trials = simulator.task, simulator.task.system.noise, _trials(simulator)
     adjoints, sure = _adjoints(simulator, lead), np.ones(len(lead.states))
@@ -117,10 +120,11 @@ def _attacks(simulator: Simulator, initial: Start, lead: Lead) -> Iterator[Attac
         still[0] = lead.states[0]
     else:
         pushes[0], orders[0] = _pushes(initial, adjoints[:1])[0], initial.order
-    yield Attack(still, sure, trials)
+    plain = int(max(min(20 / max(task.max_risk, _RAREST), most / 8), trials))
+    yield Attack(still, sure, plain)
     if not pushes.any():
         return
-    yield Attack(still + pushes, sure, trials)
+    yield Attack(still + pushes, sure, plain)
     effects, rows = (pushes * adjoints).sum(axis=1), np.arange(len(sure))
     plans = [(pushes, rows == effects.argmax())]
     if task.steps > 1 and pushes[1:].any():
@@ -133,9 +137,8 @@ def _attacks(simulator: Simulator, initial: Start, lead: Lead) -> Iterator[Attac
         yield Attack(still + shifts / (chances ** (1 / orders))[:, None], chances, trials)
 
 
-def _enough_runs(simulator: Simulator, attack: Attack, rate: float) -> int:
+def _enough_runs(simulator: Simulator, attack: Attack, rate: float, most: int) -> int:
     """Return how many runs would show a rate a little below this one to be too high, or 0."""
-    most = np.clip(_COUNT_WORK / simulator.work, 128, MOST_RUNS)
     for runs in (2**power for power in range(6, 21) if 2**power <= most):
         expected = runs * rate - 2 * np.sqrt(runs * rate * (1 - rate))
         if attack.weight * least_chance(max(int(expected), 0), runs) > simulator.task.max_risk:
@@ -144,16 +147,18 @@ def _enough_runs(simulator: Simulator, attack: Attack, rate: float) -> int:
 
 
 def refute(
-    simulator: Simulator, initial: Start, lead: Lead, in_time: Callable[[], bool]
+    simulator: Simulator, initial: Start, lead: Lead, time_left: Callable[[], float]
 ) -> tuple[Attack, Counterexample] | None:
     """Try each attack around a lead on a few runs, and count on fresh runs if it looks good."""
     laws = centers(initial, simulator.task.system)
-    for attack in _attacks(simulator, initial, lead):
+    work = _WORK_PER_SECOND * np.clip(time_left() / 4, 1, 60) / _CARE[simulator.flow is not None]
+    most = int(np.clip(work / simulator.work, 128, _MOST_RUNS))
+    for attack in _attacks(simulator, initial, lead, most):
         scores = np.concatenate([_scores(simulator, inputs) for inputs in attack.sample(*laws)])
-        if runs := _enough_runs(simulator, attack, float((scores < 0).mean())):
+        if runs := _enough_runs(simulator, attack, float((scores < 0).mean()), most):
             counted = replace(attack, runs=runs + (runs == attack.runs))
             if found := confirm(simulator, initial, counted):
                 return counted, found
-        if not in_time():
+        if time_left() <= 0:
             break
     return None

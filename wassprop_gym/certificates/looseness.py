@@ -19,12 +19,12 @@ def show(state: Array) -> str:
 
 
 def _closest_run(lead: Lead) -> str:
-    if not math.isfinite(lead.robustness):
+    if not math.isfinite(lead.margin):
         return "no counterexample was found"
-    outcome = "keeps a margin of" if lead.robustness >= 0 else "fails by"
+    outcome = "keeps a margin of" if lead.margin >= 0 else "fails by"
     return (
         f"no counterexample was confirmed, and under the mean noise the worst run found {outcome} "
-        f"{abs(lead.robustness):.3g}, near step {lead.step}"
+        f"{abs(lead.margin):.3g} at step {lead.step}"
     )
 
 

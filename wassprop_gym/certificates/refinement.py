@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,8 +59,8 @@ class Refiner:
     scheduler: str | None
     deadline: float  # by `time.monotonic`
 
-    def _in_time(self) -> bool:
-        return time.monotonic() < self.deadline
+    def _time_left(self) -> float:
+        return self.deadline - time.monotonic()
 
     def _pool(self, task: Task) -> Any:
         return open_pool(task, self.workers, self.scheduler)
@@ -79,7 +79,7 @@ class Refiner:
     def _split(self, task: Task, box: Array) -> Split:
         def go_on(proved: float) -> bool:
             task.progress(int(proved * _TICKS), _TICKS)
-            return self._in_time()
+            return self._time_left() > 0
 
         with self._pool(task) as pool:
             split = split_box(task, box, pool, go_on)
@@ -93,14 +93,19 @@ class Refiner:
     def _finer(self, outcome: Outcome, lead: Lead) -> Outcome | None:
         """Double an ODE's substeps, unless their errors are slight beside the lead's margin."""
         flow, task = outcome.plant.flow, outcome.task
-        if flow is None or flow.fixed or flow.substeps >= flow.most_substeps or not self._in_time():
+        if (
+            flow is None
+            or flow.fixed
+            or flow.substeps >= flow.most_substeps
+            or self._time_left() <= 0
+        ):
             return None
         rows = np.hstack([lead.states[:-1], task.plan])[: lead.step + 1]
         assert task.system.waypoints is not None
         margins = evaluate(task.system.waypoints, rows)[:, -task.system.state_dim :]
         if len(task.hazards.mapped.heads):
             margins += np.abs(np.diff(lead.states, axis=0))[: len(rows)] / flow.substeps
-        if (margins @ np.abs(lead.gradient)).sum() < 0.02 * abs(lead.robustness) < math.inf:
+        if (margins @ np.abs(lead.gradient)).sum() < 0.02 * lead.margin < math.inf:
             return None
         return self.first(outcome.plant.with_flow(flow.with_substeps(2 * flow.substeps)))
 
@@ -112,10 +117,10 @@ class Refiner:
             start = (
                 task.initial.center.mean
                 if box is None
-                else worst_start(simulator, box, self._in_time)
+                else worst_start(simulator, box, self._time_left)
             )
         lead = follow_lead(simulator, start)
-        if refuted := refute(simulator, self.initial, lead, self._in_time):
+        if refuted := refute(simulator, self.initial, lead, self._time_left):
             return Outcome(plant, task, found, Record(attack=refuted[0]), refuted[1]), None
         splits = self.splits and box is not None and (box[0] < box[1]).any()
         if not (splits and cover(piece_bound(task), self._alone(task, lead)).chances.meet(task)):
@@ -124,7 +129,7 @@ class Refiner:
         split = self._split(task, box)
         if split.stuck is not None:
             lead = follow_lead(simulator, split.stuck)
-            if refuted := refute(simulator, self.initial, lead, self._in_time):
+            if refuted := refute(simulator, self.initial, lead, self._time_left):
                 return Outcome(plant, task, found, Record(attack=refuted[0]), refuted[1]), None
             return outcome, lead
         if split.joined.chances.failure(task.spec) < found.chances.failure(task.spec):
@@ -137,6 +142,12 @@ class Refiner:
 
     def refine(self, outcome: Outcome) -> Outcome:
         """Look for a counterexample, then split the starts, and then take more substeps."""
+        try:
+            return self._refine(outcome)
+        except MemoryError:  # The funnel is too large to keep, so only the search is left.
+            return replace(self, splits=False)._refine(outcome)
+
+    def _refine(self, outcome: Outcome) -> Outcome:
         start = None
         while not outcome.found.proves(outcome.task):
             outcome, lead = self._work_on(outcome, start)

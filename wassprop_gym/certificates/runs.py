@@ -121,8 +121,14 @@ def robustness(measures: Array, seeks: bool) -> Array:
 
 
 def decisive(measures: Array, seeks: bool) -> tuple[int, int]:
-    """Return the step and the column of the measure that is one run's `robustness`."""
-    value = robustness(measures[None], seeks)[0]
-    columns = [AT_STEP, IN_FLOW, *[IN_TARGET] * seeks]
-    places = np.argwhere(measures[:, columns] == value)
-    return (int(places[0, 0]), columns[places[0, 1]]) if len(places) else (0, AT_STEP)
+    """Return the step and the column of the measure at which one run fails, or is most at risk.
+
+    Noise adds up, so a later margin is worth less than an early one.
+    """
+    value, columns = robustness(measures[None], seeks)[0], [AT_STEP, IN_FLOW, *[IN_TARGET] * seeks]
+    if value > 0 and not seeks:
+        scores = measures[:, columns] / np.sqrt(np.arange(len(measures)) + 0.1)[:, None]
+    else:
+        scores = np.abs(measures[:, columns] - value)
+    step, place = np.unravel_index(np.fmin(scores, np.inf).argmin(), scores.shape)
+    return int(step), columns[place]

@@ -11,6 +11,7 @@ from wassprop_gym.bounds.motion import after_step
 from wassprop_gym.hazards.mapped import look_from
 from wassprop_gym.hazards.memory import HazardWork, empty_work
 from wassprop_gym.hazards.packed import Hazards
+from wassprop_gym.regions.packed import NONE
 
 AT_STEP, IN_TARGET, IN_FLOW, SHARE = range(4)  # the columns of `Clearances.__call__`
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -79,7 +80,7 @@ def _nearest(
 
 @entry
 def _measure_runs(
-    hazards: Hazards, step: int, paths: Array, obstacles: bool, work: HazardWork, found: Array
+    hazards: Hazards, step: int, paths: Array, nearness: float, work: HazardWork, found: Array
 ) -> None:
     for run in range(len(paths)):
         path, row = paths[run], found[run]
@@ -89,7 +90,7 @@ def _measure_runs(
             clear, place, length = _along(hazards, step, path, piece + 1.0, work), piece + 1.0, 0.0
             for i in range(path.shape[1]):
                 length += abs(path[piece + 1, i] - path[piece, i])
-            if obstacles and (clear < length or len(hazards.mapped.heads) > 0):
+            if clear < length + nearness:
                 inner, where = _nearest(hazards, step, path, piece, work)
                 clear, place = (inner, where) if inner < clear else (clear, place)
             if clear < row[IN_FLOW]:
@@ -101,7 +102,10 @@ class Clearances:
 
     def __init__(self, hazards: Hazards) -> None:
         self._hazards, self._work = hazards, empty_work(hazards, 1)
-        self._obstacles = any(AVOID in each.heads["role"] for each in hazards[:2])
+        # A chord is searched if an obstacle may be within its length, and this much more.
+        direct = hazards.direct.heads[hazards.direct.heads["role"] == AVOID]
+        anywhere = AVOID in hazards.mapped.heads["role"] or (direct["motion"] != NONE).any()
+        self._nearness = math.inf if anywhere else 0.0 if len(direct) else -math.inf
 
     def __call__(self, step: int, paths: Array) -> Array:
         """Return a row for each run of `paths`, which holds its state and then any waypoints.
@@ -110,5 +114,5 @@ class Clearances:
         and the least clearance that is found on the chords, with its share of the step.
         """
         found, paths = np.empty((len(paths), 4)), np.ascontiguousarray(paths, dtype=np.float64)
-        _measure_runs(self._hazards, int(step), paths, self._obstacles, self._work, found)
+        _measure_runs(self._hazards, int(step), paths, self._nearness, self._work, found)
         return found

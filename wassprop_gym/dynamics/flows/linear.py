@@ -1,5 +1,8 @@
 """An ODE that is affine in the state has an exact step, however stiff it is."""
 
+import decimal
+import math
+
 import numpy as np
 
 from wassprop_gym._base.checks import Array
@@ -11,6 +14,25 @@ from wassprop_gym.dynamics.tracing.algebra import hinge, transform
 from wassprop_gym.dynamics.tracing.replay import replay
 
 _GRID = 64, 4096  # the fewest and the most moments at which a path is compared with its chord
+_MILD = 100.0  # a norm up to which SciPy's exponential is good to the last digits
+
+
+def _exponential(matrix: Array) -> Array:
+    """Scaling and squaring loses as many digits as the norm has, so a stiff matrix gets more."""
+    from scipy.linalg import expm
+
+    norm = float(np.abs(matrix).sum(axis=0).max())
+    if not _MILD < norm < 1e100:
+        return np.asarray(expm(matrix)) if norm <= _MILD else matrix * np.nan
+    squarings = math.ceil(math.log2(norm)) + 16
+    with decimal.localcontext(decimal.Context(prec=30 + squarings // 3, traps=[])):
+        small = np.frompyfunc(decimal.Decimal, 1, 1)(matrix) / 2**squarings
+        result = identity = np.eye(len(matrix), dtype=int).astype(object)
+        for k in range(12 + squarings // 16, 0, -1):
+            result = identity + small @ result / k
+        for _ in range(squarings):
+            result = result @ result
+    return np.asarray(result, dtype=np.float64)
 
 
 def _propagators(matrix: Array, span: float, count: int) -> Array:
@@ -18,32 +40,33 @@ def _propagators(matrix: Array, span: float, count: int) -> Array:
 
     `E(t) = exp(A t)`, and `F` is its integral from 0.
     """
-    from scipy.linalg import expm
-
     dim = len(matrix)
     generator = np.block([[matrix, np.eye(dim)], [np.zeros((dim, 2 * dim))]])
-    first, rows = expm(generator * (span / count)), [np.eye(dim, 2 * dim)]
+    first, rows = _exponential(generator * (span / count)), [np.eye(dim, 2 * dim)]
     for _ in range(count):
         rows.append(rows[-1] @ first)
-    return np.array([*rows[:-1], expm(generator * span)[:dim]])
+    return np.array([*rows[:-1], _exponential(generator * span)[:dim]])
 
 
 def _sag(matrix: Array, span: float) -> Array:
     """Return `D`, so that a path with the first velocity `v` is within `D |v|` of its chord.
 
     The distance is `(F(t) - F(span) t / span) v`. That is computed on a grid of the spacing `h`,
-    between whose points it sags by `h^2 / 8` times the largest `|A E(t)|`. For `s <= h`, `|E(s)|`
-    is at most `exp(M h)`, where `M` is `|A|` with 0 for the negative entries of the diagonal.
+    between whose points it sags by `h^2 / 8` times the largest `|A E(t)|`, and by `h / 2` times the
+    largest `|E(t)|`. For `s <= h`, `|E(s)|` is at most `exp(M h)`, where `M` is `|A|` with 0 for
+    negative entries of the diagonal. Each entry is also at most `exp(m h)`, for any `m >= 0` that
+    bounds the eigenvalues of the symmetric part of `A`.
     """
-    from scipy.linalg import expm
-
     dim, sizes = len(matrix), np.abs(matrix)
     count = int(np.clip(8 * span * np.abs(np.linalg.eigvals(sizes)).max(), *_GRID))
     moved, integrals = np.split(_propagators(matrix, span, count), 2, axis=2)
     gaps = integrals - np.linspace(0, 1, count + 1)[:, None, None] * integrals[-1]
     h, growth = span / count, np.where(np.eye(dim), np.maximum(matrix, 0), sizes)
-    bends = np.abs(matrix @ moved).max(axis=0) @ np.abs(expm(growth * h))
-    return np.asarray((np.abs(gaps).max(axis=0) + h * h / 8 * bends) * (1 + 1e-9))
+    spreading = max(np.linalg.eigvalsh(matrix / 2 + matrix.T / 2)[-1] + 1e-14 * sizes.sum(), 0.0)
+    within = np.fmin(np.abs(_exponential(growth * h)), np.exp(spreading * h))
+    bends, speeds = (np.abs(each).max(axis=0) @ within for each in (matrix @ moved, moved))
+    between = np.minimum(h * h / 8 * bends, h / 2 * speeds)
+    return np.asarray((np.abs(gaps).max(axis=0) + between) * (1 + 1e-9))
 
 
 def integrate_exactly(derivative: Graph, inputs: Vector, dt: float, substeps: int) -> Integral:
@@ -58,8 +81,8 @@ def integrate_exactly(derivative: Graph, inputs: Vector, dt: float, substeps: in
     stray = _sag(matrix, dt)
     if not all(np.isfinite(each).all() for each in (propagators, margin, stray)):
         raise ValueError(
-            f"the solution of this ODE may overflow within one step of dt={dt:g}; check the signs "
-            "and the units of the derivative, or take a smaller dt"
+            f"the solution of this ODE overflows, or oscillates too fast, within one step of "
+            f"dt={dt:g}; check the signs and the units of the derivative, or take a smaller dt"
         )
     drive = [*inputs[:dim], *replay(derivative, [*[0.0] * dim, *inputs[dim:]])]
     speeds = [hinge(rate, -1.0) for rate in replay(derivative, inputs)]

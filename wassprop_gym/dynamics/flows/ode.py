@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,6 +17,14 @@ _USUAL_SUBSTEPS = 16  # the most that states which are only guessed may ask for
 _NOISE_SHARE = 0.02  # an integration error that is slight beside the noise
 _STEP_SHARE = 1e-6  # or beside the step itself
 _CHORD_SHARE = 0.05  # of a step's length: a slight margin around the chords
+
+
+def _on_arrays(derivative: Any) -> Callable[..., Any]:
+    """A PyTorch module takes the state and the action joined, in the type of its weights."""
+    if not hasattr(derivative, "parameters"):
+        return cast(Callable[..., Any], derivative)
+    like = next(derivative.parameters())
+    return lambda *parts: as_array(derivative(like.new_tensor(np.concatenate(parts))), "derivative")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +46,7 @@ class Ode:
                 "dt) itself to System, and put clips and delays of the action into the derivative"
             )
         state, *action = (np.atleast_1d(as_array(each, "x and u")) for each in arguments)
-        assert callable(self.derivative)
-        derivative = self.derivative
+        derivative = _on_arrays(self.derivative)
         found = solve_ivp(
             lambda _, y: derivative(y, *action),
             (0, self.dt),

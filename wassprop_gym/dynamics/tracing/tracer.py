@@ -109,7 +109,9 @@ def _uncallable(name: str, errors: list[Exception], state_dim: int, action_dim: 
         "The state's dimension is the noise's dimension, and a system's function takes an action "
         "only if action_dim is above 0; check that both fit it"
     )
-    if "out of bounds in dimension" in str(error):
+    if name == "derivative" and "required positional argument" in str(error):
+        mend += ". Write it without the time t; if it needs that, add a coordinate whose rate is 1"
+    elif "out of bounds in dimension" in str(error):
         mend = (
             "Pass a domain=Box(low, high) that lies within the table, or let the table extrapolate"
         )
