@@ -5,6 +5,8 @@ cuts are kept, and the result depends on them alone, and not on the time or the 
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass, field
@@ -89,6 +91,7 @@ class _Search:
     def __init__(self, task: Task, box: Array, pool: Pool) -> None:
         self._task, self._pool, self._read = task, pool, _read_coordinates(task)
         self._patience = 3 * int((box[0] < box[1]).sum()) + 2
+        self._corners = [sorted(set(ends)) for ends in box.T]
         self.root = _Piece(box, 0, pool.submit(box).result())
         self.open: list[_Piece] = []
         self.joined: Cover | None = None
@@ -104,7 +107,7 @@ class _Search:
         self.proved, piece.found = self.proved + 0.5**piece.depth, None
 
     def advance(self) -> None:
-        """Cut enough pieces to keep the pool busy. Now and then, try the middle of one alone."""
+        """Cut enough pieces to keep the pool busy. Now and then, try a single start."""
         batch, submit = self.open[-_BATCH * self._pool.size :], self._pool.submit
         parts, doubted = [], []
         for piece in batch:
@@ -114,6 +117,11 @@ class _Search:
                 return
             if piece.depth % self._patience == self._patience - 1:
                 doubted.append((middle, submit(np.array([middle, middle]))))
+        if self._corners and self.count > math.prod(
+            map(len, self._corners)
+        ):  # They now cost little more.
+            starts, self._corners = map(np.array, itertools.product(*self._corners)), []
+            doubted += [(start, submit(np.array([start, start]))) for start in starts]
         del self.open[-len(batch) :]
         for piece in batch:
             piece.axis, piece.found = _axis_to_cut(piece, self.root.corners, self._read), None

@@ -14,7 +14,7 @@ _RUNS = 6
 _MOST_ROWS = 200
 _SPREAD_SHARE = 1e-3  # an error that is slight beside the distance between runs
 _RANGE_SHARE = 4e-3  # a margin that is slight beside the range of a coordinate
-_CHORD_SHARE = 0.04  # likewise, a short chord
+_CHORD_SHARE = 0.04, 0.01  # likewise, a short chord; an exact step's chords cost little
 
 
 def _survey(task: Task, flow: Flow, policy: Graph | None) -> tuple[Array, Array]:
@@ -47,10 +47,9 @@ def with_fitted_substeps(task: Task, plant: System, policy: Graph | None) -> Sys
     ranges = np.ptp(rows[:, :dim], axis=0) + np.nan_to_num(strides).max(axis=0) + 10 * noise
     margins = _RANGE_SHARE * ranges if task.checks_between else np.full(dim, np.inf)
     least = plant.flow.stable_substeps(rows).max()
-    if task.checks_between and len(
-        task.hazards.mapped.heads
-    ):  # Each chord then counts as an error.
-        least = max(least, np.nan_to_num(strides / ranges).max() / _CHORD_SHARE)
+    if task.checks_between and len(task.hazards.mapped.heads):  # A chord then counts as an error.
+        longest = np.nan_to_num(strides / ranges).max()
+        least = max(least, longest / _CHORD_SHARE[plant.flow.is_exact])
     flow = plant.flow.with_substeps(least)
     return plant.with_flow(flow.fitted(rows, errors + _SPREAD_SHARE * spreads, margins, 1.0))
 
