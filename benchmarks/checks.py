@@ -18,7 +18,7 @@ from benchmarks.measure import report
 from wassprop_gym import envs
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.envs.episodes import noisy_pendulum
-from wassprop_gym.runtime.readings import STEP
+from wassprop_gym.estimation.readings import STEP
 
 Step = Callable[[], Any]
 Run = tuple[wp.Monitor, Step]

@@ -18,6 +18,7 @@ class Model:
     `state` maps an observation to a state; None means that the observation is the state.
     `resting_spec`, if there is one, replaces `spec` where plans are followed until they come to
     rest. It lacks the speed limit that a fixed horizon needs. `resting_backup` is the backup there.
+    Unless the task allows the plant to rest, a shield keeps to `horizon` and makes no promise.
     """
 
     system: System
@@ -27,6 +28,7 @@ class Model:
     horizon: int = 10
     resting_spec: ReachAvoid | None = None
     resting_backup: Callable[[Any], Any] | str = "auto"
+    rests: bool = True
 
 
 def as_noise(

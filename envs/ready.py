@@ -99,25 +99,27 @@ def model_of(env: AnyEnv, *, noise: Noise = None) -> Model:
     return _model(each_base(env, _facts), noise)
 
 
-def _arguments(env: Any, noise: Noise, overrides: dict[str, Any]) -> dict[str, Any]:
+def _arguments(env: Any, noise: Noise, overrides: dict[str, Any], shielded: bool) -> dict[str, Any]:
     """Return the wrapper's arguments, and refuse wrappers that would make the model untrue."""
     defaults = dict(vars(model_of(env, noise=noise)))
     if noise is not None and "system" in overrides:
         raise ValueError("noise would be ignored, as system has its own; pass only one of them")
     refuse_changes(survey(env), overrides.get("state"), read_covers(overrides.get("covers", ())))
     spec, backup = defaults.pop("resting_spec") or defaults["spec"], defaults.pop("resting_backup")
-    horizon = overrides.get("horizon")
-    if overrides.get("episode_risk") is not None or (
-        isinstance(horizon, str) and horizon == "auto"
-    ):
-        defaults |= {"horizon": "auto", "backup": backup, "spec": spec}
+    horizon, rests = overrides.get("horizon"), defaults.pop("rests")
+    promises = overrides.get("episode_risk") is not None or (shielded and rests and horizon is None)
+    if promises or (isinstance(horizon, str) and horizon == "auto"):
+        defaults |= {"horizon": None, "backup": backup, "spec": spec}
     return defaults | overrides
 
 
 def _wrap(env: Any, name: str, noise: Noise, overrides: dict[str, Any]) -> Any:
     from wassprop_gym.wrappers import single, vector
 
-    kind, arguments = f"Safety{name.capitalize()}", _arguments(env, noise, overrides)
+    kind, arguments = (
+        f"Safety{name.capitalize()}",
+        _arguments(env, noise, overrides, name == "shield"),
+    )
     if isinstance(env, VectorEnv):
         return getattr(vector, kind)(env, **arguments)
     wrapper = getattr(single, kind)(env, **arguments)
@@ -144,8 +146,9 @@ def monitor(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
 def shield(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
     """Wrap an environment, single or vector, in a `SafetyShield` with its ready model and backup.
 
-    `noise` is as in `model_of`, and other keywords go to the wrapper. With `episode_risk` or
-    `horizon="auto"`, the backup suits plans that end at rest, and there is no speed limit.
+    `noise` is as in `model_of`, and other keywords go to the wrapper. Where the plant can rest,
+    the shield makes its promise with a backup for that, and there is no speed limit. A number as
+    `horizon` gives a fixed look-ahead.
 
     >>> env = shield(gym.make("wassprop/Navigation-v0"))
     >>> bool(env.reset(seed=0)[1]["safety"]["certified"])

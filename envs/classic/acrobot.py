@@ -97,4 +97,5 @@ class Acrobot(ClassicMap):
             shared_system(self, noise, 1, angles=(0, 1)),
             ReachAvoid(stay_in=Box(-limits, limits, dims=[2, 3])),
             state=acrobot_state,
+            rests=False,  # the goal takes a swing
         )

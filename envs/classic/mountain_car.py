@@ -44,6 +44,7 @@ class Hill(ClassicMap):
             ReachAvoid(reach=Box([self.goal_position, self.goal_velocity], [np.inf, np.inf])),
             # Damping ends in the valley from anywhere; a derived backup may hold on to a slope.
             resting_backup=SaturatedFeedback((0.0, 60.0), 1.0, self.coasting),
+            rests=False,  # the goal takes a swing
         )
 
 

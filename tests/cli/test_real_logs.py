@@ -25,8 +25,8 @@ from tests.cart_logs import (
 from tests.command_line import refusal, wassprop
 from wassprop_gym.logs.partial import proves_violation
 from wassprop_gym.plots import canvas
+from wassprop_gym.regions.timing import seen_from
 from wassprop_gym.runtime import playback
-from wassprop_gym.workflows.replay_motion import seen_from
 
 NAN, RUN = np.nan, simulate(episodes=1, length=100)
 

@@ -1,1 +1,1 @@
-"""The monitor, the shield and the assumption test, without Gymnasium."""
+"""`Monitor` and `Shield`, for a batch of environments and without Gymnasium."""

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,28 +12,52 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import bind
 from wassprop_gym.bounds.probability import bound_failure
 from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
+from wassprop_gym.dynamics.actions import Mask, require_valid
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.estimation import model_test
+from wassprop_gym.estimation.policy_test import find_departure
+from wassprop_gym.estimation.readings import BLURRED, RESET, REVIEW, STEP, empty_readings
+from wassprop_gym.estimation.scene import UPCOMING
+from wassprop_gym.lookahead.python_steps import PythonSteps
 from wassprop_gym.methods.tube import Tube
-from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime import evidence
-from wassprop_gym.runtime.actions import Mask, require_valid
+from wassprop_gym.regions import ReachAvoid, require_spec
+from wassprop_gym.regions.timing import TimedSpec
+from wassprop_gym.runtime import explanations
 from wassprop_gym.runtime.configuration import Configuration
-from wassprop_gym.runtime.conformance import find_departure
-from wassprop_gym.runtime.intake import Intake
-from wassprop_gym.runtime.keeper import Keeper
+from wassprop_gym.runtime.designs import Designs
+from wassprop_gym.runtime.inputs import Inputs
 from wassprop_gym.runtime.masks import certified_masks, read_mask
-from wassprop_gym.runtime.queries import Queries, assess_rows, choose_rows, pose
-from wassprop_gym.runtime.readings import BLURRED, RESET, REVIEW, STEP, empty_readings
 from wassprop_gym.runtime.recording import open_recorders
 from wassprop_gym.runtime.reports import all_reports, empty_reports, first_report
-from wassprop_gym.runtime.step import observe_rows
-from wassprop_gym.runtime.survey import Surveyor
-from wassprop_gym.runtime.task import read_spec
-from wassprop_gym.runtime.workers import threads_for
+from wassprop_gym.runtime.step import (
+    ASSESS,
+    CHOOSE,
+    OBSERVE,
+    PROMISES,
+    SAFEST,
+    UNSAFE_CHOICE,
+    Memory,
+    Queries,
+    pose,
+    run_rows,
+)
+from wassprop_gym.runtime.trace_validation import TraceValidator
+from wassprop_gym.runtime.workers import Runner, threads_for
+
+_BOUND = (
+    "_workers",
+    "_runners",
+    "_observe",
+    "_choose",
+    "_find_departure",
+    "_read_first",
+    "_flags",
+    "_novel",
+)
 
 
-class Batch(Intake):
+class Batch(Inputs):
     """A step is `choose` (in a shield), `apply`, `feed` for each environment, and `observe`.
 
     Then `report` gives the first environment's `info["safety"]`, and `reports` everyone's.
@@ -40,41 +65,73 @@ class Batch(Intake):
 
     def __init__(self, configuration: Configuration, count: int, record: Any = None) -> None:
         super().__init__(configuration, count)
-        model, system = self.model, self.system
+        model, system, design = self.model, self.system, configuration.design
         self.configuration, self.started = configuration, False
-        self.specs = [configuration.spec] * count
+        self.specs = [TimedSpec(configuration.spec)] * count
         self._recorders = [] if record is None else open_recorders(record, system, count)
-        self._surveyor = Surveyor(system, configuration.traced, model.actions)
+        self._validator = TraceValidator(system, configuration.traced, model.actions)
         self._reports = empty_reports(model, count, system.estimated)
         self._proposals = pose(np.arange(count), np.zeros((count, system.action_dim)))
         self._discrete = bool(model.actions.counts.any())
-        self._warned: set[str] = set()
-        self._keeper = self._fleet.keeper
+        self._notices, self._warned = np.full(2, -1), set[str]()
+        self._endings: dict[int, str] = {}
+        self.designs = (
+            design and configuration.planning and Designs(configuration.planning, design, count)
+        )
         self._prepare()
 
     def _prepare(self) -> None:
-        """Bind the kernels to the memory. Finding the arguments' types costs more than a step."""
-        self._workers = workers = self._fleet.workers
-        shared, sizes = self._shared, {"count": self.count}
-        sizes["threads"] = threads_for(self.count)
-        outputs = self._reports, self._surveyor.survey
-        self._observe = workers.prepare(observe_rows, *shared, self._readings, *outputs, **sizes)
-        if self.model.shielded:
-            self._choose = workers.prepare(choose_rows, *shared, self._proposals, **sizes)
-        if self.configuration.policy is not None:
-            scratch = workers.scratches[0]
-            given: Any = *shared[:2], self._readings, scratch, np.empty_like(scratch.spans)
+        """Bind the kernels to the memory."""
+        configuration, self._workers = self.configuration, self.envs.workers
+        python = PythonSteps(
+            self.model, configuration.systems, configuration.method, configuration.untraced
+        )
+        untraced, helps = configuration.untraced is not None, python.always or self.model.refines
+        balls = [(each.scratch, each.balls, None) for each in self._workers]
+        plans = [(each.scratch, None, each.rollout) for each in self._workers]
+        self._runners = (
+            Runner(run_rows, balls, python if helps else None, python.always),
+            Runner(run_rows, plans, python if untraced else None, untraced),
+        )
+        self._observe = self._observer(self._readings, self._reports, threads_for(self.count))
+        self._choose = self._job(CHOOSE, self._proposals, threads_for(self.count))
+        if configuration.policy is not None:
+            scratch = self._workers[0].scratch
+            given: Any = self.model, self.envs.roster, self._readings, scratch.seen, scratch.spans
+            given = *given, np.empty_like(scratch.spans)
             self._find_departure = functools.partial(bind(find_departure, *given), *given)
         self._read_first = first_report(self._reports, self.model.shielded)
+        self._flags, self._novel = self._notices.data, self._validator.coverage.novel.data
 
-    @property
-    def _shared(self) -> tuple[Any, ...]:
-        """The first arguments of every loop over rows."""
-        return self.model, self._fleet.tracks, self._fleet.pledges
+    def _memory(self, readings: Any, reports: Any) -> Memory:
+        shared = self._validator.coverage, self._notices
+        return Memory(self.model, self.envs.roster, readings, reports, *shared)
+
+    def _job(self, job: int, queries: Queries, threads: int) -> Callable[[], int]:
+        memory, tubes = (
+            self._memory(self._readings, self._reports),
+            self.designs and self.designs.tubes,
+        )
+        runner = self._runners[tubes is not None]
+        return runner.prepare(job, memory, queries, tubes, count=len(queries.envs), threads=threads)
+
+    def _observer(self, readings: Any, reports: Any, threads: int) -> Callable[[], Any]:
+        """Plans leave a state that was not measured to the balls, which hand the next one back."""
+        given = OBSERVE, self._memory(readings, reports), self._proposals
+        sizes = {"count": len(readings.events), "threads": threads}
+        by_balls = functools.cache(lambda: self._runners[0].prepare(*given, None, **sizes))
+        if self.designs is None:
+            return by_balls()
+        by_plans = self._runners[1].prepare(*given, self.designs.tubes, **sizes)
+        return lambda: by_plans() and by_balls()() and by_plans()
+
+    def prepare_for_gaps(self) -> None:
+        """Compile what a missed measurement needs now, so that a running machine never waits."""
+        memory = self._memory(self._readings, self._reports)
+        self._runners[0].prepare(OBSERVE, memory, self._proposals, None, count=0, threads=1)
 
     def __getstate__(self) -> dict[str, Any]:
-        bound = ("_workers", "_observe", "_choose", "_find_departure", "_read_first")
-        return {name: value for name, value in vars(self).items() if name not in bound}
+        return {name: value for name, value in vars(self).items() if name not in _BOUND}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -88,22 +145,32 @@ class Batch(Intake):
         """Say that the environments have moved, so that an error leaves no stale ball."""
         self.started = False
 
+    def lose(self, env: int) -> None:
+        """Say that an environment has taken a step that could not be taken in."""
+        self.envs.lose(env)
+        self._readings.events[env], self._notices[PROMISES] = 0, 0
+
     def set_spec(self, env: int, spec: ReachAvoid, *, upcoming: bool = False) -> None:
         """Replace a specification: from now on or, if `upcoming`, from the next observation on."""
-        self._fleet.assign(env, read_spec(spec, self.system), upcoming)
-        self.specs[env] = spec
-        if self._keeper and self.started and not upcoming:
+        require_spec(spec)
+        elapsed = self.clock(env) + upcoming
+        self._assign(env, TimedSpec(spec, self.specs[env], elapsed), upcoming)
+        if self.designs and self.started and not upcoming:
             self._review([env])
-            self._attend(self._keeper)
+            self._attend()
+
+    def _assign(self, env: int, spec: TimedSpec, upcoming: bool) -> None:
+        self.envs.assign(env, self.configuration.read_spec(spec.current), upcoming)
+        self.specs[env] = spec
 
     def clock(self, env: int) -> int:
         """Return the steps since an environment's specification was given, or its last reset."""
-        return int(self._fleet[env].task.clock[0])
+        return int(self.envs[env].spec.clock[0])
 
     def allow(self, env: int, mask: ArrayLike | None) -> None:
         """Set an environment's own action mask, for the choices until the next call."""
         allowed = np.zeros(0, bool) if mask is None else read_mask(self.model.actions, mask)
-        self._fleet.allow(env, allowed)
+        self.envs.allow(env, allowed)
 
     def choose(self, proposed: Array, acting: Mask | None = None) -> Array:
         """Return the action for each proposal, in rows that the next call overwrites.
@@ -114,49 +181,132 @@ class Batch(Intake):
         queries.actions[...] = proposed
         if self._discrete:
             require_valid(self.model.actions, queries.actions[... if acting is None else acting])
-        queries.waiting[...] = True if acting is None else acting
-        if self._workers is not self._fleet.workers:
+        if acting is not None:
+            queries.waiting[...] = acting
+        if self._workers is not self.envs.workers:
             self._prepare()
         self._choose()
+        if self._flags[UNSAFE_CHOICE] >= 0 and "choice" not in self._warned:
+            env = self._flags[UNSAFE_CHOICE]
+            self._warn(
+                "choice",
+                env,
+                "no action is certified, so the shield applies the safest that it knows: "
+                + self._why(env),
+            )
         return queries.answers
 
     def observe(self) -> None:
         """Update and report every environment that was fed."""
-        if self._workers is not self._fleet.workers:
+        if self._workers is not self.envs.workers:
             self._prepare()
         if self.configuration.policy is not None:
             self._check_policy(self.configuration.policy)
         if self._recorders:
             self._record()
-        keeper = self._keeper
-        if keeper and self.count == 1 and self._readings.events[0] == RESET:
-            keeper.sharpen(self._fleet.tracks.members)
+        if self.starting:
+            self._begin_episodes()
         self._observe()
-        if keeper and keeper.notice.item():
-            self._attend(keeper)
-        surveyor = self._surveyor
-        steps = surveyor.steps = surveyor.steps + self.count
-        novel = surveyor.survey.novel.item()
-        if steps >= surveyor.latest or (novel >= 0 and steps >= surveyor.earliest):
-            self.started, env = False, novel if novel >= 0 else steps // self.count % self.count
-            track = self._fleet[env]
-            surveyor.check(track.evidence, track.choice.applied, self.specs[env])
+        if self._flags[PROMISES] >= 0:
+            self._attend()
+        validator = self._validator
+        steps = validator.steps = validator.steps + self.count
+        novel = self._novel[0]
+        if steps >= validator.latest or (novel >= 0 and steps >= validator.earliest):
+            self.started, index = False, novel if novel >= 0 else steps // self.count % self.count
+            env = self.envs[index]
+            validator.check(env.test, env.choice.applied, self.specs[index].given)
         self.started = True
+
+    def _begin_episodes(self) -> None:
+        """Start regions afresh, as their functions now are, and suit the backup to the parameters."""
+        readings, self.starting = self._readings, False
+        starting = np.zeros(self.count, bool)
+        starting[readings.envs[readings.events == RESET]] = True
+        for env in np.flatnonzero(starting).tolist():
+            self._endings.pop(env, None)
+            spec, upcoming = self.specs[env], self.clock(env) == UPCOMING
+            if spec.current is not spec.given or (spec.has_functions and not upcoming):
+                self._assign(env, TimedSpec(spec.given), True)
+        if self.designs:
+            self.designs.restore(starting)
+        if not self.configuration.parameters:
+            return
+        for row in np.flatnonzero((readings.events == RESET) & (readings.sights <= BLURRED)):
+            self._suit_parameters(int(readings.envs[row]), readings.states[row])
+
+    def _suit_parameters(self, env: int, state: Array) -> None:
+        if not np.isfinite(state).all():
+            return
+        if self.designs is None:
+            if (other := self.configuration.stabilising(state)) is not self.configuration:
+                self.reconfigure(other)
+        elif not self.designs.suits_parameters(self.designs[env], state):
+            test = self.envs[env].test
+            test.last[:], test.errors[:], test.forgiven[:] = state, 0.0, 0.0
+            self.designs.refit(env, self.envs[env])
+
+    def reconfigure(self, configuration: Configuration) -> None:
+        """Go on with another controller in the look-ahead of a fixed horizon."""
+        self.configuration, self.model = configuration, configuration.model
+        self._validator = TraceValidator(self.system, configuration.traced, self.model.actions)
+        self.envs.reconfigure(configuration)
+        self._prepare()
 
     def _review(self, envs: list[int]) -> None:
         """Look ahead from some environments again, and rewrite their reports."""
-        if self._workers is not self._fleet.workers:
+        if self._workers is not self.envs.workers:
             self._prepare()
         self._readings.events[envs] = REVIEW
         self._observe()
 
-    def _attend(self, keeper: Keeper) -> None:
-        """Allow for measurements that were too coarse, and warn once of each end of a promise."""
-        if late := keeper.coarsen(self._fleet.tracks.members):
+    def _attend(self) -> None:
+        """Allow for measurements that have become coarser, and say why a promise has ended."""
+        members = self.envs.roster.members
+        if late := [index for index, env in enumerate(members) if env.totals[0]["outgrown"]]:
+            assert self.designs is not None
+            for index in late:
+                self.designs.refit(index, members[index])
             self._review(late)
-        keeper.notice[0] = False
-        for env, cause in keeper.endings():
-            self._warn(cause, f"in environment {env}, " * (self.count > 1) + cause)
+        self._notices[PROMISES] = -1
+        for index, env in enumerate(members):
+            if (status := env.budget.status[0])["news"]:
+                status["news"], cause = False, int(status["ended"])
+                self._endings[index] = explanations.why_ended(
+                    cause, functools.partial(self._why, index)
+                )
+                self._warn(f"ended {cause}", index, self._endings[index])
+
+    def _why(self, index: int) -> str:
+        env, spec = self.envs[index], self.specs[index].current
+        if self.designs is None:
+            return explanations.why_not_ahead(self.system, self.model, spec, env, self.tube(index))
+        return explanations.why_no_plan(self.system, spec, env, self.designs[index])
+
+    def explain(self, index: int) -> str:
+        """Say why an environment's last step or start was not certified."""
+        self.require_start()
+        env = self.envs[index]
+        figures = self._look_again(index).figures[0]
+        lines = [self.alarm(index), self._endings.get(index)]
+        if env.test.findings[0]["strayed"]:
+            lines.append("an action of this episode was not shown to be the policy's")
+        acted = (
+            self.model.shielded and env.plan.head[0]["age"] > 0 and env.totals[0]["risk_spent"] > 0
+        )
+        if figures["risk"] > self.model.max_risk:
+            lines.append(f"the look-ahead has a risk of {figures['risk']:.3g}: {self._why(index)}")
+        elif acted and not env.choice.outcome[0]["certified"] and figures["assumptions_hold"]:
+            why = (
+                self._why(index)
+                if self.designs
+                else "the backup's plan from here is certified again"
+            )
+            lines.append(f"the last action was not certified: {why}")
+        return (
+            "\n".join(f"{line[0].upper()}{line[1:]}." for line in lines if line)
+            or "The last step was certified."
+        )
 
     def report(self) -> dict[str, Any]:
         report = self._read_first()
@@ -186,40 +336,46 @@ class Batch(Intake):
 
     def _check_policy(self, policy: Graph) -> None:
         if (env := self._find_departure()) >= 0:
-            wanted = evaluate(policy, self._fleet[env].evidence.last[None])[0]
+            wanted = evaluate(policy, self.envs[env].test.last[None])[0]
             self._warn(
                 "policy",
+                env,
                 f"the action {self._readings.applied[env]} is not the policy's, {wanted}, or the "
-                "state was measured too coarsely to tell, against the assumptions of "
+                "state was not measured well enough to tell, against the assumptions of "
                 'mode="closed_loop"; this episode certifies no more',
             )
 
-    def _warn(self, cause: str, message: str) -> None:
+    def _warn(self, cause: str, env: int, message: str) -> None:
         if cause not in self._warned:
             self._warned.add(cause)
-            warnings.warn(message, stacklevel=5)
+            warnings.warn(f"in environment {env}, " * (self.count > 1) + message, stacklevel=5)
 
     def _announce(self) -> None:
-        """Warn of the first alarm."""
-        for env in range(0 if "noise" in self._warned else self.count):
-            if alarm := self.alarm(env):
-                self._warn("noise", f"in environment {env}, " * (self.count > 1) + alarm)
+        """Warn of the first alarm, or raise it."""
+        raises = self.configuration.on_alarm == "raise"
+        for env in range(0 if "noise" in self._warned and not raises else self.count):
+            if (alarm := self.alarm(env)) and raises:
+                raise RuntimeError(f"in environment {env}, " * (self.count > 1) + alarm)
+            if alarm:
+                self._warn("noise", env, alarm)
 
     def alarm(self, env: int) -> str | None:
         """Say what the assumption test has seen, if it has raised its alarm."""
-        return evidence.explain(self.model, self._fleet[env].evidence)
+        return model_test.explain(self.model, self.envs[env].test)
 
     def reset_assumptions(self) -> None:
-        for track in self._fleet.tracks.members:
-            evidence.forget(track.evidence)
+        for env in self.envs.roster.members:
+            model_test.forget(env.test)
         self._warned.clear()
+        self._notices[UNSAFE_CHOICE] = -1
 
     def _ask(self, envs: ArrayLike, actions: Array, safest: bool) -> Queries:
         self.require_start()
-        fleet, queries, threads = self._fleet, pose(envs, actions), threads_for(len(actions))
-        fleet.need_threads(threads)
-        arguments = *self._shared, queries, safest
-        fleet.workers.prepare(assess_rows, *arguments, count=len(actions), threads=threads)()
+        queries, threads = pose(envs, actions), threads_for(len(actions))
+        self.envs.need_threads(threads)
+        if self._workers is not self.envs.workers:
+            self._prepare()
+        self._job(SAFEST if safest else ASSESS, queries, threads)()
         return queries
 
     def assess(self, envs: ArrayLike, actions: Array) -> tuple[Array, NDArray[np.bool_]]:
@@ -230,32 +386,35 @@ class Batch(Intake):
 
     def action_masks(self) -> Mask:
         """Allow the certified actions of each environment, or the safest if there is none."""
-        own = [track.choice.allowed for track in self._fleet.tracks.members]
+        own = [env.choice.allowed for env in self.envs.roster.members]
         return certified_masks(self.model.actions, own, self._ask)
 
     def ball(self, env: int) -> AmbiguityBall:
         self.require_start()
-        return load_ball(self._fleet[env].belief.ball, 0)
+        return load_ball(self.envs[env].belief.ball, 0)
+
+    def _look_again(self, env: int) -> Any:
+        """Repeat an environment's look-ahead in the first worker's forecast. Return its report."""
+        if self._workers is not self.envs.workers:
+            self._prepare()
+        readings = empty_readings(1, self.system.state_dim, self.system.action_dim)
+        readings.envs[0], readings.events[0] = env, REVIEW
+        reports = empty_reports(self.model, 1, False)
+        self._observer(readings, reports, 1)()
+        return reports
 
     def tube(self, env: int) -> Tube:
         """Return the present ball, and those of its look-ahead."""
-        model, fleet, balls = self.model, self._fleet, [self.ball(env)]
-        readings = empty_readings(1, self.system.state_dim, self.system.action_dim)
-        readings.envs[0], readings.events[0] = env, REVIEW
-        outputs = empty_reports(model, 1, False), self._surveyor.survey
-        arguments = *self._shared, readings, *outputs
-        fleet.workers.prepare(observe_rows, *arguments, count=1, threads=1)()
-        outlook = fleet.workers.scratches[0].outlook
-        slots, estimated = outlook.tube, self.system.estimated
-        if outlook.progress[0]["funnelled"]:
-            return Tube(
-                balls + [load_ball(slots, step) for step in range(1, model.horizon + 1)],
-                estimated=estimated,
-            )
-        escaped = float(fleet[env].belief.facts["lost"][0])
+        model, balls = self.model, [self.ball(env)]
+        self._look_again(env)
+        forecast, escaped = (
+            self._workers[0].scratch.forecast,
+            float(self.envs[env].belief.facts["lost"][0]),
+        )
         for step in range(1, model.horizon + 1):
-            slots.heads["escaped"][step] = escaped
-            balls.append(load_ball(slots, step))
+            if not forecast.progress[0]["funnelled"]:
+                forecast.tube.heads["escaped"][step] = escaped
+            balls.append(load_ball(forecast.tube, step))
             if self.system.domain is not None:
                 escaped += bound_failure(pack_ball(balls[-1]), model.domain)
-        return Tube(balls, estimated=estimated)
+        return Tube(balls, estimated=self.system.estimated)

@@ -1,25 +1,26 @@
 """Check a monitor's arguments, and turn them into its `Model`."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from wassprop_gym._base.checks import Array, as_count, as_number, require_type
+from wassprop_gym.backups.controls import read_controls
+from wassprop_gym.backups.lqr import Backup
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.actions import read_actions
+from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
-from wassprop_gym.episodes.plans import SHOWN
-from wassprop_gym.hazards import Hazards
-from wassprop_gym.methods.path.guess import spreads_ahead
-from wassprop_gym.methods.path.offline import require_order
-from wassprop_gym.methods.table import require_method
-from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime.actions import Actions, read_actions
-from wassprop_gym.runtime.assumptions import place_bets
-from wassprop_gym.runtime.controllers import (
+from wassprop_gym.estimation.betting import place_bets
+from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.scene import Regions, read_spec
+from wassprop_gym.lookahead.controllers import (
     Controller,
     check_controller,
     close_acting,
@@ -28,27 +29,18 @@ from wassprop_gym.runtime.controllers import (
     resting_law,
     try_tracing,
 )
-from wassprop_gym.runtime.foresight import (
-    Foresight,
-    derive,
-    foresee,
-    is_auto,
-    read_promise,
-    require_measured,
-)
-from wassprop_gym.runtime.maps import pack_loop, pack_plant
-from wassprop_gym.runtime.model import Model
-from wassprop_gym.runtime.task import read_spec
+from wassprop_gym.lookahead.maps import pack_loop, pack_plant
+from wassprop_gym.lookahead.python_steps import Systems, ask_controller
+from wassprop_gym.methods.path.offline import require_order
+from wassprop_gym.methods.table import require_method
+from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.options import USUAL_HORIZON, is_auto, read_on_alarm, read_promise
+from wassprop_gym.shield.budget import Promise
+from wassprop_gym.shield.planning import Planning
+from wassprop_gym.tubes.design import Design
+from wassprop_gym.tubes.responses import SHOWN
 
 MODES = ("measured", "open_loop", "closed_loop")
-
-
-class Systems(NamedTuple):
-    """The systems behind the model's maps of the same names."""
-
-    plant: System
-    ahead: System
-    acting: System
 
 
 @dataclass(frozen=True)
@@ -58,14 +50,41 @@ class Configuration:
     model: Model
     systems: Systems
     spec: ReachAvoid
-    hazards: Hazards
+    regions: Regions
     initial: AmbiguityBall | None
     method: str
     traced: tuple[Traced, ...]  # the controllers
     untraced: Controller | None  # the controller of the look-ahead, if only Python can run it
     policy: Graph | None  # in closed-loop mode
     backup: Controller | None  # as given, or as derived
-    foresight: Foresight | None  # if the horizon is "auto"
+    promise: Promise
+    on_alarm: str
+    planning: Planning | None  # if a backup was derived, or plans end at rest
+    design: Design | None  # if they do
+    parameters: bool  # the design or the backup depends on coordinates that never change
+    options: dict[str, Any]  # the keywords of `configure`
+
+    @property
+    def system(self) -> System:
+        return self.systems.plant
+
+    @functools.cached_property
+    def _periodic(self) -> Array | None:
+        return _undeclared_angles(self.system, self.model.bets.angles)
+
+    def read_spec(self, spec: ReachAvoid) -> Regions:
+        return read_spec(spec, self.system, self._periodic)
+
+    def stabilising(self, state: Array) -> "Configuration":
+        """Derive the backup again, unless it is stable for the parameters in this state."""
+        assert self.planning is not None and isinstance(self.backup, Backup)
+        if self.planning.stabilises(self.backup, state):
+            return self
+        return configure(self.system, self.spec, **self.options | {"start": state})
+
+
+def _undeclared_angles(system: System, periodic: Array) -> Array | None:
+    return periodic if set(np.flatnonzero(periodic)) - set(system.angles) else None
 
 
 def _memory(system: System, mode: str, depends: bool) -> int:
@@ -77,14 +96,6 @@ def _memory(system: System, mode: str, depends: bool) -> int:
 def _varies(error: Graph | None) -> bool:
     ends = None if error is None else error.nodes[error.outputs]
     return ends is not None and bool((ends["start"] < ends["stop"]).any())
-
-
-def _spreads(system: System, actions: Actions, steps: int) -> Array:
-    plain = system.noise.radius < np.inf and len(system.noise.center.weights) == 1
-    if steps == 0 or actions.counts.any() or not plain:
-        return np.zeros((0, 3, system.state_dim, system.state_dim))
-    matrix = system.gains(actions.low, actions.high).slopes.mean(axis=0)
-    return spreads_ahead(matrix, system.widened(actions.low, actions.high).noise, steps)
 
 
 def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy: Any) -> None:
@@ -110,6 +121,41 @@ def _check_shield(system: System, mode: str) -> None:
         raise ValueError("a shield needs actions to replace, but system has action_dim=0")
 
 
+def _check_flow(system: System, mode: str, method: str, order: int, between_steps: bool) -> None:
+    """Only the path bound and a plan's tube see what happens between the steps of an ODE."""
+    if system.stray is None:
+        return
+    for wrong, need in (
+        (method not in ("auto", "path"), f'method="auto" or "path", got {method!r}'),
+        (order < 2, "balls of order 2 or more"),
+        (mode == "closed_loop", 'another mode than "closed_loop"'),
+        (not between_steps, "between_steps=True"),
+    ):
+        if wrong:
+            raise ValueError(
+                f"the hazards of an ode hold between its steps too, which needs {need}"
+            )
+
+
+def _plan(
+    planning: Callable[..., Planning],
+    traced: Traced | None,
+    controller: Any,
+    size: int,
+    swept: bool,
+) -> tuple[Planning, Design, Backup]:
+    """Design plans that track the nominal path of a controller, or of a derived backup."""
+    law = None if controller is None else traced.graph if traced else controller
+    made = planning(None if law is None else functools.partial(_ask, law, size))
+    return made, *made.track(traced and traced.graph, swept)
+
+
+def _ask(law: Any, size: int, state: Array) -> Array:
+    if isinstance(law, Graph):
+        return np.asarray(evaluate(law, state[None])[0])
+    return ask_controller(law, state.copy(), size)
+
+
 def configure(
     system: System,
     spec: ReachAvoid,
@@ -120,16 +166,22 @@ def configure(
     initial: AmbiguityBall | None = None,
     policy: Controller | None = None,
     backup: Controller | str | None = None,
-    horizon: int | str = 10,
+    horizon: int | str | None = None,
     max_risk: float = 0.01,
     episode_risk: float | None = None,
     episode_steps: int | None = None,
+    between_steps: bool = True,
     false_alarm: float = 0.001,
+    on_alarm: str = "backup",
     method: str = "auto",
     components: int = 10,
+    start: Array | None = None,
 ) -> Configuration:
+    """A backup is derived near `start`, if that is given."""
+    options = {name: value for name, value in locals().items() if name not in ("system", "spec")}
     require_type(system, System, "system", "System(f, noise, action_dim=...)")
-    hazards = read_spec(spec, system)
+    bets = place_bets(system, as_number(false_alarm, "false_alarm", high=1))
+    regions = read_spec(spec, system, _undeclared_angles(system, bets.angles))
     if shielded:
         _check_shield(system, mode)
     _check_mode(system, mode, initial, policy)
@@ -139,34 +191,68 @@ def configure(
         as_count(components, "components"),
         as_number(max_risk, "max_risk", high=1),
     )
-    promise = read_promise(episode_risk, episode_steps, max_risk, shielded)
-    rests, max_risk = is_auto(horizon, "horizon") or promise.risk > 0, promise.max_risk
-    steps = SHOWN if is_auto(horizon, "horizon") else as_count(horizon, "horizon")
-    steps = SHOWN if rests else steps
-    if rests:
-        require_measured(mode)
-    level = as_number(false_alarm, "false_alarm", high=1)
-    limits = read_actions(actions, system.action_dim)
-
-    derived = None
-    if is_auto(backup, "backup") or (rests and backup is policy is None and system.action_dim):
-        derived = derive(system, limits, spec, hazards, promise)
-        backup = derived.backup
-    assert not isinstance(backup, str)
-    check_controller(backup, "backup")
-
-    followed = system.read_policy(policy) if policy is not None and mode == "closed_loop" else None
-    acting = None if followed is None else close_acting(system, limits, followed.graph)
-    controller, predicts = policy if backup is None else backup, backup is None and not shielded
-    traced, ahead = followed, acting
-    if controller is not None and (acting is None or backup is not None):
-        traced = try_tracing(system, controller, "policy" if predicts else "backup")
-        ahead = None if traced is None else close_ahead(system, limits, traced.graph, predicts)
-
+    promise, on_alarm = (
+        read_promise(shielded, horizon, episode_risk, episode_steps),
+        read_on_alarm(on_alarm),
+    )
+    steps = (
+        SHOWN
+        if is_auto(horizon, "horizon")
+        else as_count(USUAL_HORIZON if horizon is None else horizon, "horizon")
+    )
+    rests = is_auto(horizon, "horizon") or promise.risk > 0
+    if rests and mode != "measured":
+        raise ValueError(
+            f'horizon="auto" needs mode="measured", got {mode!r}: a plan comes to rest by feedback '
+            "from a measured state; pass a number of steps"
+        )
     balls = [system.noise] if initial is None else [system.noise, initial]
     if method == "path":
         require_order(*balls)
-    by_paths = method in ("auto", "path") and min(ball.order for ball in balls) >= 2
+    order, flows = min(ball.order for ball in balls), system.stray is not None
+    _check_flow(system, mode, method, order, bool(between_steps))
+    limits, swept = (
+        read_actions(actions, system.action_dim),
+        flows or (shielded and bool(between_steps)),
+    )
+
+    derives = is_auto(backup, "backup") or bool(
+        rests and backup is policy is None and system.action_dim
+    )
+    if derives and system.action_dim == 0:
+        raise ValueError('backup="auto" needs actions, but system has action_dim=0')
+    check_controller(None if derives else backup, "backup")
+    controller = None if derives else policy if backup is None else backup
+    predicts = backup is None and not (shielded or derives)
+    followed = system.read_policy(policy) if policy is not None and mode == "closed_loop" else None
+    traced = followed if controller is policy else None
+    if controller is not None and traced is None:
+        traced = try_tracing(system, controller, "policy" if predicts else "backup")
+
+    planning, design, rest = None, None, None
+    make = functools.partial(
+        Planning, system, read_controls(limits), spec, regions.hazards, promise.allowance(max_risk)
+    )
+    if rests and (shielded or derives):
+        planning, design, derived = _plan(make, traced, controller, system.action_dim, swept)
+    elif rests:
+        planning = make()
+        design = planning.close_loop(
+            resting_law(system, limits, traced, controller, predicts), swept
+        )
+    elif derives:
+        planning = make()
+        rest, derived = next(planning.backups(near=[] if start is None else [start]))
+    if derives:
+        controller = backup = derived
+        traced = system.read_policy(derived, "backup")
+    rest = design.rest if design else rest
+
+    acting = None if followed is None else close_acting(system, limits, followed.graph)
+    ahead = acting if traced is followed else None
+    if traced is not None and traced is not followed and not rests:
+        ahead = close_ahead(system, limits, traced.graph, predicts)
+    by_paths = method in ("auto", "path") and order >= 2
     plant = pack_plant(system, limits, max_risk, not by_paths)
     loops = {id(each): each for each in (ahead, acting) if each}
     maps = {
@@ -175,8 +261,6 @@ def configure(
     bounded = all(each.bounded for each in (plant, *maps.values()))
     systems = Systems(system, *(each.system if each else system for each in (ahead, acting)))
     jumps = any(has_jumps(each.graph) for each in systems)
-    guesses = shielded and by_paths and plant.dynamics.affine and not (rests or jumps)
-    guesses = guesses and (traced is not None or controller is None) and 0 < max_risk < 0.2
     model = Model(
         plant=plant,
         ahead=maps.get(id(ahead), plant),
@@ -185,32 +269,39 @@ def configure(
         domain=pack_regions(system.state_dim, stay_in=[system.domain]),
         limits=np.array([system.low, system.high]),
         actions=limits,
-        bets=place_bets(system, level),
-        spreads=_spreads(system, limits, steps if guesses else 0),
-        horizon=steps,
+        bets=bets,
+        horizon=SHOWN if rests else steps,
         max_risk=max_risk,
         components=components,
-        memory=_memory(system, mode, method == "path" or not bounded),
+        memory=_memory(system, mode, method == "path" or flows or not bounded),
         measured=mode == "measured",
         closed_loop=mode == "closed_loop",
         controlled=controller is not None,
         traced=traced is not None,
         predicts=predicts,
         plans_backup=bool(shielded and ahead and plan_beats_loop(system, ahead.system, limits)),
-        by_balls=method != "path",
+        by_balls=method != "path" and not flows,
         by_paths=by_paths,
         errs_locally=_varies(system.error),
         jumps=jumps,
-        refines=method == "quantized" or (jumps and method == "auto"),
+        refines=method == "quantized" or (jumps and method == "auto" and not flows),
         rests=rests,
         shielded=shielded,
+        promises=promise.risk > 0,
+        swept=swept,
+        ignores_alarm=on_alarm == "continue",
     )
-    foresight = None
-    if rests:
-        steering = resting_law(system, limits, traced, controller, predicts)
-        foresight = foresee(system, limits, spec, hazards, promise, steering, derived)
-    known = tuple({id(each): each for each in (followed, traced) if each is not None}.values())
-    untraced, law = controller if traced is None else None, acting.law if acting else None
+    assert not isinstance(backup, str) and not isinstance(controller, str)
     return Configuration(
-        model, systems, spec, hazards, initial, method, known, untraced, law, backup, foresight
+        *(model, systems, spec, regions, initial, method),
+        traced=tuple({id(each): each for each in (followed, traced) if each is not None}.values()),
+        untraced=controller if traced is None else None,
+        policy=acting.law if acting else None,
+        backup=backup,
+        promise=promise,
+        on_alarm=on_alarm,
+        planning=planning,
+        design=design,
+        parameters=bool(rest and rest.parameters),
+        options=options,
     )

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.runtime.actions import Actions, Mask, values_of
-from wassprop_gym.runtime.queries import Queries
+from wassprop_gym.dynamics.actions import Actions, Mask, values_of
+from wassprop_gym.runtime.step import Queries
 
 
 def _entries(actions: Actions) -> tuple[Any, Array]:

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.actions import Actions
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.readings import RESET, STEP
+from wassprop_gym.lookahead.controllers import Controller
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import Box, ReachAvoid
-from wassprop_gym.runtime.actions import Actions
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import configure
-from wassprop_gym.runtime.controllers import Controller
-from wassprop_gym.runtime.readings import RESET, STEP
 
 
 class Assessment(NamedTuple):
@@ -71,11 +71,13 @@ class Monitor:
         initial: AmbiguityBall | None = None,
         policy: Controller | None = None,
         backup: Controller | str | None = None,
-        horizon: int | str = 10,
+        horizon: int | str | None = None,
         max_risk: float = 0.01,
         episode_risk: float | None = None,
         episode_steps: int | None = None,
+        between_steps: bool = True,
         false_alarm: float = 0.001,
+        on_alarm: str = "backup",
         method: str = "auto",
         components: int = 10,
         record: str | os.PathLike[str] | None = None,
@@ -93,7 +95,9 @@ class Monitor:
             max_risk=max_risk,
             episode_risk=episode_risk,
             episode_steps=episode_steps,
+            between_steps=between_steps,
             false_alarm=false_alarm,
+            on_alarm=on_alarm,
             method=method,
             components=components,
         )
@@ -102,16 +106,33 @@ class Monitor:
 
     def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
         """Begin an episode. `error` bounds a measured state's error, in each coordinate."""
+        self.batch.forget()
         return self._observe(RESET, measurement, error)
 
     def step(
         self, action: Any, measurement: Any = None, *, error: ArrayLike | None = None
     ) -> dict[str, Any]:
-        """Take in the action that was applied, and what was measured after it."""
-        if measurement is None and self.system.action_dim == 0 and np.ndim(action) and len(action):
-            raise ValueError("system has action_dim=0, so call step(None, measurement)")
-        self.batch.apply(self._read_action(action))
-        return self._observe(STEP, measurement, error)
+        """Take in the action that was applied, and what was measured after it.
+
+        If either is refused, nothing is certified until a later step has a measurement.
+        """
+        batch = self.batch
+        if not batch.started:
+            batch.require_start()
+        try:
+            if (
+                measurement is None
+                and not self.system.action_dim
+                and np.ndim(action)
+                and len(action)
+            ):
+                raise ValueError("system has action_dim=0, so call step(None, measurement)")
+            batch.apply(self._read_action(action))
+            batch.feed(0, STEP, measurement, error)
+        except BaseException:
+            batch.lose(0)  # the plant has moved all the same
+            raise
+        return self._conclude()
 
     def _read_action(self, action: Any) -> Array:
         if not self.batch.started:
@@ -122,10 +143,18 @@ class Monitor:
         return as_actions(action, 1, self.system.action_dim)
 
     def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:
+        self.batch.feed(0, event, measurement, error)
+        return self._conclude()
+
+    def _conclude(self) -> dict[str, Any]:
         batch = self.batch
-        batch.feed(0, event, measurement, error)
+        batch.started = False  # an error from here on leaves no stale ball
         batch.observe()
         return batch.report()
+
+    def explain(self) -> str:
+        """Say why the last step or start was not certified: where, by what term, and the mend."""
+        return self.batch.explain(0)
 
     def set_reach_avoid(self, spec: ReachAvoid) -> None:
         """Replace the specification from now on. The ball and the assumption test carry on."""
@@ -134,7 +163,7 @@ class Monitor:
     @property
     def spec(self) -> ReachAvoid:
         """The specification in force."""
-        return self.batch.specs[0]
+        return self.batch.specs[0].given
 
     @property
     def backup(self) -> Any:

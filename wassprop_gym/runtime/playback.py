@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.estimation.readings import BLURRED, MISSED, POINT, RESET, STEP, empty_readings
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import Configuration
-from wassprop_gym.runtime.readings import BLURRED, MISSED, POINT, RESET, STEP, empty_readings
 from wassprop_gym.runtime.reports import empty_reports
-from wassprop_gym.runtime.step import observe_rows
 
 _MOST_ROWS = 1024
 _MOST_NUMBERS = 1 << 16  # in each array of the reports
@@ -24,7 +23,7 @@ class Playback(Batch):
     """
 
     def __init__(self, configuration: Configuration) -> None:
-        model, system = configuration.model, configuration.systems.plant
+        model, system = configuration.model, configuration.system
         fitting = min(max(_MOST_NUMBERS // (model.horizon * system.state_dim), 1), _MOST_ROWS)
         self.size = 1 if model.rests else fitting  # Python attends to each plan to rest
         super().__init__(configuration, 1)
@@ -33,11 +32,6 @@ class Playback(Batch):
         self._reports = empty_reports(model, self.size, system.estimated)
         self._events = np.zeros(0, np.int64)
         self._prepare()
-
-    def _prepare(self) -> None:
-        self._workers, count = self._fleet.workers, len(self._readings.events)
-        arguments = *self._shared, self._readings, self._reports, self._surveyor.survey
-        self._observe = self._workers.prepare(observe_rows, *arguments, count=count, threads=1)
 
     def load(
         self,
@@ -73,13 +67,14 @@ class Playback(Batch):
         cuts = range(first, stop) if singly else sorted({first, *(first + np.flatnonzero(blind))})
         for start, end in zip(cuts, [*cuts[1:], stop], strict=True):
             if blind[start - first]:
-                self._fleet.offer(0, self._initial)
+                self.envs.offer(0, self._initial)
             events[start:end] = self._events[start:end]
+            self.starting = self.model.rests and events[start] == RESET
             self.observe()
 
     def check_next(self) -> None:
         """Have the traces compared after the rows that are played next."""
-        self._surveyor.latest = 0
+        self._validator.latest = 0
 
     def fields(self, keys: Sequence[str], count: int) -> dict[str, NDArray[Any]]:
         """Return these keys of `info["safety"]` for the first rows."""

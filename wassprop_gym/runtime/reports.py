@@ -10,18 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_vector
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
-from wassprop_gym.episodes.account import Account
+from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.model_test import assumptions_hold
+from wassprop_gym.estimation.scene import Scene
 from wassprop_gym.hazards import judge_means
-from wassprop_gym.runtime.boxes import boxes_of_tube, take_narrower
-from wassprop_gym.runtime.case import Track
-from wassprop_gym.runtime.evidence import assumptions_hold
-from wassprop_gym.runtime.model import Model
-from wassprop_gym.runtime.outlook import Outlook
-from wassprop_gym.runtime.task import Scene
-from wassprop_gym.runtime.vectors import copy_vector
+from wassprop_gym.lookahead.forecast import Forecast
+from wassprop_gym.runtime.environments import Environment
 
 _IMMUTABLE = frozenset((float, bool, int))
 _NUMBERS = ("radius", "mean_clearance", "risk", "reach_probability", "step_risk", "risk_spent")
@@ -56,7 +54,7 @@ class Reports(NamedTuple):
 
 def empty_reports(model: Model, count: int, estimated: bool) -> Reports:
     dim, figures = len(model.bets.mean), np.zeros(count, _FIGURES)
-    figures["estimated"], figures["lookahead"] = estimated, model.horizon
+    figures["estimated"] = estimated
     shapes = [(dim,)] * 3 + [(model.horizon,)] + [(model.horizon, dim)] * 5
     shapes += [model.actions.rest.shape] * 2
     return Reports(figures, *(np.zeros((count, *shape)) for shape in shapes))
@@ -70,11 +68,11 @@ def _write_means(center: Array, spread: Array, mean: Array, low: Array, high: Ar
 
 @kernel
 def _write_tube(
-    ball: Balls, scene: Scene, outlook: Outlook, reports: Reports, row: int
+    ball: Balls, scene: Scene, forecast: Forecast, reports: Reports, row: int
 ) -> tuple[float, bool]:
     """Return the least clearance of the means ahead, and whether they reach a target safely."""
-    tube, work, least, reached = outlook.tube, scene.work, math.inf, False
-    for step in range(len(outlook.risks)):
+    tube, work, least, reached = forecast.tube, scene.work, math.inf, False
+    for step in range(len(forecast.risks)):
         clearance, inside = judge_means(tube, step, scene.hazards, scene.clock + step, work)
         radius, spread, ahead = tube.heads[step]["radius"], tube.spreads[step], step - 1
         if step == 0:
@@ -90,56 +88,45 @@ def _write_tube(
     return least, reached
 
 
-@kernel
-def _write_boxes(model: Model, scene: Scene, outlook: Outlook, low: Array, high: Array) -> None:
-    progress, found, outline = outlook.progress[0], outlook.paths.found[0], scene.path.outline
-    level = 0.0 if progress["funnelled"] else model.max_risk - outlook.risks[0]
-    boxes_of_tube(model, outlook.tube, level, low, high)
-    if progress["pathed"] and found["lost"] + outline.head[0]["level"] <= model.max_risk:
-        take_narrower(outline, found["past"], low, high)
-
-
 @entry
 def write_report(
     model: Model,
-    track: Track,
+    env: Environment,
     scene: Scene,
-    outlook: Outlook,
+    forecast: Forecast,
     risk: float,
     reach: float,
+    steps: int,
     reports: Reports,
     row: int,
 ) -> None:
-    figures, verdict = reports.figures[row], track.choice.verdict[0]
-    least, reached = _write_tube(track.belief.ball, scene, outlook, reports, row)
-    _write_boxes(model, scene, outlook, reports.path_low[row], reports.path_high[row])
-    violated = track.evidence.findings[0]["violated"]
-    if violated and model.measured and track.belief.facts[0]["point"]:
+    figures, outcome = reports.figures[row], env.choice.outcome[0]
+    least, reached = _write_tube(env.belief.ball, scene, forecast, reports, row)
+    violated = env.test.findings[0]["violated"]
+    if violated and model.measured and env.belief.facts[0]["point"]:
         reached, reach = False, 0.0
-    trusted = figures["assumptions_hold"] = assumptions_hold(track.evidence)
+    trusted = figures["assumptions_hold"] = assumptions_hold(env.test)
     figures["violated"] = violated
-    figures["step_risk"], figures["risk_spent"] = track.risks[0]["step"], track.risks[0]["spent"]
+    figures["step_risk"], figures["risk_spent"] = (
+        env.totals[0]["step_risk"],
+        env.totals[0]["risk_spent"],
+    )
     figures["risk"], figures["certified"] = risk, trusted and risk <= model.max_risk
-    by_path = outlook.progress[0]["pathed"] and outlook.paths.found[0]["risk"] == risk
-    figures["risk_by_path"] = by_path and (risk < 1 or not model.by_balls)
+    by_path = forecast.progress[0]["pathed"] and forecast.paths.found[0]["risk"] == risk
+    figures["risk_by_path"] = (
+        risk < 1 if model.rests else by_path and (risk < 1 or not model.by_balls)
+    )
     figures["reach_probability"] = reach
     figures["reach_certified"] = trusted and reach >= 1 - model.max_risk
     figures["mean_clearance"], figures["mean_safe"] = least, trusted and least > 0
     figures["mean_reached"] = trusted and reached
-    figures["intervened"] = verdict["intervened"]
-    figures["interventions"] = verdict["interventions"]
-    figures["action_certified"] = trusted and verdict["certified"]
-    copy_vector(track.choice.proposed, reports.proposed_action[row])
-    copy_vector(track.choice.applied, reports.action[row])
-
-
-@entry
-def write_rest(account: Account, risk: float, steps: int, reports: Reports, row: int) -> None:
-    """Put the risk of a plan to rest, and the promise, in a report that has been written."""
-    figures, budget = reports.figures[row], account.budget[0]
-    figures["risk"], figures["risk_by_path"], figures["lookahead"] = risk, risk < 1, max(steps, 1)
-    figures["certified"] = figures["assumptions_hold"] and risk <= account.max_risk
-    figures["episode_certified"], figures["risk_left"] = budget["promised"], budget["left"]
+    figures["intervened"] = outcome["intervened"]
+    figures["interventions"] = outcome["interventions"]
+    figures["action_certified"] = trusted and outcome["certified"]
+    figures["lookahead"], status = steps, env.budget.status[0]
+    figures["episode_certified"], figures["risk_left"] = status["promised"], status["left"]
+    copy_vector(env.choice.proposed, reports.proposed_action[row])
+    copy_vector(env.choice.applied, reports.action[row])
 
 
 class Report(dict[str, Any]):

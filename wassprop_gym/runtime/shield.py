@@ -30,6 +30,11 @@ class Shield(Monitor):
 
     _shielded = True
 
+    def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
+        """Begin an episode. `error` bounds a measured state's error, in each coordinate."""
+        self.batch.prepare_for_gaps()
+        return super().reset(measurement, error=error)
+
     def filter(self, action: Any) -> Any:
         """Return the action if it is certified, else the nearest that is, else the safest known.
 
@@ -45,8 +50,8 @@ class Shield(Monitor):
             return _as_number
         return functools.partial(np.asarray, dtype=f"f{actions.bits.max() // 8}")
 
-    def _observe(self, event: int, measurement: Any, error: ArrayLike | None) -> dict[str, Any]:
-        report, export = super()._observe(event, measurement, error), self._export
+    def _conclude(self) -> dict[str, Any]:
+        report, export = super()._conclude(), self._export
         report["proposed_action"] = export(report["proposed_action"])
         report["action"] = export(report["action"])
         return report

@@ -1,184 +1,310 @@
-"""A shielded step: `choose` an action, let the environment take it, and `observe` what came of it.
+"""A shielded step: choose an action, let the environment take it, and observe what came of it.
 
-A monitor only observes. Each function returns whether it has finished: a kernel leaves off where it
-needs Python, which then calls the same function.
+A monitor only observes. Each job returns whether it has finished: a kernel leaves off where it
+needs Python or another source of tubes, and the same job is then run again with those.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_vector
 from wassprop_gym._jit.driving import Roster, driver, member
-from wassprop_gym.runtime.actions import admit, cast, obey
-from wassprop_gym.runtime.belief import extend_trail, least_lost, turn_into_domain, update_belief
-from wassprop_gym.runtime.case import Case, Track
-from wassprop_gym.runtime.choice import settle
-from wassprop_gym.runtime.evidence import weigh_evidence
-from wassprop_gym.runtime.judgement import fall_back, judged_map, set_frame
-from wassprop_gym.runtime.lookahead import EITHER, bound_step, look_ahead
-from wassprop_gym.runtime.model import Model
-from wassprop_gym.runtime.pledge import (
-    Resting,
-    open_episode,
-    pay_step,
-    price_backup,
-    resting_of,
-    review_promise,
+from wassprop_gym._jit.references import by_reference
+from wassprop_gym.dynamics.actions import Mask, admit, is_outside
+from wassprop_gym.estimation.belief import extend_trail, turn_into_domain, update_belief
+from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.model_test import assumptions_hold, update_test
+from wassprop_gym.estimation.readings import (
+    BLURRED,
+    IDLE,
+    MISSED,
+    RESET,
+    REVIEW,
+    STEP,
+    Readings,
+    measure,
 )
-from wassprop_gym.runtime.readings import IDLE, MISSED, RESET, REVIEW, Readings, measure
-from wassprop_gym.runtime.reports import Reports, write_report, write_rest
-from wassprop_gym.runtime.scratch import Scratch
-from wassprop_gym.runtime.search.nearest import find_nearest
-from wassprop_gym.runtime.search.trials import Search
-from wassprop_gym.runtime.survey import Survey, note_novelty
-from wassprop_gym.runtime.task import UPCOMING, scene_of
-from wassprop_gym.runtime.vectors import copy_plan, copy_vector, is_finite
+from wassprop_gym.estimation.scene import UPCOMING, scene_of
+from wassprop_gym.lookahead.bound import look_ahead
+from wassprop_gym.lookahead.boxes import write_boxes
+from wassprop_gym.lookahead.forecast import Situation
+from wassprop_gym.runtime.environments import Environment, Scratch
+from wassprop_gym.runtime.reports import Reports, write_report
+from wassprop_gym.runtime.trace_validation import Coverage, note_novelty
+from wassprop_gym.shield.budget import (
+    ALARM,
+    UNSEEN,
+    VIOLATED,
+    end_promise,
+    open_budget,
+    steps_ahead,
+)
+from wassprop_gym.shield.choice import (
+    ADOPTS,
+    UNCERTIFIED,
+    choose,
+    continues,
+    follow_action,
+    forget_choice,
+    keep_reason,
+    renew_plan,
+)
+from wassprop_gym.shield.projection import Problem, way_out
+from wassprop_gym.tubes.balls import BallWork
+from wassprop_gym.tubes.interface import Checker, Plans, assess, step_risk
+from wassprop_gym.tubes.outline import show_plan
+from wassprop_gym.tubes.rollout import RolloutWork
 
-if TYPE_CHECKING:
-    from wassprop_gym.runtime.host import Host
+OBSERVE, CHOOSE, ASSESS, SAFEST = range(4)  # the jobs
+PROMISES, UNSAFE_CHOICE = range(2)  # the entries of `Memory.notices`
+
+
+@by_reference
+class Memory(NamedTuple):
+    """What all threads share."""
+
+    model: Model
+    environments: Roster
+    readings: Readings
+    reports: Reports
+    coverage: Coverage
+    notices: NDArray[
+        np.int64
+    ]  # for Python: look at the promises; a row whose choice is uncertified
+
+
+@by_reference
+class Queries(NamedTuple):
+    """A row for each question about an action. A kernel clears `waiting` when it has answered."""
+
+    envs: NDArray[np.int64]
+    actions: Array
+    waiting: Mask
+    answers: Array  # the action that was chosen, or judged
+    risks: Array
+    certified: Mask
+
+
+def pose(envs: ArrayLike, actions: Array) -> Queries:
+    count, rows = len(actions), np.array(actions, dtype=np.float64, order="C")
+    owners, verdicts = (
+        np.full(count, envs, dtype=np.int64),
+        (np.zeros(count), np.zeros(count, bool)),
+    )
+    return Queries(owners, rows, np.ones(count, bool), np.zeros_like(rows), *verdicts)
+
+
+class Means(NamedTuple):
+    """What one thread works with: `balls`, or else `tubes` and `rollout`. A kernel has no `python`."""
+
+    memory: Memory
+    scratch: Scratch
+    balls: BallWork | None
+    tubes: Roster | None
+    rollout: RolloutWork | None
+    python: Any
 
 
 @driver
-def choose(case: Case, proposed: Array, search: Search) -> bool:
-    """Keep a certified proposal, or take the nearest action that is, or else the safest."""
-    model, track, choice = case.model, case.track, case.track.choice
-    set_frame(case, search.frame)
-    _aim(case, proposed, search)
-    hopeful = least_lost(track.belief) <= model.max_risk
-    certified = hopeful and not track.evidence.findings[0]["alarm"] and find_nearest(case, search)
-    if not certified:
-        fall_back(case, search.frame, search.chosen)
-    if is_deferred(case):
-        return False
-    verdict = choice.verdict[0]
-    verdict["pending"], verdict["certified"], verdict["intervened"] = True, certified, False
-    verdict["fixed"] = not (judged_map(case).closed or model.rests)
-    for i in range(len(proposed)):
-        verdict["intervened"] |= search.chosen[i] != cast(proposed[i], model.actions.bits[i])
-    copy_vector(proposed, choice.proposed)
-    copy_vector(search.chosen, choice.action)
-    copy_plan(search.plan, choice.plan)
-    return True
+def _plans(tubes: Roster | None, rollout: Any, index: int, ahead: int) -> Plans | None:
+    if tubes is None:
+        return None
+    return Plans(member(tubes, index), rollout, ahead)
 
 
 @driver
-def observe(
-    case: Case,
-    pledges: Roster | None,
-    scratch: Scratch,
-    readings: Readings,
-    reports: Reports,
-    row: int,
-) -> bool:
-    """Measure, price the step, test the model, update the belief, look ahead, and report."""
-    model, track, seen, event = case.model, case.track, scratch.seen, readings.events[row]
-    if event != REVIEW:
-        fresh = event == RESET
-        applied = model.actions.rest if fresh else readings.applied[row]
-        measure(readings, row, seen)
-        turn_into_domain(model, seen)
-        unseen = readings.sights[row] == MISSED or not model.measured
-        step_risk = 0.0 if fresh else bound_step(case, applied, unseen)
-        if is_deferred(case):
+def _checker(means: Means, index: int, env: Environment) -> Checker:
+    forecast = means.scratch.forecast
+    scene = scene_of(
+        env.earlier if env.spec.clock[0] == UPCOMING else env.spec, means.scratch.thread
+    )
+    forecast.progress[0]["reusable"], forecast.progress[0]["deferred"] = -1, False
+    now = Situation(means.memory.model, index, env.belief, scene, forecast, means.python)
+    plans = _plans(means.tubes, means.rollout, index, steps_ahead(env.budget))
+    return Checker(now, env.plan, means.balls, plans)
+
+
+@driver
+def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
+    """Measure, pay for the step, test the model, and update the belief."""
+    model, readings, scratch = means.memory.model, means.memory.readings, means.scratch
+    fresh, checker, risk = readings.events[row] == RESET, _checker(means, index, env), 0.0
+    unseen = readings.sights[row] == MISSED or not model.measured
+    measure(readings, row, scratch.seen)
+    turn_into_domain(model, scratch.seen)
+    if fresh:
+        forget_choice(env.choice, env.plan, model.actions.rest)
+        env.budget.status[0]["promised"] = False
+        open_budget(env.budget)
+    else:
+        adopted = env.choice.outcome[0]["pending"] and env.choice.outcome[0]["kind"] == ADOPTS
+        risk = step_risk(
+            checker,
+            readings.applied[row],
+            env.choice.action[: len(env.choice.action) * adopted],
+            unseen,
+        )
+        if scratch.forecast.progress[0]["deferred"]:
             return False
-        _pay(case.resting, case, applied, fresh)
-        _pass_time(track, step_risk, fresh)
-        case = open_case(model, case.env, track, pledges, scratch, case.host)
-        settle(track.choice, track.kept, applied, fresh)
-        weigh_evidence(model, track.evidence, applied, seen, fresh, case.scene, scratch.spans)
-        if unseen and not fresh:
-            extend_trail(model, track.belief, applied, step_risk)
-        update_belief(model, track.belief, seen, fresh, case.outlook.tube, scratch.terms)
-        readings.events[row] = REVIEW
-    risk, reach = look_ahead(case)
-    if is_deferred(case):
-        return False
-    write_report(model, track, case.scene, case.outlook, risk, reach, reports, row)
-    _look_to_rest(case.resting, case, risk, reports, row)
-    readings.events[row] = IDLE
+        follow_action(checker, env.choice, env.budget, readings.applied[row], scratch.search)
+    totals, clock, applied = env.totals[0], env.spec.clock, env.choice.applied
+    totals["step_risk"], totals["risk_spent"] = risk, 0.0 if fresh else totals["risk_spent"] + risk
+    clock[0] = 0 if fresh else clock[0] + 1
+    scene, certified = scene_of(env.spec, scratch.thread), env.choice.outcome[0]["certified"]
+    update_test(model, env.test, applied, scratch.seen, fresh, certified, scene, scratch.spans)
+    if unseen and not fresh:
+        extend_trail(model, env.belief, applied, risk)
+    update_belief(model, env.belief, scratch.seen, fresh, scratch.forecast.tube, scratch.terms)
     return True
 
 
 @driver
-def open_case(
-    model: Model,
-    env: int,
-    track: Track,
-    pledges: Roster | None,
+def _outgrows(plans: Plans | None, env: Environment) -> bool:
+    """Tell whether a measurement leaves the tube too little headroom for the next ones."""
+    outgrown = False
+    if plans is not None:
+        for i in range(len(env.test.last)):
+            needed = env.test.forgiven[i] + 1e-8 * abs(env.test.last[i])
+            outgrown = outgrown or needed > plans.tube.planner.reading[i]
+    return outgrown
+
+
+@driver
+def _review(checker: Checker, env: Environment, memory: Memory, scratch: Scratch) -> None:
+    """End the promise if an assumption has broken, and plan afresh if the plan's own have."""
+    if not env.belief.facts[0]["point"]:
+        env.plan.head[0]["life"] = 0.0
+        end_promise(env.budget, UNSEEN)
+    if not assumptions_hold(env.test):
+        end_promise(env.budget, ALARM)
+    env.totals[0]["outgrown"] = _outgrows(checker.plans, env)
+    if checker.plans is not None and not env.totals[0]["outgrown"]:
+        renew_plan(checker, env.choice, env.budget, scratch.search)
+    if env.test.findings[0]["violated"]:
+        end_promise(env.budget, VIOLATED)
+    if env.totals[0]["outgrown"] or env.budget.status[0]["news"]:
+        memory.notices[PROMISES] = 0
+
+
+@driver
+def _look_ahead(
+    balls: BallWork | None,
+    plans: Plans | None,
+    checker: Checker,
+    env: Environment,
+    means: Means,
+    row: int,
+) -> tuple[float, float, int]:
+    """Return the risk, the chance of reaching a target and the steps, and write the boxes."""
+    now, reports, found = checker.now, means.memory.reports, (1.0, 0.0, checker.now.model.horizon)
+    low, high = reports.path_low[row], reports.path_high[row]
+    if balls is not None:
+        risk, reach = look_ahead(now, env.choice.applied)
+        write_boxes(now.model, now.scene, now.forecast, low, high)
+        found = 1.0 if now.model.rests else risk, reach, now.model.horizon
+    if plans is not None:
+        promised, action = env.budget.status[0]["promised"], means.scratch.search.trial
+        found = show_plan(checker, plans, promised, action, low, high)
+        if found[0] > now.model.max_risk:
+            keep_reason(plans, env.choice)
+    return found
+
+
+@driver
+def _needs_balls(tubes: Roster | None, env: Environment, readings: Readings, row: int) -> bool:
+    """Plans start from a measured state. Any other ball takes the monitor's methods."""
+    facts, event = env.belief.facts[0], readings.events[row]
+    before = event != RESET and not facts["point"] and (event == REVIEW or facts["lost"] < 1)
+    return tubes is not None and (before or (event != REVIEW and readings.sights[row] > BLURRED))
+
+
+@driver
+def observe(means: Means, row: int) -> bool:
+    """Take in a reading, review the promise, look ahead, and report."""
+    memory, readings = means.memory, means.memory.readings
+    index = readings.envs[row]
+    env = member(memory.environments, index)
+    if _needs_balls(means.tubes, env, readings, row):
+        return False
+    if readings.events[row] <= STEP:
+        if not _take_in(means, index, env, row):
+            return False
+        readings.events[row] = REVIEW
+        note_novelty(memory.coverage, env.test, env.choice.applied, index)
+    checker = _checker(means, index, env)
+    if memory.model.rests:
+        _review(checker, env, memory, means.scratch)
+    risk, reach, steps = _look_ahead(checker.balls, checker.plans, checker, env, means, row)
+    if checker.now.forecast.progress[0]["deferred"]:
+        return False
+    write_report(
+        memory.model,
+        env,
+        checker.now.scene,
+        checker.now.forecast,
+        risk,
+        reach,
+        steps,
+        memory.reports,
+        row,
+    )
+    # Balls have taken in a measured state for a shield with plans, which must look ahead too.
+    handed_back = memory.model.rests and means.tubes is None and env.belief.facts[0]["point"]
+    readings.events[row] = REVIEW if handed_back else IDLE
+    return not handed_back
+
+
+@driver
+def answer(means: Means, job: int, queries: Queries, row: int) -> bool:
+    """Choose for a proposal, or judge an action, or judge the safest one."""
+    model, search, index = means.memory.model, means.scratch.search, queries.envs[row]
+    env, action = member(means.memory.environments, index), queries.answers[row]
+    checker, trusted = _checker(means, index, env), assumptions_hold(env.test)
+    if job == CHOOSE:
+        choose(checker, env.choice, queries.actions[row], trusted, search)
+        copy_vector(env.choice.action, action)
+        if env.choice.outcome[0]["kind"] == UNCERTIFIED and trusted:
+            means.memory.notices[UNSAFE_CHOICE] = row
+        return not checker.now.forecast.progress[0]["deferred"]
+    copy_vector(queries.actions[row], action)
+    if job == SAFEST:
+        way_out(Problem(checker, search, env.choice.allowed, env.choice.plan))
+        copy_vector(search.best, action)
+    copy_vector(action, search.goal)
+    admit(model.actions, search.goal)
+    risk, certified = assess(checker, search.goal)
+    if model.shielded:
+        certified = certified or continues(checker, search.goal, search)
+        copy_vector(search.goal, action)
+    elif is_outside(model.actions, action):  # an environment may take it as it is, or clip it
+        as_given = assess(checker, action)
+        risk, certified = max(risk, as_given[0]), certified and as_given[1]
+    queries.risks[row], queries.certified[row] = risk, certified and trusted
+    return not checker.now.forecast.progress[0]["deferred"]
+
+
+@driver
+def run_rows(
+    job: int,
+    memory: Memory,
+    queries: Queries,
+    tubes: Roster | None,
     scratch: Scratch,
-    host: "Host | None",
-) -> Case:
-    upcoming, thread = track.task.clock[0] == UPCOMING, scratch.thread
-    scene = scene_of(track.earlier if upcoming else track.task, thread)
-    progress = scratch.outlook.progress[0]
-    progress["reusable"], progress["leader"], progress["deferred"] = -1, EITHER, False
-    progress["trust"] = 0.0
-    resting = resting_of(pledges, env, thread, upcoming)
-    return Case(model, env, track, scene, scratch.outlook, resting, host)
-
-
-@driver
-def is_deferred(case: Case) -> bool:
-    return bool(case.outlook.progress[0]["deferred"])
-
-
-@driver
-def _aim(case: Case, proposed: Array, search: Search) -> None:
-    """Make the goal the proposal as it could be received, or the anchor if it is no number."""
-    copy_vector(proposed, search.goal)
-    admit(case.model.actions, search.goal)
-    obey(case.model.actions, case.track.choice.allowed, search.goal)
-    if not is_finite(search.goal):
-        copy_vector(search.frame.anchor, search.goal)
-
-
-@driver
-def _pay(resting: Resting | None, case: Case, applied: Array, fresh: bool) -> None:
-    if resting is not None:
-        if fresh:
-            open_episode(resting.pledge)
-        elif case.model.shielded:
-            pay_step(resting.pledge, case.track.belief, case.scene, resting.desk, applied)
-
-
-@driver
-def _look_to_rest(
-    resting: Resting | None, case: Case, shown: float, reports: Reports, row: int
-) -> None:
-    """Review the promise, and report the risk of the backup's plan in place of the tube's."""
-    if resting is not None:
-        pledge, desk, track = resting.pledge, resting.desk, case.track
-        review_promise(pledge, track.belief, track.evidence, case.scene, desk)
-        risk, steps = price_backup(pledge, track.belief, case.scene, desk, shown)
-        write_rest(pledge.account, risk, steps, reports, row)
-
-
-@driver
-def _pass_time(track: Track, step_risk: float, fresh: bool) -> None:
-    risks, clock = track.risks[0], track.task.clock
-    risks["step"], risks["spent"] = step_risk, 0.0 if fresh else risks["spent"] + step_risk
-    clock[0] = 0 if fresh else clock[0] + 1
-
-
-@driver
-def observe_rows(
-    model: Model,
-    tracks: Roster,
-    pledges: Roster | None,
-    readings: Readings,
-    reports: Reports,
-    survey: Survey,
-    scratch: Scratch,
+    balls: BallWork | None,
+    rollout: RolloutWork | None,
     first: int,
     stop: int,
-    host: "Host | None",
+    python: Any,
 ) -> int:
-    """Observe the rows that are not IDLE. Return how many are left to Python."""
-    left = 0
+    """Do a job for the rows that wait for it. Return how many are left."""
+    means, left = Means(memory, scratch, balls, tubes, rollout, python), 0
     for row in range(first, stop):
-        if readings.events[row] != IDLE:
-            env = readings.envs[row]
-            track = member(tracks, env)
-            case = open_case(model, env, track, pledges, scratch, host)
-            left += 0 if observe(case, pledges, scratch, readings, reports, row) else 1
-            note_novelty(survey, track.evidence, track.choice.applied, env)
+        if job == OBSERVE:
+            left += memory.readings.events[row] != IDLE and not observe(means, row)
+        elif queries.waiting[row] or (job == CHOOSE and len(queries.waiting) == 1):
+            queries.waiting[row] = not answer(means, job, queries, row)
+            left += queries.waiting[row]
     return left

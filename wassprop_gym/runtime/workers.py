@@ -1,8 +1,8 @@
-"""Run a loop over rows: compiled, on as many threads as pay, and in Python for what is left."""
+"""Run a job over rows: compiled, on as many threads as pay, and in Python for what is left."""
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,8 +10,6 @@ import numba
 import numpy as np
 
 from wassprop_gym._jit.compile import bind, entry, interpreted
-from wassprop_gym.runtime.host import Host
-from wassprop_gym.runtime.scratch import Scratch
 
 _LEAST_SHARE = 8  # rows that are worth waking a thread for
 
@@ -34,42 +32,49 @@ def _compiled(loop: Loop) -> Loop:
     return entry(interpreted(loop))
 
 
-def _share(run: Loop, scratches: list[Scratch], count: int) -> int:
-    size = max(count // (6 * len(scratches)), _LEAST_SHARE // 2)
+def _share(run: Loop, workers: Sequence[tuple[Any, ...]], count: int) -> int:
+    size = max(count // (3 * len(workers)), _LEAST_SHARE // 2)
     starts = iter(range(0, count, size))  # shared, as rows and cores differ in speed
 
-    def serve(scratch: Scratch) -> int:
-        return sum(run(scratch, first, min(first + size, count), None) for first in starts)
+    def serve(own: tuple[Any, ...]) -> int:
+        return sum(run(*own, first, min(first + size, count), None) for first in starts)
 
-    futures = [_pool(os.getpid()).submit(serve, scratch) for scratch in scratches[1:]]
+    futures = [_pool(os.getpid()).submit(serve, own) for own in workers[1:]]
     try:
-        left = serve(scratches[0])
+        left = serve(workers[0])
     finally:
         others = [future.result() for future in futures]
     return left + sum(others)
 
 
-class Workers:
-    """A loop takes its own arguments, then a scratch, a range of rows, and a host or None."""
+class Runner:
+    """A loop takes shared arguments, a thread's own, a range of rows, and `python` or None.
 
-    def __init__(self, scratches: list[Scratch], host: Host) -> None:
-        self.scratches, self._host = scratches, host
-        self._code: dict[Loop, Loop] = {}
+    It returns the rows that it has left. With `python` it is interpreted: `always`, or else only
+    for those rows.
+    """
 
-    def prepare(self, loop: Loop, *arguments: Any, count: int, threads: int) -> Callable[[], Any]:
-        """Return a function that runs a loop over all rows."""
-        scratch, host = self.scratches[0], self._host
+    def __init__(
+        self, loop: Loop, workers: Sequence[tuple[Any, ...]], python: Any, always: bool
+    ) -> None:
+        self._loop, self._workers, self._python = loop, workers, python
+        self._always = always or numba.config.DISABLE_JIT
+        self._code: Loop | None = None
 
-        def drive() -> int:
+    def prepare(self, *shared: Any, count: int, threads: int) -> Callable[[], int]:
+        """Return a function that runs the loop. Finding the arguments' types costs more than a step."""
+        own = self._workers[0]
+
+        def interpret() -> int:
             with np.errstate(all="ignore"):
-                return loop(*arguments, scratch, 0, count, host)
+                return self._loop(*shared, *own, 0, count, self._python)
 
-        if host.always or numba.config.DISABLE_JIT:
-            return drive
-        if loop not in self._code:
-            self._code[loop] = bind(_compiled(loop), *arguments, scratch, 0, 0, None)
-        run = functools.partial(self._code[loop], *arguments, scratch, 0, count, None)
+        if self._always:
+            return interpret
+        self._code = code = self._code or bind(_compiled(self._loop), *shared, *own, 0, 0, None)
+        run = functools.partial(code, *shared, *own, 0, count, None)
         if threads > 1:
-            part = functools.partial(self._code[loop], *arguments)
-            run = functools.partial(_share, part, self.scratches[:threads], count)
-        return (lambda: run() and drive()) if host.may_be_needed else run
+            run = functools.partial(
+                _share, functools.partial(code, *shared), self._workers[:threads], count
+            )
+        return run if self._python is None else lambda: run() and interpret()

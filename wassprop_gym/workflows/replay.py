@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.estimation.measurements import PLAIN
 from wassprop_gym.files.tables import located
 from wassprop_gym.logs.log import Log, Rows
 from wassprop_gym.logs.partial import belies, proves_violation
 from wassprop_gym.logs.records import has_all, has_any, latest
 from wassprop_gym.regions import Moving, ReachAvoid
-from wassprop_gym.runtime.measurements import PLAIN
+from wassprop_gym.regions.timing import seen_from
 from wassprop_gym.runtime.playback import Playback
-from wassprop_gym.workflows.replay_motion import seen_from
 
 SCALARS = (
     "risk",

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from wassprop_gym._base.checks import Array, require_type
+from wassprop_gym.dynamics.actions import product_actions
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.measurements import read_error
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime.actions import product_actions
-from wassprop_gym.runtime.measurements import read_error
 from wassprop_gym.runtime.monitor import as_actions
+from wassprop_gym.runtime.options import makes_promise
 from wassprop_gym.wrappers.action_layout import ActionLayout
 from wassprop_gym.wrappers.bypasses import SkipWatch
 from wassprop_gym.wrappers.layers import (
@@ -36,7 +36,13 @@ class Bridge:
     """Reads a wrapper's arguments against its environment. `options` then suit the runtime."""
 
     def __init__(
-        self, env: Any, system: System, spec: Any, state: Any, options: dict[str, Any]
+        self,
+        env: Any,
+        system: System,
+        spec: Any,
+        state: Any,
+        options: dict[str, Any],
+        shielded: bool,
     ) -> None:
         require_type(system, System, "system", "System(f, noise, action_dim=...)")
         self.survey = found = survey(env)
@@ -47,7 +53,11 @@ class Bridge:
         self.layout = ActionLayout(found.action_space) if system.action_dim else None
         self._clips = found.action_space != space_of(env, "action")
         self.options["actions"] = self.layout and self._read_actions(self.layout)
-        self._read_length(isinstance(env, VectorEnv))
+        self._promises = makes_promise(
+            shielded, options.get("horizon"), options.get("episode_risk")
+        )
+        if self._promises and options.get("episode_steps") is None:
+            self.options["episode_steps"] = found.time_limit
         mode, observations = options.get("mode", "measured"), space_of(env, "observation")
         self.sensor = Sensor(observations, found.number_types, state, system.state_dim, mode)
         of_state, of_spec = (each if isinstance(each, FromEnv) else None for each in (state, spec))
@@ -67,26 +77,12 @@ class Bridge:
             )
         return product_actions(layout.low, layout.high, layout.whole, layout.types)
 
-    def _read_length(self, is_vector: bool) -> None:
-        """Let `episode_steps` default to the time limit."""
-        risk, steps = (self.options.pop(key, None) for key in ("episode_risk", "episode_steps"))
-        if risk is not None and steps is None:
-            steps = self.survey.time_limit
-            if steps is None:
-                raise ValueError(
-                    "episode_risk needs the length of an episode, but "
-                    f"{'some environment in env' if is_vector else 'env'} has no time limit; pass "
-                    "episode_steps=..., or wrap it in gymnasium.wrappers.TimeLimit"
-                )
-        if risk is not None or steps is not None:
-            self.options |= {"episode_risk": risk, "episode_steps": steps}
-
     def first_spec(self, spec: Any) -> Any:
         """Return a specification to build the runtime with, or None if it must wait for one."""
         if not isinstance(spec, FromEnv):
             return spec
         derives = any(_is_auto(self.options.get(key)) for key in ("backup", "horizon"))
-        return None if derives or "episode_risk" in self.options else ReachAvoid()
+        return None if derives or self._promises else ReachAvoid()
 
     def stop_reading_specs(self) -> None:
         self.world = dataclasses.replace(self.world, spec=None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from wassprop_gym.runtime.measurements import rounding_of
+from wassprop_gym.estimation.measurements import rounding_of
 from wassprop_gym.wrappers.action_layout import leaves
 from wassprop_gym.wrappers.worlds import FromEnv
 

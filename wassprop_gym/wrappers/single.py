@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from wassprop_gym._base.checks import as_number
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.readings import RESET, STEP
+from wassprop_gym.lookahead.controllers import Controller
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.runtime.controllers import Controller
 from wassprop_gym.runtime.monitor import Assessment, Monitor
-from wassprop_gym.runtime.readings import RESET, STEP
 from wassprop_gym.runtime.shield import Shield
 from wassprop_gym.wrappers.bridge import Bridge
 from wassprop_gym.wrappers.bypasses import RESET_BENEATH, ResetWatch
@@ -83,11 +83,13 @@ class SafetyMonitor(PortableWrapper):
         initial: AmbiguityBall | None = None,
         policy: Controller | None = None,
         backup: Controller | str | None = None,
-        horizon: int | str = 10,
+        horizon: int | str | None = None,
         max_risk: float = 0.01,
         episode_risk: float | None = None,
         episode_steps: int | None = None,
+        between_steps: bool = True,
         false_alarm: float = 0.001,
+        on_alarm: str = "backup",
         method: str = "auto",
         components: int = 10,
         record: str | os.PathLike[str] | None = None,
@@ -108,13 +110,20 @@ class SafetyMonitor(PortableWrapper):
             "max_risk": max_risk,
             "episode_risk": episode_risk,
             "episode_steps": episode_steps,
+            "between_steps": between_steps,
             "false_alarm": false_alarm,
+            "on_alarm": on_alarm,
             "method": method,
             "components": components,
             "record": record,
         }
         self._bridge = Bridge(
-            env, system, spec, state, options | {"error": error, "covers": covers}
+            env,
+            system,
+            spec,
+            state,
+            options | {"error": error, "covers": covers},
+            self._runtime is Shield,
         )
         self._system, self._state_dim, self._flat = system, system.state_dim, bool(flat_info)
         self._autoreset, self._reads_plainly = autoreset_layer(env), self._bridge.reads_plainly
@@ -275,9 +284,8 @@ class SafetyMonitor(PortableWrapper):
         """Return what a picture needs, or None if the state is not known."""
         if self._report is None or self._resets.any():
             return None
-        return View(
-            self._report, self._event == STEP, self.monitor.spec, self.monitor.batch.clock(0)
-        )
+        batch = self.monitor.batch
+        return View(self._report, self._event == STEP, batch.specs[0].current, batch.clock(0))
 
     @property
     def backup(self) -> Any:
@@ -310,6 +318,10 @@ class SafetyMonitor(PortableWrapper):
         """
         self._bridge.masks.hand_to(self._present.batch)
         return self.monitor.action_masks()
+
+    def explain(self) -> str:
+        """Say why the last step or start was not certified: where, by what term, and the mend."""
+        return self._present.explain()
 
     def reset_assumptions(self) -> None:
         """Forget the assumption test's evidence, and its alarm."""

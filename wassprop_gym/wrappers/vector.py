@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array, as_number
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.readings import IDLE, RESET, STEP
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import configure
 from wassprop_gym.runtime.monitor import Assessment
-from wassprop_gym.runtime.readings import IDLE, RESET, STEP
 from wassprop_gym.wrappers.bridge import Bridge
 from wassprop_gym.wrappers.bypasses import RESET_BENEATH, ResetWatch
 from wassprop_gym.wrappers.infos import (
@@ -74,7 +74,7 @@ class SafetyMonitor(VectorWrapper):
                 f"environment, also for a VecEnv, in wassprop_gym.{type(self).__name__}"
             )
         super().__init__(env)
-        self._bridge = bridge = Bridge(env, system, spec, state, options)
+        self._bridge = bridge = Bridge(env, system, spec, state, options, self._shielded)
         self._system, self._record, self._flat = system, record, bool(flat_info)
         self._restarts = Restarts(env, bridge.survey.autoresets)
         self._worlds = MemberWorlds(env, self._restarts.mode == AutoresetMode.SAME_STEP)
@@ -142,11 +142,7 @@ class SafetyMonitor(VectorWrapper):
         assert batch is not None
         if rounding:
             batch.allow_rounding(slice(None), rounding, scales)
-        if self._bridge.error is None:
-            batch.feed_all(events, measurements)
-        else:
-            for env in np.flatnonzero(events != IDLE).tolist():
-                batch.feed(env, events[env], measurements[env], self._bridge.error)
+        batch.feed_all(events, measurements, self._bridge.error)
         batch.observe()
         return batch.reports()
 
@@ -274,6 +270,10 @@ class SafetyMonitor(VectorWrapper):
         """Mark each environment's allowed and certified discrete actions, or else the safest."""
         self._bridge.masks.hand_to(self._running)
         return self._running.action_masks()
+
+    def explain(self) -> list[str]:
+        """Say of each environment why its last step or start was not certified."""
+        return [self._running.explain(env) for env in range(self.num_envs)]
 
     def reset_assumptions(self) -> None:
         """Forget the assumption tests' evidence, and their alarms."""

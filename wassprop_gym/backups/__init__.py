@@ -1,0 +1,1 @@
+"""Where a plant can rest, and the feedback that takes it there and holds it."""

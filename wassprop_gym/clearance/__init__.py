@@ -1,0 +1,1 @@
+"""Compare the cross-sections of a tube with the hazards."""

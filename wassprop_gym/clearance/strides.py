@@ -1,0 +1,350 @@
+"""Compare a tube with the hazards, one step at a time, and remember the tightest constraint.
+
+A cross-section is clear of an obstacle if a half-space separates them, and inside a region if it is
+inside each of some faces. The straight line between two steps lies in the hull of their
+cross-sections, so it is clear if one half-space separates the obstacle from both. An obstacle that
+moves is held still at its later place and size, and the earlier cross-section is moved along.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_plan, copy_vector
+from wassprop_gym._jit.compile import entry, inline_kernel, kernel
+from wassprop_gym._jit.references import by_reference
+from wassprop_gym.bounds.geometry import (
+    AVOID,
+    STAY_IN,
+    Geometry,
+    at_step,
+    inner_faces,
+    moves,
+    quadratic_form,
+    separate,
+    settled_after,
+)
+from wassprop_gym.bounds.motion import write_motion
+from wassprop_gym.clearance.verdict import HAZARD, Verdict, note_constraint, open_verdict
+from wassprop_gym.hazards import Hazards
+from wassprop_gym.methods.path.faces import Sight, View, empty_sight
+from wassprop_gym.methods.path.funnel import Funnel, empty_funnel, measure_axes, open_funnel
+from wassprop_gym.methods.path.relaxation import Forms, empty_forms, place_inputs, relax
+from wassprop_gym.regions.packed import NONE
+
+SLANTED = 12  # the most faces of one step that may count on more than the cross-section's box
+_HALVINGS = 4
+
+
+@by_reference
+class Sections(NamedTuple):
+    """Cross-sections of a tube, one to a row. Columns are the state, and then the feedback.
+
+    The deviation is a part within the box `sure`, plus a part within the box `random` that lies in
+    the sum of two ellipsoids. If the tube may be left more often, only the second part shrinks.
+    """
+
+    sure: Array
+    random: Array
+    shapes: Array  # (rows, 2, n, n): the Gaussian part's, and the kicks'
+    spreads: Array  # (rows, n): as a ball's, around the nominal path plus the Gaussian part
+
+
+def empty_sections(rows: int, dim: int, action_dim: int) -> Sections:
+    sure, random = np.zeros((2, rows, dim + action_dim))
+    return Sections(sure, random, np.zeros((rows, 2, dim, dim)), np.zeros((rows, dim)))
+
+
+class Stride(NamedTuple):
+    """A move from the section `first` to the section `second`, which ends at a plan's `step`."""
+
+    first: int
+    second: int
+    step: int
+    clock: int  # the steps since the specification was given, at its end
+    span: int  # the steps that it takes
+    swept: bool  # the straight line counts too
+
+
+@by_reference
+class ClearanceWork(NamedTuple):
+    """One thread's memory, for hazards of one layout."""
+
+    sight: Sight
+    forms: Forms  # of the features, over `hull`
+    hull: Funnel
+    points: Array  # (4, n): working vectors of the state
+    direct: Array  # (5, n + 1): working vectors of each space
+    mapped: Array
+    count: NDArray[np.int64]  # one entry: the slanted faces of this stride
+
+
+def empty_clearance_work(hazards: Hazards) -> ClearanceWork:
+    features = hazards.features
+    dim, size = features.state_dim, len(features.outputs)
+    return ClearanceWork(
+        empty_sight(hazards),
+        empty_forms(len(features.nodes), dim),
+        empty_funnel(dim, 1),
+        np.zeros((4, dim)),
+        np.zeros((5, dim + 1)),
+        np.zeros((5, size + 1)),
+        np.zeros(1, np.int64),
+    )
+
+
+class _Scope(NamedTuple):
+    """What all faces of one stride share. `outputs` lists the features, if they are `mapped`."""
+
+    sections: Sections
+    verdict: Verdict
+    work: ClearanceWork
+    stride: Stride
+    outputs: NDArray[np.int64]
+    mapped: bool
+
+
+@inline_kernel
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
+def _pull_back(forms: Forms, outputs: NDArray[np.int64], normal: Array, pulled: Array) -> float:
+    """Write a normal of the features as one of the state, and return the error of that."""
+    error = 0.0
+    pulled[:] = 0.0
+    for k in range(len(outputs)):
+        form = forms.nodes[outputs[k]]
+        if normal[k] != 0:
+            error += abs(normal[k]) * (form["error"] + 4e-15 * abs(form["center"]))
+            for j in range(len(pulled) if form["moves"] else 0):
+                pulled[j] += normal[k] * forms.gradients[outputs[k], j]
+    return error
+
+
+@inline_kernel
+def _boxed(scope: _Scope, row: int, normal: Array) -> float:
+    """Bound a section's width along a normal of its space, quickly."""
+    total, sections, verdict = 0.0, scope.sections, scope.verdict
+    if scope.mapped:
+        total = _pull_back(scope.work.forms, scope.outputs, normal, scope.work.points[0])
+        normal = scope.work.points[0]
+    for i in range(len(normal)):
+        wide = sections.sure[row, i] + sections.random[row, i] + verdict.extra[0, i]
+        total += abs(normal[i]) * (wide + verdict.extra[1, i]) if normal[i] != 0 else 0.0
+    return total
+
+
+@kernel
+def _note_face(scope: _Scope, row: int, normal: Array, side: float, gap: float, name: int) -> None:
+    """Note that a section must be narrower than `gap` along a normal; `side` times it is safe."""
+    sections, work, verdict = scope.sections, scope.work, scope.verdict
+    sure = random = passing = 0.0
+    if scope.mapped:
+        sure = _pull_back(work.forms, scope.outputs, normal, work.points[0])
+        normal = work.points[0]
+    used = 0
+    for i in range(len(normal)):
+        if normal[i] != 0:
+            size, used = abs(normal[i]), used + 1
+            sure += size * (sections.sure[row, i] + verdict.extra[0, i])
+            random += size * sections.random[row, i]
+            passing += size * verdict.extra[1, i]
+    needed = not gap > sure + random + passing
+    if used > 1 and work.count[0] < SLANTED:
+        work.count[0] += needed
+        exact = math.sqrt(quadratic_form(sections.shapes[row, 0], normal))
+        exact += math.sqrt(quadratic_form(sections.shapes[row, 1], normal))
+        random = exact if exact < random else random
+    step = scope.stride.step - (row != scope.stride.second)
+    note_constraint(verdict, HAZARD, name, step, normal, side, gap, sure, random, passing)
+
+
+@inline_kernel
+def _is_far(scope: _Scope, row: int, normal: Array, gap: float) -> bool:
+    """Tell whether a face is clear, and less tight than one that the verdict has already."""
+    return bool(gap > max(1 + scope.verdict.head[0]["ratio"], 1.0) * _boxed(scope, row, normal))
+
+
+@inline_kernel
+def _check_face(scope: _Scope, row: int, normal: Array, side: float, gap: float, name: int) -> None:
+    if not _is_far(scope, row, normal, gap):
+        _note_face(scope, row, normal, side, gap, name)
+
+
+@kernel
+def _pass_obstacle(scope: _Scope, regions: Geometry, index: int, view: View, name: int) -> None:
+    """Find a half-space that keeps both ends of a stride from an obstacle. Vector 0 leads back.
+
+    Once the nominal path has run into one, the face that it came through stands for the obstacle,
+    so that a plan gains nothing by coming out on the other side.
+    """
+    stride, head, size = scope.stride, scope.verdict.head[0], len(view.point)
+    vectors, normal = scope.work.mapped if scope.mapped else scope.work.direct, view.normals[0]
+    back, probe, best, wall = vectors[0, :size], vectors[1, :size], vectors[2, :size], vectors[3]
+    if head["blocked"] == name:
+        head["gap"] -= _dot(back, wall)
+        return _note_face(scope, stride.second, wall[:size], 1.0, head["gap"], name)
+    low, high, share, most, later, earlier = 0.0, 1.0, 1.0, -math.inf, 0.0, 0.0
+    for turn in range(2 + _HALVINGS):
+        for i in range(size):
+            probe[i] = view.point[i] + share * back[i]
+        gap = separate(regions, index, probe, normal, view.pulls)
+        if gap <= 0 and turn == 0 and (stride.step == stride.span == 1 or head["least"] < 0):
+            gap = separate(regions, index, view.point, normal, view.pulls)  # any way out will do
+            return _note_face(scope, stride.second, normal, 1.0, gap, name)
+        if gap <= 0 and turn > 0 and head["blocked"] < 0:
+            head["blocked"] = name
+            return _note_face(scope, stride.second, wall[:size], 1.0, head["gap"], name)
+        at_end, at_start = gap - share * _dot(normal, back), gap + (1 - share) * _dot(normal, back)
+        if turn == 0 and head["blocked"] < 0:
+            head["gap"] = at_end
+            copy_vector(normal, wall[:size])
+        ahead = at_end - _boxed(scope, stride.second, normal)
+        behind = at_start - _boxed(scope, stride.first, normal)
+        if turn == 0 or min(ahead, behind) > most:
+            most, later, earlier = min(ahead, behind), at_end, at_start
+            copy_vector(normal, best)
+        if turn > 0 and (most > 0 or (turn == 1 and ahead <= behind)):
+            break
+        low, high = (low, high) if turn < 2 else (share, high) if behind < ahead else (low, share)
+        share = 0.0 if turn == 0 else (low + high) / 2
+    _check_face(scope, stride.second, best, 1.0, later, name)
+    return _check_face(scope, stride.first, best, 1.0, earlier, name)
+
+
+@kernel
+def _clear_space(scope: _Scope, geometry: Geometry, view: View, first_name: int) -> None:
+    """Check each region of one space. `view.point` is the end, and vector 4 leads to the start."""
+    stride, size = scope.stride, len(view.point)
+    vectors = scope.work.mapped if scope.mapped else scope.work.direct
+    regions, normal = at_step(geometry, stride.clock, view.point, view.placed), view.normals[0]
+    for index in range(len(geometry.heads)):
+        role, name = regions.heads[index]["role"], (first_name + index) << 16
+        if role == STAY_IN:
+            for k in range(inner_faces(regions, index, view.point, view.normals, view.margins)):
+                face, gap = view.normals[k], view.margins[k]
+                _check_face(scope, stride.second, face, -1.0, gap, name + k)
+                if stride.swept and (scope.mapped or scope.verdict.head[0]["curved"]):
+                    gap -= _dot(face, vectors[4])
+                    _check_face(scope, stride.first, face, -1.0, gap, name + k)
+        elif role == AVOID:
+            gap = separate(regions, index, view.point, normal, view.pulls)
+            if not stride.swept:
+                _check_face(scope, stride.second, normal, 1.0, gap, name)
+                continue
+            back = vectors[4]
+            if geometry.heads[index]["motion"] != NONE:
+                back = vectors[0]
+                write_motion(geometry, index, stride.clock, back)
+                write_motion(geometry, index, stride.clock - stride.span, vectors[1])
+                for i in range(size):
+                    back[i] += vectors[4, i] - vectors[1, i]
+            earlier = gap + _dot(normal, back)
+            if scope.verdict.head[0]["blocked"] != name and gap > 0:
+                if _is_far(scope, stride.first, normal, earlier):
+                    _check_face(scope, stride.second, normal, 1.0, gap, name)
+                    continue
+                if earlier >= gap:  # the end is the nearest point of the stride
+                    _check_face(scope, stride.second, normal, 1.0, gap, name)
+                    _check_face(scope, stride.first, normal, 1.0, earlier, name)
+                    continue
+            copy_vector(back, vectors[0, :size])
+            _pass_obstacle(scope, regions, index, view, name)
+
+
+@kernel
+def _linearize_features(scope: _Scope, features: Any, before: Array, after: Array) -> None:
+    """Enclose the features over both cross-sections and the line between them."""
+    work, stride, sections = scope.work, scope.stride, scope.sections
+    middle, half, widths, hull = work.points[1], work.points[2], work.points[3], work.hull
+    for i in range(len(after)):
+        half[i] = (before[i] - after[i]) / 2 if stride.swept else 0.0
+        middle[i] = after[i] + half[i]
+        widths[i] = sections.sure[stride.second, i] + sections.random[stride.second, i]
+        if stride.swept:
+            earlier = sections.sure[stride.first, i] + sections.random[stride.first, i]
+            widths[i] = max(widths[i], earlier)
+        widths[i] += scope.verdict.extra[0, i] + scope.verdict.extra[1, i] + 1e-12 * abs(middle[i])
+    open_funnel(hull, middle, widths, 0.0)
+    for i in range(len(after)):
+        hull.generators[i, hull.head[0]["count"]] = half[i]
+    hull.head[0]["count"] += 1
+    measure_axes(hull)
+    place_inputs(work.sight.features, hull, middle, work.forms)
+    relax(features, hull, work.forms)
+    for k in range(len(features.outputs)):
+        form = work.forms.nodes[features.outputs[k]]
+        change = _dot(half, work.forms.gradients[features.outputs[k]]) if form["moves"] else 0.0
+        work.sight.mapped.point[k], work.mapped[4, k] = form["center"] - change, 2 * change
+
+
+@entry
+def clear_stride(
+    hazards: Hazards,
+    before: Array,
+    after: Array,
+    sections: Sections,
+    stride: Stride,
+    verdict: Verdict,
+    work: ClearanceWork,
+) -> None:
+    """Note in the verdict each face that is near a move of the nominal path."""
+    work.count[0], outputs = 0, hazards.features.outputs
+    for mapped in range(2 if len(hazards.mapped.heads) else 1):
+        scope = _Scope(sections, verdict, work, stride, outputs, mapped == 1)
+        view, geometry = work.sight.direct, hazards.direct
+        if mapped:
+            view, geometry = work.sight.mapped, hazards.mapped
+            _linearize_features(scope, hazards.features, before, after)
+        for i in range(0 if mapped else len(after)):
+            view.point[i], work.direct[4, i] = after[i], before[i] - after[i]
+        _clear_space(scope, geometry, view, mapped * len(hazards.direct.heads))
+
+
+@kernel
+def _regular_from(geometry: Geometry) -> float:
+    """Return the step from which each region moves along a line; infinite if one goes round."""
+    for head in geometry.heads:
+        if head["motion"] != NONE and head["turning"] != NONE:
+            return math.inf
+    return float(settled_after(geometry))
+
+
+@kernel
+def clear_rest(
+    hazards: Hazards,
+    place: Array,
+    sections: Sections,
+    stride: Stride,
+    verdict: Verdict,
+    trial: Verdict,
+    work: ClearanceWork,
+) -> None:
+    """Check one section, which stays in place, for `stride.span` steps after `stride.clock`.
+
+    While regions move along lines, many steps are one stride. An obstacle does not shrink, so it
+    lies within its last size moved along the way. The states in a region to stay in are convex in
+    the step too, so the two ends decide. Strides double while they are clear, and else are halved.
+    """
+    row, moving = stride.first, moves(hazards.direct) or moves(hazards.mapped)
+    regular = max(_regular_from(hazards.direct), _regular_from(hazards.mapped))
+    now, last, span = stride.clock, stride.clock + (max(stride.span, 1) if moving else 1), 1
+    while now < last and not verdict.head[0]["early"]:
+        span, swept = min(span, last - now) if now >= regular else 1, stride.swept and moving
+        part = Stride(row, row, stride.step, now + span, span, swept or span > 1)
+        if span > 1:
+            open_verdict(trial)
+            copy_plan(verdict.extra, trial.extra)
+        clear_stride(hazards, place, place, sections, part, trial if span > 1 else verdict, work)
+        failed = span > 1 and trial.head[0]["early"]
+        now, span = (now, span // 2) if failed else (now + span, 2 * span)
+    if now < last:
+        verdict.head[0]["scale"] = 0.0

@@ -1,0 +1,159 @@
+"""One environment's assumption test: the last measured state, and what the steps have shown."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_vector, is_finite
+from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
+from wassprop_gym.dynamics.enclosures.intervals import enclose_values, padded
+from wassprop_gym.dynamics.graph.angles import wrap
+from wassprop_gym.estimation.belief import may_be_outside
+from wassprop_gym.estimation.betting import Residual, contradicts, describe_alarm, empty_capital
+from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.readings import BLURRED, MISSED, Measurement
+from wassprop_gym.estimation.scene import Scene
+from wassprop_gym.hazards import is_violated, penetration
+
+_ACTION_ROUNDING = 2.0**-22  # an environment may compute with its action in float32
+_FINDINGS = np.dtype(
+    [
+        ("played", "i8"),  # steps that the test has seen
+        ("seen", "?"),  # `ModelTest.last` is the present state, which is in the domain
+        ("violated", "?"),  # the last measurement violates the specification
+        ("alarm", "?"),
+        ("strayed", "?"),  # an action of this episode was not the policy's
+    ],
+    align=True,
+)
+
+
+@by_reference
+class ModelTest(NamedTuple):
+    last: Array
+    errors: Array  # of `last`
+    forgiven: Array
+    residual: Residual
+    capital: Array
+    findings: NDArray[Any]  # one record
+
+
+def empty_model_test(dim: int) -> ModelTest:
+    last, errors, forgiven, *residual = (np.zeros(dim) for _ in range(6))
+    findings = np.zeros(1, _FINDINGS)
+    return ModelTest(last, errors, forgiven, Residual(*residual), empty_capital(dim), findings)
+
+
+def forget(test: ModelTest) -> None:
+    test.capital[:] = 0.0
+    test.findings["played"], test.findings["alarm"] = 0, False
+
+
+def explain(model: Model, test: ModelTest) -> str | None:
+    """Say what the test has seen, if it has raised its alarm."""
+    findings, residual = test.findings[0], test.residual.unwrapped
+    if not findings["alarm"]:
+        return None
+    return describe_alarm(model.bets, test.capital, residual, findings["played"])
+
+
+@driver
+def assumptions_hold(test: ModelTest) -> bool:
+    return not (test.findings[0]["alarm"] or test.findings[0]["strayed"])
+
+
+@kernel
+def _enclose_residual(
+    model: Model, test: ModelTest, action: Array, seen: Measurement, spans: Array
+) -> None:
+    """Allow for the errors of both measurements, of the action and of the model."""
+    graph, bets, residual = model.plant.graph, model.bets, test.residual
+    dim = graph.state_dim
+    for i in range(dim + graph.action_dim):
+        value = test.last[i] if i < dim else action[i - dim]
+        error = test.forgiven[i] if i < dim else _ACTION_ROUNDING * abs(value)
+        if i >= dim and model.actions.counts[i - dim] > 0:
+            error = 0.0
+        spans[i, 0], spans[i, 1] = value - error, value + error
+    enclose_values(graph, spans)
+    for i in range(dim):
+        low, high = padded(spans[graph.outputs[i], 0], spans[graph.outputs[i], 1])
+        raw = seen.state[i] - (low + high) / 2
+        turn = bets.angles[i] * wrap(test.last[i], seen.state[i], raw)
+        turn = math.tau * np.rint(raw / math.tau) if bets.turning[i] else turn
+        residual.raw[i], residual.unwrapped[i] = raw, raw - turn
+        residual.slack[i] = (high - low) / 2 + seen.forgiven[i] + 1e-13 * abs(turn)
+    if bets.errs:
+        enclose_values(bets.error, spans)
+        for i in range(dim):
+            residual.slack[i] += spans[bets.error.outputs[i], 1] * (1 + 1e-13)
+
+
+@kernel
+def _wrapped_into_violation(test: ModelTest, state: Array, scene: Scene) -> bool:
+    """Tell whether the state would be safe without its wrap. This spends `test.last`."""
+    residual = test.residual
+    for i in range(len(state)):
+        test.last[i] = state[i] - (residual.raw[i] - residual.unwrapped[i])
+    return not is_violated(scene.stated, scene.clock, test.last, scene.work)
+
+
+@kernel
+def _surely_violates(seen: Measurement, scene: Scene, state: Array) -> bool:
+    """Move a reading by its errors, each way that leads out of the hazards, and judge that state."""
+    copy_vector(seen.state, state)
+    for i in range(len(state)):
+        best, least = state[i], math.inf
+        for side in (0.0, -1.0, 1.0):
+            state[i] = seen.state[i] + side * seen.errors[i]
+            depth = penetration(scene.stated, scene.clock, state, scene.work)
+            best, least = (state[i], depth) if depth < least else (best, least)
+        state[i] = best
+    return is_violated(scene.stated, scene.clock, state, scene.work)
+
+
+@entry
+def update_test(
+    model: Model,
+    test: ModelTest,
+    action: Array,
+    seen: Measurement,
+    fresh: bool,
+    certified: bool,
+    scene: Scene,
+    spans: Array,
+) -> None:
+    """Bet on the step from the last measured state to this one, and remember this one.
+
+    A measurement that is not finite counts as a violation. A wrapped angle is forgiven, unless it
+    led into a violation that the look-ahead could not see. After a `certified`
+    action, so is a reading that violates by no more than its own error.
+    """
+    findings, kind, residual = test.findings[0], seen.kind[0], test.residual
+    point = kind["sight"] <= BLURRED and not kind["broken"]
+    violated = kind["broken"] or (
+        kind["sight"] != MISSED and is_violated(scene.stated, scene.clock, seen.state, scene.work)
+    )
+    if violated and certified and point:
+        violated = _surely_violates(seen, scene, residual.slack)
+    testing = model.bets.threshold < math.inf and not findings["alarm"]
+    if testing and point and findings["seen"] and not fresh:
+        _enclose_residual(model, test, action, seen, spans)
+        crashed = violated and not findings["violated"]
+        if crashed and _wrapped_into_violation(test, seen.state, scene):
+            copy_vector(residual.raw, residual.unwrapped)
+        if is_finite(residual.slack) and is_finite(residual.raw):
+            findings["played"] += 1
+            capital, played = test.capital, findings["played"]
+            findings["alarm"] = contradicts(model.bets, residual, capital, played)
+    findings["violated"], findings["strayed"] = violated, findings["strayed"] and not fresh
+    share = 1.0 if kind["sight"] == BLURRED else 0.0
+    findings["seen"] = point and not may_be_outside(model, seen, share)
+    copy_vector(seen.state, test.last)
+    copy_vector(seen.errors, test.errors)
+    copy_vector(seen.forgiven, test.forgiven)

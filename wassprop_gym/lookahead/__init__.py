@@ -1,0 +1,1 @@
+"""Bound a fixed number of steps from the present ball, by balls and by the path bound."""

@@ -1,0 +1,58 @@
+"""Give each environment the design of tubes that suits its measurements and its parameters."""
+
+import numpy as np
+
+from wassprop_gym._base.checks import Array
+from wassprop_gym._jit.driving import Roster
+from wassprop_gym.runtime.environments import Environment
+from wassprop_gym.shield.planning import Planning
+from wassprop_gym.tubes.design import Design
+
+_KEPT = 32  # designs beside the first
+
+
+class Designs:
+    """`tubes` has a member for each environment, and is never replaced."""
+
+    def __init__(self, planning: Planning, first: Design, count: int) -> None:
+        self._planning, self.first = planning, first
+        self._made: list[Design] = []
+        self._special: dict[int, Design] = {}
+        self.tubes = Roster([first.tube] * count)
+
+    def __getitem__(self, index: int) -> Design:
+        return self._special.get(index, self.first)
+
+    def restore(self, starting: Array) -> None:
+        """Give the environments that begin an episode the first design again."""
+        for index in [index for index in self._special if starting[index]]:
+            del self._special[index]
+            self.tubes.put(index, self.first.tube)
+
+    def suits_parameters(self, design: Design, state: Array) -> bool:
+        axes = design.rest.parameters
+        return bool(np.allclose(state[axes], design.rest.state[axes], 0.1, 0))
+
+    def refit(self, index: int, env: Environment) -> None:
+        """Allow for an environment's last measurement.
+
+        Rounding grows with the state, so it gets more headroom than a sensor's error. Plans that
+        were made before stay good for as long as the measurements keep to their own allowance.
+        """
+        state, reading = env.test.last, self[index].tube.planner.reading
+        rounding = (env.test.forgiven - env.test.errors) / 3 + 1e-8 * np.abs(state)
+        needed = env.test.forgiven + 1e-8 * np.abs(state)
+        wanted = np.where(needed > reading, 1.05 * env.test.errors + 32 * rounding, reading)
+
+        def suits(design: Design) -> bool:
+            own = design.tube.planner.reading
+            return ((needed <= own) & (own <= 1.5 * wanted)).all() and self.suits_parameters(
+                design, state
+            )
+
+        design = next(filter(suits, self._made), None)
+        if design is None:
+            design = self._planning.adapt(self.first, state, wanted)
+            self._made = [design, *self._made[: _KEPT - 1]]
+        self._special[index] = design
+        self.tubes.put(index, design.tube)

@@ -1,0 +1,166 @@
+"""Say why a step was not certified: the region, the coordinate, the widest term, and the mend."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from wassprop_gym.clearance import verdict as causes
+from wassprop_gym.dynamics.graph.angles import find_angles
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.scene import with_seams
+from wassprop_gym.hazards import pack_spec
+from wassprop_gym.methods.tube import Tube
+from wassprop_gym.regions import ReachAvoid, Region
+from wassprop_gym.runtime.environments import Environment
+from wassprop_gym.shield import budget
+from wassprop_gym.shield.explanation import blame, name_direction, terms_along
+from wassprop_gym.tubes.design import Design
+
+_ENDED = "the promise of episode_risk has ended, as "
+_UNSEEN = "the state was not measured; plans need a state, which may have an error=, and not a belief or None"
+_ENDINGS = {
+    budget.START: "episode_risk cannot be promised from this start",
+    budget.FOREIGN: _ENDED + "an action was applied that no certified plan begins with",
+    budget.UNSEEN: _ENDED + _UNSEEN,
+    budget.CHANGED: _ENDED + "no plan is certified under the new specification",
+    budget.COARSE: _ENDED + "no plan is certified for a coarser measurement",
+    budget.EXPIRED: _ENDED + "the plan in force ran out, and no other is certified",
+    budget.ALARM: _ENDED + "the steps contradict the model",
+    budget.VIOLATED: _ENDED + "the specification was violated, or the domain was left",
+    budget.OVERRUN: _ENDED + "the episode ran past episode_steps",
+}
+
+
+def why_ended(cause: int, why_no_plan: Callable[[], str]) -> str:
+    planned = cause in (budget.START, budget.CHANGED, budget.COARSE, budget.EXPIRED)
+    return _ENDINGS[cause] + (f": {why_no_plan()}" if planned else "")
+
+
+def _hazards(system: System, spec: ReachAvoid) -> list[tuple[str, ReachAvoid]]:
+    """Name each region that plans must respect, in the order in which they are packed."""
+    wider, seam = (
+        with_seams(spec, system, find_angles(system.graph)),
+        " across the seam of an angle",
+    )
+    seam += " (if the environment wraps it, pass angles= to System)"
+
+    def named(name: str, region: Region | None) -> str:
+        return f"{name} = {' '.join(repr(region).split()):.160}"
+
+    found = [
+        (
+            named(f"avoid[{k}]", region)
+            if k < len(spec.avoid)
+            else named("an obstacle", region) + seam,
+            ReachAvoid(region),
+        )
+        for k, region in enumerate(wider.avoid)
+    ]
+    if wider.stay_in is not None:
+        name = (
+            "the edge of "
+            + named("stay_in", spec.stay_in)
+            + seam * (wider.stay_in is not spec.stay_in)
+        )
+        found.append((name, ReachAvoid(stay_in=wider.stay_in)))
+    if system.domain is not None:
+        found.append(
+            (
+                "the edge of the system's " + named("domain", system.domain),
+                ReachAvoid(stay_in=system.domain),
+            )
+        )
+    return found
+
+
+def _name_region(system: System, spec: ReachAvoid, env: Environment, index: int) -> str:
+    direct, mapped = list[str](), list[str]()
+    for name, alone in _hazards(system, spec):
+        packed = pack_spec(alone, system.state_dim, None, system.angles)
+        direct += [name] * len(packed.direct.heads)
+        mapped += [name] * len(packed.mapped.heads)
+    count = len(env.spec.hazards.direct.heads)
+    names, index = (direct, index) if index < count else (mapped, index - count)
+    return names[min(index, len(names) - 1)] if names else "a hazard"
+
+
+def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Design) -> str:
+    """Explain the verdict that the environment's last failed check has left."""
+    head, normal, planner = env.choice.reason.head[0], env.choice.reason.normal, design.tube.planner
+    dim, units, cause = len(normal), np.eye(len(planner.rest)), head["cause"]
+    if not env.belief.facts[0]["point"]:
+        return _UNSEEN
+    if env.belief.facts[0]["lost"] > 0:
+        return "the measured state is not finite, or may be outside the system's domain"
+    widths = np.sum(list(design.terms.values()), axis=0)
+    row = np.pad(normal, (0, len(units) - dim))
+    if cause not in (causes.HAZARD, causes.REGION):
+        row = units[
+            dim + head["name"]
+            if cause == causes.ACTIONS
+            else np.argmax(widths[:dim] / design.rest.scales)
+        ]
+    terms, width = terms_along(design, row), head["sure"] + head["random"]
+    if design.tube.table is None and (cause > causes.REGION or width > 2 * sum(terms.values())):
+        # The tube has grown along the way, by more than it has at rest.
+        errs = system.error is not None and not (head["resting"] and terms["model"] == 0)
+        grown = "model" if errs else "curvature"
+        terms[grown] = np.inf if cause != causes.RESTLESS or errs else terms[grown]
+    if cause == causes.ACTIONS:
+        return f"after {head['step']} steps, the tube's feedback on u[{head['name']}] exceeds the action limits, and {blame(system, terms)}"
+    if cause == causes.OVERFLOW:
+        return (
+            f"after {head['step']} steps, the tube grows without bound, and {blame(system, terms)}"
+        )
+    if cause == causes.RESTLESS and head["name"] == 0:
+        return f'the backup does not bring the plant to rest within {head["step"]} steps; give one that does, or backup="auto"'
+    if cause == causes.RESTLESS:
+        return f"the feedback cannot be shown to hold the tube where the backup stops, and {blame(system, terms)}"
+    if cause == causes.CLEAR:
+        return "the environment's mask forbids the actions that are certified"
+    where = "the edge of the states for which f is nearly linear"
+    if cause == causes.HAZARD:
+        where = _name_region(system, spec, env, head["name"] >> 16)
+    when = "at rest" if head["resting"] else f"after {head['step']} steps"
+    gap, along = head["margin"] + width, name_direction(normal) if normal.any() else "its function"
+    if not gap > 0 and env.test.findings[0]["violated"]:
+        return f"the state has passed {where}, in {along}"
+    if not gap > 0:
+        return (
+            f"even without noise, the backup passes {where} by {-gap:.3g} in {along}, {when}: it cannot "
+            "stop in time within the action limits; start slower, widen those limits, or give a backup that does better"
+        )
+    return f"{when}, the plan comes within {gap:.3g} of {where}, where the tube is {width:.3g} wide in {along}, and {blame(system, terms)}"
+
+
+def why_not_ahead(
+    system: System, model: Model, spec: ReachAvoid, env: Environment, tube: Tube
+) -> str:
+    """Explain a fixed look-ahead by the first ball and region that have a large share of its risk."""
+    clock, hazards = int(env.spec.clock[0]), _hazards(system, spec)
+    if not np.isfinite(tube[0].radius):
+        return "the state is not known, or is outside the system's domain"
+    if not hazards:
+        return "the look-ahead's controller gives no finite action"
+    for step, ball in enumerate(tube[1:], 1):
+        if not np.isfinite(ball.radius):
+            return f"after {step} steps, the ball grows without bound; give a backup that stabilises, a domain, or a shorter horizon"
+        mean, spread = ball.center.mean, np.diagonal(ball.center.covariance) ** 0.5
+        reach = 3 * spread + ball.spread / np.sqrt(max(model.max_risk, 1e-12) / 2)
+        for name, alone in hazards:
+            probes = mean + np.vstack([0 * reach, np.diag(reach), -np.diag(reach)])
+            hit = np.flatnonzero(alone.violated(probes, clock + step, system.angles))
+            if len(hit) and hit[0] == 0:
+                return (
+                    f"even without noise, the look-ahead passes {name} after {step} steps: its controller does not stop "
+                    'in time within the action limits; give a better backup, or limit the speed, or pass horizon="auto"'
+                )
+            if len(hit):
+                axis = (hit[0] - 1) % len(mean)
+                errors = system.error_at(mean, env.choice.applied)[axis] * step
+                terms = {"gaussian": 3 * spread[axis], "kicks": reach[axis] - 3 * spread[axis]}
+                terms["model"] = np.inf if errors > ball.spread[axis] / 2 else 0.0
+                terms["reading"] = np.inf if tube[0].spread[axis] > ball.spread[axis] / 2 else 0.0
+                return f"after {step} steps, the ball reaches {name} in x[{axis}], and {blame(system, terms)}"
+    return "each step's risk is small, but they add up, or the path would cross an obstacle between two steps; shorten the horizon, or raise max_risk"

@@ -1,1 +1,0 @@
-"""Find the certified action nearest to a proposal. Every action is judged by `judge`."""

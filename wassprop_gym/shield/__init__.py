@@ -1,0 +1,1 @@
+"""The predictive safety filter: choose an action, and pay for its plan."""

@@ -1,0 +1,320 @@
+"""Find the certified action nearest to a proposal: steer by linear constraints, and then verify.
+
+    minimise |u - proposal|   subject to   margin(u) >= 0,   u within the limits.
+
+Each check that fails gives one constraint, linearised in the action, and the proposal is projected
+onto those. Mostly the first projection is certified. If the projections stall, the search goes on
+from any certified action, by bisection. Discrete actions are tried in the order of their distance.
+
+All this only steers. An action is chosen in `_attempt` alone, after exactly that action has been
+certified, as clipped and cast. A wrong guess elsewhere costs closeness, and never safety.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_vector, distance
+from wassprop_gym._jit.compile import entry
+from wassprop_gym._jit.driving import driver
+from wassprop_gym._jit.references import by_reference
+from wassprop_gym.dynamics.actions import Actions, Mask, admit, obey, place, range_of
+from wassprop_gym.tubes.interface import (
+    STEERING,
+    VERDICT,
+    Checker,
+    backup_action,
+    check,
+    checked_plan,
+    linearize_margin,
+    shortfall,
+)
+from wassprop_gym.tubes.plan import Plan, keep_plan
+
+_RESOLUTION = 0.008  # of the diagonal of the action limits
+_WORTH = 0.06  # the least gain in distance that a scan looks for, likewise
+_ROUNDS, _HALVINGS = 4, 6
+_TALLY = np.dtype(
+    [
+        ("distance", "f8"),  # from the best action to the goal; infinite if there is none
+        ("reach", "f8"),  # from the backup's action, of an action that has no limit
+        ("diagonal", "f8"),
+        ("cuts", "i8"),
+    ]
+)
+
+
+@by_reference
+class Search(NamedTuple):
+    """One thread's memory."""
+
+    goal: Array  # the proposal, as the environment could receive it
+    backup: Array  # the backup's action
+    trial: Array
+    best: Array  # the nearest certified action so far
+    refused: Array  # the last action that failed, if it is nearer than that
+    earlier: Array  # the trial before a projection
+    nudges: Array
+    cuts: Array  # rows `[slope, bound, multiplier]`, for `slope . u >= bound`
+    names: NDArray[np.int64]  # of their constraints
+    distances: Array  # of the lattice's points from the goal
+    tally: NDArray[Any]  # one record
+
+
+def empty_search(actions: Actions) -> Search:
+    count, dim = actions.lattice.shape
+    cuts, names = np.zeros((_ROUNDS + 1, dim + 2)), np.zeros(_ROUNDS + 1, np.int64)
+    return Search(*np.zeros((7, dim)), cuts, names, np.zeros(count), np.zeros(1, _TALLY))
+
+
+class Problem(NamedTuple):
+    """`plan` receives the plan of the best action. `allowed` is the environment's own mask."""
+
+    checker: Checker
+    search: Search
+    allowed: Mask
+    plan: Plan
+
+
+@driver
+def _attempt(problem: Problem, purpose: int) -> float:
+    """Return the trial's margin, and choose it if it is the nearest certified action so far."""
+    checker, search, tally = problem.checker, problem.search, problem.search.tally[0]
+    admit(checker.now.model.actions, search.trial)
+    obey(checker.now.model.actions, problem.allowed, search.trial)
+    margin, away = check(checker, search.trial, purpose), distance(search.trial, search.goal)
+    if away < tally["distance"]:
+        copy_vector(search.trial, search.best if margin >= 0 else search.refused)
+        if margin >= 0:
+            tally["distance"] = away
+            keep_plan(checked_plan(checker.balls, checker.plans, checker), problem.plan)
+    return margin
+
+
+@entry
+def _project(actions: Actions, search: Search) -> None:
+    """Make the trial the goal's projection on the cuts and the limits, by dual ascent."""
+    dim, cuts, count, trial = len(search.goal), search.cuts, search.tally[0]["cuts"], search.trial
+    copy_vector(search.goal, trial)
+    for k in range(count):
+        cuts[k, dim + 1] = 0.0
+    for _ in range(30):
+        moved = 0.0
+        for k in range(count):
+            lack, free, whole = cuts[k, dim], 0.0, 0.0
+            for j in range(dim):
+                lack -= cuts[k, j] * min(max(trial[j], actions.low[j]), actions.high[j])
+                free += cuts[k, j] ** 2 if actions.low[j] <= trial[j] <= actions.high[j] else 0.0
+                whole += cuts[k, j] ** 2
+            change = max(lack / (free if free > 1e-4 * whole else whole), -cuts[k, dim + 1])
+            cuts[k, dim + 1] += change
+            moved += abs(change) * math.sqrt(whole)
+            for j in range(dim):
+                trial[j] += change * cuts[k, j]
+        if not moved > 1e-4 * search.tally[0]["diagonal"]:
+            break
+    for j in range(dim):  # a whole number is rounded away from the goal, toward safety
+        if actions.counts[j] > 0 and abs(trial[j] - search.goal[j]) > 0.02:
+            trial[j] = (
+                np.ceil(trial[j] - 0.02) if trial[j] > search.goal[j] else np.floor(trial[j] + 0.02)
+            )
+    admit(actions, trial)
+
+
+@driver
+def _add_cut(problem: Problem, margin: float) -> float:
+    """Linearise the last check at the trial. Return the slope's length, or 0 if there is none."""
+    search, actions = problem.search, problem.checker.now.model.actions
+    dim, tally, trial = len(search.goal), search.tally[0], search.trial
+    for j in range(dim):
+        low, high = range_of(actions, search.backup, tally["reach"], j)
+        size = max(0.01 * (high - low), min(actions.counts[j], 1.0) if high > low else 0.0)
+        search.nudges[j] = size if trial[j] < (low + high) / 2 else -size
+    count, slope = 0 if margin >= 0 else min(tally["cuts"], _ROUNDS), search.earlier
+    name, length, along = (
+        linearize_margin(problem.checker, trial, margin, search.nudges, slope),
+        0.0,
+        0.0,
+    )
+    for j in range(dim):
+        length, along = length + slope[j] ** 2, along + slope[j] * trial[j]
+    if name < 0 or not length > 0:
+        return 0.0
+    row, length = count, math.sqrt(length)
+    for k in range(count):
+        row = k if search.names[k] == name else row
+    copy_vector(slope, search.cuts[row, :dim])
+    search.cuts[row, dim] = along - margin + 0.3 * _RESOLUTION * tally["diagonal"] * length
+    search.names[row], tally["cuts"] = name, max(count, row + 1)
+    return length
+
+
+@driver
+def _follow_cuts(problem: Problem, margin: float) -> bool:
+    """Project and verify, from a trial with this margin. Tell whether that ends on the edge."""
+    search, tally = problem.search, problem.search.tally[0]
+    close, tally["cuts"] = _RESOLUTION * tally["diagonal"], 0
+    for _ in range(_ROUNDS):
+        length = _add_cut(problem, margin)
+        if length == 0:
+            return False
+        copy_vector(search.trial, search.earlier)
+        _project(problem.checker.now.model.actions, search)
+        moved = distance(search.trial, search.earlier)
+        if moved == 0 or (margin >= 0 and moved < close):
+            return margin >= 0
+        margin = _attempt(problem, STEERING)
+        if 0 <= margin < close * length and moved < 25 * close:
+            return True
+        if 0 <= margin < close * length and len(search.goal) == 1:
+            return True
+    return False
+
+
+@driver
+def _bisect(problem: Problem) -> None:
+    """Move the best action toward the last refusal, or the goal, while it is certified."""
+    search, tally = problem.search, problem.search.tally[0]
+    if not distance(search.refused, search.goal) < tally["distance"]:
+        copy_vector(search.goal, search.refused)
+    for _ in range(_HALVINGS):
+        gap = distance(search.best, search.refused)
+        if gap < _RESOLUTION * tally["diagonal"]:
+            break
+        share = min(0.5, tally["diagonal"] / gap)
+        for j in range(len(search.goal)):
+            search.trial[j] = search.best[j] + share * (search.refused[j] - search.best[j])
+        _attempt(problem, VERDICT)
+        if not distance(search.best, search.refused) < gap:
+            break
+
+
+@driver
+def _scan(problem: Problem, within: float) -> bool:
+    """Try the lattice's points that are so near the goal, nearest first, until one is certified."""
+    search, actions = problem.search, problem.checker.now.model.actions
+    distances, reach = search.distances, search.tally[0]["reach"]
+    for index in range(len(distances)):
+        place(actions, search.backup, reach, actions.lattice[index], search.trial)
+        obey(actions, problem.allowed, search.trial)
+        distances[index] = distance(search.trial, search.goal)
+    while True:
+        nearest = 0
+        for index in range(len(distances)):
+            nearest = index if distances[index] < distances[nearest] else nearest
+        if not distances[nearest] < within:
+            return False
+        place(actions, search.backup, reach, actions.lattice[nearest], search.trial)
+        skipped, distances[nearest] = distances[nearest] == 0, math.inf
+        if not skipped and _attempt(problem, VERDICT) >= 0:
+            return True
+
+
+@driver
+def _place_option(problem: Problem, option: int) -> None:
+    """Make the trial the backup's action, the one nearest to zero, or one of the extremes."""
+    search, actions = problem.search, problem.checker.now.model.actions
+    copy_vector(actions.rest if option else search.backup, search.trial)
+    if option > 1:
+        place(
+            actions,
+            search.backup,
+            search.tally[0]["reach"],
+            actions.extremes[option - 2],
+            search.trial,
+        )
+    obey(actions, problem.allowed, search.trial)
+
+
+@driver
+def _polish(problem: Problem) -> None:
+    """Give each whole coordinate of the best action the goal's value, where that is certified."""
+    search = problem.search
+    for j in range(len(search.goal)):
+        if problem.checker.now.model.actions.counts[j] > 0 and search.best[j] != search.goal[j]:
+            copy_vector(search.best, search.trial)
+            search.trial[j] = search.goal[j]
+            _attempt(problem, VERDICT)
+
+
+@driver
+def open_search(problem: Problem) -> None:
+    """Ask the backup, and measure the actions around its answer."""
+    search, model, tally = problem.search, problem.checker.now.model, problem.search.tally[0]
+    backup_action(problem.checker, search.backup)
+    obey(model.actions, problem.allowed, search.backup)
+    tally["reach"], squares = 1.0, 1e-300
+    for j in range(len(search.backup) if model.controlled else 0):
+        tally["reach"] = max(tally["reach"], 1 + abs(search.backup[j]))
+    for j in range(len(search.backup)):
+        low, high = range_of(model.actions, search.backup, tally["reach"], j)
+        squares += (high - low) ** 2
+    tally["diagonal"] = math.sqrt(squares)
+
+
+@driver
+def nearest_safe_action(problem: Problem, last: Array, within: float, persist: bool) -> bool:
+    """Search around `search.goal`. Tell whether `search.best` is certified.
+
+    `last` is the last step's answer, or has no entries. A discrete action must be nearer than
+    `within`. Unless the search must `persist`, it gives up once the backup's action has failed.
+    """
+    search, model, tally = problem.search, problem.checker.now.model, problem.search.tally[0]
+    tally["distance"] = math.inf
+    copy_vector(search.goal, search.trial)
+    margin = _attempt(problem, VERDICT)
+    if margin >= 0:
+        return True
+    open_search(problem)
+    if model.actions.listed:
+        return _scan(problem, within)
+    for j in range(len(search.goal)):  # a proposal from afar keeps only its direction
+        far = 1e6 * tally["diagonal"]
+        search.goal[j] = min(max(search.goal[j], search.backup[j] - far), search.backup[j] + far)
+    if len(last) and distance(last, search.goal) > 0:
+        copy_vector(last, search.trial)
+        margin = _attempt(problem, STEERING)
+    settled = _follow_cuts(problem, margin)
+    for option in range(0 if settled else len(model.actions.extremes) + 2 if persist else 1):
+        if tally["distance"] == math.inf:
+            _place_option(problem, option)
+            _attempt(problem, VERDICT)
+    # An action that may hop over obstacles has certified sets with holes.
+    for turn in range(1 if model.swept else 2):
+        nearer = tally["distance"] - _WORTH * tally["diagonal"] / math.sqrt(len(search.goal))
+        if turn == 1 or (persist and tally["distance"] == math.inf):
+            settled = not _scan(problem, nearer)
+        if not settled and tally["distance"] < math.inf:
+            _bisect(problem)
+            copy_vector(search.best, search.trial)
+            if (
+                len(search.goal) > 1
+                or distance(search.best, search.refused) > 0.1 * tally["diagonal"]
+            ):
+                _follow_cuts(problem, _attempt(problem, STEERING))
+    if tally["distance"] < math.inf:
+        _polish(problem)
+    return bool(tally["distance"] < math.inf)
+
+
+@driver
+def way_out(problem: Problem) -> None:
+    """Make the best action the one whose plan lacks the least room, whatever was proposed.
+
+    A backup alone would stay put where it is too near a hazard for anything to be certified. But it
+    may be right beyond a fixed horizon, so there it gives way only to a plan that is far better.
+    """
+    search, model = problem.search, problem.checker.now.model
+    open_search(problem)
+    least = math.inf
+    for option in range(len(model.actions.extremes) + 2):
+        _place_option(problem, option)
+        lack = shortfall(problem.checker, search.trial)
+        if lack < least:
+            least = lack * (0.5 if option == 0 and model.controlled and not model.rests else 0.999)
+            copy_vector(search.trial, search.best)
+        if least == 0:
+            break

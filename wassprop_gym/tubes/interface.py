@@ -1,0 +1,262 @@
+"""What a shield and a monitor ask of a tube, whichever source bounds it.
+
+A *margin* says how far the plan "this action, then the backup" is from failing. The plan is
+certified if its margin is not negative, and in no other way.
+
+Each function hands on to the source that is not None. Kernels leave out the others.
+"""
+
+import math
+from typing import NamedTuple
+
+from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_vector, distance, is_finite
+from wassprop_gym._jit.driving import driver
+from wassprop_gym.bounds.balls import center_mean
+from wassprop_gym.dynamics.actions import admit, is_outside
+from wassprop_gym.estimation.belief import least_lost
+from wassprop_gym.lookahead.bound import bound_step, first_action
+from wassprop_gym.lookahead.forecast import Situation
+from wassprop_gym.tubes.balls import BallWork, check_ahead
+from wassprop_gym.tubes.plan import Plan, leaving_chance
+from wassprop_gym.tubes.rollout import (
+    PlanTube,
+    Query,
+    RolloutWork,
+    ask_backup,
+    check_plan,
+    margin_along,
+    read_start,
+)
+
+# What a check is for: a verdict alone; a margin that steers a search; or one that is compared with
+# those of other plans that fail, or is reported.
+VERDICT, STEERING, THOROUGH = range(3)
+_THRIFT = 0.02  # the share of its price at which a propagated tube is tried first, for a low risk
+
+
+class Plans(NamedTuple):
+    """Plans that end in a terminal set, and must be safe for the steps `ahead`."""
+
+    tube: PlanTube
+    work: RolloutWork
+    ahead: int
+
+
+class Checker(NamedTuple):
+    """One environment as it stands, and the source of its tubes."""
+
+    now: Situation
+    in_force: Plan
+    balls: BallWork | None
+    plans: Plans | None
+
+
+@driver
+def can_check(checker: Checker) -> bool:
+    """Tell whether the state is known well enough for any plan to be certified."""
+    return _can_check(checker.plans, checker.now)
+
+
+@driver
+def _can_check(plans: Plans | None, now: Situation) -> bool:
+    known = least_lost(now.belief) <= now.model.max_risk
+    if plans is not None:
+        known = known and now.belief.facts[0]["point"]
+        for i in range(len(now.belief.errors)):
+            known = known and now.belief.errors[i] <= plans.tube.planner.reading[i]
+    return bool(known)
+
+
+@driver
+def _check_plan(now: Situation, plans: Plans, action: Array, query: Query) -> float:
+    center_mean(now.belief.ball, 0, now.forecast.mean)
+    return check_plan(
+        now.python, plans.tube, now.scene, now.forecast.mean, action, query, plans.work
+    )
+
+
+@driver
+def check(checker: Checker, action: Array, purpose: int) -> float:
+    """Return the margin of an action."""
+    return _check(checker.balls, checker.plans, checker, action, purpose)
+
+
+@driver
+def _check(
+    balls: BallWork | None, plans: Plans | None, checker: Checker, action: Array, purpose: int
+) -> float:
+    margin, thorough = -math.inf, purpose == THOROUGH
+    if balls is not None:
+        steering = purpose == STEERING
+        margin = check_ahead(checker.now, balls, checker.in_force, action, steering, not thorough)
+    if plans is not None:
+        margin = _check_plan(checker.now, plans, action, Query(plans.ahead, 1.0, thorough, False))
+    return margin
+
+
+@driver
+def checked_plan(balls: BallWork | None, plans: Plans | None, checker: Checker) -> Plan:
+    """Return the plan of the last check."""
+    plan = checker.in_force
+    if balls is not None:
+        plan = balls.plan
+    if plans is not None:
+        plan = plans.work.plan
+    return plan
+
+
+@driver
+def shortfall(checker: Checker, action: Array) -> float:
+    """Tell how much room an action's plan lacks over all its steps; 0 if it is certified."""
+    return _shortfall(checker.plans, check(checker, action, THOROUGH))
+
+
+@driver
+def _shortfall(plans: Plans | None, margin: float) -> float:
+    lack = -margin
+    if plans is not None:
+        lack = -plans.work.verdict.head[0]["shortfall"] + (1e-9 if margin < 0 else 0.0)
+    return 0.0 if margin >= 0 else lack if lack < math.inf else 1e300
+
+
+@driver
+def linearize_margin(
+    checker: Checker, action: Array, margin: float, nudges: Array, slope: Array
+) -> int:
+    """Write the slope of the last check's margin. Return a name of its constraint, or -1."""
+    name, level = _tightest(checker.plans, checker.now, action, margin)
+    for j in range(len(action) if name >= 0 else 0):
+        value, action[j] = action[j], action[j] + nudges[j]
+        moved = _margin_at(checker.balls, checker.plans, checker, action)
+        action[j], slope[j] = value, (moved - level) / nudges[j] if nudges[j] != 0 else 0.0
+    return name if name >= 0 and is_finite(slope) else -1
+
+
+@driver
+def _tightest(
+    plans: Plans | None, now: Situation, action: Array, margin: float
+) -> tuple[int, float]:
+    name = 0 if math.isfinite(margin) else -1
+    if plans is not None:
+        if name == 0:
+            head = plans.work.verdict.head[0]
+            name = 8 * head["name"] + head["cause"]
+            margin = margin_along(now.python, plans.tube.planner, action, plans.work)
+    return name, margin
+
+
+@driver
+def _margin_at(
+    balls: BallWork | None, plans: Plans | None, checker: Checker, action: Array
+) -> float:
+    margin = 0.0
+    if balls is not None:
+        margin = check_ahead(checker.now, balls, checker.in_force, action, True, True)
+    if plans is not None:
+        margin = margin_along(checker.now.python, plans.tube.planner, action, plans.work)
+    return margin
+
+
+@driver
+def backup_action(checker: Checker, action: Array) -> None:
+    """Write the backup's action; with none, the next of the last certified plan, or else zero."""
+    actions, head = checker.now.model.actions, checker.in_force.head[0]
+    copy_vector(actions.rest, action)
+    if checker.now.model.controlled:
+        _ask(checker.balls, checker.plans, checker.now, action)
+    elif head["age"] < head["life"]:
+        copy_vector(checker.in_force.actions[head["age"]], action)
+    if not is_finite(action):
+        copy_vector(actions.rest, action)
+    admit(actions, action)
+
+
+@driver
+def _ask(balls: BallWork | None, plans: Plans | None, now: Situation, action: Array) -> None:
+    if balls is not None:
+        first_action(now.python, now)
+        copy_vector(now.forecast.plan[0], action)
+    if plans is not None:
+        center_mean(now.belief.ball, 0, now.forecast.mean)
+        read_start(plans.tube.planner, now.forecast.mean, plans.work)
+        ask_backup(now.python, plans.tube.planner, plans.work)
+        copy_vector(plans.work.inputs[len(now.forecast.mean) :], action)
+
+
+@driver
+def price_plan(now: Situation, plans: Plans, action: Array) -> tuple[float, float, int]:
+    """Return a plan's risk, the share of the price at which it was checked, and its steps."""
+    price, head = plans.tube.planner.price, plans.work.verdict.head[0]
+    share = _THRIFT if _is_thrifty(plans.tube.propagation, now) else 1.0
+    while True:
+        _check_plan(now, plans, action, Query(plans.ahead, share, True, False))
+        if share == 1 or head["least"] >= 0:
+            break
+        share = 1.0
+    steps = min(plans.work.plan.head[0]["steps"], price.shown)
+    covered = steps if now.model.promises else price.shown
+    return leaving_chance(price, share, head["scale"], covered), share, steps
+
+
+@driver
+def _is_thrifty(source: object, now: Situation) -> bool:
+    """A monitor's risk is read as a number, so a second funnel is worth its time there."""
+    return source is not None and not now.model.shielded
+
+
+@driver
+def assess(checker: Checker, action: Array) -> tuple[float, bool]:
+    """Return the risk of the plan that begins with an action, and whether it is certified."""
+    return _assess(checker.balls, checker.plans, checker, action)
+
+
+@driver
+def _assess(
+    balls: BallWork | None, plans: Plans | None, checker: Checker, action: Array
+) -> tuple[float, bool]:
+    risk, certified, now = 1.0, False, checker.now
+    if balls is not None:
+        certified = check(checker, action, THOROUGH) >= 0
+        risk = balls.found[0]["risk"]
+    if plans is not None:
+        if can_check(checker) and is_finite(action):
+            risk = price_plan(now, plans, action)[0]
+            certified = (
+                check(checker, action, VERDICT) >= 0
+                if now.model.shielded
+                else risk <= now.model.max_risk
+            )
+    return risk, certified
+
+
+@driver
+def step_risk(checker: Checker, action: Array, adopted: Array, tracked: bool) -> float:
+    """Bound the risk of one step. `adopted` is an action whose plan is certified, or has no entries.
+
+    If it is `tracked`, its ball is left in the forecast's tube.
+    """
+    return _step_risk(checker.balls, checker.plans, checker, action, adopted, tracked)
+
+
+@driver
+def _step_risk(
+    balls: BallWork | None,
+    plans: Plans | None,
+    checker: Checker,
+    action: Array,
+    adopted: Array,
+    tracked: bool,
+) -> float:
+    risk = 1.0
+    if balls is not None:
+        risk = bound_step(checker.now, action, tracked)
+    if plans is not None:
+        known = len(adopted) > 0 and distance(adopted, action) == 0
+        scale, planner = 1.0 if known else 0.0, plans.tube.planner
+        if not known and can_check(checker) and is_finite(action):
+            _check_plan(checker.now, plans, action, Query(1, 1.0, False, True))
+            outside = is_outside(checker.now.model.actions, action)
+            scale = 0.0 if outside else plans.work.verdict.head[0]["scale"]
+        risk = leaving_chance(planner.price, 1.0, scale, 1)
+    return risk
