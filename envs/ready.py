@@ -69,7 +69,7 @@ def _model(facts: list[_Facts], noise: Noise) -> Model:
         return Model(system, navigation.SPEC, backup=navigation.brake)
     if kind is quadrotor.QuadrotorEnv:
         system = shared_system(quadrotor.quadrotor_map, chosen_noise(12), 4)
-        return Model(system, quadrotor.SPEC, backup=quadrotor.hover, horizon=50)
+        return Model(system, quadrotor.SPEC, backup=quadrotor.hover, horizon=50, rests=False)
     if (benchmark := facts[0].benchmark) is not None:
         _common([each.name for each in facts], "kind")
         system = benchmark.system

@@ -25,7 +25,9 @@ def test_a_reckless_driver_arrives_without_a_crash(true_noise):
 def test_only_the_shield_with_a_radius_keeps_its_claim_under_worse_noise():
     def drive(episodes, **options):
         env = gym.make("wassprop/Navigation-v0", 60, true_noise="leaning", noise_radius=0.004)
-        return shielding.run(envs.shield(env, **options), episodes, envs.straight_to_goal)
+        return shielding.run(
+            envs.shield(env, horizon=10, **options), episodes, envs.straight_to_goal
+        )
 
     center = envs.NavigationEnv().process_noise.center
     assert shielding.plausibility(drive(100, noise=center, false_alarm=0)) < 1e-6

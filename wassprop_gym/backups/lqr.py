@@ -14,9 +14,8 @@ from wassprop_gym.dynamics.system import System
 
 _PRICES = 4.0 ** np.arange(-11, 7)  # of the actions, beside the states, both in their own scales
 _HASTE = 10.0  # the weight of the speeds along free coordinates, in a hard brake
-_PULLS = 0.5 ** np.arange(
-    1, 14, 0.5
-)  # the part of its way to the anchor that a hold goes in a step
+_PULLS = 0.5 ** np.arange(1, 14, 0.5)  # the part of its way home that a hold goes in a step
+_SOFT_POLE = 0.7  # a quicker brake saturates at once, and leaves the tube's feedback no room
 _DEVIATIONS = 6.0
 _AUTHORITY = 1.5  # how much a hold that takes all of the actions' room counts against its width
 _NEAR = 0.02  # the part of each scale at which the model's error is taken for that at rest
@@ -137,6 +136,9 @@ class Rater:
         widths[len(self._faces) : limits] += self._limited * misread
         loads = np.abs(rows[:, :limits] @ self._samples).max(axis=0)
         loads /= np.maximum(1 - widths[:limits], 1e-9)[:, None]
+        if rest.free and not held:  # the way that the brake needs counts against its room too
+            ways = stopping_point(rest, gain)[:, kept] @ self._samples[kept]
+            loads = np.vstack([loads, np.abs(ways) / rest.scales[rest.free, None]])
         room = np.exp(-np.log(loads.max(axis=0, initial=1e-9)).mean())
         usage = float(widths[:limits].max(initial=0.0))
         return Rating(gain, usage, float(room), pole, float(widths[limits:].sum()))
@@ -161,7 +163,8 @@ def _firmest(ratings: list[Rating]) -> Rating:
     least = min(rating.usage for rating in ratings)
     quickest = min(rating.pole for rating in ratings)
     calm = [v for v in ratings if v.usage <= max(0.45, 1.05 * least)]
-    return next((v for v in calm if v.pole >= quickest + 0.7 * (1 - quickest)), calm[-1])
+    least_pole = max(quickest + 0.2 * (1 - quickest), _SOFT_POLE)
+    return next((v for v in calm if v.pole >= least_pole), calm[-1])
 
 
 def _brake_costs(rest: Equilibrium, kept: list[int], balancing: bool) -> list[Array]:

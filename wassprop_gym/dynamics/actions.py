@@ -109,16 +109,6 @@ def values_of(actions: Actions, coordinate: int) -> Array:
     return np.asarray(actions.low[coordinate] + np.arange(actions.counts[coordinate]))
 
 
-def round_actions(actions: Actions) -> Array:
-    """List the lattice as valid actions. A side with no limit ends 1 from the rest."""
-    low = np.where(np.isfinite(actions.low), actions.low, actions.rest - 1)
-    high = np.where(np.isfinite(actions.high), actions.high, actions.rest + 1)
-    rows = np.vstack([low + actions.lattice * (high - low), actions.rest])
-    for row in rows:
-        admit(actions, row)
-    return rows
-
-
 def cast_errors(actions: Actions) -> tuple[Array, Array]:
     """Return each coordinate's relative rounding, and the largest size that it applies to."""
     casts = np.array([_CASTS[bits] for bits in actions.bits.tolist()])

@@ -244,13 +244,6 @@ class System:
         limits = -np.inf if low is None else low, np.inf if high is None else high
         plant.check_trace(states, np.clip(chosen, *limits))
 
-    def check_ties(self, state: Array, actions: Array) -> None:
-        """Raise a `TracingError` if an action takes another branch, at a tie that `error` lacks."""
-        if (ties := with_ties(self.graph, None)) is not None:
-            actions = actions[~self._evaluate(ties, state, actions).any(axis=-1)]
-        if self._traced.original is not None:
-            self._traced.original.check_ties(state, actions, noise_scale(self.noise) / self._dt)
-
     def close_loop(
         self,
         policy: Callable[..., Any] | Graph | Traced,

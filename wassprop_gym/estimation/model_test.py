@@ -105,7 +105,7 @@ def _wrapped_into_violation(test: ModelTest, state: Array, scene: Scene) -> bool
 
 @kernel
 def _surely_violates(seen: Measurement, scene: Scene, state: Array) -> bool:
-    """Move a reading by its errors, each way that leads out of the hazards, and judge that state."""
+    """Move a reading by its errors, each way that leads out of the hazards, and judge it."""
     copy_vector(seen.state, state)
     for i in range(len(state)):
         best, least = state[i], math.inf

@@ -143,7 +143,7 @@ def close_ahead(system: System, actions: Actions, graph: Graph, predicts: bool) 
 def resting_law(
     system: System, actions: Actions, traced: Traced | None, given: Any, predicts: bool
 ) -> Graph:
-    """Return the law that a monitor follows to rest. A policy that acts carries no rounding over."""
+    """Return the law that a monitor follows to rest. A policy carries no rounding over."""
     if given is None:
         return Tape(system.state_dim, 0).finish([0.0])._replace(outputs=np.zeros(0, np.int64))
     try:

@@ -15,6 +15,7 @@ from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
 from wassprop_gym.dynamics.actions import Mask, require_valid
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.estimation import model_test
 from wassprop_gym.estimation.policy_test import find_departure
 from wassprop_gym.estimation.readings import BLURRED, RESET, REVIEW, STEP, empty_readings
@@ -25,7 +26,7 @@ from wassprop_gym.regions import ReachAvoid, require_spec
 from wassprop_gym.regions.timing import TimedSpec
 from wassprop_gym.runtime import explanations
 from wassprop_gym.runtime.configuration import Configuration
-from wassprop_gym.runtime.designs import Designs
+from wassprop_gym.runtime.designs import first_designs
 from wassprop_gym.runtime.inputs import Inputs
 from wassprop_gym.runtime.masks import certified_masks, read_mask
 from wassprop_gym.runtime.recording import open_recorders
@@ -65,19 +66,17 @@ class Batch(Inputs):
 
     def __init__(self, configuration: Configuration, count: int, record: Any = None) -> None:
         super().__init__(configuration, count)
-        model, system, design = self.model, self.system, configuration.design
+        model, system = self.model, self.system
         self.configuration, self.started = configuration, False
         self.specs = [TimedSpec(configuration.spec)] * count
         self._recorders = [] if record is None else open_recorders(record, system, count)
-        self._validator = TraceValidator(system, configuration.traced, model.actions)
+        self._validator = TraceValidator(system, configuration.traced, configuration.predicted)
         self._reports = empty_reports(model, count, system.estimated)
         self._proposals = pose(np.arange(count), np.zeros((count, system.action_dim)))
         self._discrete = bool(model.actions.counts.any())
         self._notices, self._warned = np.full(2, -1), set[str]()
         self._endings: dict[int, str] = {}
-        self.designs = (
-            design and configuration.planning and Designs(configuration.planning, design, count)
-        )
+        self.designs = first_designs(configuration, count)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -200,6 +199,8 @@ class Batch(Inputs):
         """Update and report every environment that was fed."""
         if self._workers is not self.envs.workers:
             self._prepare()
+        if self.configuration.predicted is not None:
+            self._follow_training(self.configuration.predicted)
         if self.configuration.policy is not None:
             self._check_policy(self.configuration.policy)
         if self._recorders:
@@ -219,7 +220,7 @@ class Batch(Inputs):
         self.started = True
 
     def _begin_episodes(self) -> None:
-        """Start regions afresh, as their functions now are, and suit the backup to the parameters."""
+        """Start regions afresh, as their functions now are, and suit the backup to parameters."""
         readings, self.starting = self._readings, False
         starting = np.zeros(self.count, bool)
         starting[readings.envs[readings.events == RESET]] = True
@@ -247,10 +248,11 @@ class Batch(Inputs):
             self.designs.refit(env, self.envs[env])
 
     def reconfigure(self, configuration: Configuration) -> None:
-        """Go on with another controller in the look-ahead of a fixed horizon."""
+        """Go on with another controller in the look-ahead."""
         self.configuration, self.model = configuration, configuration.model
-        self._validator = TraceValidator(self.system, configuration.traced, self.model.actions)
+        self._validator = TraceValidator(self.system, configuration.traced, configuration.predicted)
         self.envs.reconfigure(configuration)
+        self.designs = first_designs(configuration, self.count)
         self._prepare()
 
     def _review(self, envs: list[int]) -> None:
@@ -333,6 +335,23 @@ class Batch(Inputs):
     def close(self) -> None:
         for recorder in self._recorders:
             recorder.close()
+
+    def _follow_training(self, policy: Traced) -> None:
+        """Trace the policy again if it has changed, as a reset or another action may show.
+
+        A closed loop's ball rests on one policy for the whole episode, so it waits for a reset.
+        """
+        readings, fresh = self._readings, self._readings.events == RESET
+        if policy.original is None or (self.model.closed_loop and not fresh.all()):
+            return
+        states = np.nan_to_num([env.test.last for env in self.envs.roster.members])
+        wanted = np.clip(
+            evaluate(policy.graph, states), self.model.actions.low, self.model.actions.high
+        )
+        other = (np.abs(readings.applied - wanted) > 2.0**-22 * np.abs(wanted)).any(axis=1)
+        suspects = np.flatnonzero(fresh | (other & (readings.events == STEP)))
+        if len(suspects) and policy.is_outdated(states[suspects[0]]):
+            self.reconfigure(self.configuration.afresh())
 
     def _check_policy(self, policy: Graph) -> None:
         if (env := self._find_departure()) >= 0:

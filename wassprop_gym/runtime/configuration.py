@@ -54,6 +54,7 @@ class Configuration:
     initial: AmbiguityBall | None
     method: str
     traced: tuple[Traced, ...]  # the controllers
+    predicted: Traced | None  # the policy, if a bound assumes that it goes on acting
     untraced: Controller | None  # the controller of the look-ahead, if only Python can run it
     policy: Graph | None  # in closed-loop mode
     backup: Controller | None  # as given, or as derived
@@ -80,7 +81,11 @@ class Configuration:
         assert self.planning is not None and isinstance(self.backup, Backup)
         if self.planning.stabilises(self.backup, state):
             return self
-        return configure(self.system, self.spec, **self.options | {"start": state})
+        return self.afresh(start=state)
+
+    def afresh(self, **changes: Any) -> "Configuration":
+        """Trace the controllers again, as they now are."""
+        return configure(self.system, self.spec, **self.options | changes)
 
 
 def _undeclared_angles(system: System, periodic: Array) -> Array | None:
@@ -295,6 +300,7 @@ def configure(
     return Configuration(
         *(model, systems, spec, regions, initial, method),
         traced=tuple({id(each): each for each in (followed, traced) if each is not None}.values()),
+        predicted=followed or (traced if predicts else None),
         untraced=controller if traced is None else None,
         policy=acting.law if acting else None,
         backup=backup,

@@ -4,6 +4,7 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.driving import Roster
+from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.environments import Environment
 from wassprop_gym.shield.planning import Planning
 from wassprop_gym.tubes.design import Design
@@ -56,3 +57,9 @@ class Designs:
             self._made = [design, *self._made[: _KEPT - 1]]
         self._special[index] = design
         self.tubes.put(index, design.tube)
+
+
+def first_designs(configuration: Configuration, count: int) -> Designs | None:
+    """Return the designs of plans that end at rest. A fixed horizon has none."""
+    planning, design = configuration.planning, configuration.design
+    return None if planning is None or design is None else Designs(planning, design, count)

@@ -18,7 +18,10 @@ from wassprop_gym.shield.explanation import blame, name_direction, terms_along
 from wassprop_gym.tubes.design import Design
 
 _ENDED = "the promise of episode_risk has ended, as "
-_UNSEEN = "the state was not measured; plans need a state, which may have an error=, and not a belief or None"
+_UNSEEN = (
+    "the state was not measured; plans need a state, which may have an error=, and not a belief "
+    "or None"
+)
 _ENDINGS = {
     budget.START: "episode_risk cannot be promised from this start",
     budget.FOREIGN: _ENDED + "an action was applied that no certified plan begins with",
@@ -108,15 +111,24 @@ def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Desi
         grown = "model" if errs else "curvature"
         terms[grown] = np.inf if cause != causes.RESTLESS or errs else terms[grown]
     if cause == causes.ACTIONS:
-        return f"after {head['step']} steps, the tube's feedback on u[{head['name']}] exceeds the action limits, and {blame(system, terms)}"
+        return (
+            f"after {head['step']} steps, the tube's feedback on u[{head['name']}] exceeds the "
+            f"action limits, and {blame(system, terms)}"
+        )
     if cause == causes.OVERFLOW:
         return (
             f"after {head['step']} steps, the tube grows without bound, and {blame(system, terms)}"
         )
     if cause == causes.RESTLESS and head["name"] == 0:
-        return f'the backup does not bring the plant to rest within {head["step"]} steps; give one that does, or backup="auto"'
+        return (
+            f"the backup does not bring the plant to rest within {head['step']} steps; give one "
+            'that does, or backup="auto"'
+        )
     if cause == causes.RESTLESS:
-        return f"the feedback cannot be shown to hold the tube where the backup stops, and {blame(system, terms)}"
+        return (
+            "the feedback cannot be shown to hold the tube where the backup stops, and "
+            f"{blame(system, terms)}"
+        )
     if cause == causes.CLEAR:
         return "the environment's mask forbids the actions that are certified"
     where = "the edge of the states for which f is nearly linear"
@@ -128,16 +140,22 @@ def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Desi
         return f"the state has passed {where}, in {along}"
     if not gap > 0:
         return (
-            f"even without noise, the backup passes {where} by {-gap:.3g} in {along}, {when}: it cannot "
-            "stop in time within the action limits; start slower, widen those limits, or give a backup that does better"
+            f"even without noise, the backup passes {where} by {-gap:.3g} in {along}, {when}: it "
+            "cannot "
+            "stop in time within the action limits; start slower, widen those limits, or give a "
+            "backup that does better"
         )
-    return f"{when}, the plan comes within {gap:.3g} of {where}, where the tube is {width:.3g} wide in {along}, and {blame(system, terms)}"
+    return (
+        f"{when}, the plan comes within {gap:.3g} of {where}, where the tube is {width:.3g} wide "
+        f"in {along}, and {blame(system, terms)}"
+    )
 
 
 def why_not_ahead(
     system: System, model: Model, spec: ReachAvoid, env: Environment, tube: Tube
 ) -> str:
-    """Explain a fixed look-ahead by the first ball and region that have a large share of its risk."""
+    """Explain a fixed look-ahead by the first ball and region that have a large share of its "
+    "risk."""
     clock, hazards = int(env.spec.clock[0]), _hazards(system, spec)
     if not np.isfinite(tube[0].radius):
         return "the state is not known, or is outside the system's domain"
@@ -145,7 +163,10 @@ def why_not_ahead(
         return "the look-ahead's controller gives no finite action"
     for step, ball in enumerate(tube[1:], 1):
         if not np.isfinite(ball.radius):
-            return f"after {step} steps, the ball grows without bound; give a backup that stabilises, a domain, or a shorter horizon"
+            return (
+                f"after {step} steps, the ball grows without bound; give a backup that stabilises, "
+                "a domain, or a shorter horizon"
+            )
         mean, spread = ball.center.mean, np.diagonal(ball.center.covariance) ** 0.5
         reach = 3 * spread + ball.spread / np.sqrt(max(model.max_risk, 1e-12) / 2)
         for name, alone in hazards:
@@ -153,8 +174,10 @@ def why_not_ahead(
             hit = np.flatnonzero(alone.violated(probes, clock + step, system.angles))
             if len(hit) and hit[0] == 0:
                 return (
-                    f"even without noise, the look-ahead passes {name} after {step} steps: its controller does not stop "
-                    'in time within the action limits; give a better backup, or limit the speed, or pass horizon="auto"'
+                    f"even without noise, the look-ahead passes {name} after {step} steps: its "
+                    "controller does not stop "
+                    "in time within the action limits; give a better backup, or limit the speed, "
+                    'or pass horizon="auto"'
                 )
             if len(hit):
                 axis = (hit[0] - 1) % len(mean)
@@ -162,5 +185,11 @@ def why_not_ahead(
                 terms = {"gaussian": 3 * spread[axis], "kicks": reach[axis] - 3 * spread[axis]}
                 terms["model"] = np.inf if errors > ball.spread[axis] / 2 else 0.0
                 terms["reading"] = np.inf if tube[0].spread[axis] > ball.spread[axis] / 2 else 0.0
-                return f"after {step} steps, the ball reaches {name} in x[{axis}], and {blame(system, terms)}"
-    return "each step's risk is small, but they add up, or the path would cross an obstacle between two steps; shorten the horizon, or raise max_risk"
+                return (
+                    f"after {step} steps, the ball reaches {name} in x[{axis}], and "
+                    f"{blame(system, terms)}"
+                )
+    return (
+        "each step's risk is small, but they add up, or the path would cross an obstacle between "
+        "two steps; shorten the horizon, or raise max_risk"
+    )

@@ -71,9 +71,7 @@ class Memory(NamedTuple):
     readings: Readings
     reports: Reports
     coverage: Coverage
-    notices: NDArray[
-        np.int64
-    ]  # for Python: look at the promises; a row whose choice is uncertified
+    notices: NDArray[np.int64]  # for Python: news of a promise; a row with an uncertified choice
 
 
 @by_reference
@@ -98,7 +96,7 @@ def pose(envs: ArrayLike, actions: Array) -> Queries:
 
 
 class Means(NamedTuple):
-    """What one thread works with: `balls`, or else `tubes` and `rollout`. A kernel has no `python`."""
+    """A thread works with `balls`, or else `tubes` and `rollout`. A kernel has no `python`."""
 
     memory: Memory
     scratch: Scratch

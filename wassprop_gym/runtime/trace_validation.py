@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.driving import driver
 from wassprop_gym._jit.references import by_reference
-from wassprop_gym.dynamics.actions import Actions, round_actions
-from wassprop_gym.dynamics.graph.nodes import WHERE
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced, TracingError
 from wassprop_gym.estimation.model_test import ModelTest
@@ -42,15 +40,14 @@ class TraceValidator:
     """Checks at ever longer gaps, and sooner on new ground. After a mismatch, every step raises.
 
     Check number `k` comes at least `k / 2` steps after the one before, so that even a run which is
-    always on new ground pays only for the root of its length. A map that jumps is also compared,
-    once, at the discrete actions or the round ones: they can lie exactly on a threshold, where the
-    graph may round to the other side.
+    always on new ground pays only for the root of its length.
     """
 
-    def __init__(self, system: System, controllers: tuple[Traced, ...], actions: Actions) -> None:
-        self._system, self._controllers = system, controllers
-        switches = (system.graph.nodes["op"] == WHERE).any()
-        self._round = round_actions(actions)[: None if switches else 0]
+    def __init__(
+        self, system: System, controllers: tuple[Traced, ...], followed: Traced | None
+    ) -> None:
+        """A `followed` controller is traced again when it changes, so that needs no warning."""
+        self._system, self._controllers, self._followed = system, controllers, followed
         width = system.state_dim + system.action_dim
         self._covered = np.full(width, np.inf), np.full(width, -np.inf)
         self.coverage = Coverage(np.full(width, np.inf), np.full(width, -np.inf), np.array([-1]))
@@ -67,11 +64,10 @@ class TraceValidator:
             return
         try:
             self._system.check_trace(test.last, action)
-            if self._checks == 0 and self._round.size:
-                self._system.check_ties(test.last, self._round)
             check_spec(spec, test.last)
             for controller in self._controllers:
-                controller.check(test.last)
+                if controller is not self._followed or not controller.is_outdated(test.last):
+                    controller.check(test.last)
         except TracingError as error:
             self._mismatch, self.latest = str(error), 0
             raise

@@ -62,7 +62,7 @@ class Runner:
         self._code: Loop | None = None
 
     def prepare(self, *shared: Any, count: int, threads: int) -> Callable[[], int]:
-        """Return a function that runs the loop. Finding the arguments' types costs more than a step."""
+        """Return a function that runs the loop. Typing the arguments costs more than a step."""
         own = self._workers[0]
 
         def interpret() -> int:

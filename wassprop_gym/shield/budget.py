@@ -15,7 +15,7 @@ With no time limit the budget is filled again every `N` steps, and the plan in f
 fee covers the tails of its first `L` steps, for an `L` after which the loop has forgotten its
 state. So at each step that it is followed, the Gaussian part of `L` steps later does not depend on
 the past, and that step's rate pays for its tails. The chance of a violation in `k N` steps is then
-at most `k risk`. A plan that cannot last for ever is good for `N` steps, and must be replaced by then.
+at most `k risk`. A plan that cannot last for ever is good for `N` steps, and is replaced by then.
 
 A plan assumes the hazards of its time, and a measurement within `reading` at every step. If either
 fails, the shield plans afresh from the present state. If no plan is certified, the promise ends,

@@ -77,7 +77,7 @@ def keep_reason(plans: Plans | None, choice: Choice) -> None:
 
 @driver
 def continuation(plans: Plans | None, checker: Checker, wanted: Array, action: Array) -> bool:
-    """Write what the plan in force asks for, and that as it is applied. Tell whether there is one."""
+    """Write what the plan in force asks for, and that as applied. Tell whether there is one."""
     if plans is not None:
         now, head = checker.now, checker.in_force.head[0]
         if head["age"] < head["life"] and now.belief.facts[0]["point"]:

@@ -159,7 +159,7 @@ class Designer:
         return np.pad(self._gain, ((0, 0), (0, self._size - self._gain.shape[1])))
 
     def _price(self, lasts: int, directions: int) -> Price:
-        """A plan pays at once for the Gaussian tails of `lasts` steps, and then for one at a time."""
+        """A plan pays at once for the Gaussian tails of `lasts` steps, then for one at a time."""
         allowance, gaussian = self._setting.allowance, bool(self._noise.head[0]["gaussian"])
         directions += 2 * len(self._reading) + len(self._low) + 2 * SLANTED
         directions *= 1 if self._setting.system.stray is None else 2  # before the noise, and after

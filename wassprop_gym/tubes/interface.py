@@ -232,7 +232,7 @@ def _assess(
 
 @driver
 def step_risk(checker: Checker, action: Array, adopted: Array, tracked: bool) -> float:
-    """Bound the risk of one step. `adopted` is an action whose plan is certified, or has no entries.
+    """Bound the risk of one step. `adopted` is an action whose plan is certified, or is empty.
 
     If it is `tracked`, its ball is left in the forecast's tube.
     """

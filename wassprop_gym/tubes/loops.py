@@ -1,6 +1,6 @@
 """The maps that a propagated tube runs through: a plan's first action, and then its feedback.
 
-A discrete action never rests, so the feedback carries its rounding over. It applies the valid action
+A discrete action never rests, so the feedback carries its rounding over. It applies the action
 nearest to `law + carry`, and keeps the difference as the next carry. The law is within the limits,
 so by induction the carry stays within half a gap. The applied action is `law + carry - next carry`,
 with the next carry a slack input, and the errors that it causes nearly cancel from step to step.
@@ -35,7 +35,7 @@ def first_map(system: System, carries: int) -> PathMap:
 def loop_map(
     system: System, controls: Controls, law: Law, inputs: int, reading: Array, casts: Array
 ) -> PathMap:
-    """Return the plant under a law, whose reading is off by `reading` and whose action by `casts`."""
+    """Return the plant under a law whose reading is off by `reading`, and its action by `casts`."""
     dim, carried, plant = (
         system.state_dim,
         controls.discrete,

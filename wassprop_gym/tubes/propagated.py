@@ -142,7 +142,7 @@ def advance_tube(
     work: FunnelWork,
     state: Array,
 ) -> bool:
-    """Take a nominal action at a step, and write the next state. Tell whether the tube is finite."""
+    """Take a nominal action at a step, and write the next state. Tell if the tube is finite."""
     funnel, inputs, spend = work.funnel, work.vectors[0], share * planner.price.spend
     for j in range(len(action)):
         inputs[j] = action[j]

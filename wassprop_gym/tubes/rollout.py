@@ -236,7 +236,7 @@ def _hold(
 
 @kernel
 def _offset_from_rest(planner: Planner, work: RolloutWork) -> float:
-    """Write the place to hold. Return the offset from it, in widths; infinite if that is too far."""
+    """Write the place to hold. Return the offset from it, in widths; infinite if too far."""
     steps, dim, worst = work.plan.head[0]["steps"], len(planner.mean), 0.0
     state, place = work.plan.states[steps], work.plan.states[steps + 1]
     for i in range(dim):

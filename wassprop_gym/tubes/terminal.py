@@ -1,7 +1,7 @@
 """The terminal set of a propagated tube: a box around one place, which the feedback never leaves.
 
-Over a box, the plant is the linear loop of `responses.py` up to a bounded disturbance: the remainder of
-its linear form, the model's error there, and the amount by which the place is no
+Over a box, the plant is the linear loop of `responses.py` up to a bounded disturbance: the
+remainder of its linear form, the model's error there, and the amount by which the place is no
 equilibrium. If the loop's responses to that, to the noise and to the last funnel lie in the box,
 then by induction the state stays in it at every later step. The box is as small as this allows, so
 an error that vanishes at rest costs next to nothing.

@@ -163,27 +163,17 @@ class Original:
             if scale is not None and np.max(scale) > 0:
                 self._require_fine_rounding(points, results, found, float(np.max(scale)))
 
-    def check_ties(self, state: Array, actions: Array, scale: Array) -> None:
-        """Refuse an action that lies on a threshold, if the graph takes the other branch there.
-
-        `check` forgives that, as bounds hold both branches around a state. They take an action as
-        it is. A tie of the action differs from one of the state by lasting when the state moves.
-        """
+    def is_outdated(self, state: Array) -> bool:
+        """Tell whether a controller has changed since it was traced, here or at a usual state."""
         if not self._at_hand():
-            return
-        wrong = np.ones(len(actions), dtype=bool)
-        for nudge in (1.3e-4, -0.7e-4):
-            moved = state + nudge * (abs(state) + scale) * np.linspace(1, 1.618, len(state))
-            points = np.hstack([np.tile(moved, (len(actions), 1)), actions])
-            with np.errstate(all="ignore"):
-                results, found = self._call(points), evaluate(self.graph, points)
-                allowed = self._tolerance(scale) + 64 * self._epsilon * (abs(results) + abs(found))
-                wrong &= (abs(results - found) > allowed + scale).any(axis=1)
-        for row in np.flatnonzero(wrong)[:1]:
-            difference = self._difference(points[row], results[row], found[row])
-            self._object(
-                f"{difference}, as that action lies on a threshold; move it off the action"
-            )
+            return False
+        with np.errstate(all="ignore"):
+            if self._has_changed(slice(1)):
+                return True
+            points = state[None]
+            results, found = self._call(points), evaluate(self.graph, points)
+            differs = len(self._unexplained(points, results, found, self._tolerance(None))) > 0
+            return differs and self._has_changed()
 
     def _object(self, difference: str) -> None:
         if not self._has_changed():

@@ -42,6 +42,9 @@ class Traced(NamedTuple):
         if self.original is not None:
             self.original.check(states, actions, scale)
 
+    def is_outdated(self, state: Array) -> bool:
+        return self.original is not None and self.original.is_outdated(state)
+
 
 class Frontend(Protocol):
     """One way of calling the user's function."""
