@@ -67,10 +67,12 @@ def test_the_promise_survives_the_spec_and_a_specification_from_the_environment(
     assert run(read)[:, 0].all()
 
 
-def test_the_longest_time_limit_of_a_vector_counts_and_a_missing_one_is_named():
+def test_the_longest_time_limit_of_a_vector_counts_and_a_missing_one_makes_the_promise_roll():
     env = shield(SyncVectorEnv([lambda: cart(3), lambda: cart(9)]), wp.vector.SafetyShield)
     env.reset(seed=0)
     for _ in range(12):
         assert env.step(np.tile(PUSH, (2, 1)))[4]["safety"]["episode_certified"].all()
-    with pytest.raises(ValueError, match="some environment in env has no time limit"):
-        shield(SyncVectorEnv([cart, CartEnv]), wp.vector.SafetyShield)
+    env = shield(SyncVectorEnv([lambda: cart(3), CartEnv]), wp.vector.SafetyShield)
+    env.reset(seed=0)
+    for _ in range(1100):
+        assert env.step(np.tile(PUSH, (2, 1)))[4]["safety"]["episode_certified"].all()

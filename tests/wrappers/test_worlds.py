@@ -39,7 +39,12 @@ def own_wall(env, obs, info):
     return wp.ReachAvoid(stay_in=wp.Box([-1, -speed], [wall, speed]))
 
 
-WORLD = {"spec": wp.FromEnv(own_wall), "state": wp.FromEnv(true_state), "backup": brake}
+WORLD = {
+    "spec": wp.FromEnv(own_wall),
+    "state": wp.FromEnv(true_state),
+    "backup": brake,
+    "horizon": 10,
+}
 
 
 def wall_at(place):

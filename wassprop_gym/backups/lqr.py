@@ -16,6 +16,7 @@ _PRICES = 4.0 ** np.arange(-11, 7)  # of the actions, beside the states, both in
 _HASTE = 10.0  # the weight of the speeds along free coordinates, in a hard brake
 _PULLS = 0.5 ** np.arange(1, 14, 0.5)  # the part of its way home that a hold goes in a step
 _SOFT_POLE = 0.7  # a quicker brake saturates at once, and leaves the tube's feedback no room
+_WAY = 1 / 3  # the part of a free coordinate's scale that a brake may take to stop
 _DEVIATIONS = 6.0
 _AUTHORITY = 1.5  # how much a hold that takes all of the actions' room counts against its width
 _NEAR = 0.02  # the part of each scale at which the model's error is taken for that at rest
@@ -138,7 +139,7 @@ class Rater:
         loads /= np.maximum(1 - widths[:limits], 1e-9)[:, None]
         if rest.free and not held:  # the way that the brake needs counts against its room too
             ways = stopping_point(rest, gain)[:, kept] @ self._samples[kept]
-            loads = np.vstack([loads, np.abs(ways) / rest.scales[rest.free, None]])
+            loads = np.vstack([loads, np.abs(ways) / _WAY / rest.scales[rest.free, None]])
         room = np.exp(-np.log(loads.max(axis=0, initial=1e-9)).mean())
         usage = float(widths[:limits].max(initial=0.0))
         return Rating(gain, usage, float(room), pole, float(widths[limits:].sum()))
@@ -167,6 +168,13 @@ def _firmest(ratings: list[Rating]) -> Rating:
     return next((v for v in calm if v.pole >= least_pole), calm[-1])
 
 
+def _gentlest(holds: list[Rating]) -> Rating:
+    """Take the softest hold that keeps its place nearly as well as any, as it bears most error."""
+    calm = [v for v in holds if v.usage <= max(0.45, 1.12 * min(v.usage for v in holds))]
+    least = min(rating.wander for rating in calm)
+    return [rating for rating in calm if rating.wander <= 1.3 * least][-1]
+
+
 def _brake_costs(rest: Equilibrium, kept: list[int], balancing: bool) -> list[Array]:
     """List weights for the states. A plant that balances may also have to brake hard."""
     every = np.arange(len(rest.state))
@@ -193,8 +201,9 @@ def _steering_holds(rest: Equilibrium, gain: Array, held: list[int]) -> Iterator
 def _holds(rate: Rater, rest: Equilibrium, brake: Array, balancing: bool) -> list[Array]:
     """List gains that also hold the free coordinates that need not drift, the best first.
 
-    The first keeps its place closely for little of the actions' room. Curvature, which the rating
-    does not see, may rule it out, so a calm one and the brake alone follow.
+    The first keeps its place closely for little of the actions' room, and a plant that balances
+    needs a gentle one. Curvature, which the rating does not see, may rule it out, so others and the
+    brake alone follow.
     """
     every = np.arange(len(rest.state))
     held = [i for i in rest.free if i not in rest.drifting]
@@ -217,6 +226,8 @@ def _holds(rate: Rater, rest: Equilibrium, brake: Array, balancing: bool) -> lis
         min((hold for hold in holds if hold.usage < 1), key=key, default=None)
         for holds, key in zip(lists, keys, strict=True)
     ]
+    if balancing and best[1] is not None:
+        best.insert(0, _gentlest([hold for hold in ratings[:steering] if hold.usage < 1]))
     return [*{id(hold): hold.gain for hold in best if hold is not None}.values(), brake]
 
 

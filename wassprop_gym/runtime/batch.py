@@ -344,7 +344,7 @@ class Batch(Inputs):
         readings, fresh = self._readings, self._readings.events == RESET
         if policy.original is None or (self.model.closed_loop and not fresh.all()):
             return
-        states = np.nan_to_num([env.test.last for env in self.envs.roster.members])
+        states = np.nan_to_num([env.test.last for env in self.envs.roster.members])[readings.envs]
         wanted = np.clip(
             evaluate(policy.graph, states), self.model.actions.low, self.model.actions.high
         )

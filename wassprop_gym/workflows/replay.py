@@ -71,7 +71,7 @@ class _Replay:
     """After a gap the monitor starts anew, but the episode's steps and spent risk count on."""
 
     def __init__(self, log: Log, monitor: Playback) -> None:
-        self._log, self._monitor, self._spec = log, monitor, monitor.specs[0]
+        self._log, self._monitor, self._spec = log, monitor, monitor.configuration.spec
         regions = (*self._spec.avoid, *self._spec.reach, self._spec.stay_in)
         self._moves = any(isinstance(region, Moving) for region in regions)
         self._action = np.zeros(monitor.system.action_dim)
