@@ -23,12 +23,12 @@ def test_a_long_step_of_a_periodic_plant_is_not_read_as_a_wrap():
     assert 5.5 < x[0] < 6
 
 
-def test_a_declared_angle_takes_no_step_whose_turns_could_be_miscounted():
+def test_a_step_of_more_than_half_a_turn_goes_the_long_way_round():
     system = wp.System(bumpy, QUIET, action_dim=1, angles=[0])
     options = {"actions": wp.Box([-5], [5]), "backup": lambda x: -0.5 * x}
-    shield = wp.Shield(system, wp.ReachAvoid(), **options, **PROMISE)
+    shield = wp.Shield(system, wp.ReachAvoid(avoid=wp.Box([1], [1.1])), **options, **PROMISE)
     assert shield.reset([0.0])["episode_certified"]
-    assert shield.assess_many([[2.9], [3.3]]).certified.tolist() == [True, False]
+    assert shield.assess_many([[0.5], [-1.0], [4.9]]).certified.tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("high", [4.5, 6.0])

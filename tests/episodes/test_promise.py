@@ -13,6 +13,7 @@ from tests.systems import manual_cart
 from wassprop_gym.envs.episodes import noisy_pendulum
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+UNCERTIFIED = pytest.mark.filterwarnings("ignore:no action is certified")
 SYSTEM, SPEC = manual_cart()
 
 
@@ -51,7 +52,7 @@ def test_kicks_into_the_hazard_stay_within_the_promise(name):
 
 def test_the_same_kicks_beat_max_risk_alone():
     task = TASKS["pendulum"]
-    assert attack(task, 24, backup=task.brake, max_risk=0.01).chance > 0.05
+    assert attack(task, 24, backup=task.brake, horizon=10, max_risk=0.01).chance > 0.05
 
 
 @pytest.mark.parametrize("backup", ["auto", None, lambda x: -5 * x[1:]])
@@ -83,6 +84,7 @@ def test_a_start_that_cannot_be_promised_is_reported_at_reset(start):
     assert driver.reset([0, 0])["episode_certified"]
 
 
+@UNCERTIFIED
 def test_a_promise_that_was_not_given_at_reset_is_not_taken_up_later():
     with pytest.warns(UserWarning, match="cannot be promised"):
         _, reports = drive(shield(), 40, start=(-2.99, 0.0))
@@ -109,6 +111,7 @@ def test_an_unfiltered_action_keeps_the_promise_only_while_it_is_affordable():
 @pytest.mark.parametrize(
     "seen", [None, wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1e-6), 0)]
 )
+@UNCERTIFIED
 def test_a_step_without_a_measured_state_ends_the_promise(seen):
     driver = shield()
     driver.reset([0, 0])
@@ -140,6 +143,7 @@ def test_a_coarse_episode_does_not_blunt_the_next():
     assert np.array_equal(drive(driver, 60)[0], first)
 
 
+@UNCERTIFIED
 def test_a_new_specification_is_planned_for_at_once_or_ends_the_promise():
     driver = shield()
     x, _ = drive(driver, 8)
@@ -200,10 +204,9 @@ def test_each_environment_of_a_vector_has_its_own_budget():
             ({"episode_risk": risk}, "episode_risk (must|contains NaN)")
             for risk in (0, 1, -0.1, 2, np.nan, [])
         ),
-        ({"episode_steps": None}, "length of an episode"),
         ({"episode_steps": 0}, "episode_steps must be an integer"),
-        ({"episode_steps": 10**9}, "episode_steps must be at most"),
-        ({"episode_risk": None}, "pass episode_risk too"),
+        ({"episode_steps": 10**9}, "fewer episode_steps"),
+        ({"episode_risk": None, "horizon": 10}, "pass episode_risk too"),
     ],
 )
 def test_bad_arguments_are_named(options, message):

@@ -120,15 +120,22 @@ def test_the_error_says_why_no_backup_can_be_derived():
             wp.Shield(system, SPEC, actions=THRUST, backup="auto")
 
 
-def test_a_backup_that_never_rests_is_warned_of_and_certifies_nothing():
-    with pytest.warns(UserWarning, match="never come to rest"):
-        shield = wp.Shield(SYSTEM, SPEC, actions=THRUST, backup=lambda x: [0.3], horizon="auto")
+def test_a_backup_that_never_rests_is_named_and_certifies_nothing():
+    shield = wp.Shield(SYSTEM, SPEC, actions=THRUST, backup=lambda x: [0.3], horizon="auto")
     assert not shield.reset([0, 0])["certified"]
+    assert "give a backup that does better" in shield.explain()
+
+
+def test_a_backup_that_cannot_be_traced_gives_the_same_plans():
+    found = []
+    for backup in (brake, lambda x: [-5 * float(x[1])]):
+        shield = wp.Shield(SYSTEM, SPEC, actions=THRUST, backup=backup)
+        assert shield.reset([2.0, 0.9])["episode_certified"]
+        found.append([shield.filter([1.0]), shield.step([-1.0], [2.09, 0.8])["tube_mean"][-1, :1]])
+    np.testing.assert_allclose(*found, atol=1e-9)
 
 
 def test_what_cannot_look_ahead_to_rest_is_named():
-    with pytest.raises(wp.TracingError, match="must be traceable"):
-        wp.Shield(SYSTEM, SPEC, backup=lambda x: [-float(x[1])], horizon="auto")
     with pytest.raises(ValueError, match='needs mode="measured"'):
         wp.Monitor(SYSTEM, SPEC, mode="open_loop", initial=quiet(2), horizon="auto")
     with pytest.raises(ValueError, match="order 2"):

@@ -35,7 +35,9 @@ def test_a_hazard_that_the_search_skips_at_first_is_still_avoided(second):
     system = wp.System(lambda x, u: x + u, gaussian_ball([0, 0], 1e-6, 1e-4), action_dim=2)
     spec = wp.ReachAvoid(avoid=[wp.Circle([0, 0], 0.5), second], stay_in=wp.Box([-9, -9], [9, 9]))
     actions = wp.Box([-1, -1], [1, 1])
-    shield = wp.Shield(system, spec, actions=actions, horizon=1, backup=lambda x: 0 * x + 1)
+    shield = wp.Shield(
+        system, spec, actions=actions, horizon=1, backup=lambda x: 0 * x + 1, between_steps=False
+    )
     shield.reset([0.0, 0.0])
     action = shield.filter([0.4, 0])  # the way out of the first obstacle leads into the second
     assert shield.assess(action).certified

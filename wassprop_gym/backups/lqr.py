@@ -213,7 +213,7 @@ def _holds(rate: Rater, rest: Equilibrium, brake: Array, balancing: bool) -> lis
     gains = [*_steering_holds(rest, brake, held)]
     steering = len(gains)
     for others in (1e-8, 0.1, 10.0) if len(every) <= _MOST_SEARCHED else (0.1,):
-        gains += _lqr_gains(rest, kept, places + others)
+        gains += _lqr_gains(rest, kept, np.where(places, 1.0 + others, others))
     ratings = [rate(each, held) for each in gains]
 
     def cost(hold: Rating) -> float:

@@ -79,7 +79,7 @@ class ClearanceWork(NamedTuple):
     points: Array  # (4, n): working vectors of the state
     direct: Array  # (5, n + 1): working vectors of each space
     mapped: Array
-    count: NDArray[np.int64]  # one entry: the slanted faces of this stride
+    slanted: NDArray[np.int64]  # one entry: the slanted faces of this stride
 
 
 def empty_clearance_work(hazards: Hazards) -> ClearanceWork:
@@ -158,8 +158,8 @@ def _note_face(scope: _Scope, row: int, normal: Array, side: float, gap: float, 
             random += size * sections.random[row, i]
             passing += size * verdict.extra[1, i]
     needed = not gap > sure + random + passing
-    if used > 1 and work.count[0] < SLANTED:
-        work.count[0] += needed
+    if used > 1 and work.slanted[0] < SLANTED:
+        work.slanted[0] += needed
         exact = math.sqrt(quadratic_form(sections.shapes[row, 0], normal))
         exact += math.sqrt(quadratic_form(sections.shapes[row, 1], normal))
         random = exact if exact < random else random
@@ -297,7 +297,7 @@ def clear_stride(
     work: ClearanceWork,
 ) -> None:
     """Note in the verdict each face that is near a move of the nominal path."""
-    work.count[0], outputs = 0, hazards.features.outputs
+    work.slanted[0], outputs = 0, hazards.features.outputs
     for mapped in range(2 if len(hazards.mapped.heads) else 1):
         scope = _Scope(sections, verdict, work, stride, outputs, mapped == 1)
         view, geometry = work.sight.direct, hazards.direct

@@ -231,6 +231,7 @@ def configure(
     predicts = backup is None and not (shielded or derives)
     followed = system.read_policy(policy) if policy is not None and mode == "closed_loop" else None
     traced = followed if controller is policy else None
+    assert not isinstance(controller, str)
     if controller is not None and traced is None:
         traced = try_tracing(system, controller, "policy" if predicts else "backup")
 
@@ -296,7 +297,7 @@ def configure(
         swept=swept,
         ignores_alarm=on_alarm == "continue",
     )
-    assert not isinstance(backup, str) and not isinstance(controller, str)
+    assert not isinstance(backup, str)
     return Configuration(
         *(model, systems, spec, regions, initial, method),
         traced=tuple({id(each): each for each in (followed, traced) if each is not None}.values()),

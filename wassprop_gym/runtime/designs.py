@@ -47,9 +47,8 @@ class Designs:
 
         def suits(design: Design) -> bool:
             own = design.tube.planner.reading
-            return ((needed <= own) & (own <= 1.5 * wanted)).all() and self.suits_parameters(
-                design, state
-            )
+            close = bool(((needed <= own) & (own <= 1.5 * wanted)).all())
+            return close and self.suits_parameters(design, state)
 
         design = next(filter(suits, self._made), None)
         if design is None:

@@ -275,7 +275,7 @@ def answer(means: Means, job: int, queries: Queries, row: int) -> bool:
     admit(model.actions, search.goal)
     risk, certified = assess(checker, search.goal)
     if model.shielded:
-        certified = certified or continues(checker, search.goal, search)
+        certified = certified or (model.promises and continues(checker, search.goal, search))
         copy_vector(search.goal, action)
     elif is_outside(model.actions, action):  # an environment may take it as it is, or clip it
         as_given = assess(checker, action)

@@ -121,7 +121,8 @@ def choose(
     copy_vector(choice.action, search.trial)
     obey(model.actions, choice.allowed, search.trial)
     covered = covered and distance(search.trial, choice.action) == 0
-    within = distance(choice.action, search.goal) + 1e-9 if covered else math.inf
+    paid = covered and model.promises  # without a promise, each step needs a plan of its own
+    within = distance(choice.action, search.goal) + 1e-9 if paid else math.inf
     last = choice.applied[: len(proposed) if outcome["intervened"] else 0]
     if model.controlled and not (trusted or model.ignores_alarm):
         open_search(problem)
@@ -189,7 +190,8 @@ def follow_action(
     plan.head[0]["age"] += 1
     pay(budget, plan)
     outcome["intervened"] &= chosen
-    outcome["certified"], outcome["pending"] = chosen and kind != UNCERTIFIED, False
+    certified = kind == ADOPTS or (kind == CONTINUES and checker.now.model.promises)
+    outcome["certified"], outcome["pending"] = chosen and certified, False
     outcome["interventions"] += outcome["intervened"]
 
 

@@ -67,7 +67,9 @@ class Search(NamedTuple):
 def empty_search(actions: Actions) -> Search:
     count, dim = actions.lattice.shape
     cuts, names = np.zeros((_ROUNDS + 1, dim + 2)), np.zeros(_ROUNDS + 1, np.int64)
-    return Search(*np.zeros((7, dim)), cuts, names, np.zeros(count), np.zeros(1, _TALLY))
+    goal, backup, trial, best, refused, earlier, nudges = np.zeros((7, dim))
+    vectors = goal, backup, trial, best, refused, earlier, nudges
+    return Search(*vectors, cuts, names, np.zeros(count), np.zeros(1, _TALLY))
 
 
 class Problem(NamedTuple):

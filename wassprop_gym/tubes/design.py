@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import entry, interpreted
@@ -90,7 +91,7 @@ def _bending_coordinates(graphs: Sequence[Graph | None], dim: int) -> Array:
     return found
 
 
-def _sort_angles(system: System, rest: Equilibrium) -> Array:
+def _sort_angles(system: System, rest: Equilibrium) -> NDArray[np.int64]:
     """A start is never turned out of the domain."""
     turns = np.where(find_angles(system.graph), WRAPS, PLAIN)
     for i in system.angles:
@@ -300,7 +301,8 @@ class Designer:
             loop_map(system, controls, law, inputs, self._reading, self._casts),
             self._noise,
             self._feedback,
-            *(as_path_map(graph, np.zeros((0, 3)), -free, free) for graph in (self._plant, padded)),
+            as_path_map(self._plant, np.zeros((0, 3)), -free, free),
+            as_path_map(padded, np.zeros((0, 3)), -free, free),
             responses,
             np.pad(slopes, ((0, 0), (0, self._plant.state_dim - slopes.shape[1]))),
             *(loop.push, loop.carries, np.ascontiguousarray(settling), self._drifting),
@@ -324,7 +326,7 @@ class Designer:
                 return responses, slopes, None
             widths, across = self._widths_at_rest(responses, slopes, tries)
             slopes = across if tries < TRIES and np.isfinite(across).all() else slopes
-        return responses, slopes, widths
+        return responses and (responses, slopes, widths)
 
     def build(self, like: PlanTube | None = None) -> Design | None:
         """Return None if the loop is unstable. A design that is `like` another can replace it."""

@@ -92,7 +92,7 @@ class RolloutWork(NamedTuple):
     offsets: Array  # (2 n,): from the place to hold; and by which the plant leaves that place
     points: NDArray[Any]
     spans: Array
-    funnel: FunnelWork | None
+    funnel: Any  # a `FunnelWork`, or None for a table
 
 
 def empty_rollout_work(tube: PlanTube) -> RolloutWork:
