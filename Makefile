@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint wheel oldest
+.PHONY: demo test lint wheel oldest plain
 
 demo: .venv/.runtime
 	$(BIN)/wassprop demo
@@ -22,6 +22,9 @@ wheel: .venv/.runtime
 
 oldest: .venv/.runtime
 	bash .ci/oldest
+
+plain: .venv/.runtime
+	$(BIN)/python .ci/plain.py
 
 .venv/.runtime: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

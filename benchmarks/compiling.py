@@ -1,4 +1,4 @@
-"""What each first use costs in compiling; with `--plain`, what Numba's documented road would."""
+"""What each first use costs in compiling; with `--plain`, what plain Numba would."""
 
 import argparse
 import os
@@ -25,7 +25,8 @@ import time
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import noisy_pendulum
 last = 0.0
-for wrap, options in (envs.monitor, {}), (envs.shield, {}), (envs.shield, {"episode_risk": 0.01}):
+uses = (envs.shield, {"episode_risk": 0.01}), (envs.shield, {"horizon": 10}), (envs.monitor, {})
+for wrap, options in uses:
     env = wrap(noisy_pendulum(), **options)
     env.reset(seed=0)
     env.step(env.action_space.sample())
@@ -45,9 +46,10 @@ def _first_uses() -> None:
     with tempfile.TemporaryDirectory() as cache:
         options = os.environ | {"NUMBA_CACHE_DIR": cache}
         output = subprocess.check_output([sys.executable, "-c", _USES], env=options)
-    names = "a monitor", "a shield after it", "episode_risk after those"
-    for name, time in zip(names, output.split(), strict=True):
-        report(f"first use of {name} (CPU seconds)", float(time))
+    shield, horizon, monitor = map(float, output.split())
+    report("first use of a shield (CPU seconds)", shield, at_most=45)
+    report("  of one with a fixed horizon, after it", horizon)
+    report("  of a monitor, after those", monitor)
 
 
 def main() -> None:
@@ -57,8 +59,8 @@ def main() -> None:
         return _first_uses()
     quick, plain = _first_start(plain=False), _first_start(plain=True)
     report("first start (CPU seconds)", quick[0])
-    report("  by the documented road, over that", plain[0] / quick[0])
-    report("monitored step by the documented road, over the usual", plain[1] / quick[1])
+    report("  on plain Numba, over that", plain[0] / quick[0])
+    report("monitored step on plain Numba, over the usual", plain[1] / quick[1])
     report("relative difference of their risks", abs(plain[2] / quick[2] - 1), at_most=1e-9)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from wassprop_gym._jit.compile import allocating_entry, bind, entry, kernel, summing_kernel
+from wassprop_gym._jit.driving import Roster, driver, member
 from wassprop_gym._jit.references import by_reference
 
 RECORD = np.dtype([("flag", "?"), ("size", "f8")], align=True)
@@ -98,3 +99,25 @@ def test_a_kernel_that_allocates_leaves_the_arrays_alive():
 def test_a_field_that_no_kernel_can_read_is_named():
     with pytest.raises(TypeError, match="not 'text'"):
         _doubled(Part("text", 1.0))
+
+
+@entry
+def _first(part):
+    return part.scale * part.values[0]
+
+
+@driver
+def _sum_firsts(roster, visited):
+    total = 0.0
+    for index in range(len(roster.addresses)):
+        total += _first(member(roster, index))
+        if visited is not None:
+            visited.append(index)
+    return total
+
+
+def test_a_driver_reads_a_roster_alike_in_python_and_in_a_kernel():
+    roster, visited = Roster(Part(np.ones(1), scale) for scale in (1.0, 2.0)), []
+    roster.put(1, Part(np.full(1, 3.0), 4.0))
+    assert _sum_firsts(roster, visited) == entry(lambda r: _sum_firsts(r, None))(roster) == 13
+    assert visited == [0, 1]

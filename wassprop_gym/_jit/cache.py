@@ -1,9 +1,7 @@
 """Keep each entry kernel's machine code in a folder that is named after its fingerprint."""
 
 import functools
-import os
 import shutil
-import tempfile
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from types import FunctionType
@@ -12,22 +10,10 @@ from typing import Any
 import numba
 from numba.extending import typeof_impl
 
+from wassprop_gym._jit.compilers import compile_entry, compile_inner, links_once, machine_code
 from wassprop_gym._jit.fingerprint import fingerprint
+from wassprop_gym._jit.folders import cache_root
 from wassprop_gym._jit.progress import with_progress
-from wassprop_gym._jit.shortcuts import compile_entry, compile_inner, machine_code
-
-
-@functools.cache
-def cache_root() -> Path | None:
-    """Return a writable folder for machine code, outside the (perhaps read-only) installation."""
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    root = Path(os.path.expanduser(base)) / "wassprop-gym"
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError:
-        return None
-    return root
 
 
 def _housed(function: Any, folder: Path) -> FunctionType:
@@ -44,23 +30,39 @@ def _housed(function: Any, folder: Path) -> FunctionType:
     )
 
 
-class Entry:
-    """A kernel that Python calls. It is compiled or loaded on first use, and rebuilt if damaged."""
+class Kernel:
+    """A function that kernels call. Numba first sees it when one of them is compiled."""
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         self.py_func, self.targetoptions = function, options
         self.__doc__, self.__name__ = function.__doc__, function.__name__
+
+    @functools.cached_property
+    def callee(self) -> Any:
+        return compile_inner(self.py_func, **self.targetoptions)
+
+
+@typeof_impl.register(Kernel)
+def _type_of_kernel(kernel: Kernel, context: Any) -> Any:
+    return typeof_impl(kernel.callee, context)
+
+
+class Entry(Kernel):
+    """A kernel that Python calls. It is compiled or loaded on first use, and rebuilt if damaged."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        super().__init__(function, options)
         self._dispatcher: Any = None
 
     @functools.cached_property
     def folder(self) -> Path | None:
         root = cache_root()
-        return None if root is None else root / fingerprint(self)
+        return None if root is None else root / fingerprint((self, links_once()))
 
     def _open(self) -> Any:
         dispatcher = self._new_dispatcher()
         # A call with new types comes this way too.
-        dispatcher.compile = with_progress(dispatcher.compile, cache_root())
+        dispatcher.compile = with_progress(dispatcher.compile)
         return dispatcher
 
     def _new_dispatcher(self) -> Any:
@@ -105,13 +107,3 @@ class Entry:
                 pass
         self.bind(*arguments)
         return self._dispatcher(*arguments)
-
-    @functools.cached_property
-    def callee(self) -> Any:
-        """The same function, for other kernels to call."""
-        return compile_inner(self.py_func, **self.targetoptions)
-
-
-@typeof_impl.register(Entry)
-def _type_of_entry(entry: Entry, context: Any) -> Any:
-    return typeof_impl(entry.callee, context)

@@ -11,8 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from wassprop_gym._jit.cache import Entry
-from wassprop_gym._jit.shortcuts import compile_inner
+from wassprop_gym._jit.cache import Entry, Kernel
 from wassprop_gym._jit.uncompiled import as_entry, as_kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,7 +24,7 @@ def kernel(function: F, **options: Any) -> F:
     """Compile a function that only other kernels call."""
     if numba.config.DISABLE_JIT:
         return cast(F, as_kernel(function))
-    return cast(F, compile_inner(function, False, **(_OPTIONS | options)))
+    return cast(F, Kernel(function, {"allocates": False, **_OPTIONS, **options}))
 
 
 def inline_kernel(function: F) -> F:

@@ -8,15 +8,15 @@ function's bytecode to its value, so it does not matter how they were imported.
 import functools
 import hashlib
 import inspect
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
-
-from wassprop_gym._jit.shortcuts import TESTED
 
 
 @functools.cache
@@ -24,7 +24,8 @@ def _machinery() -> bytes:
     """Return the modules that decide how kernels are compiled, and the versions behind them."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     texts = [text for path in sources if b"numba" in (text := path.read_bytes())]
-    return b"".join([f"{numba.__version__} {np.__version__} {TESTED}".encode(), *texts])
+    versions = " ".join(each.__version__ for each in (llvmlite, numba, np))
+    return b"".join([sys.version.encode(), versions.encode(), *texts])
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

@@ -5,10 +5,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, ClassVar
 
 from numba.core import event
+
+from wassprop_gym._jit.compilers import links_once
+from wassprop_gym._jit.folders import cache_root
 
 _PERIOD = 10.0  # seconds of compiling between two lines of progress
 
@@ -18,8 +20,8 @@ class _Progress(event.Listener):
 
     totals: ClassVar = {"functions": 0, "seconds": 0.0, "lines": 0}
 
-    def __init__(self, root: Path | None) -> None:
-        self._root, self._thread = root, threading.get_ident()
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
         self._last: float | None = None  # None while nothing is missing from the cache
         self.paused_collector = False
 
@@ -34,9 +36,10 @@ class _Progress(event.Listener):
         self._last, self.paused_collector = time.monotonic(), gc.isenabled()
         gc.disable()  # a compile makes millions of objects that live until its end
         if not self.totals["lines"]:
-            root = self._root
+            root = cache_root()
             where = f"They are cached in {root}" if root else "Set NUMBA_CACHE_DIR to cache them"
-            self._say(f"compiling kernels (up to a minute). {where}.")
+            wait = "about a minute" if links_once() else "many minutes, with plain Numba"
+            self._say(f"compiling kernels ({wait}). {where}.")
 
     def on_end(self, compilation: Any) -> None:
         if threading.get_ident() != self._thread or self._last is None:
@@ -50,11 +53,11 @@ class _Progress(event.Listener):
             totals["lines"] = 1 + totals["seconds"] // _PERIOD
 
 
-def with_progress(compile_types: Callable[[Any], Any], root: Path | None) -> Callable[[Any], Any]:
+def with_progress(compile_types: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Wrap a dispatcher's `compile`. Nothing listens to Numba before it or after it."""
 
     def run(types: Any) -> Any:
-        progress = _Progress(root)
+        progress = _Progress()
         try:
             with event.install_listener("numba:compile", progress):
                 return compile_types(types)

@@ -18,17 +18,16 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
-    intrinsic,
+    infer_getattr,
+    lower_getattr_generic,
     models,
-    overload_attribute,
     register_model,
     typeof_impl,
     unbox,
 )
-
-from wassprop_gym._jit import shortcuts
 
 T = TypeVar("T", bound=type)
 
@@ -42,12 +41,6 @@ class _Reference(types.Type):
         starts = itertools.accumulate(map(_length, members.values()), initial=0)
         self.fields = dict(zip(members, zip(members.values(), starts, strict=False), strict=True))
         super().__init__(f"{name}_{hashlib.sha256(str(members).encode()).hexdigest()[:16]}")
-
-    def locate_array(self, context: Any, builder: Any, table: Any, name: str) -> tuple[Any, Any]:
-        """Emit the reading of an array's address and shape alone."""
-        kind, start = self.fields[name]
-        data = _word(builder, table, start, context.get_data_type(kind.dtype).as_pointer())
-        return data, [_word(builder, table, start + 2 + axis) for axis in range(kind.ndim)]
 
 
 @register_model(_Reference)
@@ -131,24 +124,19 @@ def _read(context: Any, builder: Any, table: Any, kind: Any, start: int) -> Any:
     return word(0, context.get_value_type(kind))
 
 
+@infer_getattr
+class _Fields(AttributeTemplate):
+    """Types every field at once, where `overload_attribute` would compile a function for each."""
+
+    key = _Reference
+
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+        return kind.fields[name][0] if name in kind.fields else None
+
+
+@lower_getattr_generic(_Reference)
 def _read_field(context: Any, builder: Any, kind: _Reference, table: Any, name: str) -> Any:
     return _read(context, builder, table, *kind.fields[name])
-
-
-@functools.cache
-def _declare_field(name: str) -> None:
-    """Make the field of this name readable, in every structure that has one."""
-
-    @intrinsic
-    def read(typing: Any, kind: _Reference) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _read_field(context, builder, kind, arguments[0], name)
-
-        return kind.fields[name][0](kind), generate
-
-    @overload_attribute(_Reference, name)
-    def _(structure):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-        return (lambda structure: read(structure)) if name in structure.fields else None
 
 
 @unbox(_Reference)
@@ -187,11 +175,4 @@ def by_reference(tuple_class: T) -> T:
     names = {name: getattr(tuple_class, name) for name in ("__module__", "__qualname__", "__doc__")}
     marked: Any = type(tuple_class.__name__, (tuple_class, _Pinned), names)
     typeof_impl.register(marked)(lambda structure, context: structure._kind)
-    if not shortcuts.TESTED:
-        for name in marked._fields:
-            _declare_field(name)
     return cast(T, marked)
-
-
-if shortcuts.TESTED:
-    shortcuts.read_fields_in_place(_Reference, _read_field)
