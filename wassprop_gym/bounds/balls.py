@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
 
 HEAD = np.dtype([("count", "i8"), ("radius", "f8"), ("escaped", "f8")], align=True)
@@ -58,7 +58,7 @@ def copy_ball(source: Balls, origin: int, target: Balls, slot: int) -> None:
             target.shapes[slot, i, j] = source.shapes[origin, i, j]
 
 
-@kernel
+@entry
 def center_mean(balls: Balls, slot: int, mean: Array) -> None:
     for i in range(len(mean)):
         total = 0.0

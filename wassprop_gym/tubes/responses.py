@@ -110,14 +110,16 @@ def tabulate(loop: LinearLoop, steps: int) -> Responses | None:
     swell = np.float64(growth) ** done
     if not swell < 1e6:
         return None
-    ends, middles, sways, *fresh, covariances = map(np.array, zip(*blocks, strict=True))
+    ends, middles, sways, sums, carried, drifts, covariances = map(
+        np.array, zip(*blocks, strict=True)
+    )
     pad = 1 + 1e-7  # for the powers that have vanished, and for rounding
     variances = np.abs(((loop.rows @ covariances) * loop.rows).sum(axis=2))
     return Responses(
         ends,
         middles,
         sways,
-        *(pad * each for each in (*fresh, variances, covariances)),
+        *(pad * sums, pad * carried, pad * drifts, pad * variances, pad * covariances),
         kicks,
         np.linalg.inv(np.linalg.cholesky(kicks)).T.copy(),
         swell * np.sqrt(((loop.rows @ kicks) * loop.rows).sum(axis=1)),
