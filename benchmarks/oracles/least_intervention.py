@@ -29,6 +29,7 @@ def navigation_task(backup):
         navigation.navigation_map, navigation.NavigationEnv().process_noise, action_dim=2
     )
     options = {"actions": wp.Box([-1, -1], [1, 1]), "backup": navigation.brake if backup else None}
+    options["horizon"] = 10
     return wp.Shield(system, navigation.SPEC, **options), start
 
 
@@ -39,7 +40,9 @@ def hopping_task(backup):
     )
     avoid = [wp.Circle([0, 0], 0.15), wp.Box([0.3, -0.4], [0.45, 0.2]), wp.Circle([-0.2, 0.5], 0.2)]
     options = {"actions": wp.Box([-1, -1], [1, 1]), "backup": (lambda x: 0 * x) if backup else None}
-    shield = wp.Shield(system, wp.ReachAvoid(avoid=avoid), horizon=2, **options)
+    shield = wp.Shield(
+        system, wp.ReachAvoid(avoid=avoid), horizon=2, between_steps=False, **options
+    )
     return shield, lambda rng: rng.uniform(-0.5, 0.5, 2)
 
 

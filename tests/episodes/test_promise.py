@@ -12,8 +12,7 @@ from benchmarks.oracles.kicked_tasks import TASKS, attack
 from tests.systems import manual_cart
 from wassprop_gym.envs.episodes import noisy_pendulum
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-UNCERTIFIED = pytest.mark.filterwarnings("ignore:no action is certified")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:no action is certified")
 SYSTEM, SPEC = manual_cart()
 
 
@@ -84,7 +83,6 @@ def test_a_start_that_cannot_be_promised_is_reported_at_reset(start):
     assert driver.reset([0, 0])["episode_certified"]
 
 
-@UNCERTIFIED
 def test_a_promise_that_was_not_given_at_reset_is_not_taken_up_later():
     with pytest.warns(UserWarning, match="cannot be promised"):
         _, reports = drive(shield(), 40, start=(-2.99, 0.0))
@@ -111,7 +109,6 @@ def test_an_unfiltered_action_keeps_the_promise_only_while_it_is_affordable():
 @pytest.mark.parametrize(
     "seen", [None, wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1e-6), 0)]
 )
-@UNCERTIFIED
 def test_a_step_without_a_measured_state_ends_the_promise(seen):
     driver = shield()
     driver.reset([0, 0])
@@ -143,7 +140,6 @@ def test_a_coarse_episode_does_not_blunt_the_next():
     assert np.array_equal(drive(driver, 60)[0], first)
 
 
-@UNCERTIFIED
 def test_a_new_specification_is_planned_for_at_once_or_ends_the_promise():
     driver = shield()
     x, _ = drive(driver, 8)

@@ -185,7 +185,6 @@ def ready_pendulum():
     return envs.shield(envs.ProcessNoise(pendulum(), gaussian_ball([0, 0], 1e-6, 1e-5)), horizon=4)
 
 
-@pytest.mark.filterwarnings("ignore:no action is certified")
 @pytest.mark.parametrize("make", [own_cart, ready_pendulum])
 def test_the_spec_survives_json(make):
     def run(env):

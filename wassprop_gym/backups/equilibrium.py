@@ -108,7 +108,9 @@ def _sort_coordinates(
     dim, slopes = len(effort), _slopes(plant, point, 1e-4 * scales)
     rests, changes = np.zeros(dim, bool), np.zeros((2, dim, dim))
     for i in range(dim):
-        moved = [point + side * scales[i] * np.eye(len(point))[i] for side in (-0.8, 0.8)]
+        moved = [
+            point + side * scales[i] * np.eye(len(point))[i] for side in (-0.8, -0.3, 0.45, 0.8)
+        ]
         strays = evaluate(plant, moved) - evaluate(plant, point[None]) - (moved - point)[:, :dim]
         rests[i] = (np.abs(strays) <= np.minimum(0.03 * effort, 3e-3 * scales[:dim])).all()
         change = np.max([abs(_slopes(plant, each, 1e-4 * scales) - slopes) for each in moved], 0)

@@ -297,7 +297,8 @@ class Batch(Inputs):
             self.model.shielded and env.plan.head[0]["age"] > 0 and env.totals[0]["risk_spent"] > 0
         )
         if figures["risk"] > self.model.max_risk:
-            lines.append(f"the look-ahead has a risk of {figures['risk']:.3g}: {self._why(index)}")
+            why, risk = self._why(index), f"the look-ahead has a risk of {figures['risk']:.3g}"
+            lines.append(risk if why in self._endings.get(index, "") else f"{risk}: {why}")
         elif acted and not env.choice.outcome[0]["certified"] and figures["assumptions_hold"]:
             why = (
                 self._why(index)
