@@ -19,6 +19,8 @@ from benchmarks.campaign.simulation import Process
 from benchmarks.campaign.steep import point
 from benchmarks.campaign.verdicts import Verdict
 from wassprop_gym._base.checks import Array
+from wassprop_gym.certificates.problem import Problem
+from wassprop_gym.certificates.refinement import Record
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 
@@ -184,7 +186,7 @@ def _touching(
         of = of.function()
     place = states[moment] if of is None else of(states[moment])
     speed = length * rng.normal(size=dim) * rng.choice([0, 0, 1, 5])
-    growth, size = length * rng.choice([0, 0.1, 0.5, 3]), 30 * accuracy + 1e-7 * length
+    growth, size = length * rng.choice([0, 0.05, 0.1, 0.2, 3]), 30 * accuracy + 1e-7 * length
     away = rng.normal(size=dim)
     along = (states[moment + 1] - states[moment - 1]) * _MOMENTS / 2 - speed
     if dim > 1 and growth < np.linalg.norm(along):  # The flow only grazes the growing circle.
@@ -238,6 +240,10 @@ def _between_findings(case: FlowCase, rng: np.random.Generator) -> Iterator[str 
         spec = _touching(case, states, step, accuracy, rng)
         proved = verdict(spec, wp.Box(start - half[0], start + half[1])) == "proved"
         yield f"the flow violates {spec}, which is proved" if proved else None
+    wide, cuts = wp.Box(start - 100 * half[0], start), rng.integers(len(start), size=3).tolist()
+    problem = Problem.of(system, wide, spec, len(plan), actions=plan if plan.size else None)
+    proved = replace(problem, record=Record(tuple(cuts))).certify(workers=1).holds
+    yield f"the flow violates {spec}, which is proved with the cuts {cuts}" if proved else None
     spec = _missed(states, step, accuracy, rng)
     refuted = verdict(spec, wp.Box(start, start)) == "refuted"
     yield f"the flow keeps to {spec}, which is refuted" if refuted else None

@@ -151,7 +151,6 @@ TERMS = {
     "between-motion": Term(_PATH + "between", "`leeway` * rate(", "0.0", *_BETWEEN),
     "between-features": Term(_PATH + "between", '["error"] = `half` +', "0.0", *_BETWEEN),
     "between-moment": Term("bounds/motion", "+= `share` * rate(", "0.0", *_BETWEEN),
-    "between-growth": Term("bounds/motion", "sign * `leeway` *", "0.0", *_BETWEEN),
     "between-window": Term("bounds/motion", "(`1` if share > 0", "2", *_BETWEEN),
     "refutation-allowance": Term(
         "certificates/runs", "runs.measures + `allowance`", "0.0", *_BETWEEN),
@@ -160,7 +159,7 @@ TERMS = {
     "refutation-confidence": Term(
         "certificates/counterexample", "failures + 1, `DOUBT`)", "1 - DOUBT", "verdicts", "false"),
     "pieces-joined": Term(
-        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", "verdicts", "cut"),
+        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", *_BETWEEN),
     "shield-threshold": Term(
         "runtime/judgement", "risk = `bound_plan(case, Course(judged_map(case), given, "
         "model.horizon, limit), JUDGED)[0]`",

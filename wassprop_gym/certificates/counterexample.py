@@ -28,7 +28,7 @@ class Counterexample:
     Attributes:
         start: The run's first state.
         states, actions, noise: A row for each step. They end early if the run overflows.
-        path: The states, with the waypoints of an ODE between them.
+        path, path_steps: The states with the waypoints of an ODE between them, and their moments.
         region: What the run violates first: "avoid[i]", "stay_in" or "domain". It is "reach" if it
             only misses the targets.
         step: When that happens. It has a fraction if the flow of an ODE violates between two steps.
@@ -43,6 +43,7 @@ class Counterexample:
     actions: Array
     noise: Array
     path: Array
+    path_steps: Array
     region: str
     step: float
     state: Array
@@ -122,10 +123,20 @@ def _describe(
         task.system.check_trace(states[k], task.plan[k])
     check_spec(task.spec, state[None])
     path = np.vstack([*(each[0] for each in paths[:count]), states[-1]])
-    arrays = map(frozen, (inputs[0], states, actions, inputs[1 : count + 1], path))
-    start, states, actions, noise, path = arrays
+    moments = np.append(np.arange(count)[:, None] + np.linspace(0, 1, paths[0].shape[1]), count)
     return Counterexample(
-        start, states, actions, noise, path, region, step, state, laws[0], tuple(laws[1:]), chance
+        start=frozen(inputs[0]),
+        states=frozen(states),
+        actions=frozen(actions),
+        noise=frozen(inputs[1 : count + 1]),
+        path=frozen(path),
+        path_steps=frozen(moments),
+        region=region,
+        step=step,
+        state=frozen(state),
+        start_law=laws[0],
+        noise_laws=tuple(laws[1:]),
+        chance=chance,
     )
 
 
@@ -136,7 +147,7 @@ def confirm(simulator: Simulator, initial: Start, attack: Attack) -> Counterexam
     A run counts only if it fails by more than its numerical error. If they are drawn given an
     event, the chance of failing is at least that event's, times the rate among them.
     """
-    task, finer = simulator.task, simulator.finer_flow()
+    task, finer = simulator.task, simulator.finer_flow
     if not attack.is_admissible(initial, task.system.noise):
         return None
     failures, failing, laws = 0, None, centers(initial, task.system)

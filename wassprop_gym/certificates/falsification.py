@@ -150,7 +150,12 @@ def refute(
     simulator: Simulator, initial: Start, lead: Lead, time_left: Callable[[], float]
 ) -> tuple[Attack, Counterexample] | None:
     """Try each attack around a lead on a few runs, and count on fresh runs if it looks good."""
-    laws = centers(initial, simulator.task.system)
+    task, start = simulator.task, lead.states[0]
+    if simulator.flow and task.steps and not task.spec.violated(start, 0, task.system.angles):
+        is_lost = not np.isfinite(task.system.error_at(start, task.plan[0])).all()
+        if is_lost:  # No run could count.
+            return None
+    laws = centers(initial, task.system)
     work = _WORK_PER_SECOND * np.clip(time_left() / 4, 1, 60) / _CARE[simulator.flow is not None]
     most = int(np.clip(work / simulator.work, 128, _MOST_RUNS))
     for attack in _attacks(simulator, initial, lead, most):

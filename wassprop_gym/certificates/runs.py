@@ -1,5 +1,6 @@
 """Simulate a task, and tell how clearly each run meets or fails its specification."""
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -77,6 +78,7 @@ class Simulator:
                 runs.doubts[:, step] = np.linalg.norm(bounds, axis=2)
         return runs
 
+    @functools.cached_property
     def finer_flow(self) -> Flow | None:
         if (flow := self.flow) is None:
             return None

@@ -12,6 +12,7 @@ from wassprop_gym.methods.task import Task
 
 _RUNS = 6
 _MOST_ROWS = 200
+_UNSTABLE = 4  # times too few substeps
 _SPREAD_SHARE = 1e-3  # an error that is slight beside the distance between runs
 _RANGE_SHARE = 4e-3  # a margin that is slight beside the range of a coordinate
 _CHORD_SHARE = 0.04, 0.01  # likewise, a short chord; an exact step's chords cost little
@@ -39,18 +40,26 @@ def with_fitted_substeps(task: Task, plant: System, policy: Graph | None) -> Sys
     """Return the plant with substeps that leave slight errors along runs from the task's start."""
     if plant.flow is None or plant.flow.fixed or not task.steps:
         return plant
-    rows, spreads = _survey(task, plant.flow, policy)
+    flow = plant.flow
+    while True:  # Runs with too few substeps explode, and say nothing of the states after that.
+        rows, spreads = _survey(task, flow, policy)
+        needed = flow.stable_substeps(rows)
+        if not (unstable := needed[needed > _UNSTABLE * flow.substeps]).size:
+            break
+        if unstable[0] > _UNSTABLE * flow.most_substeps:
+            return settled(plant)  # It is too stiff, whatever the substeps.
+        flow = flow.with_substeps(unstable[0])
     if not len(rows):
         return plant
     noise, dim = noise_scale(plant.noise), plant.state_dim
     errors, strides = slight_errors(plant.flow, rows, noise)
     ranges = np.ptp(rows[:, :dim], axis=0) + np.nan_to_num(strides).max(axis=0) + 10 * noise
     margins = _RANGE_SHARE * ranges if task.checks_between else np.full(dim, np.inf)
-    least = plant.flow.stable_substeps(rows).max()
+    least = needed.max()
     if task.checks_between and len(task.hazards.mapped.heads):  # A chord then counts as an error.
         longest = np.nan_to_num(strides / ranges).max()
         least = max(least, longest / _CHORD_SHARE[plant.flow.is_exact])
-    flow = plant.flow.with_substeps(least)
+    flow = flow.with_substeps(least)
     return plant.with_flow(flow.fitted(rows, errors + _SPREAD_SHARE * spreads, margins, 1.0))
 
 

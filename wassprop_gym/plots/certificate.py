@@ -219,8 +219,7 @@ def _draw_history(axes: Axes, certificate: Certificate, samples: Array, axis: in
 def _draw_counterexample(axes: Axes, certificate: Certificate, shown: list[int]) -> None:
     if (run := certificate.counterexample) is None:
         return
-    times = np.linspace(0, len(run.states) - 1, len(run.path))
-    points = np.column_stack([run.path, times]).clip(-_FARTHEST, _FARTHEST)
+    points = np.column_stack([run.path, run.path_steps]).clip(-_FARTHEST, _FARTHEST)
     columns = shown if len(shown) == 2 else [-1, *shown]
     axes.plot(*points[:, columns].T, c="black", lw=1.2, label="counterexample", zorder=4)
     if run.region != "reach":
@@ -279,7 +278,7 @@ def _verdict(certificate: Certificate) -> str:
     if certificate.failure is None:
         return f"Holds: {text}"
     if (run := certificate.counterexample) is not None:
-        place = f"{run.region}, step {certificate.failure.step}"
+        place = f"{run.region}, step {run.step:.4g}"
         return f"Refuted ({place}): it fails with a chance of at least {round_down(run.chance)}"
     return f"Not proved ({certificate.failure.region}, step {certificate.failure.step}): {text}"
 

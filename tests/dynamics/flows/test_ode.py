@@ -93,6 +93,12 @@ def test_a_solution_that_slides_along_a_jump_is_held():
     assert system.error_at([2.0])[0] < 1e-12
 
 
+@pytest.mark.parametrize("substeps", [1, 4, 16])
+def test_friction_has_a_bound_wherever_the_speed_changes_sign(substeps):
+    system = system_of(lambda x: np.array([x[1], -2 - 0.2 * np.sign(x[1])]), 0.05, 2, 0, substeps)
+    assert system.error_at([[1, speed] for speed in np.linspace(-0.2, 0.3, 101)]).max() < 0.2
+
+
 def test_a_stiff_linear_ode_is_exact():
     def derivative(x, u):
         return np.array([x[1], 1e5 * (np.tanh(u[0]) - x[1] - x[0])])

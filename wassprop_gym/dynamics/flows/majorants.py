@@ -1,17 +1,23 @@
 """Bounds on how a derivative `g` changes within a box, recorded on a tape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
-from wassprop_gym.dynamics.flows.ranges import ORDER, Local, Range, enclose_node, gated
+from wassprop_gym.dynamics.flows.ranges import ORDER, Local, Range, enclose_node
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MUL, WHERE, Graph, list_nodes
-from wassprop_gym.dynamics.tracing.algebra import add, combine, multiply, scale
+from wassprop_gym.dynamics.tracing.algebra import add, combine, multiply, scale, switch
 from wassprop_gym.dynamics.tracing.tape import Number
 
 Vector = list[Number]
+Amend = Callable[[int, Number], Number]  # from a node's index and its change by the chain rule
 
 
 def total(terms: Sequence[Number]) -> Number:
     return combine([1.0] * len(terms), terms)
+
+
+def _plus(terms: Vector, index: int, change: Number) -> Number:
+    return add(change, terms[index])
 
 
 def _convolve(first: Vector, second: Vector, order: int) -> Number:
@@ -47,12 +53,11 @@ class Majorants:
         held = node.op == WHERE and not self._moves[node.arguments[0]]
         return self._locals[index].rough if self._moves[index] and not held else 0.0
 
-    def _changes(self, state: Vector, sources: Vector | None = None) -> Vector:
-        """Follow a change of the state through every node, which adds its own of `sources`."""
+    def _changes(self, state: Vector, amend: Amend = lambda index, change: change) -> Vector:
+        """Follow a change of the state through every node, and let `amend` correct each."""
         changes = [*state, *[0.0] * (self._inputs - self._dim)]
         for index in range(self._inputs, len(self._nodes)):
-            change = self._chain(index, changes) if self._moves[index] else 0.0
-            changes.append(change if sources is None else add(change, sources[index]))
+            changes.append(amend(index, self._chain(index, changes)) if self._moves[index] else 0.0)
         return changes
 
     def _of_outputs(self, changes: Vector) -> Vector:
@@ -72,14 +77,14 @@ class Majorants:
             rates.append(total(kept) if node.op == AFFINE else changes[index])
         return rates
 
-    def _own_jumps(self) -> Vector:
-        return [
-            gated(self._rough(index), scale(2.0, local.range.radius)) if local.jumps else 0.0
-            for index, local in enumerate(self._locals)
-        ]
+    def _with_jump(self, index: int, change: Number) -> Number:
+        """A node that may jump changes by at most the width of its range."""
+        local = self._locals[index]
+        width = scale(2.0, local.range.radius)
+        return switch(self._rough(index), width, change) if local.jumps else change
 
     def jumps(self) -> Vector:
-        return self._of_outputs(self._changes([0.0] * self._dim, self._own_jumps()))
+        return self._of_outputs(self._changes([0.0] * self._dim, self._with_jump))
 
     def roughness(self, stride: Vector) -> Vector:
         """Bound `|g - s|` within `stride` of a state, where `s` is the *smooth part* of `g` there.
@@ -90,8 +95,9 @@ class Majorants:
         rough = [self._rough(index) for index in range(len(self._nodes))]
         if not any(rough):
             return [0.0] * self._dim
-        frozen = list(map(gated, rough, self._changes(stride, self._own_jumps())))
-        return self._of_outputs(self._changes([0.0] * self._dim, frozen))
+        own = self._changes(stride, self._with_jump)
+        apart = self._changes([0.0] * self._dim, lambda k, change: switch(rough[k], own[k], change))
+        return self._of_outputs(apart)
 
     def _curved(self, index: int, series: list[Vector], powers: list[Vector], order: int) -> Number:
         """Return the terms of one coefficient that the chain rule lacks, by Faà di Bruno."""
@@ -124,7 +130,7 @@ class Majorants:
                 else 0.0
                 for index, node in enumerate(self._nodes)
             ]
-            changes = self._changes(state, curved)
+            changes = self._changes(state, partial(_plus, curved))
             for coefficients, change in zip(series, changes, strict=True):
                 coefficients.append(change)
             state = [scale(0.5, each) for each in self._of_outputs(changes)]

@@ -75,23 +75,31 @@ class _Block:
         """Estimate the room that the test will ask for."""
         stride, span = _sum((self._h, bounds.speeds)), self._count * self._h
         rough = (2 * span, bounds.roughness(stride)), (span, bounds.jumps())
+        error = _sum((1.0, self._inherited), *rough)
         digits = [algebra.add(each.far, 1e-100) for each in self._hull]
-        return _sum((1.0, stride), (1.0, self._inherited), (1e-13, digits), *rough)
+        return _sum(
+            (1.0, stride), (1.0, error), (span, bounds.times_growth(error)), (1e-13, digits)
+        )
+
+    def _ample_room(self, bounds: Majorants, need: Vector) -> Vector:
+        """Room in one coordinate raises the speed of another, so follow it through the slopes."""
+        room = _sum((2.0, need))
+        for _ in range(min(len(need), _LONGEST_CHAIN)):
+            room = _sum((2.0, need), (2 * self._h, bounds.times_slopes(room)))
+        return room
 
     def guess_room(self) -> Vector:
         """Guess how far `B` must reach beyond the states. No bound rests on this.
 
-        Room in one coordinate raises the speed of another, so that is followed through the slopes.
-        Room that has proved enough is kept, lest a larger box meet a new switch.
+        A first guess that has proved enough is kept, lest a larger box meet a new switch.
         """
         bare = self.over([0.0] * len(self._hull))
-        need = self._rough_need(bare)
-        room = _sum((2.0, need))
-        for _ in range(min(len(need), _LONGEST_CHAIN)):
-            room = _sum((2.0, need), (2 * self._h, bare.times_slopes(room)))
-        need = self._rough_need(self.over(room))
-        enough = _sum((1.0, room), (-1.25, need))
-        return list(map(switch, enough, room, _sum((2.5, need))))
+        room = self._ample_room(bare, self._rough_need(bare))
+        need = self._rough_need(wider := self.over(room))
+        enough = reduce(minimum, _sum((1.0, room), (-1.25, need)))
+        return [
+            switch(enough, *both) for both in zip(room, self._ample_room(wider, need), strict=True)
+        ]
 
     def local_error(self, bounds: Majorants, roughness: Vector) -> Vector:
         """Bound how far a substep is from the flow of the smooth part `s` of `g` at its start.
