@@ -151,6 +151,7 @@ TERMS = {
     "between-motion": Term(_PATH + "between", "`leeway` * rate(", "0.0", *_BETWEEN),
     "between-features": Term(_PATH + "between", '["error"] = `half` +', "0.0", *_BETWEEN),
     "between-moment": Term("bounds/motion", "+= `share` * rate(", "0.0", *_BETWEEN),
+    "between-growth": Term("bounds/motion", "sign * `leeway` *", "0.0", *_BETWEEN, "affine"),
     "between-window": Term("bounds/motion", "(`1` if share > 0", "2", *_BETWEEN),
     "refutation-allowance": Term(
         "certificates/runs", "runs.measures + `allowance`", "0.0", *_BETWEEN),

@@ -57,8 +57,9 @@ def test_a_thin_or_a_passing_obstacle_is_met():
 def test_an_obstacle_that_grows_into_the_flow_is_met():
     """The flow passes at the distance 0.14 at the time 0.75, when the box has grown by 0.15."""
     system = wp.System(wp.ode(lambda x: np.array([10, 0]), 1, substeps=1), QUIET)
-    spec = wp.ReachAvoid(wp.Moving(wp.Box([7, 1.14], [8, 2]), [0, 0], growth=0.2))
-    assert wp.certify(system, THROW, spec, 1).verdict == "refuted"
+    for edge, verdict in ((1.14, "refuted"), (1.21, "proved")):
+        spec = wp.ReachAvoid(wp.Moving(wp.Box([7, edge], [8, 2]), [0, 0], growth=0.2))
+        assert wp.certify(system, THROW, spec, 1).verdict == verdict
 
 
 def test_a_limit_that_the_flow_only_touches_is_not_refuted():

@@ -64,15 +64,15 @@ def _separate_chord(regions: Geometry, index: int, half: Array, view: View, prob
     for _ in range(_BISECTIONS):
         for i in range(len(half)):
             probe[i] = view.point[i] + place * half[i]
-        margin, along = separate(regions, index, probe, normal, view.pulls), 0.0
+        distance, along = separate(regions, index, probe, normal, view.pulls), 0.0
         for i in range(len(half)):
             along += normal[i] * half[i]
-        margin -= place * along
+        margin = distance - place * along
         if margin - abs(along) > best:
             best, view.margins[0] = margin - abs(along), margin
             for i in range(len(half)):
                 view.normals[0, i] = -normal[i]
-        if not 0 < margin < 20 * abs(along) or (abs(place) == 1 and place * along <= 0):
+        if not 0 < distance < 20 * abs(along) or (abs(place) == 1 and place * along <= 0):
             return
         place, stride = place - math.copysign(stride, along), stride / 2
 
