@@ -118,11 +118,11 @@ def slowdown(run: Run, steps: int) -> tuple[float, int]:
     monitor, step = run
     batch: Any = monitor.batch
     step()
-    surveyor = batch._surveyor
-    surveyor.check = comparisons = Timed(surveyor.check)
+    validator = batch._validator
+    validator.check = comparisons = Timed(validator.check)
     whole = _seconds(step, steps)
     # What is left of `observe` without its kernel decides on comparisons, and checks the action.
-    batch._observe, surveyor.earliest, surveyor.latest = lambda: None, np.inf, np.inf
+    batch._observe, validator.earliest, validator.latest = lambda: None, np.inf, np.inf
     readings = batch._readings
     readings.events[:] = STEP
     if (policy := batch.configuration.policy) is not None:

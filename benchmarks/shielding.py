@@ -54,17 +54,17 @@ def navigate(true_noise: str, episodes: int) -> Navigation:
         return gym.make("wassprop/Navigation-v0", true_noise=true_noise)
 
     center = envs.model_of(make()).system.noise.center
-    trusting = envs.shield(make(), noise=center, false_alarm=0)
-    wrapped = envs.monitor(make(), horizon=1), envs.shield(make()), trusting
+    trusting = envs.shield(make(), horizon=10, noise=center, false_alarm=0)
+    wrapped = envs.monitor(make(), horizon=1), envs.shield(make(), horizon=10), trusting
     return Navigation(*(run(env, episodes, envs.straight_to_goal) for env in wrapped))
 
 
 def balance_cart_pole(episodes: int) -> Tally:
-    return run(envs.shield(envs.ProcessNoise(gym.make("CartPole-v1"))), episodes)
+    return run(envs.shield(envs.ProcessNoise(gym.make("CartPole-v1")), horizon=10), episodes)
 
 
 def balance_pendulum(episodes: int, **options: Any) -> Tally:
-    return run(envs.shield(noisy_pendulum(), **options), episodes)
+    return run(envs.shield(noisy_pendulum(), horizon=10, **options), episodes)
 
 
 def _report_navigation(true_noise: str, result: Navigation) -> None:

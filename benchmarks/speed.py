@@ -59,7 +59,7 @@ def single_steps() -> None:
     ):
         report(f"monitored {label}", _in_bare_steps(env)[0], at_most=10)
     for label, options in (("backup", {}), ("no backup", {"backup": None})):
-        mean, tail = _in_bare_steps(envs.shield(noisy_pendulum(), **options))
+        mean, tail = _in_bare_steps(envs.shield(noisy_pendulum(), horizon=10, **options))
         report(f"shielded noisy Pendulum-v1 step, {label}: mean", mean, at_most=25)
         report("  99th percentile", tail, at_most=100)
     network = _in_bare_steps(envs.monitor(gym.make("wassprop/NNPendulum-v0")), 100)[0]

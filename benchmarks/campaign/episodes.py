@@ -121,7 +121,7 @@ def _shield(case: Case) -> wp.Shield | None:
     try:
         shield = wp.Shield(case.system(), case.spec, actions=actions, backup="auto", **case.options)
     except ValueError as error:
-        if "backup" not in str(error):
+        if not str(error).startswith(('backup="auto" could not', "no plan can")):
             raise
         return None
     return shield if shield.reset(case.process.initial.center.mean)["episode_certified"] else None

@@ -25,6 +25,7 @@ _QUANTIZED, _LINEARIZED, _PATH = (
 _BY_POINTS, _BY_TANGENTS = ("balls", "quantized"), ("balls", "linearized")
 _BY_PATHS, _IN_WORLDS = ("paths", "path"), ("worlds", "path")
 _FLOWS, _IN_A_STEP, _BETWEEN = "dynamics/flows/", ("flows", "step"), ("flows", "between")
+_BY_TABLES = "episodes", "continuous", "affine"
 
 # fmt: off
 TERMS = {
@@ -68,7 +69,7 @@ TERMS = {
     "probability-center": Term(
         "bounds/dual", "bound += `weight * value`", "0.0", *_BY_TANGENTS, "affine"),
     "monitor-lost": Term(
-        "runtime/belief", '`min(ball.heads[0]["escaped"] + outside, 1.0)`', "0.0", "balls",
+        "estimation/belief", '`min(ball.heads[0]["escaped"] + outside, 1.0)`', "0.0", "balls",
         "open_loop", "affine"),
 
     "path-gaussian": Term(_PATH + "funnel", "+= `source.covariance[i, j]`", "0.0", *_BY_PATHS),
@@ -151,7 +152,7 @@ TERMS = {
     "between-motion": Term(_PATH + "between", "`leeway` * rate(", "0.0", *_BETWEEN),
     "between-features": Term(_PATH + "between", '["error"] = `half` +', "0.0", *_BETWEEN),
     "between-moment": Term("bounds/motion", "+= `share` * rate(", "0.0", *_BETWEEN),
-    "between-growth": Term("bounds/motion", "sign * `leeway` *", "0.0", *_BETWEEN),
+    "between-growth": Term("bounds/motion", "sign * `leeway` *", "0.0", *_BETWEEN, "affine"),
     "between-window": Term("bounds/motion", "(`1` if share > 0", "2", *_BETWEEN),
     "refutation-allowance": Term(
         "certificates/runs", "runs.measures + `allowance`", "0.0", *_BETWEEN),
@@ -160,13 +161,14 @@ TERMS = {
     "refutation-confidence": Term(
         "certificates/counterexample", "failures + 1, `DOUBT`)", "1 - DOUBT", "verdicts", "false"),
     "pieces-joined": Term(
-        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", "verdicts", "cut"),
+        _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", *_BETWEEN),
     "shield-threshold": Term(
-        "runtime/judgement", "risk = `bound_plan(case, Course(judged_map(case), given, "
-        "model.horizon, limit), JUDGED)[0]`",
-        "bound_plan(case, Course(judged_map(case), given, 1, limit), JUDGED)[0]", "shields"),
-    "episode-spend": Term(
-        "episodes/account", 'status["fee"] - `status["spend"]`', "0.0", "episodes", "continuous",
-        "affine"),
+        "tubes/balls", "= `_check_course(now, work, given, use, hasty)`", "1.0, 0.0", "shields"),
+    "tube-kicks": Term(
+        "tubes/tabulated", "responses.reaches / `np.sqrt(price.spend)`", "1.0", *_BY_TABLES),
+    "tube-spend": Term(
+        "shield/budget", "rate = min(`self.risk / self.steps`,", "self.risk", *_BY_TABLES),
+    "budget-rate": Term(
+        "shield/budget", '- `head["fee"] - head["rate"]`', "0.0", *_BY_TABLES),
 }
 # fmt: on

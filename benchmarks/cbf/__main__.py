@@ -49,8 +49,8 @@ def _filters(task: Task, episodes: int) -> dict[str, Callable[[str], Env]]:
         tuning = peer.tune(known, 3 * episodes)
         print(f"cbfpy, tuned on {name}: {tuning}", flush=True)
         filters[f"cbfpy, tuned on {name}"] = functools.partial(peer.wrap, tuning=tuning)
-    filters["shield, max_risk=0.01"] = shield
-    filters["shield, episode_risk=0.01"] = functools.partial(shield, episode_risk=0.01)
+    filters["shield, horizon=10"] = functools.partial(shield, horizon=10)
+    filters["shield"] = shield
     return filters
 
 

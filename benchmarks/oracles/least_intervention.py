@@ -11,7 +11,9 @@ from wassprop_gym.envs import navigation
 
 
 def cart_task(backup):
-    shield = wp.Shield(CART, TRACK, actions=wp.Box([-1], [1]), backup=brake if backup else None)
+    shield = wp.Shield(
+        CART, TRACK, actions=wp.Box([-1], [1]), backup=brake if backup else None, horizon=10
+    )
     return shield, lambda rng: rng.uniform([0.5, 0.1], [1, 0.8])
 
 

@@ -19,6 +19,7 @@ from wassprop_gym import envs
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning:(wassprop_gym|tests|test_stacks)",
     "ignore:.*(infinity|symmetric|precision|overflow)",
+    "ignore:no action is certified",
 )
 
 

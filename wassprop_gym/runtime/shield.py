@@ -17,13 +17,13 @@ class Shield(Monitor):
     An action that `filter` did not choose is never reported as certified.
 
     >>> import wassprop_gym as wp
-    >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3)
+    >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-4)
     >>> system = wp.System(lambda x, u: x + 0.1 * u, noise, action_dim=1)
     >>> spec = wp.ReachAvoid(stay_in=wp.Box([-1], [1]))
-    >>> shield = Shield(system, spec, actions=wp.Box([-1], [1]), backup=lambda x: -x)
-    >>> _ = shield.reset([0.9])
+    >>> shield = Shield(system, spec, actions=wp.Box([-1], [1]))
+    >>> _ = shield.reset([0.8])
     >>> action = shield.filter([1.0])
-    >>> report = shield.step(action, 0.9 + 0.1 * action)
+    >>> report = shield.step(action, 0.8 + 0.1 * action)
     >>> report["intervened"], report["action_certified"]
     (True, True)
     """
