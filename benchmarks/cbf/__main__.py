@@ -14,6 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from benchmarks.cbf.calls import compare_calls
 from benchmarks.cbf.tasks import NAVIGATION, PENDULUM, Env, Outcome, Task, play, score
 from wassprop_gym import envs
 from wassprop_gym.envs.navigation import TRUE_NOISES
@@ -74,6 +75,8 @@ def compare(task: Task, episodes: int) -> None:
         crashes = ", ".join(str(score(each).crashes) for each in own)
         whole = score([outcome for each in own for outcome in each])
         print(f"{name:<32}{crashes:>42}{whole.progress:>10.4g}{whole.seconds * 1e6:>10.0f}")
+    if task is NAVIGATION:
+        compare_calls(filters["cbfpy, tuned on all three"]("nominal"), episodes)
 
 
 def main() -> None:

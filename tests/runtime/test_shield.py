@@ -150,7 +150,9 @@ def test_what_cannot_be_shielded_is_refused():
 
 
 def test_a_saturating_backup_of_a_linear_plant_is_judged_as_a_fixed_plan():
-    shield = wp.Shield(CART, TRACK, actions=wp.Box([-1], [1]), backup=brake, method="linearized")
+    shield = wp.Shield(
+        CART, TRACK, actions=wp.Box([-1], [1]), backup=brake, method="linearized", horizon=10
+    )
     shield.reset([0.8, 0.4])
     plan, state = [np.array([0.3])], np.array([0.8, 0.4])
     for _ in range(9):
