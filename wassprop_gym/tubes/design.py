@@ -222,7 +222,9 @@ class Designer:
         limited = np.isfinite(high - low) & ~np.isin(np.arange(len(low)), rest.free)
         swing = planner.peaks[: len(low), limited] @ (high - low)[limited] / 2
         beyond = np.where(np.isfinite(high - low), (high - low) / 8, 0.0)
-        for size in _REGION_SIZES if (bends & np.isinf(high - low)).any() else _REGION_SIZES[:1]:
+        # A region must not fence in a coordinate that nothing in the specification holds back.
+        loose = bends & np.isinf(high - low)
+        for size in _REGION_SIZES if loose.any() and swing[loose].all() else (np.inf,):
             reach = size * np.maximum(rest.scales, swing)
             for margin in (beyond, 0.0):
                 lower = np.where(np.isfinite(low), low - margin, rest.state - reach)
