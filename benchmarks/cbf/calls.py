@@ -41,9 +41,9 @@ class _Fleet(VectorEnv[Any, Any, Any]):
 
 
 def _timed(call: Callable[[Any], Any], action: Any, total: list[float]) -> Any:
-    start = time.perf_counter()
+    start = time.process_time()
     answer = call(action)
-    total.append(time.perf_counter() - start)
+    total.append(time.process_time() - start)
     return answer
 
 

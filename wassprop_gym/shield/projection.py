@@ -135,7 +135,7 @@ def _add_cut(problem: Problem, margin: float) -> float:
         low, high = range_of(actions, search.backup, tally["reach"], j)
         size = max(0.01 * (high - low), min(actions.counts[j], 1.0) if high > low else 0.0)
         search.nudges[j] = size if trial[j] < (low + high) / 2 else -size
-    count, slope = 0 if margin >= 0 else min(tally["cuts"], _ROUNDS), search.earlier
+    count, slope = min(tally["cuts"], _ROUNDS), search.earlier
     name, length, along = (
         linearize_margin(problem.checker, trial, margin, search.nudges, slope),
         0.0,
@@ -261,8 +261,8 @@ def open_search(problem: Problem) -> None:
 def nearest_safe_action(problem: Problem, last: Array, within: float, persist: bool) -> bool:
     """Search around `search.goal`. Tell whether `search.best` is certified.
 
-    `last` is the last step's answer, or has no entries. A discrete action must be nearer than
-    `within`. Unless the search must `persist`, it gives up once the backup's action has failed.
+    `last` is the last step's answer, or has no entries. Only an action nearer than
+    `within` is of use. Unless the search must `persist`, it gives up once the backup's action has failed.
     """
     search, model, tally = problem.search, problem.checker.now.model, problem.search.tally[0]
     tally["distance"] = math.inf
@@ -289,7 +289,7 @@ def nearest_safe_action(problem: Problem, last: Array, within: float, persist: b
         nearer = tally["distance"] - _WORTH * tally["diagonal"] / math.sqrt(len(search.goal))
         if turn == 1 or (persist and tally["distance"] == math.inf):
             settled = not _scan(problem, nearer)
-        if not settled and tally["distance"] < math.inf:
+        if not settled and tally["distance"] < within:
             _bisect(problem)
             copy_vector(search.best, search.trial)
             if (
