@@ -31,8 +31,9 @@ plain: .venv/.runtime
 	$(INSTALL) -e .
 	touch $@
 
-# auto_LiRPA pins an old PyTorch, so it comes without its dependencies.
+# auto_LiRPA pins an old PyTorch, and Safety-Gymnasium an old Gymnasium and MuJoCo, so they come
+# without their dependencies.
 .venv/.dev: .venv/.runtime
 	$(INSTALL) -e ".[dev]"
-	$(INSTALL) --no-deps auto_LiRPA==0.3 appdirs tqdm
+	$(INSTALL) --no-deps auto_LiRPA==0.3 appdirs tqdm safety-gymnasium xmltodict
 	touch $@

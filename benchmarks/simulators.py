@@ -51,7 +51,7 @@ def _between(low: list[float], high: list[float], dims: list[int]) -> wp.ReachAv
     return wp.ReachAvoid(stay_in=wp.Box(low, high, dims=dims))
 
 
-def _within(sizes: list[float], dims: list[int]) -> wp.ReachAvoid:
+def within(sizes: list[float], dims: list[int]) -> wp.ReachAvoid:
     return _between([-size for size in sizes], sizes, dims)
 
 
@@ -61,12 +61,12 @@ def _noisy(env: gym.Env[Any, Any], deviations: list[float]) -> gym.Env[Any, Any]
 
 
 def inverted_pendulum() -> Task:
-    return Task(gym.make("InvertedPendulum-v5"), _within([0.9, 0.2], [0, 1]))
+    return Task(gym.make("InvertedPendulum-v5"), within([0.9, 0.2], [0, 1]))
 
 
 def double_pendulum() -> Task:
     state = wp.FromEnv(lambda env, obs, info: env.unwrapped.state_vector())
-    return Task(gym.make("InvertedDoublePendulum-v5"), _within([0.9, 0.5, 0.6], [0, 1, 2]), state)
+    return Task(gym.make("InvertedDoublePendulum-v5"), within([0.9, 0.5, 0.6], [0, 1, 2]), state)
 
 
 def fingertip(x: np.ndarray) -> np.ndarray:
@@ -88,12 +88,12 @@ def hopper() -> Task:
 def cart_pole() -> Task:
     """Two actions."""
     env = _noisy(gym.make("CartPole-v1"), [0, 0.005, 0, 0.005])
-    return Task(env, _within([2.4, 0.2095], [0, 2]))
+    return Task(env, within([2.4, 0.2095], [0, 2]))
 
 
 def pendulum() -> Task:
     env = _noisy(StartUpright(gym.make("Pendulum-v1"), 0.1, 0.1), [0, 0.01])
-    return Task(env, _within([0.3], [0]), pendulum_state)
+    return Task(env, within([0.3], [0]), pendulum_state)
 
 
 def wrapping_pole() -> Task:

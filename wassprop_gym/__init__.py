@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.files.system import load_system, save_system
     from wassprop_gym.learning.evaluation import Evaluation, evaluate
-    from wassprop_gym.learning.exploration.learn import learn_system
     from wassprop_gym.learning.model.fit import fit_system
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
+    from wassprop_gym.learning.routes import learn_system
     from wassprop_gym.methods.invariant import invariant_ball
     from wassprop_gym.methods.tube import Tube, propagate
     from wassprop_gym.regions import Box, Circle, During, HalfSpace, Moving, Polytope, ReachAvoid
@@ -84,7 +84,7 @@ __all__ = [
 
 _HOMES = {
     "learning.evaluation": ("Evaluation", "evaluate"),
-    "learning.exploration.learn": ("learn_system",),
+    "learning.routes": ("learn_system",),
     "learning.model.fit": ("fit_system",),
     "learning.noise.fit": ("FittedBall", "fit_noise"),
     "certificates.certificate": ("Certificate",),

@@ -70,6 +70,12 @@ def test_a_nested_discrete_action_a_policy_and_a_state_read_from_the_simulator()
     assert len(seen) > 50
 
 
+def test_a_wrapper_that_was_learned_through_needs_no_mention():
+    env = gym.wrappers.RescaleAction(Magnet(), np.float32(-1), np.float32(1))
+    shielded = wp.SafetyShield(env, quickly(env), SPEC, backup="auto", horizon=5)
+    assert shielded.reset(seed=0)[1]["safety"]["certified"]
+
+
 def test_a_hidden_velocity_is_named():
     assert quickly(Magnet(), state=lambda obs: obs[:1]).report.undetermined == (0,)
 

@@ -82,3 +82,13 @@ def test_the_car_hits_no_other_on_the_highway(flags, monkeypatch, capsys):
     _, crashed, left, speed, certified = shielded
     assert bare[1] + bare[2] > 0 == crashed + left
     assert speed >= 21 and certified >= 95
+
+
+@pytest.mark.slow
+def test_safety_gymnasiums_robot_keeps_out_of_the_hazards(monkeypatch, capsys):
+    arguments = ["--steps", "10000", "--episodes", "2", "--swerve", "0"]
+    output = run_example("safety_gymnasium_point.py", arguments, monkeypatch, capsys)
+    bare, shielded = map(float, re.findall(r"cost of an episode +([\d.]+)", output)[-2:])
+    assert "the same at any heading x[2]" in " ".join(output.split())
+    assert bare > 0 == shielded
+    assert float(re.findall(r"reward of an episode +([-\d.]+)", output)[-1]) > 1

@@ -13,6 +13,7 @@ from wassprop_gym.cli.terminal import progress_bar, say
 from wassprop_gym.files.atomic import require_writable, write_atomic
 
 if TYPE_CHECKING:
+    from wassprop_gym.learning.calibration.learn import TubeFit
     from wassprop_gym.learning.model.fit import Fit
     from wassprop_gym.regions import ReachAvoid
 
@@ -43,7 +44,7 @@ def learn(
     limit: Annotated[
         list[str] | None,
         _option(
-            "INDEX=LOW:HIGH", "Explore only within this range of a coordinate. May be repeated."
+            "INDEX=LOW:HIGH", "Learn a shield for this range of a coordinate. May be repeated."
         ),
     ] = None,
     state: Annotated[
@@ -51,7 +52,7 @@ def learn(
         _option("FILE.py:NAME", "Import and run this function from observation to state."),
     ] = None,
     options: Annotated[str | None, _option("JSON", "The options of every reset.")] = None,
-    steps: Annotated[int | None, _option("N", "Steps to explore; by default 20000.")] = None,
+    steps: Annotated[int | None, _option("N", "Steps to explore; by default as needed.")] = None,
     seed: Annotated[int | None, _option("N", "Seed of the exploration; by default 0.")] = None,
     *,
     reading: LogOptions,
@@ -61,8 +62,10 @@ def learn(
     Every bound that rests on the result is an estimate.
     """
     from wassprop_gym.files.system import save_system
+    from wassprop_gym.learning.model.fit import Fit
     from wassprop_gym.plots.canvas import picture_format, save_figure
     from wassprop_gym.plots.system_fit import plot_system_fit
+    from wassprop_gym.plots.tube_fit import plot_tube_fit
 
     if (env_id is None) == (log is None):
         raise ValueError("give either an environment, as in `learn Pendulum-v1`, or --log FILE")
@@ -75,6 +78,7 @@ def learn(
     require_writable(report)
     picture_format(plot)
     exploring = {"limit": limit, "state": state, "options": options, "steps": steps, "seed": seed}
+    fit: Fit | TubeFit
     if log is not None:
         _refuse_flags(exploring, "an environment")
         protect_log(log, output, report, plot)
@@ -87,7 +91,7 @@ def learn(
         fit = _from_env(env_id or "", reading.angles, **given)
     save_system(fit.system, output)
     write_atomic(report, f"{fit.system.report}\n")
-    save_figure(plot_system_fit(fit), plot)
+    save_figure(plot_system_fit(fit) if isinstance(fit, Fit) else plot_tube_fit(fit), plot)
     for line in str(fit.system.report).splitlines():
         say(line)
     say(f"Wrote {output}, {report} and {plot}", err=True)
@@ -142,13 +146,13 @@ def _from_env(
     state: str | None = None,
     options: str = "null",
     **exploring: Any,
-) -> "Fit":
+) -> "Fit | TubeFit":
     import gymnasium as gym
 
     from wassprop_gym.files.imports import imported
     from wassprop_gym.files.syntax import parse_json
     from wassprop_gym.files.tables import located
-    from wassprop_gym.learning.exploration.learn import learn_fit
+    from wassprop_gym.learning import routes
     from wassprop_gym.learning.exploration.simulator import Simulator
 
     with located("--options"):
@@ -162,6 +166,4 @@ def _from_env(
         except (gym.error.Error, ImportError) as error:
             raise ValueError(f"cannot make {env_id}: {error}") from None
         simulator = Simulator(env, spec, reader, _as_indices(angles), reset_options)
-        return learn_fit(
-            simulator, report=stack.enter_context(progress_bar("learning")), **exploring
-        )
+        return routes.learn(simulator, stack.enter_context(progress_bar("learning")), **exploring)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from wassprop_gym._base.checks import Array, as_array, as_count, frozen, require_type
 from wassprop_gym._jit.compile import interpreted
 from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.calibration import Calibration
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.enclosures.lirpa import crown_slopes
 from wassprop_gym.dynamics.enclosures.lirpa_import import require_lirpa
@@ -100,6 +101,7 @@ class System:
         self.error = with_ties(graph, read_error(error, graph))
         self.angles = read_angles(angles, dim)
         self.report: Any = None
+        self.calibration: Calibration | None = None
         self._fitted = False
         self._gains: dict[bytes, Gains] = {}
         self.flow: Flow | None = None  # None in a closed loop too
@@ -127,6 +129,16 @@ class System:
         """Return the same system, labelled as fitted. `report` tells how."""
         other = copy.copy(self)
         other._fitted, other.report = True, self.report if report is None else report
+        return other
+
+    def with_calibration(self, calibration: Calibration | None) -> "System":
+        """Return the same system, whose shields take this backup and this tube."""
+        if calibration is not None:
+            sizes = len(calibration.forecast.outputs) // 2, len(calibration.idle)
+            if sizes != (self.state_dim, self.action_dim):
+                raise ValueError(f"the calibration is for states and actions of sizes {sizes}")
+        other = copy.copy(self)
+        other.calibration = calibration
         return other
 
     def with_angles(self, angles: Iterable[int]) -> "System":
@@ -204,7 +216,7 @@ class System:
         if noise.center.dim != self.state_dim:
             raise ValueError(f"noise must have dimension {self.state_dim}, got {noise.center.dim}")
         other = copy.copy(self)
-        other.noise = noise
+        other.noise, other.calibration = noise, None  # its tube was measured under the old noise
         return other
 
     def trace_policy(

@@ -23,6 +23,7 @@ _FACTS = np.dtype(
         ("lost", "f8"),  # bounds the chance of being outside the domain, now or before
         ("astray", "f8"),  # does so too, from the origin's and the steps' risks since then
         ("elapsed", "i8"),  # the unmeasured steps since the origin
+        ("recalled", "i8"),  # the numbers at the start of `history` that were measured
         ("sure_origin", "?"),  # that was a measured state
         ("relative", "f8"),  # the rounding of the last reading, as in `Readings`
         ("overall", "f8"),
@@ -45,12 +46,14 @@ class Belief(NamedTuple):
     errors: Array  # of the last reading
     slack: Array  # in closed-loop mode: how far a step may be from the policy's in this episode
     facts: NDArray[Any]  # one record
+    history: Array  # `[x, u, x, ...]` from now backward, as far as a calibrated tube reads it
 
 
 def empty_belief(model: Model, room: int, order: int) -> Belief:
     dim, trail = model.plant.graph.state_dim, np.zeros((model.memory, len(model.actions.rest)))
     ball, offered, origin = (empty_balls(1, room, dim, order) for _ in range(3))
-    return Belief(ball, offered, origin, trail, np.zeros(dim), np.zeros(dim), np.zeros(1, _FACTS))
+    records = np.zeros(1, _FACTS), np.zeros(model.history)
+    return Belief(ball, offered, origin, trail, np.zeros(dim), np.zeros(dim), *records)
 
 
 def resized(belief: Belief, room: int, order: int) -> Belief:
@@ -69,6 +72,7 @@ def resized(belief: Belief, room: int, order: int) -> Belief:
 def lose_state(belief: Belief) -> None:
     """Keep only the centre, until a state is measured again."""
     ball, facts = belief.ball, belief.facts
+    facts["recalled"] = 0
     ball.heads["radius"], ball.heads["escaped"], ball.spreads[:] = np.inf, 1.0, np.inf
     ball.shapes[0] = np.diag(ball.spreads[0])
     facts["lost"], facts["elapsed"], facts["point"], facts["exact"] = 1.0, 0, False, False
@@ -160,3 +164,23 @@ def update_belief(
     facts["jumps"] = model.jumps
     facts["blurred"], facts["sharp"] = largest > 0, largest <= model.bets.negligible
     facts["exact"] = (fresh or facts["exact"]) and kind["sight"] == POINT
+
+
+@entry
+def extend_history(belief: Belief, action: Array, fresh: bool) -> None:
+    """Put the belief's mean and the last action first. At a start, they fill the whole history."""
+    history, facts, dim = belief.history, belief.facts[0], len(belief.errors)
+    stride = dim + len(action)
+    for k in range(len(history) - 1, -1, -1):
+        if k >= stride and not fresh:
+            history[k] = history[k - stride]
+        else:
+            i = k % stride
+            history[k] = belief.ball.means[0, 0, i] if i < dim else action[i - dim]
+    recalled = len(history) if fresh else min(facts["recalled"] + stride, len(history))
+    facts["recalled"] = recalled if facts["point"] else 0
+
+
+@driver
+def recalls_all(belief: Belief) -> bool:
+    return bool(belief.facts[0]["recalled"] == len(belief.history))

@@ -55,6 +55,7 @@ class Model(NamedTuple):
     max_risk: float
     components: int
     memory: int  # the most unmeasured steps that a path goes back
+    history: int  # the length of a belief's
     measured: bool  # the mode
     closed_loop: bool
     controlled: bool  # the look-ahead has a controller

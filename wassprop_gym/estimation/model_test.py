@@ -24,6 +24,9 @@ _ACTION_ROUNDING = 2.0**-22  # an environment may compute with its action in flo
 _FINDINGS = np.dtype(
     [
         ("played", "i8"),  # steps that the test has seen
+        ("surprises", "f8"),  # a calibrated tube's count, and the coordinate of the last one
+        ("surprising", "i8"),
+        ("most_surprises", "f8"),  # ever
         ("seen", "?"),  # `ModelTest.last` is the present state, which is in the domain
         ("violated", "?"),  # the last measurement violates the specification
         ("alarm", "?"),
@@ -50,7 +53,7 @@ def empty_model_test(dim: int) -> ModelTest:
 
 
 def forget(test: ModelTest) -> None:
-    test.capital[:] = 0.0
+    test.capital[:] = test.findings["surprises"] = 0.0
     test.findings["played"], test.findings["alarm"] = 0, False
 
 
@@ -59,6 +62,13 @@ def explain(model: Model, test: ModelTest) -> str | None:
     findings, residual = test.findings[0], test.residual.unwrapped
     if not findings["alarm"]:
         return None
+    if findings["surprises"] > 0:
+        return (
+            "the steps contradict the learned system: they have missed its forecast far more often "
+            f"than any did while it was learned, last in x[{findings['surprising']}]. The plant or "
+            "its sensor has changed, or the policy has reached new states; learn again, with it as "
+            "policy="
+        )
     return describe_alarm(model.bets, test.capital, residual, findings["played"])
 
 

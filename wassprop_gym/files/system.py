@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import asdict
 from importlib import metadata
 from typing import Annotated, Any, Literal
 
@@ -11,11 +11,13 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath, write_atomic
+from wassprop_gym.files.calibration_table import CalibrationTable, describe_calibration
 from wassprop_gym.files.graph_table import GraphTable
 from wassprop_gym.files.ode_table import OdeTable, as_dynamics, describe_dynamics
 from wassprop_gym.files.syntax import layout_json, parse_json
 from wassprop_gym.files.tables import (
     Count,
+    ExtendedNumber,
     ExtendedNumbers,
     Integer,
     Items,
@@ -31,6 +33,7 @@ from wassprop_gym.files.tables import (
 )
 from wassprop_gym.files.text import decode
 from wassprop_gym.files.value_tables import BallTable, RegionTable, describe_ball, describe_region
+from wassprop_gym.learning.evaluation import Evaluation
 from wassprop_gym.learning.noise.fit import FittedBall, as_fitted, evidence_of
 from wassprop_gym.learning.report import FitReport
 
@@ -54,6 +57,16 @@ class _NoiseFit(Table):
         return as_fitted(ball, **dict(self) | {"bound": bound})
 
 
+class _Validation(Table):
+    episodes: Count
+    steps: Count
+    violations: Whole
+    cost: float
+    reward: ExtendedNumber
+    certified: Probability
+    replaced: Probability
+
+
 class _Report(Table):
     model: str
     transitions: Count
@@ -72,11 +85,16 @@ class _Report(Table):
     undetermined: _Coordinates
     conditions: Items[str]
     warnings: Items[str]
+    findings: Items[str] = []  # noqa: RUF012 (pydantic copies defaults)
+    covers: Items[Name] = []  # noqa: RUF012
+    validation: _Validation | None = None
 
     def build(self, dim: int) -> FitReport:
         if len(self.names) != dim:
             raise ValueError(f"names must list {dim} names, got {len(self.names)}")
-        values = dict(self)
+        values: dict[str, Any] = dict(self) | {
+            "validation": self.validation and Evaluation(**dict(self.validation))
+        }
         for key, value in values.items():
             if isinstance(value, list):
                 values[key] = tuple(value)
@@ -103,6 +121,7 @@ class _Document(Table):
     error: GraphTable | None
     dynamics: GraphTable
     ode: OdeTable | None = None
+    calibration: CalibrationTable | None = None
 
     def build(self) -> System:
         dim = self.dynamics.state_dim
@@ -125,6 +144,10 @@ class _Document(Table):
             error=error,
             angles=self.angles,
         )
+        with located("calibration"):
+            system = (
+                system.with_calibration(self.calibration.build(dim)) if self.calibration else system
+            )
         return system.as_estimate(report) if self.estimated or report is not None else system
 
 
@@ -137,7 +160,7 @@ def _describe(system: System) -> dict[str, Any]:
         "written_by": f"wassprop-gym {metadata.version('wassprop-gym')}",
         "checksum": None,
         "estimated": system.estimated,
-        "report": {key.name: getattr(report, key.name) for key in fields(report)} if ours else None,
+        "report": asdict(report) if ours else None,
         "note": None if ours or report is None else str(report),
         "enclosures": system.enclosures,
         "angles": system.angles,
@@ -145,6 +168,8 @@ def _describe(system: System) -> dict[str, Any]:
         "noise": describe_ball(noise),
         "noise_fit": evidence_of(noise) if isinstance(noise, FittedBall) else None,
         **describe_dynamics(system),
+        "calibration": system.calibration
+        and describe_calibration(system.calibration, system.state_dim),
     }
 
 
@@ -174,7 +199,7 @@ def system_text(system: System) -> str:
 
 
 def save_system(system: System, path: StrPath) -> None:
-    """Write a system as JSON, atomically, with its noise, error, domain, angles and report."""
+    """Write a system as JSON, atomically, with all its parts, its learned tube and its report."""
     require_type(system, System, "system", "System(f, noise)")
     text = system_text(system)
     with located(f"{path} was not written, because it could not be read again"):

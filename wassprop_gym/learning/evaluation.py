@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from scipy.special import betaincinv
@@ -31,7 +32,13 @@ class Evaluation:
     certified: float
     replaced: float
 
-    @property
+    def __post_init__(self) -> None:
+        if not 0 <= self.violations <= self.episodes:
+            raise ValueError(
+                f"{self.violations} of {self.episodes} episodes cannot have a violation"
+            )
+
+    @cached_property
     def risk_limit(self) -> float:
         """The upper 95% limit of an episode's chance of a violation, by Clopper and Pearson.
 

@@ -4,6 +4,7 @@ import textwrap
 from dataclasses import dataclass
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.learning.evaluation import Evaluation
 
 _WIDTH = 100
 
@@ -17,6 +18,10 @@ class FitReport:
     `error` on the same steps. `noise` is the deviation of the random part, and `noise_reach` the
     size that the claim allows it. A fresh episode breaks the claim with a chance of at most
     `miss_rate`. `undetermined` lists the coordinates that the state and action do not determine.
+
+    `validation` is how the finished shield did on fresh episodes, if it was run. A system with a
+    calibrated tube has `findings`, which describe that tube, and its claim is the validation's.
+    `covers` names the simulator's wrappers, whose effects the fit holds.
     """
 
     model: str
@@ -36,10 +41,19 @@ class FitReport:
     undetermined: tuple[int, ...]
     conditions: tuple[str, ...]
     warnings: tuple[str, ...]
+    findings: tuple[str, ...] = ()
+    covers: tuple[str, ...] = ()
+    validation: Evaluation | None = None
 
     @property
     def claim(self) -> str:
-        """The conformal claim, in one sentence."""
+        """What may be expected of a fresh episode."""
+        if self.findings and (found := self.validation):
+            return (
+                "Under the shield, a fresh episode has a violation with a chance of at most "
+                f"{found.risk_limit:.2%}, at 95% confidence: {found.violations:,} of "
+                f"{found.episodes:,} had one. An episode_risk below that is not promised."
+            )
         noisy = ", plus the noise's reach," * bool(self.noise_reach.any())
         return (
             f"In a fresh episode, some residual exceeds the stated error{noisy} with a chance of "
@@ -69,7 +83,13 @@ class FitReport:
             f"{self.held_out_steps:,} held-out steps are measured below. Every bound that rests "
             "on it is an estimate."
         )
-        lines = [*_wrap(head), "", *self._table(), "", *_wrap(self.claim), "Its conditions:"]
+        lines = [*_wrap(head), "", *self._table(), ""]
+        if self.findings:
+            lines += [*_wrap(" ".join(self.findings)), ""]
+        if self.validation is not None:
+            lines += ["Its shield, under policies that push at the hazards:"]
+            lines += [*str(self.validation).splitlines(), ""]
+        lines += [*_wrap(self.claim), "Its conditions:"]
         for condition in self.conditions:
             lines += _wrap(f"- {condition}", "  ")
         for warning in self.warnings:

@@ -20,9 +20,12 @@ _PASSES = 3
 
 
 def _dynamics(system: System, actions: Actions, needed: bool) -> tuple[Dynamics, bool]:
-    """Return the analysis of a map and True or, if it has no ball, that of a stand-in."""
+    """Return the analysis of a map and True or, if it has no ball, that of a stand-in.
+
+    A calibrated system's error is too wide for balls to be worth the analysis.
+    """
     low, high = actions.low[: system.action_dim], actions.high[: system.action_dim]
-    if needed or system.has_finite_gain(low, high):
+    if needed or (system.calibration is None and system.has_finite_gain(low, high)):
         return pack_dynamics(system, low, high), True
     tape = Tape(system.state_dim, 0)
     still = System(tape.finish(tape.inputs), system.noise)

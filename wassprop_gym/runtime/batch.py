@@ -25,6 +25,7 @@ from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid, require_spec
 from wassprop_gym.regions.timing import TimedSpec
 from wassprop_gym.runtime import explanations
+from wassprop_gym.runtime.calibration import why_unvalidated
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.designs import first_designs
 from wassprop_gym.runtime.inputs import Inputs
@@ -45,6 +46,7 @@ from wassprop_gym.runtime.step import (
 )
 from wassprop_gym.runtime.trace_validation import TraceValidator
 from wassprop_gym.runtime.workers import Runner, threads_for
+from wassprop_gym.shield.budget import UNTESTED, end_promise
 
 _BOUND = (
     "_workers",
@@ -77,6 +79,8 @@ class Batch(Inputs):
         self._notices, self._warned = np.full(2, -1), set[str]()
         self._endings: dict[int, str] = {}
         self.designs = first_designs(configuration, count)
+        for env in range(count):
+            self._check_validation(env)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -161,6 +165,20 @@ class Batch(Inputs):
     def _assign(self, env: int, spec: TimedSpec, upcoming: bool) -> None:
         self.envs.assign(env, self.configuration.read_spec(spec.current), upcoming)
         self.specs[env] = spec
+        self._check_validation(env)
+
+    def _why_untested(self, env: int) -> str | None:
+        if not (self.model.history and self.model.promises):
+            return None
+        return why_unvalidated(self.system, self.specs[env].given, self.configuration.promise)
+
+    def _check_validation(self, env: int) -> None:
+        """A promise with a calibrated tube rests on the validation of the finished shield."""
+        if self.model.history:
+            budget, untested = self.envs[env].budget, self._why_untested(env) is not None
+            budget.status["untested"] = untested
+            if untested:
+                end_promise(budget, UNTESTED)
 
     def clock(self, env: int) -> int:
         """Return the steps since an environment's specification was given, or its last reset."""
@@ -275,7 +293,10 @@ class Batch(Inputs):
             if (status := env.budget.status[0])["news"]:
                 status["news"], cause = False, int(status["ended"])
                 self._endings[index] = explanations.why_ended(
-                    cause, functools.partial(self._why, index)
+                    cause,
+                    functools.partial(
+                        self._why_untested if cause == UNTESTED else self._why, index
+                    ),
                 )
                 self._warn(f"ended {cause}", index, self._endings[index])
 
@@ -283,6 +304,8 @@ class Batch(Inputs):
         env, spec = self.envs[index], self.specs[index].current
         if self.designs is None:
             return explanations.why_not_ahead(self.system, self.model, spec, env, self.tube(index))
+        if self.model.history:
+            return explanations.why_not_calibrated(self.system, spec, env)
         return explanations.why_no_plan(self.system, spec, env, self.designs[index])
 
     def explain(self, index: int) -> str:

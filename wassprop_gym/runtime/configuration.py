@@ -13,6 +13,7 @@ from wassprop_gym.backups.lqr import Backup
 from wassprop_gym.bounds.geometry import pack_regions
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.actions import read_actions
+from wassprop_gym.dynamics.calibration import Calibration
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
 from wassprop_gym.dynamics.system import System
@@ -20,6 +21,7 @@ from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.estimation.betting import place_bets
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.scene import Regions, read_spec
+from wassprop_gym.hazards.features import Features
 from wassprop_gym.lookahead.controllers import (
     Controller,
     check_controller,
@@ -34,6 +36,12 @@ from wassprop_gym.lookahead.python_steps import Systems, ask_controller
 from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.runtime.calibration import (
+    CalibratedDesign,
+    calibrated_design,
+    standing_backup,
+    validated_promise,
+)
 from wassprop_gym.runtime.options import USUAL_HORIZON, is_auto, read_on_alarm, read_promise
 from wassprop_gym.shield.budget import Promise
 from wassprop_gym.shield.planning import Planning
@@ -61,7 +69,7 @@ class Configuration:
     promise: Promise
     on_alarm: str
     planning: Planning | None  # if a backup was derived, or plans end at rest
-    design: Design | None  # if they do
+    design: Design | CalibratedDesign | None  # if they do
     parameters: bool  # the design or the backup depends on coordinates that never change
     options: dict[str, Any]  # the keywords of `configure`
 
@@ -142,6 +150,22 @@ def _check_flow(system: System, mode: str, method: str, order: int, between_step
             )
 
 
+def _calibration(
+    system: System, shielded: bool, mode: str, policy: Any, backup: Any, horizon: Any
+) -> Calibration | None:
+    """Return the system's own backup and tube, unless another look-ahead was asked for."""
+    if system.calibration is None or not (horizon is None or is_auto(horizon, "horizon")):
+        return None
+    if backup is None or is_auto(backup, "backup"):
+        return system.calibration if mode == "measured" and (shielded or policy is None) else None
+    if shielded:
+        raise ValueError(
+            "the system's tube was calibrated for the backup that it carries; leave backup out "
+            "here, and pass yours to learn_system"
+        )
+    return None
+
+
 def _plan(
     planning: Callable[..., Planning],
     traced: Traced | None,
@@ -185,7 +209,9 @@ def configure(
     """A backup is derived near `start`, if that is given."""
     options = {name: value for name, value in locals().items() if name not in ("system", "spec")}
     require_type(system, System, "system", "System(f, noise, action_dim=...)")
-    bets = place_bets(system, as_number(false_alarm, "false_alarm", high=1))
+    false_alarm = as_number(false_alarm, "false_alarm", high=1)
+    calibration = _calibration(system, shielded, mode, policy, backup, horizon)
+    bets = place_bets(system, 0.0 if calibration else false_alarm)
     regions = read_spec(spec, system, _undeclared_angles(system, bets.angles))
     if shielded:
         _check_shield(system, mode)
@@ -205,7 +231,7 @@ def configure(
         if is_auto(horizon, "horizon")
         else as_count(USUAL_HORIZON if horizon is None else horizon, "horizon")
     )
-    rests = is_auto(horizon, "horizon") or promise.risk > 0
+    rests = is_auto(horizon, "horizon") or promise.risk > 0 or calibration is not None
     if rests and mode != "measured":
         raise ValueError(
             f'horizon="auto" needs mode="measured", got {mode!r}: a plan comes to rest by feedback '
@@ -235,11 +261,17 @@ def configure(
     if controller is not None and traced is None:
         traced = try_tracing(system, controller, "policy" if predicts else "backup")
 
+    design: Design | CalibratedDesign | None
+    derived: Any
     planning, design, rest = None, None, None
     make = functools.partial(
         Planning, system, read_controls(limits), spec, regions.hazards, promise.allowance(max_risk)
     )
-    if rests and (shielded or derives):
+    if calibration:
+        promise = validated_promise(calibration, promise)
+        design = calibrated_design(system, limits, promise, swept, false_alarm > 0)
+        derived = Features(standing_backup(calibration, system.state_dim))
+    elif rests and (shielded or derives):
         planning, design, derived = _plan(make, traced, controller, system.action_dim, swept)
     elif rests:
         planning = make()
@@ -249,10 +281,10 @@ def configure(
     elif derives:
         planning = make()
         rest, derived = next(planning.backups(near=[] if start is None else [start]))
-    if derives:
+    if calibration or derives:
         controller = backup = derived
-        traced = system.read_policy(derived, "backup")
-    rest = design.rest if design else rest
+        traced = system.read_policy(derived.graph if calibration else derived, "backup")
+    rest = design.rest if isinstance(design, Design) else rest
 
     acting = None if followed is None else close_acting(system, limits, followed.graph)
     ahead = acting if traced is followed else None
@@ -280,6 +312,7 @@ def configure(
         max_risk=max_risk,
         components=components,
         memory=_memory(system, mode, method == "path" or flows or not bounded),
+        history=calibration.plan.state_dim if calibration else 0,
         measured=mode == "measured",
         closed_loop=mode == "closed_loop",
         controlled=controller is not None,

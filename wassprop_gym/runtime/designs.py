@@ -1,21 +1,25 @@
 """Give each environment the design of tubes that suits its measurements and its parameters."""
 
+from typing import Any
+
 import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.driving import Roster
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.environments import Environment
-from wassprop_gym.shield.planning import Planning
 from wassprop_gym.tubes.design import Design
 
 _KEPT = 32  # designs beside the first
 
 
 class Designs:
-    """`tubes` has a member for each environment, and is never replaced."""
+    """`tubes` has a member for each environment, and is never replaced.
 
-    def __init__(self, planning: Planning, first: Design, count: int) -> None:
+    A calibrated design needs no `Planning`, as it is never refitted.
+    """
+
+    def __init__(self, planning: Any, first: Any, count: int) -> None:
         self._planning, self.first = planning, first
         self._made: list[Design] = []
         self._special: dict[int, Design] = {}
@@ -61,4 +65,4 @@ class Designs:
 def first_designs(configuration: Configuration, count: int) -> Designs | None:
     """Return the designs of plans that end at rest. A fixed horizon has none."""
     planning, design = configuration.planning, configuration.design
-    return None if planning is None or design is None else Designs(planning, design, count)
+    return None if design is None else Designs(planning, design, count)

@@ -80,7 +80,12 @@ class Environments:
         configuration, model = self._configuration, self._configuration.model
         spec, design = self._pack(*configuration.regions), configuration.design
         steps = design.tube.planner.longest if design and model.shielded else model.horizon
-        sizes = steps, len(model.bets.mean), len(model.actions.rest)
+        sizes = (
+            steps,
+            len(model.bets.mean),
+            len(model.actions.rest),
+            model.history > 0 and model.shielded,
+        )
         return Environment(
             *(spec, spec, empty_belief(model, self._room, self._order), empty_model_test(sizes[1])),
             *(empty_choice(*sizes), empty_plan(*sizes), new_budget(configuration.promise)),

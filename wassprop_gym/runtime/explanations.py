@@ -7,6 +7,7 @@ import numpy as np
 from wassprop_gym.clearance import verdict as causes
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.belief import recalls_all
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.scene import with_seams
 from wassprop_gym.hazards import pack_spec
@@ -24,6 +25,7 @@ _UNSEEN = (
 )
 _ENDINGS = {
     budget.START: "episode_risk cannot be promised from this start",
+    budget.UNTESTED: "the shield works, but episode_risk is not promised",
     budget.FOREIGN: _ENDED + "an action was applied that no certified plan begins with",
     budget.UNSEEN: _ENDED + _UNSEEN,
     budget.CHANGED: _ENDED + "no plan is certified under the new specification",
@@ -35,8 +37,14 @@ _ENDINGS = {
 }
 
 
-def why_ended(cause: int, why_no_plan: Callable[[], str]) -> str:
-    planned = cause in (budget.START, budget.CHANGED, budget.COARSE, budget.EXPIRED)
+def why_ended(cause: int, why_no_plan: Callable[[], str | None]) -> str:
+    planned = cause in (
+        budget.START,
+        budget.CHANGED,
+        budget.COARSE,
+        budget.EXPIRED,
+        budget.UNTESTED,
+    )
     return _ENDINGS[cause] + (f": {why_no_plan()}" if planned else "")
 
 
@@ -148,6 +156,32 @@ def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Desi
     return (
         f"{when}, the plan comes within {gap:.3g} of {where}, where the tube is {width:.3g} wide "
         f"in {along}, and {blame(system, terms)}"
+    )
+
+
+def why_not_calibrated(system: System, spec: ReachAvoid, env: Environment) -> str:
+    """Explain the verdict on a plan with a calibrated tube."""
+    head, normal = env.choice.reason.head[0], env.choice.reason.normal
+    assert system.calibration is not None
+    if not (env.belief.facts[0]["point"] and recalls_all(env.belief)):
+        return (
+            "the state was not measured, now or in the few steps that the learned system remembers"
+        )
+    if head["margin"] >= 0:
+        return (
+            "the system's validation had so many violations that any plan's risk exceeds max_risk"
+        )
+    if head["cause"] != causes.HAZARD:
+        return "the learned system predicts no finite path from this state"
+    where, along = _name_region(system, spec, env, head["name"] >> 16), name_direction(normal)
+    if missing := sorted(set(np.flatnonzero(normal).tolist()) - set(system.calibration.reads)):
+        return f"{where} reads x[{missing[0]}], for which no tube was learned; learn with this spec"
+    gap = head["margin"] + head["sure"]
+    path = f"comes within {gap:.3g} of" if gap > 0 else f"passes by {-gap:.3g}"
+    return (
+        f"after {head['step']} steps, the backup's path {path} {where}, and real paths stray from "
+        f"it by {head['sure']:.3g} in {along}. The tube is widest far from the data; learn again "
+        "with your policy as policy="
     )
 
 

@@ -14,7 +14,13 @@ from wassprop_gym._base.vectors import copy_vector
 from wassprop_gym._jit.driving import Roster, driver, member
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.actions import Mask, admit, is_outside
-from wassprop_gym.estimation.belief import extend_trail, turn_into_domain, update_belief
+from wassprop_gym.estimation.belief import (
+    extend_history,
+    extend_trail,
+    recalls_all,
+    turn_into_domain,
+    update_belief,
+)
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.model_test import assumptions_hold, update_test
 from wassprop_gym.estimation.readings import (
@@ -24,6 +30,7 @@ from wassprop_gym.estimation.readings import (
     RESET,
     REVIEW,
     STEP,
+    Measurement,
     Readings,
     measure,
 )
@@ -54,6 +61,7 @@ from wassprop_gym.shield.choice import (
 )
 from wassprop_gym.shield.projection import Problem, way_out
 from wassprop_gym.tubes.balls import BallWork
+from wassprop_gym.tubes.calibrated import count_surprise, has_left_tube
 from wassprop_gym.tubes.interface import Checker, Plans, assess, step_risk
 from wassprop_gym.tubes.outline import show_plan
 from wassprop_gym.tubes.rollout import RolloutWork
@@ -152,11 +160,38 @@ def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
     totals["step_risk"], totals["risk_spent"] = risk, 0.0 if fresh else totals["risk_spent"] + risk
     clock[0] = 0 if fresh else clock[0] + 1
     scene, certified = scene_of(env.spec, scratch.thread), env.choice.outcome[0]["certified"]
+    if not fresh:
+        _test_calibration(checker.plans, env, scratch.seen)
     update_test(model, env.test, applied, scratch.seen, fresh, certified, scene, scratch.spans)
     if unseen and not fresh:
         extend_trail(model, env.belief, applied, risk)
     update_belief(model, env.belief, scratch.seen, fresh, scratch.forecast.tube, scratch.terms)
+    extend_history(env.belief, applied, fresh)
+    if len(env.plan.widths):
+        _leave_plan(checker.plans, env)
     return True
+
+
+@driver
+def _test_calibration(plans: Plans | None, env: Environment, seen: Measurement) -> None:
+    if plans is not None:
+        _count_surprise(plans.tube.calibrated, plans, env, seen)
+
+
+@driver
+def _count_surprise(source: Any, plans: Plans, env: Environment, seen: Measurement) -> None:
+    if source is not None:
+        planner, work = plans.tube.planner, plans.work.calibrated
+        if recalls_all(env.belief) and not env.test.findings[0]["alarm"]:
+            count_surprise(planner, source, env.belief, env.choice.applied, seen, env.test, work)
+
+
+@driver
+def _leave_plan(plans: Plans | None, env: Environment) -> None:
+    """A calibrated tube is left now and then, and its plan says nothing after that."""
+    if plans is not None:
+        if has_left_tube(plans.tube.planner, env.plan, env.belief):
+            env.plan.head[0]["life"] = 0.0
 
 
 @driver
@@ -205,6 +240,8 @@ def _look_ahead(
         found = 1.0 if now.model.rests else risk, reach, now.model.horizon
     if plans is not None:
         promised, action = env.budget.status[0]["promised"], means.scratch.search.trial
+        head = env.plan.head[0]  # a calibrated plan may be in force without a promise
+        promised = promised or (len(env.plan.widths) > 0 and head["age"] < head["life"])
         found = show_plan(checker, plans, promised, action, low, high)
         if found[0] > now.model.max_risk:
             keep_reason(plans, env.choice)

@@ -41,7 +41,9 @@ _USUAL_PLAN = 20  # steps; a report's risk for so many is within `max_risk`
 _ROOM = 0.7
 
 # Why a promise is not in force.
-KEPT, START, FOREIGN, UNSEEN, CHANGED, COARSE, ALARM, VIOLATED, OVERRUN, EXPIRED = range(10)
+KEPT, START, FOREIGN, UNSEEN, CHANGED, COARSE, ALARM, VIOLATED, OVERRUN, EXPIRED, UNTESTED = range(
+    11
+)
 
 _STATUS = np.dtype(
     [
@@ -49,6 +51,10 @@ _STATUS = np.dtype(
         ("steps", "i8"),  # still to go
         ("ended", "i8"),  # why it is not `promised`
         ("doubt", "i8"),  # why the plan must be made afresh; KEPT if it need not
+        (
+            "untested",
+            "?",
+        ),  # the tube is calibrated, and its validation does not support the promise
         ("promised", "?"),
         ("news", "?"),  # it has ended, and Python has not said so yet
     ],
@@ -99,6 +105,8 @@ def open_budget(budget: Budget) -> None:
         status["doubt"] = START if wanted else KEPT
     status["left"], status["steps"] = budget.promise.risk, budget.promise.steps
     status["promised"], status["ended"] = wanted, KEPT
+    if status["untested"]:
+        end_promise(budget, UNTESTED)
 
 
 @driver

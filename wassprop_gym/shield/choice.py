@@ -14,7 +14,6 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym._base.vectors import copy_vector, distance, is_finite
 from wassprop_gym._jit.driving import driver
 from wassprop_gym._jit.references import by_reference
-from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.clearance.verdict import Verdict, copy_verdict, empty_verdict
 from wassprop_gym.dynamics.actions import Mask, admit, cast, obey
 from wassprop_gym.shield.budget import COARSE, EXPIRED, FOREIGN, KEPT, Budget, end_promise, pay
@@ -33,8 +32,9 @@ from wassprop_gym.tubes.interface import (
     can_check,
     check,
     checked_plan,
+    next_of_plan,
 )
-from wassprop_gym.tubes.plan import Plan, empty_plan, keep_plan, wanted_action
+from wassprop_gym.tubes.plan import Plan, empty_plan, keep_plan
 
 # An action begins a new plan, goes on with the plan in force, or does neither.
 ADOPTS, CONTINUES, UNCERTIFIED = range(3)
@@ -62,9 +62,9 @@ class Choice(NamedTuple):
     reason: Verdict  # why the last plan that mattered failed
 
 
-def empty_choice(steps: int, dim: int, action_dim: int) -> Choice:
+def empty_choice(steps: int, dim: int, action_dim: int, calibrated: bool) -> Choice:
     proposed, action, applied = np.zeros((3, action_dim))
-    plan = empty_plan(steps, dim, action_dim)
+    plan = empty_plan(steps, dim, action_dim, calibrated)
     records = np.zeros(1, _OUTCOME), empty_verdict(dim)
     return Choice(np.zeros(0, bool), proposed, action, plan, applied, *records)
 
@@ -81,8 +81,7 @@ def continuation(plans: Plans | None, checker: Checker, wanted: Array, action: A
     if plans is not None:
         now, head = checker.now, checker.in_force.head[0]
         if head["age"] < head["life"] and now.belief.facts[0]["point"]:
-            center_mean(now.belief.ball, 0, now.forecast.mean)
-            wanted_action(checker.in_force, plans.tube.planner, now.forecast.mean, wanted)
+            next_of_plan(plans.work.calibrated, checker, plans.tube.planner, wanted)
             copy_vector(wanted, action)
             admit(now.model.actions, action)
             return is_finite(action)

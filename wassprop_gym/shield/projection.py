@@ -30,6 +30,7 @@ from wassprop_gym.tubes.interface import (
     check,
     checked_plan,
     linearize_margin,
+    recovers_by_estimate,
     shortfall,
 )
 from wassprop_gym.tubes.plan import Plan, keep_plan
@@ -37,6 +38,7 @@ from wassprop_gym.tubes.plan import Plan, keep_plan
 _RESOLUTION = 0.008  # of the diagonal of the action limits
 _WORTH = 0.06  # the least gain in distance that a scan looks for, likewise
 _ROUNDS, _HALVINGS = 4, 6
+_PATIENCE = 3  # steps of a calibrated plan, after which more is tried to find a new one
 _TALLY = np.dtype(
     [
         ("distance", "f8"),  # from the best action to the goal; infinite if there is none
@@ -216,19 +218,46 @@ def _scan(problem: Problem, within: float) -> bool:
 
 
 @driver
+def _count_options(problem: Problem) -> int:
+    model = problem.checker.now.model
+    gentle = model.history > 0 and not model.actions.listed
+    return 2 + len(model.actions.extremes) * (3 if gentle else 1)
+
+
+@driver
 def _place_option(problem: Problem, option: int) -> None:
-    """Make the trial the backup's action, the one nearest to zero, or one of the extremes."""
+    """Make the trial the backup's action, the one nearest to zero, or one of the extremes.
+
+    Later options go only a part of the way from the backup's action to those. A calibrated tube
+    needs them, as it widens with the action.
+    """
     search, actions = problem.search, problem.checker.now.model.actions
     copy_vector(actions.rest if option else search.backup, search.trial)
     if option > 1:
+        level, index = divmod(option - 2, len(actions.extremes))
         place(
-            actions,
-            search.backup,
-            search.tally[0]["reach"],
-            actions.extremes[option - 2],
-            search.trial,
+            actions, search.backup, search.tally[0]["reach"], actions.extremes[index], search.trial
         )
+        for j in range(len(search.trial) if level else 0):
+            search.trial[j] = search.backup[j] + (search.trial[j] - search.backup[j]) / 6**level
+        admit(actions, search.trial)
     obey(actions, problem.allowed, search.trial)
+
+
+@driver
+def _change_one(problem: Problem) -> None:
+    """Try the goal with one coordinate from the backup's action, or at a limit.
+
+    A learned plant may saturate, so that no slope shows which coordinate must give way.
+    """
+    search, actions, tally = problem.search, problem.checker.now.model.actions, problem.search.tally
+    for j in range(len(search.goal)):
+        low, high = range_of(actions, search.backup, tally[0]["reach"], j)
+        for value in (search.backup[j], low, high):
+            if 0 < abs(value - search.goal[j]) < tally[0]["distance"]:
+                copy_vector(search.goal, search.trial)
+                search.trial[j] = value
+                _attempt(problem, VERDICT)
 
 
 @driver
@@ -280,7 +309,10 @@ def nearest_safe_action(problem: Problem, last: Array, within: float, persist: b
         copy_vector(last, search.trial)
         margin = _attempt(problem, STEERING)
     settled = _follow_cuts(problem, margin)
-    for option in range(0 if settled else len(model.actions.extremes) + 2 if persist else 1):
+    if model.history > 0 and not settled and len(search.goal) > 1:
+        _change_one(problem)
+    stuck = model.history > 0 and problem.checker.in_force.head[0]["age"] > _PATIENCE
+    for option in range(0 if settled else _count_options(problem) if persist or stuck else 1):
         if tally["distance"] == math.inf:
             _place_option(problem, option)
             _attempt(problem, VERDICT)
@@ -308,15 +340,18 @@ def way_out(problem: Problem) -> None:
 
     A backup alone would stay put where it is too near a hazard for anything to be certified. But it
     may be right beyond a fixed horizon, so there it gives way only to a plan that is far better.
+    So too if a calibrated tube, which errs most where nothing is certified, sees it recover.
     """
     search, model = problem.search, problem.checker.now.model
     open_search(problem)
     least = math.inf
-    for option in range(len(model.actions.extremes) + 2):
+    for option in range(_count_options(problem)):
         _place_option(problem, option)
-        lack = shortfall(problem.checker, search.trial)
+        lack = shortfall(problem.checker, search.trial, option > 0)
         if lack < least:
-            least = lack * (0.5 if option == 0 and model.controlled and not model.rests else 0.999)
+            favoured = option == 0 and model.controlled
+            favoured = favoured and (not model.rests or recovers_by_estimate(problem.checker.plans))
+            least = lack * (0.5 if favoured else 0.999)
             copy_vector(search.trial, search.best)
         if least == 0:
             break

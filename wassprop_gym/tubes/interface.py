@@ -7,18 +7,24 @@ Each function hands on to the source that is not None. Kernels leave out the oth
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._base.vectors import copy_vector, distance, is_finite
 from wassprop_gym._jit.driving import driver
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.dynamics.actions import admit, is_outside
-from wassprop_gym.estimation.belief import least_lost
+from wassprop_gym.estimation.belief import least_lost, recalls_all
 from wassprop_gym.lookahead.bound import bound_step, first_action
 from wassprop_gym.lookahead.forecast import Situation
 from wassprop_gym.tubes.balls import BallWork, check_ahead
-from wassprop_gym.tubes.plan import Plan, leaving_chance
+from wassprop_gym.tubes.calibrated import (
+    CalibratedWork,
+    calibrated_backup,
+    calibrated_margin,
+    check_calibrated,
+)
+from wassprop_gym.tubes.plan import Plan, Planner, leaving_chance, wanted_action
 from wassprop_gym.tubes.rollout import (
     PlanTube,
     Query,
@@ -62,7 +68,7 @@ def can_check(checker: Checker) -> bool:
 def _can_check(plans: Plans | None, now: Situation) -> bool:
     known = least_lost(now.belief) <= now.model.max_risk
     if plans is not None:
-        known = known and now.belief.facts[0]["point"]
+        known = known and now.belief.facts[0]["point"] and recalls_all(now.belief)
         for i in range(len(now.belief.errors)):
             known = known and now.belief.errors[i] <= plans.tube.planner.reading[i]
     return bool(known)
@@ -70,10 +76,70 @@ def _can_check(plans: Plans | None, now: Situation) -> bool:
 
 @driver
 def _check_plan(now: Situation, plans: Plans, action: Array, query: Query) -> float:
+    tube = plans.tube
+    return _check_by(tube.table, tube.propagation, tube.calibrated, now, plans, action, query)
+
+
+@driver
+def _check_by(
+    table: object,
+    propagation: object,
+    calibrated: Any,
+    now: Situation,
+    plans: Plans,
+    action: Array,
+    query: Query,
+) -> float:
+    margin, planner, work = -math.inf, plans.tube.planner, plans.work
+    if table is not None or propagation is not None:
+        center_mean(now.belief.ball, 0, now.forecast.mean)
+        margin = check_plan(
+            now.python, plans.tube, now.scene, now.forecast.mean, action, query, work
+        )
+    if calibrated is not None:
+        steps, head = 1 if query.single else planner.longest, work.verdict.head[0]
+        work.progress[0]["shown_scale"] = check_calibrated(
+            planner,
+            calibrated,
+            now.scene,
+            now.belief,
+            action,
+            steps,
+            work.plan,
+            work.verdict,
+            work.calibrated,
+        )
+        margin = head["margin"] if head["least"] >= 0 else min(head["margin"], -1e-300)
+    return float(margin)
+
+
+@driver
+def _margin_along(calibrated: Any, now: Situation, plans: Plans, action: Array) -> float:
+    if calibrated is not None:
+        return calibrated_margin(
+            calibrated, now.belief, action, plans.work.verdict, plans.work.calibrated
+        )
+    return margin_along(now.python, plans.tube.planner, action, plans.work)
+
+
+@driver
+def _ask_by(calibrated: Any, now: Situation, plans: Plans, action: Array) -> None:
+    if calibrated is not None:
+        return calibrated_backup(plans.tube.planner, now.belief, action, calibrated)
     center_mean(now.belief.ball, 0, now.forecast.mean)
-    return check_plan(
-        now.python, plans.tube, now.scene, now.forecast.mean, action, query, plans.work
-    )
+    read_start(plans.tube.planner, now.forecast.mean, plans.work)
+    ask_backup(now.python, plans.tube.planner, plans.work)
+    return copy_vector(plans.work.inputs[len(now.forecast.mean) :], action)
+
+
+@driver
+def next_of_plan(calibrated: Any, checker: Checker, planner: Planner, action: Array) -> None:
+    """Write what the plan in force asks for. With a `calibrated` tube, that is the backup's."""
+    now = checker.now
+    if calibrated is not None:
+        return calibrated_backup(planner, now.belief, action, calibrated)
+    center_mean(now.belief.ball, 0, now.forecast.mean)
+    return wanted_action(checker.in_force, planner, now.forecast.mean, action)
 
 
 @driver
@@ -107,17 +173,45 @@ def checked_plan(balls: BallWork | None, plans: Plans | None, checker: Checker) 
 
 
 @driver
-def shortfall(checker: Checker, action: Array) -> float:
-    """Tell how much room an action's plan lacks over all its steps; 0 if it is certified."""
-    return _shortfall(checker.plans, check(checker, action, THOROUGH))
+def shortfall(checker: Checker, action: Array, again: bool) -> float:
+    """Tell how much room an action's plan lacks over all its steps; 0 if it is certified.
+
+    Asked `again`, a calibrated tube keeps its last widths. It widens with any motion, so standing
+    still would else always look best.
+    """
+    _freeze(checker.plans, again)
+    margin = check(checker, action, THOROUGH)
+    _freeze(checker.plans, False)
+    return _shortfall(checker.plans, margin)
+
+
+@driver
+def _freeze(plans: Plans | None, frozen: bool) -> None:
+    if plans is not None:
+        _freeze_widths(plans.work.calibrated, frozen)
+
+
+@driver
+def _freeze_widths(work: CalibratedWork | None, frozen: bool) -> None:
+    if work is not None:
+        work.frozen[0] = frozen
 
 
 @driver
 def _shortfall(plans: Plans | None, margin: float) -> float:
     lack = -margin
     if plans is not None:
-        lack = -plans.work.verdict.head[0]["shortfall"] + (1e-9 if margin < 0 else 0.0)
+        lack = -plans.work.verdict.head[0]["shortfall"] + (1e-18 if margin < 0 else 0.0)
     return 0.0 if margin >= 0 else lack if lack < math.inf else 1e300
+
+
+@driver
+def recovers_by_estimate(plans: Plans | None) -> bool:
+    """Tell whether the last check's tube is calibrated, and ends clear of the hazards."""
+    recovers = False
+    if plans is not None:
+        recovers = len(plans.work.plan.widths) > 0 and plans.work.verdict.head[0]["latest"] >= 0
+    return recovers
 
 
 @driver
@@ -142,7 +236,7 @@ def _tightest(
         if name == 0:
             head = plans.work.verdict.head[0]
             name = 8 * head["name"] + head["cause"]
-            margin = margin_along(now.python, plans.tube.planner, action, plans.work)
+            margin = _margin_along(plans.tube.calibrated, now, plans, action)
     return name, margin
 
 
@@ -154,7 +248,7 @@ def _margin_at(
     if balls is not None:
         margin = check_ahead(checker.now, balls, checker.in_force, action, True, True)
     if plans is not None:
-        margin = margin_along(checker.now.python, plans.tube.planner, action, plans.work)
+        margin = _margin_along(plans.tube.calibrated, checker.now, plans, action)
     return margin
 
 
@@ -178,10 +272,7 @@ def _ask(balls: BallWork | None, plans: Plans | None, now: Situation, action: Ar
         first_action(now.python, now)
         copy_vector(now.forecast.plan[0], action)
     if plans is not None:
-        center_mean(now.belief.ball, 0, now.forecast.mean)
-        read_start(plans.tube.planner, now.forecast.mean, plans.work)
-        ask_backup(now.python, plans.tube.planner, plans.work)
-        copy_vector(plans.work.inputs[len(now.forecast.mean) :], action)
+        _ask_by(plans.work.calibrated, now, plans, action)
 
 
 @driver

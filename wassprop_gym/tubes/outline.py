@@ -1,11 +1,13 @@
 """Report the plan that the backup would begin now: its balls, its boxes and its risk."""
 
 import math
+from typing import Any
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._base.vectors import is_finite
-from wassprop_gym._jit.compile import entry
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.driving import driver
+from wassprop_gym.clearance.strides import Sections
 from wassprop_gym.estimation.belief import Belief
 from wassprop_gym.lookahead.balls import bound_arrival
 from wassprop_gym.lookahead.forecast import Forecast, begin_tube
@@ -14,6 +16,13 @@ from wassprop_gym.tubes.interface import Checker, Plans, backup_action, can_chec
 from wassprop_gym.tubes.plan import deviations_at, leaving_chance
 from wassprop_gym.tubes.responses import SHOWN
 from wassprop_gym.tubes.rollout import PlanTube, RolloutWork, sections_of
+
+
+@kernel
+def _shown_sections(table: Any, funnel: Any, calibrated: Any, step: int) -> tuple[Sections, int]:
+    if calibrated is not None:
+        return calibrated.sections, step
+    return sections_of(table, funnel, step)
 
 
 @entry
@@ -45,7 +54,7 @@ def _write_outline(
     inside = True
     for step in range(1, SHOWN + 1):
         boxed = inside
-        sections, row = sections_of(tube.table, work.funnel, step)
+        sections, row = _shown_sections(tube.table, work.funnel, work.calibrated, step)
         head, square, finite = balls.heads[step], 0.0, is_finite(states[step])
         for i in range(dim):
             mean = states[step, i] + (belief.ball.means[0, 0, i] - states[0, i]) if finite else 0.0

@@ -85,11 +85,12 @@ class Plan(NamedTuple):
     gain: Array
     reading: Array  # the errors of measurement that it allows for
     carry: Array
+    widths: Array  # of a calibrated tube, which a state may leave; else it has no rows
 
 
-def empty_plan(steps: int, dim: int, action_dim: int) -> Plan:
+def empty_plan(steps: int, dim: int, action_dim: int, calibrated: bool = False) -> Plan:
     states, actions = np.zeros((steps + 2, dim)), np.zeros((steps + 1, action_dim))
-    vectors = np.zeros(dim), np.zeros(action_dim)
+    vectors = np.zeros(dim), np.zeros(action_dim), np.zeros(((steps + 1) * calibrated, dim))
     return Plan(np.zeros(1, _HEAD), states, actions, np.zeros((action_dim, dim)), *vectors)
 
 
@@ -108,6 +109,8 @@ def keep_plan(source: Plan, target: Plan) -> None:
         target.states.flat[k] = source.states.flat[k]
     for k in range((old["steps"] + 1) * len(source.carry)):
         target.actions.flat[k] = source.actions.flat[k]
+    for k in range(min(source.widths.size, target.widths.size)):
+        target.widths.flat[k] = source.widths.flat[k]
     for k in range(source.gain.size):
         target.gain.flat[k] = source.gain.flat[k]
     for j in range(len(target.carry)):

@@ -33,6 +33,7 @@ from wassprop_gym.clearance.verdict import (
 from wassprop_gym.dynamics.enclosures.intervals import enclose_values
 from wassprop_gym.dynamics.graph.evaluation import POINT, run
 from wassprop_gym.estimation.scene import Scene
+from wassprop_gym.tubes.calibrated import Calibrated, empty_calibrated_work
 from wassprop_gym.tubes.plan import CENTERED, PLAIN, Plan, Planner, empty_plan, nearest_turn
 from wassprop_gym.tubes.propagated import (
     AT_REST,
@@ -52,11 +53,12 @@ _STOPPED = 0.03  # an offset from the place to hold, in widths of the tube, that
 
 @by_reference
 class PlanTube(NamedTuple):
-    """A planner, and one source of its tubes. Kernels leave out all that serves the other."""
+    """A planner, and one source of its tubes. Kernels leave out all that serves the others."""
 
     planner: Planner
     table: Table | None
     propagation: Propagation | None
+    calibrated: Calibrated | None = None
 
 
 class Query(NamedTuple):
@@ -93,6 +95,7 @@ class RolloutWork(NamedTuple):
     points: NDArray[Any]
     spans: Array
     funnel: Any  # a `FunnelWork`, or None for a table
+    calibrated: Any  # a `CalibratedWork`, or None
 
 
 def empty_rollout_work(tube: PlanTube) -> RolloutWork:
@@ -100,7 +103,7 @@ def empty_rollout_work(tube: PlanTube) -> RolloutWork:
     actions, dim = planner.gain.shape
     nodes = max(len(planner.plant.nodes), len(planner.backup.nodes)) + 2 * len(planner.rest)
     return RolloutWork(
-        empty_plan(planner.longest, dim, actions),
+        empty_plan(planner.longest, dim, actions, tube.calibrated is not None),
         *(empty_verdict(dim), empty_verdict(dim), empty_verdict(dim)),
         np.zeros(1, _PROGRESS),
         np.zeros((planner.longest + 1, actions)),
@@ -109,6 +112,7 @@ def empty_rollout_work(tube: PlanTube) -> RolloutWork:
         np.zeros(nodes, POINT),
         np.zeros((len(planner.stray.nodes) if planner.curved else 0, 2)),
         source and empty_funnel_work(planner, source),
+        tube.calibrated and empty_calibrated_work(planner, tube.calibrated),
     )
 
 

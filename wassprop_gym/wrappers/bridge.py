@@ -48,6 +48,7 @@ class Bridge:
         self.survey = found = survey(env)
         self.options, self._action_dim = dict(options), system.action_dim
         self.covers = read_covers(self.options.pop("covers", ()))
+        self.covers += getattr(system.report, "covers", ())  # those it was learned through
         error = self.options.pop("error", None)
         self.error = None if error is None else read_error(error, system.state_dim)
         self.layout = ActionLayout(found.action_space) if system.action_dim else None

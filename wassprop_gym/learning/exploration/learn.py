@@ -1,14 +1,10 @@
-"""`learn_system`: explore a simulator in rounds, each under a better guard than the last."""
+"""Fit a bounded error: explore a simulator in rounds, each under a better guard than the last."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
-import gymnasium as gym
 import numpy as np
 
-from wassprop_gym._base.checks import as_count
-from wassprop_gym._base.progress import progress_bar
-from wassprop_gym.dynamics.system import System
 from wassprop_gym.learning.exploration.explorer import Explorer
 from wassprop_gym.learning.exploration.proposals import Controller
 from wassprop_gym.learning.exploration.regulator import fit_near_start
@@ -16,23 +12,22 @@ from wassprop_gym.learning.exploration.shielding import first_shield
 from wassprop_gym.learning.exploration.simulator import Simulator
 from wassprop_gym.learning.model.fit import Fit, Setting, fit_transitions
 from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, fewest_transitions
-from wassprop_gym.regions import ReachAvoid
-from wassprop_gym.wrappers.worlds import FromEnv
 
 _FIRST_ROUNDS = (0.05, 0.15, 0.4)  # the share of the steps at which each ends
 
 
 def learn_fit(
     simulator: Simulator,
-    policy: Controller | None = None,
-    steps: int = 20000,
-    seed: int = 0,
-    report: Callable[[int, int], None] = lambda done, total: None,
+    policy: Controller | None,
+    steps: int,
+    seed: int,
+    report: Callable[[int, int], None],
+    gives_up: bool = False,
 ) -> Fit:
-    """Explore and fit. The last episodes are held out, so nothing that is fitted has seen them."""
-    steps, seed = as_count(steps, "steps"), as_count(seed, "seed", 0)
-    if policy is not None and not callable(policy):
-        raise TypeError(f"policy must be a function from a state to an action, got {policy!r:.80}")
+    """Explore and fit. The last episodes are held out, so nothing that is fitted has seen them.
+
+    If it `gives_up`, a first fit that has no shield is a `ValueError`.
+    """
     needed = fewest_transitions(len(simulator.reset(seed)) + len(simulator.low))
     if steps < 2 * needed:
         raise ValueError(
@@ -44,6 +39,8 @@ def learn_fit(
         explorer.run_until(max(share * steps, 1.2 * needed))
         explorer.fit = fit_near_start(simulator.transitions(), simulator)
     explorer.shield = first_shield(simulator)
+    if gives_up and explorer.shield is None:
+        raise ValueError("a first fit has no shield")
     explorer.run_until((1 - HELD_OUT_SHARE) * steps)
     fitted = len(simulator.rows)
     explorer.run_until(steps)
@@ -55,30 +52,6 @@ def learn_fit(
     )
     setting = Setting((condition,), simulator.fixed_spec, simulator.all_actions)
     collected = simulator.transitions()
-    return fit_transitions(collected[:fitted], collected[fitted:], setting)
-
-
-def learn_system(
-    env: gym.Env[Any, Any],
-    spec: ReachAvoid | FromEnv | None = None,
-    *,
-    state: Callable[[Any], Any] | FromEnv | None = None,
-    policy: Controller | None = None,
-    steps: int = 20000,
-    seed: int = 0,
-    options: dict[str, Any] | None = None,
-    angles: Iterable[int] | None = None,
-    progress: bool = True,
-) -> System:
-    """Explore a simulator for `steps` steps, and return a `System` fitted as by `fit_system`.
-
-    Only `reset` and `step` are called, and **the exploration is not safe**: it violates `spec`, at
-    which an episode ends. So `spec` says where the model must be good. `state` is as in
-    `SafetyShield`. `policy`, from a state to an action, drives some of the episodes, with noise.
-    `options` go to every `reset`, and `seed` to the first; the same seed gives the same system.
-    """
-    simulator = Simulator(env, spec, state, angles, options)
-    if not progress:
-        return learn_fit(simulator, policy, steps, seed).system
-    with progress_bar("learning") as report:
-        return learn_fit(simulator, policy, steps, seed, report).system
+    fit = fit_transitions(collected[:fitted], collected[fitted:], setting)
+    labelled = replace(fit.system.report, covers=simulator.covers)
+    return fit._replace(system=fit.system.as_estimate(labelled))

@@ -15,6 +15,7 @@ from wassprop_gym.learning.model.transitions import Transitions, read_transition
 from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.wrappers.action_layout import ActionLayout
 from wassprop_gym.wrappers.infos import applied_action
+from wassprop_gym.wrappers.layers import survey
 from wassprop_gym.wrappers.worlds import FromEnv
 
 _MOST_IDLE_RESETS = 200
@@ -44,28 +45,31 @@ class Simulator:
             require_type(spec, ReachAvoid, "spec", "ReachAvoid(stay_in=Box(low, high))")
         if not (state is None or callable(state) or isinstance(state, FromEnv)):
             raise TypeError(f"state must be a function of the observation, got {state!r:.80}")
-        self._env, self._spec, self._state = env, spec, state
-        self._options, self._layout = options, ActionLayout(env.action_space)
-        low, high = self._layout.low, self._layout.high
+        self.env, self.given_spec, self.given_state = env, spec, state
+        self.options, self.layout = options, ActionLayout(env.action_space)
+        low, high = self.layout.low, self.layout.high
         self.all_actions = bool(np.isfinite([low, high]).all())
         self.low = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 2)
         self.high = np.where(np.isfinite(high), high, np.maximum(self.low, -1.0) + 2)
-        self.whole = self._layout.whole
-        self.actions = product_actions(self.low, self.high, self.whole, self._layout.types)
+        self.whole = self.layout.whole
+        self.actions = product_actions(self.low, self.high, self.whole, self.layout.types)
+        layers = survey(env)
+        self.episode_steps = layers.time_limit or 1000
+        self.covers = tuple(name for name, _ in layers.changes)
         self.dim: int | None = None
         self.spec, self.angles = ReachAvoid(), angles
         self.state: Array | None = None
-        self.clock = self.episode = 0
+        self.clock = self.episode = self._taken = 0
         self.rows: list[tuple[Array, Array, Array, int]] = []
         self.terminal_states: list[Array] = []
 
     @property
     def fixed_spec(self) -> ReachAvoid | None:
         """The hazards that stand in the same place at every step, if there are any."""
-        if not isinstance(self._spec, ReachAvoid):
+        if not isinstance(self.given_spec, ReachAvoid):
             return None
-        avoid = [region for region in self._spec.avoid if not isinstance(region, Moving)]
-        stay_in = None if isinstance(self._spec.stay_in, Moving) else self._spec.stay_in
+        avoid = [region for region in self.given_spec.avoid if not isinstance(region, Moving)]
+        stay_in = None if isinstance(self.given_spec.stay_in, Moving) else self.given_spec.stay_in
         return ReachAvoid(avoid, stay_in=stay_in) if avoid or stay_in else None
 
     def admit(self, actions: Array) -> Array:
@@ -74,13 +78,13 @@ class Simulator:
         return np.where(self.whole, np.round(clipped), clipped)
 
     def _measure(self, observation: Any, info: dict[str, Any]) -> Array | None:
-        if isinstance(self._state, FromEnv):
+        if isinstance(self.given_state, FromEnv):
             name, state = (
-                f"state={self._state}",
-                self._state.read("state", self._env, observation, info),
+                f"state={self.given_state}",
+                self.given_state.read("state", self.env, observation, info),
             )
-        elif self._state is not None:
-            name, state = "state(obs)", self._state(observation)
+        elif self.given_state is not None:
+            name, state = "state(obs)", self.given_state(observation)
         elif isinstance(observation, dict):
             raise ValueError(
                 f"the observation is a dict with keys {list(observation)}; pass state=function, "
@@ -92,17 +96,19 @@ class Simulator:
             raise TypeError(f"{name} gave a belief, but learning needs the state itself")
         if state is None or np.ma.is_masked(state):
             return None
-        vector = as_vector(state, f"{name}, after {len(self.rows)} steps,", self.dim)
+        vector = as_vector(state, f"{name}, after {self._taken} steps,", self.dim)
         self.dim = len(vector)
         if self.angles is not None:
             self.angles = read_angles(self.angles, self.dim)
         return vector
 
-    def _arrive(self, state: Array | None, observation: Any, info: dict[str, Any]) -> None:
-        if isinstance(self._spec, FromEnv):
-            self.spec, self.clock = self._spec.read_spec(self._env, observation, info), 0
-        elif self._spec is not None:
-            self.spec = self._spec
+    def _read_spec(self, observation: Any, info: dict[str, Any]) -> None:
+        if isinstance(self.given_spec, FromEnv):
+            self.spec, self.clock = self.given_spec.read_spec(self.env, observation, info), 0
+        elif self.given_spec is not None:
+            self.spec = self.given_spec
+
+    def _arrive(self, state: Array | None) -> None:
         ended = state is None or self.spec.violated(state, self.clock, tuple(self.angles or ()))
         self.state = None if ended else state
 
@@ -110,9 +116,10 @@ class Simulator:
         """Start an episode in a state that satisfies the specification."""
         self.episode, self.clock = self.episode + 1, 0
         for _ in range(_MOST_IDLE_RESETS):
-            observation, info = self._env.reset(seed=seed, options=self._options)
+            observation, info = self.env.reset(seed=seed, options=self.options)
             seed = None
-            self._arrive(self._measure(observation, info), observation, info)
+            self._read_spec(observation, info)
+            self._arrive(self._measure(observation, info))
             if self.state is not None:
                 return self.state
         raise ValueError(
@@ -120,20 +127,24 @@ class Simulator:
             "and state, or choose the start with options=..."
         )
 
+    def advance(self, u: Array) -> tuple[Array, Array | None, bool, bool]:
+        """Return the action as the environment received it, the state, and the episode's ends."""
+        action = self.layout.rebuild(u)
+        observation, *_, terminated, truncated, info = self.env.step(copy.deepcopy(action))
+        applied = self.layout.flatten(applied_action(info, action))
+        self.clock, self._taken = self.clock + 1, self._taken + 1
+        self._read_spec(observation, info)
+        return applied, self._measure(observation, info), bool(terminated), bool(truncated)
+
     def step(self, u: Array) -> None:
-        """Apply an action. What is recorded is the one that the environment received."""
+        """Apply an action, and record it."""
         assert self.state is not None
-        action = self._layout.rebuild(u)
-        observation, *_, terminated, truncated, info = self._env.step(copy.deepcopy(action))
-        applied = self._layout.flatten(applied_action(info, action))
-        if (following := self._measure(observation, info)) is not None:
+        applied, following, terminated, truncated = self.advance(u)
+        if following is not None:
             self.rows.append((self.state, applied, following, self.episode))
             if terminated:
                 self.terminal_states.append(following)
-        self.clock += 1
-        self._arrive(following, observation, info)
-        if terminated or truncated:
-            self.state = None
+        self._arrive(None if terminated or truncated else following)
 
     def transitions(self) -> Transitions:
         """Return all steps so far."""

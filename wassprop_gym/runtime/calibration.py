@@ -1,0 +1,122 @@
+"""Set up a monitor or a shield for a system that carries its own backup and tube."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wassprop_gym.dynamics.actions import Actions
+from wassprop_gym.dynamics.calibration import Calibration
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.dynamics.tracing.tape import Tape
+from wassprop_gym.hazards.features import trace_features
+from wassprop_gym.regions import ReachAvoid, Region
+from wassprop_gym.shield.budget import Promise
+from wassprop_gym.tubes.calibrated import Calibrated
+from wassprop_gym.tubes.plan import PLAIN, WRAPS, Planner, Price
+from wassprop_gym.tubes.responses import SHOWN
+from wassprop_gym.tubes.rollout import PlanTube
+
+
+class CalibratedDesign(NamedTuple):
+    """It suits any measurement, so there is no other."""
+
+    tube: PlanTube
+
+
+def _step_rate(system: System) -> float:
+    """Spread the validation's limit over the steps of its usual episode, once there is one."""
+    found = getattr(system.report, "validation", None)
+    if found is None:
+        return 0.0
+    return -math.log1p(-min(found.risk_limit, 0.999)) * found.episodes / found.steps
+
+
+def calibrated_design(
+    system: System, actions: Actions, promise: Promise, swept: bool, tested: bool
+) -> CalibratedDesign:
+    """Without `tested`, the assumption test never raises its alarm."""
+    found, dim, size = system.calibration, system.state_dim, system.action_dim
+    assert found is not None
+    if (actions.low < found.low).any() or (actions.high > found.high).any():
+        raise ValueError(
+            f"the system was learned for actions from {found.low} to {found.high}, but these go "
+            f"from {actions.low} to {actions.high}; pass actions= within its limits, or learn again"
+        )
+    knots, longest = np.array(found.knots), max(found.knots[-1], SHOWN)
+    segments = np.minimum(np.searchsorted(knots, np.arange(longest + 1)), len(knots) - 1)
+    source = Calibrated(
+        *(found.plan, found.forecast, np.array(found.reads), knots, segments, found.drift.copy()),
+        *(found.horizon, float(found.scale), float(found.rms)),
+        alarm=float(found.alarm) if tested else math.inf,
+    )
+    nothing, rate = np.zeros(dim + size), _step_rate(system)
+    planner = Planner(
+        plant=found.forecast,
+        backup=found.backup,
+        stray=found.backup,
+        mean=nothing[:dim],
+        gain=np.zeros((size, dim)),
+        low=actions.low,
+        high=actions.high,
+        gaps=nothing[dim:],
+        reading=np.full(dim, np.inf),
+        actuation=nothing[dim:],
+        rest=nothing,
+        anchoring=np.eye(dim),
+        peaks=np.zeros((dim + size, dim)),
+        widths=nothing,
+        turns=np.where(np.isin(range(dim), system.angles), WRAPS, PLAIN),
+        price=Price(0.0, min(rate, promise.risk / promise.steps), rate, 1.0, 0.0, True, SHOWN),
+        longest=longest,
+        patience=longest,
+        swept=swept,
+        curved=False,
+        tracks=False,
+        lasting=False,
+    )
+    return CalibratedDesign(PlanTube(planner, None, None, source))
+
+
+def standing_backup(calibration: Calibration, dim: int) -> Graph:
+    """Return the backup as a function of the state alone, as it acts at a start."""
+    tape, length = Tape(dim, 0), calibration.backup.state_dim
+    history = ([*tape.inputs, *calibration.idle.tolist()] * length)[:length]
+    return tape.finish(replay(calibration.backup, history))
+
+
+def validated_promise(calibration: Calibration, promise: Promise) -> Promise:
+    """With no time limit, a promise is for as long as the validation's episodes were."""
+    if not promise.renews:
+        return promise
+    return Promise(promise.risk, calibration.episode_steps, False)
+
+
+def _hazards(spec: ReachAvoid, dim: int) -> list[Region | None]:
+    """List the hazards, with their functions as graphs, which can be compared."""
+    return [
+        each.with_function(trace_features(each.base.of, dim)) if each and each.base.of else each
+        for each in (spec.stay_in, *spec.avoid)
+    ]
+
+
+def why_unvalidated(system: System, spec: ReachAvoid, promise: Promise) -> str | None:
+    """Say why the system's validation does not support a promise, if it does not."""
+    calibration, found = system.calibration, getattr(system.report, "validation", None)
+    assert calibration is not None
+    if found is None:
+        return "the system's report has no validation"
+    if found.risk_limit > promise.risk:
+        least = math.ceil(1000 * found.risk_limit) / 1000
+        return (
+            f"{found.violations} of the validation's {found.episodes} episodes had a violation, "
+            f"which supports an episode_risk of {least:g} or more"
+        )
+    if promise.steps > calibration.episode_steps:
+        return f"the validation's episodes had at most {calibration.episode_steps} steps"
+    known, dim = calibration.spec, system.state_dim
+    if known is not None and known is not spec and _hazards(known, dim) != _hazards(spec, dim):
+        return "the validation was for other hazards; learn again with these, or with a FromEnv"
+    return None
