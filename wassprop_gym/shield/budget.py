@@ -51,10 +51,7 @@ _STATUS = np.dtype(
         ("steps", "i8"),  # still to go
         ("ended", "i8"),  # why it is not `promised`
         ("doubt", "i8"),  # why the plan must be made afresh; KEPT if it need not
-        (
-            "untested",
-            "?",
-        ),  # the tube is calibrated, and its validation does not support the promise
+        ("untested", "?"),  # a calibrated tube's validation does not support the promise
         ("promised", "?"),
         ("news", "?"),  # it has ended, and Python has not said so yet
     ],

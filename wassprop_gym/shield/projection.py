@@ -290,8 +290,8 @@ def open_search(problem: Problem) -> None:
 def nearest_safe_action(problem: Problem, last: Array, within: float, persist: bool) -> bool:
     """Search around `search.goal`. Tell whether `search.best` is certified.
 
-    `last` is the last step's answer, or has no entries. Only an action nearer than
-    `within` is of use. Unless the search must `persist`, it gives up once the backup's action has failed.
+    `last` is the last step's answer, or has no entries. Only an action nearer than `within` is of
+    use. Unless the search must `persist`, it gives up once the backup's action has failed.
     """
     search, model, tally = problem.search, problem.checker.now.model, problem.search.tally[0]
     tally["distance"] = math.inf
