@@ -60,7 +60,7 @@ def navigate(true_noise: str, episodes: int) -> Navigation:
 
 
 def balance_cart_pole(episodes: int) -> Tally:
-    return run(envs.shield(envs.ProcessNoise(gym.make("CartPole-v1")), horizon=10), episodes)
+    return run(envs.shield(envs.ProcessNoise(gym.make("CartPole-v1")), horizon=20), episodes)
 
 
 def balance_pendulum(episodes: int, **options: Any) -> Tally:
