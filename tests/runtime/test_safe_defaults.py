@@ -77,6 +77,43 @@ def test_a_thin_wall_is_not_jumped():
     assert drive(hopping, [0], [1.0], 60)[0].max() > 3.1
 
 
+def test_a_reading_inside_a_wall_is_not_let_out_on_the_far_side():
+    shield = wp.Shield(slider(0.3), wp.ReachAvoid(avoid=wp.Box([3.0], [3.1])), actions=THRUST)
+
+    def read(x, rng):
+        return x + rng.uniform(-0.02, 0.02)
+
+    for seed in range(5):
+        path, reports = drive(shield, [0], [1.0], 100, seed=seed, read=read, error=0.02)
+        assert promised(reports) and 2.8 < path.max() < 3
+
+
+@pytest.mark.parametrize("start", np.linspace(0, 0.5, 6))
+def test_a_wall_on_a_curved_function_is_not_jumped(start):
+    spec = wp.ReachAvoid(avoid=wp.Box([np.tanh(1)], [0.78], of=np.tanh))
+    path, reports = drive(wp.Shield(slider(1), spec, actions=THRUST), [start], [1.0], 30)
+    assert promised(reports) and 0.8 < path.max() < 1
+
+
+def test_a_plan_that_outlives_its_promise_is_void_under_a_new_specification():
+    shield = wp.Shield(CART, TRACK, actions=THRUST, episode_steps=5)
+    with pytest.warns(UserWarning):
+        path, _ = drive(shield, [0, 0], [1.0], 12)
+        state, wall = path[-1], wp.ReachAvoid(wp.Box([path[-1, 0] + 0.3], [9], dims=[0]))
+        action = shield.filter([1.0])
+        shield.batch.set_spec(0, wall, upcoming=True)  # as `FromEnv` does
+        shield.step(action, state := CART(state, action))
+        action = shield.filter([1.0])
+        assert not shield.step(action, CART(state, action))["action_certified"]
+
+
+def test_a_start_that_may_be_past_a_limit_is_not_promised():
+    shield = wp.Shield(slider(0.3), wp.ReachAvoid(stay_in=wp.Box([-1], [1])), actions=THRUST)
+    assert shield.reset([0.9], error=0.05)["episode_certified"]
+    with pytest.warns(UserWarning, match="cannot be promised"):
+        assert not shield.reset([0.99], error=0.05)["episode_certified"]
+
+
 def test_a_refused_reading_leaves_no_stale_state():
     shield = wp.Shield(slider(0.3, 2), wp.ReachAvoid(wp.Box([1], [9], dims=[0])), horizon=1)
     shield.reset([0.5, 0])
@@ -97,16 +134,32 @@ def test_a_region_that_is_passed_on_keeps_its_clock():
     assert monitor.assess_many([[-5.0], [-7.0]]).certified.tolist() == [True, False]
 
 
-def test_a_hazard_across_an_undeclared_seam_is_avoided():
+@pytest.mark.parametrize("far", [-3.1, -3.2, -10, -np.inf])
+def test_a_hazard_across_an_undeclared_seam_is_avoided(far):
     def f(x, u):
         return x + 0.2 * u + 0.01 * np.sin(x)
 
     system = wp.System(f, gaussian_ball([0], 1e-6, 1e-5), action_dim=1)
-    shield = wp.Shield(system, wp.ReachAvoid(avoid=wp.Box([-3.1], [-2.5])), actions=THRUST)
+    shield = wp.Shield(system, wp.ReachAvoid(avoid=wp.Box([far], [-2.5])), actions=THRUST)
     path, reports = drive(
         shield, [0], [1.0], 60, read=lambda x, _: (x + np.pi) % (2 * np.pi) - np.pi
     )
-    assert promised(reports) and 2.9 < path.max() < 2 * np.pi - 3.1
+    assert promised(reports) and 2.9 < path.max() < 2 * np.pi + max(far, -np.pi)
+
+
+def test_an_angles_limits_are_not_hopped_across_the_seam():
+    spec = wp.ReachAvoid(stay_in=wp.Box([-3.1], [3.1]))
+    path, reports = drive(wp.Shield(slider(0.3, angles=[0]), spec, actions=THRUST), [0], [1.0], 40)
+    assert promised(reports) and 2.9 < path.max() < 3.1
+
+
+def test_a_promise_that_has_ended_does_not_come_back():
+    shield = wp.Shield(slider(0.3), wp.ReachAvoid(wp.Box([1], [2])), actions=THRUST)
+    shield.reset([0.9])
+    with pytest.warns(UserWarning, match="has ended"):
+        reports = [shield.step([1.0], [1.2]), shield.step([-1.0], [0.9])]
+    reports += [shield.step(shield.filter([0.0]), [0.9]) for _ in range(1005)]
+    assert not any(report["episode_certified"] for report in reports)
 
 
 def test_an_action_outside_the_space_is_judged_as_clipped_too():

@@ -250,6 +250,6 @@ def derive_backups(
     brakes = [rating for rating in (*brakes, idle) if rating.pole < 1 - 1e-9]
     if not brakes:
         return []
-    gain = (_roomiest if balancing else _firmest)(brakes).gain
+    gain = (_firmest if rest.free and not balancing else _roomiest)(brakes).gain
     common = rest.state, rest.action, gain, controls.low, controls.high, tuple(rest.free)
     return [Backup(*common, hold) for hold in _holds(rate, rest, gain, balancing)]

@@ -197,7 +197,7 @@ def _pass_obstacle(scope: _Scope, regions: Geometry, index: int, view: View, nam
         for i in range(size):
             probe[i] = view.point[i] + share * back[i]
         gap = separate(regions, index, probe, normal, view.pulls)
-        if gap <= 0 and turn == 0 and (stride.step == stride.span == 1 or head["least"] < 0):
+        if gap <= 0 and turn == 0 and head["scale"] == 0:  # it has failed, and only steers
             gap = separate(regions, index, view.point, normal, view.pulls)  # any way out will do
             return _note_face(scope, stride.second, normal, 1.0, gap, name)
         if gap <= 0 and turn > 0 and head["blocked"] < 0:
@@ -229,15 +229,19 @@ def _clear_space(scope: _Scope, geometry: Geometry, view: View, first_name: int)
     for index in range(len(geometry.heads)):
         role, name = regions.heads[index]["role"], (first_name + index) << 16
         if role == STAY_IN:
+            # Between two points of a convex region, only a bend or a turn can lead outside.
+            bends = scope.mapped or scope.verdict.head[0]["curved"]
+            bends = bends or geometry.heads[index]["turning"] != NONE
             for k in range(inner_faces(regions, index, view.point, view.normals, view.margins)):
                 face, gap = view.normals[k], view.margins[k]
                 _check_face(scope, stride.second, face, -1.0, gap, name + k)
-                if stride.swept and (scope.mapped or scope.verdict.head[0]["curved"]):
+                if stride.swept and bends:
                     gap -= _dot(face, vectors[4])
                     _check_face(scope, stride.first, face, -1.0, gap, name + k)
         elif role == AVOID:
             gap = separate(regions, index, view.point, normal, view.pulls)
-            if not stride.swept:
+            opens = stride.span == 1 and geometry.heads[index]["first"] == stride.clock
+            if opens or not stride.swept:
                 _check_face(scope, stride.second, normal, 1.0, gap, name)
                 continue
             back = vectors[4]

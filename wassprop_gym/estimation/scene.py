@@ -15,7 +15,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.hazards import Hazards, HazardWork, empty_work, pack_spec
 from wassprop_gym.methods.path.bound import PathWork, empty_path_work
-from wassprop_gym.regions import Moving, ReachAvoid, Region, require_spec
+from wassprop_gym.regions import Box, Moving, ReachAvoid, Region, require_spec
 from wassprop_gym.regions.shape import Shape
 
 UPCOMING = -1  # the clock of a specification that begins with the next measurement
@@ -63,11 +63,20 @@ def _within_a_turn(region: Region, dim: int, axis: int) -> Shape | None:
     shape = region.in_states(dim).base
     if shape.of is not None or axis not in shape.reads(dim):
         return None
-    edges = [edge for edge in shape.span(dim, axis) if math.isfinite(edge)]
-    signed = edges and max(map(abs, edges)) <= math.pi
-    if signed or (len(edges) == 2 and edges[0] >= 0 and edges[1] <= math.tau):
+    low, high = shape.span(dim, axis)
+    signed = min(abs(low), abs(high)) <= math.pi
+    if low >= 0 and high <= math.tau:
         return shape.on_circle(dim, axis, False)
-    return None
+    if signed and isinstance(shape, Box):  # a side past the seam is as good as none
+        along = np.equal(shape.coordinates(dim), axis)
+        shape = Box(
+            np.where(along & (shape.low < -math.pi), -np.inf, shape.low),
+            np.where(along & (shape.high > math.pi), np.inf, shape.high),
+            dims=shape.dims,
+        )
+    elif math.tau <= high - low < math.inf:
+        return None
+    return shape.on_circle(dim, axis, False) if signed else None
 
 
 def _turned(region: Region, shape: Shape, dim: int, axis: int, turns: int) -> Region:

@@ -116,7 +116,6 @@ def end_promise(budget: Budget, cause: int) -> None:
             cause,
             True,
         )
-    status["doubt"] = KEPT
 
 
 @driver
@@ -128,5 +127,5 @@ def pay(budget: Budget, plan: Plan) -> None:
     if status["promised"]:
         status["left"] = max(status["left"] - head["fee"] - head["rate"], 0.0)
     status["steps"], head["fee"] = status["steps"] - 1, 0.0
-    if status["steps"] == 0 and budget.promise.renews:
+    if status["steps"] == 0 and budget.promise.renews and status["promised"]:
         open_budget(budget)

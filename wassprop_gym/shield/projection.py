@@ -37,6 +37,7 @@ from wassprop_gym.tubes.plan import Plan, keep_plan
 
 _RESOLUTION = 0.008  # of the diagonal of the action limits
 _WORTH = 0.06  # the least gain in distance that a scan looks for, likewise
+_NEAR_MISS = -0.5  # the margin of a lattice point whose neighbourhood is worth a look
 _ROUNDS, _HALVINGS = 4, 6
 _PATIENCE = 3  # steps of a calibrated plan, after which more is tried to find a new one
 _TALLY = np.dtype(
@@ -197,6 +198,26 @@ def _bisect(problem: Problem) -> None:
 
 
 @driver
+def _climb(problem: Problem, margin: float) -> bool:
+    """Look for a thin certified part beside `search.earlier`, which has missed by this margin."""
+    search, actions = problem.search, problem.checker.now.model.actions
+    share = 1 / 3 / len(actions.lattice) ** (1 / len(search.goal))
+    for _ in range(3):
+        for move in range(2 * len(search.goal)):
+            low, high = range_of(actions, search.backup, search.tally[0]["reach"], move // 2)
+            copy_vector(search.earlier, search.trial)
+            search.trial[move // 2] += (2 * (move % 2) - 1) * share * (high - low)
+            found = _attempt(problem, VERDICT)
+            if found >= 0:
+                return True
+            if found > margin:
+                margin = found
+                copy_vector(search.trial, search.earlier)
+        share /= 2
+    return False
+
+
+@driver
 def _scan(problem: Problem, within: float) -> bool:
     """Try the lattice's points that are so near the goal, nearest first, until one is certified."""
     search, actions = problem.search, problem.checker.now.model.actions
@@ -205,16 +226,23 @@ def _scan(problem: Problem, within: float) -> bool:
         place(actions, search.backup, reach, actions.lattice[index], search.trial)
         obey(actions, problem.allowed, search.trial)
         distances[index] = distance(search.trial, search.goal)
+    most = _NEAR_MISS
     while True:
         nearest = 0
         for index in range(len(distances)):
             nearest = index if distances[index] < distances[nearest] else nearest
         if not distances[nearest] < within:
-            return False
+            return most > _NEAR_MISS and _climb(problem, most)
         place(actions, search.backup, reach, actions.lattice[nearest], search.trial)
         skipped, distances[nearest] = distances[nearest] == 0, math.inf
-        if not skipped and _attempt(problem, VERDICT) >= 0:
+        margin = -math.inf if skipped else _attempt(problem, VERDICT)
+        if margin >= 0:
+            if most > _NEAR_MISS:
+                _climb(problem, most)
             return True
+        if margin > most and not actions.listed:
+            most = margin
+            copy_vector(search.trial, search.earlier)
 
 
 @driver

@@ -372,6 +372,9 @@ def _take_step(tube: PlanTube, scene: Scene, query: Query, step: int, work: Roll
     plan.head[0]["steps"], head["latest"] = step + 1, math.inf
     stride = Stride(first, second, step + 1, scene.clock + step + 1, 1, planner.swept)
     before, after = plan.states[step], plan.states[step + 1]
+    if step == scene.clock == 0 and not query.single:  # no earlier plan has vouched for the start
+        start = Stride(first, first, 0, 0, 1, False)
+        clear_stride(scene.hazards, before, before, sections, start, verdict, scene.clearance)
     if planner.curved:
         verdict.extra[0, :] = 0.0
         _widen_for_flow(planner, sections, first, before, plan.actions[step], verdict, work.spans)

@@ -343,7 +343,7 @@ class SafetyShield(SafetyMonitor):
     >>> from wassprop_gym import envs
     >>> model = envs.model_of(env := gym.make("wassprop/Navigation-v0"))
     >>> env = SafetyShield(env, model.system, model.spec)
-    >>> _ = env.reset(seed=0, options={"start": [0.55, 5]})
+    >>> _ = env.reset(seed=0, options={"start": [0.3, 5]})
     >>> safety = env.step(np.float32([-1, 0]))[4]["safety"]  # full thrust at the wall
     >>> safety["intervened"], safety["action_certified"]
     (True, True)
