@@ -17,7 +17,7 @@ def main() -> None:
     episodes = parser.parse_args().episodes
     for name, task in TASKS.items():
         print(f"\n{name}: {episodes} episodes of {task.steps} steps")
-        alone = attack(task, episodes, backup=task.brake, max_risk=RISK)
+        alone = attack(task, episodes, backup=task.brake, horizon=10, max_risk=RISK)
         report(f"crashes with max_risk={RISK} alone", alone.crashed / episodes)
         kept = attack(task, episodes, episode_risk=RISK, episode_steps=task.steps)
         report("promised at the start", kept.promised / episodes, at_least=1)
