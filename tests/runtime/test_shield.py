@@ -24,7 +24,14 @@ def test_a_replacement_is_about_the_nearest(task, side, backup):
 def test_the_nearer_of_two_certified_parts_is_found():
     system = wp.System(lambda x, u: x + u, gaussian_ball([0], 1e-6, 1e-4), action_dim=1)
     spec = wp.ReachAvoid(avoid=wp.Box([-0.2], [0.6]))
-    shield = wp.Shield(system, spec, actions=wp.Box([-1], [1]), horizon=1, backup=lambda x: x - 1)
+    shield = wp.Shield(
+        system,
+        spec,
+        actions=wp.Box([-1], [1]),
+        horizon=1,
+        backup=lambda x: x - 1,
+        between_steps=False,
+    )
     shield.reset([0.0])
     assert shield.filter([0.3]) == pytest.approx([0.6], abs=0.03)
     assert shield.filter([0.1]) == pytest.approx([-0.2], abs=0.03)

@@ -250,6 +250,9 @@ def derive_backups(
     brakes = [rating for rating in (*brakes, idle) if rating.pole < 1 - 1e-9]
     if not brakes:
         return []
-    gain = (_firmest if rest.free and not balancing else _roomiest)(brakes).gain
+    chosen = (_roomiest if balancing else _firmest)(brakes)
+    if not (balancing or rest.free):  # the brake is the hold too, so a stiffer one may gain room
+        chosen = _roomiest([rating for rating in brakes if rating.pole <= chosen.pole])
+    gain = chosen.gain
     common = rest.state, rest.action, gain, controls.low, controls.high, tuple(rest.free)
     return [Backup(*common, hold) for hold in _holds(rate, rest, gain, balancing)]
