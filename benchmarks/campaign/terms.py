@@ -168,7 +168,5 @@ TERMS = {
         "tubes/tabulated", "responses.reaches / `np.sqrt(price.spend)`", "1.0", *_BY_TABLES),
     "tube-spend": Term(
         "shield/budget", "rate = min(`self.risk / self.steps`,", "self.risk", *_BY_TABLES),
-    "budget-rate": Term(
-        "shield/budget", '- `head["fee"] - head["rate"]`', "0.0", *_BY_TABLES),
 }
 # fmt: on
