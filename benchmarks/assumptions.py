@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.measure import report
 from benchmarks.oracles import alarm_runs
 from wassprop_gym import envs
+from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.envs.episodes import noisy_pendulum
 
 DELAYS = {("doubled", 0): 30, ("biased", 0): 80, ("doubled", 10_000): 90, ("biased", 10_000): 240}
@@ -44,6 +45,10 @@ def main() -> bool:
     for (change, good_steps), limit in DELAYS.items():
         delay = alarm_runs.median_delay(change, good_steps, 201)
         met.append(report(f"  {change} after {good_steps:,} good steps", delay, at_most=limit))
+    print("Least single kick that raises the alarm at step 100, in deviations:")
+    for radius in (0.1, 0.01, 0):
+        noise = AmbiguityBall(alarm_runs.NOISE.center, radius * alarm_runs.DEVIATION)
+        report(f"  radius {radius:g}", alarm_runs.least_alarming_kick(100, noise))
     met.append(report("percent added to a monitored step", 100 * added_share(), at_most=15))
     return all(met)
 

@@ -31,6 +31,7 @@ AT_THE_EDGE = {
     "shifted with the last draw": lambda z: z + RADIUS * AXIS * np.sign(np.roll(z, 1, axis=0)),
     "tail of 10% thrown": _tail_thrown(0.1),
     "tail of 0.1% thrown": _tail_thrown(0.001),
+    "tail of 0.01% thrown": _tail_thrown(0.0001),
 }
 OUTSIDE = {"doubled": lambda z: 2 * z, "biased": lambda z: z + AXIS}
 
@@ -53,9 +54,9 @@ class Runs(gym.vector.VectorEnv):
         return self.states, np.zeros(self.num_envs), never, never, {}
 
 
-def steps_to_alarm(draws, **options):
+def steps_to_alarm(draws, noise=NOISE, **options):
     """Return the step of each run's alarm, or infinity if there is none."""
-    env = wp.vector.SafetyMonitor(Runs(draws), wp.System(decay, NOISE), SPEC, horizon=1, **options)
+    env = wp.vector.SafetyMonitor(Runs(draws), wp.System(decay, noise), SPEC, horizon=1, **options)
     alarms, actions = np.full(env.num_envs, np.inf), np.zeros(env.num_envs, dtype=int)
     env.reset()
     with warnings.catch_warnings():
@@ -79,3 +80,11 @@ def median_delay(change, good_steps, runs):
     draws[good_steps:] = OUTSIDE[change](draws[good_steps:])
     delays = steps_to_alarm(draws) - good_steps
     return float(np.median(np.where(delays > 0, delays, np.inf)))
+
+
+def least_alarming_kick(step, noise=NOISE, axis=AXIS, **options):
+    """Return the least kick, in deviations and within 2%, that raises the alarm at this step."""
+    sizes = np.geomspace(1, 1e5, 600)
+    draws = np.zeros((step, len(sizes), 2))
+    draws[-1] = sizes[:, None] * axis
+    return float(sizes[steps_to_alarm(draws, noise, **options) == step].min())

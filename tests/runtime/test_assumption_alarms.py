@@ -35,6 +35,57 @@ def test_changes_are_noticed_soon(change, good_steps, limit):
     assert alarm_runs.median_delay(change, good_steps, runs=9 if good_steps else 101) <= limit
 
 
+def ball(radius, **options):
+    return wp.AmbiguityBall(NOISE.center, radius * DEVIATION, **options)
+
+
+@pytest.mark.parametrize(
+    ("noise", "step", "most"),
+    [(NOISE, 1, 90), (NOISE, 100, 160), (ball(0.01), 100, 21), (ball(0), 100, 10)],
+)
+def test_one_residual_that_the_ball_all_but_rules_out_raises_the_alarm_at_once(noise, step, most):
+    assert alarm_runs.least_alarming_kick(step, noise) <= most
+
+
+def test_an_outlier_is_judged_by_the_radius_along_its_own_axis():
+    noise = ball(1, shape=np.array([1e-4, 1]) * DEVIATION**2)
+    assert alarm_runs.least_alarming_kick(100, noise) <= 21
+
+
+@pytest.mark.parametrize(
+    ("noise", "radius"),
+    [
+        (NOISE, 0.1),
+        (ball(0.1, order=1), 0.1),
+        (ball(0.2, shape=np.array([[1, 0.96], [0.96, 1]]) * (0.1 * DEVIATION) ** 2), 0.14),
+    ],
+)
+def test_kicks_aimed_at_the_alarm_keep_to_its_level(noise, radius):
+    """At each step the adversary spends the radius on the least kick that would raise the alarm."""
+    steps, level, axis = [1, 2, 4, 16, 64], 0.2, np.sqrt([0.5, 0.5])
+    kicks = [alarm_runs.least_alarming_kick(at, noise, axis, false_alarm=level) for at in steps]
+    sizes = 1.1 * np.interp(np.arange(1, 65), steps, kicks)[:, None]
+    chances, rng = (radius / sizes) ** noise.order, np.random.default_rng(0)
+    draws = rng.standard_normal((64, 1000, 2))
+    draws += (sizes * (rng.random((64, 1000)) < chances))[..., None] * axis
+    alarms = np.isfinite(alarm_runs.steps_to_alarm(draws, noise, false_alarm=level))
+    assert 0 < alarms.mean() <= level
+    assert chances.sum() <= level
+
+
+def test_outliers_far_apart_add_up():
+    draws = np.random.default_rng(0).standard_normal((3000, 5, 2))
+    draws[499::500, :, 1] += 20
+    assert (alarm_runs.steps_to_alarm(draws) <= 3000).all()
+
+
+def test_the_alarm_names_the_coordinate_of_an_outlier():
+    monitor = wp.Monitor(wp.System(alarm_runs.decay, NOISE), SPEC, horizon=1)
+    monitor.reset([0, 0])
+    with pytest.warns(UserWarning, match=r"far larger in x\[1\]"):
+        monitor.step(None, [0, 1.0])
+
+
 def test_level_zero_switches_the_test_off():
     assert alarm_runs.steps_to_alarm(np.full((50, 1, 2), 9), false_alarm=0) == np.inf
 

@@ -14,7 +14,17 @@ same for the centre, and `rho` the ball's radius along the axis. The statistics 
     |z|^p          with  B = ((E |zc|^p)^(1/p) + rho)^p   by Minkowski's inequality,
     (c +- z)_+     with  B = E (c +- zc)_+ + rho          as it is 1-Lipschitz,
 
-and the mean over the axes of the first, divided by its bound.
+and the mean over the axes of the first, divided by its bound. Half of the capital goes to these.
+
+The other half bets on outliers. Take a box that holds nearly all of the centre, and let `d` be the
+residual's distance from it, with each axis in units of its `rho`. A distance is 1-Lipschitz, so
+
+    d^p            has   B = ((E dc^p)^(1/p) + r)^p       by Minkowski's inequality,
+
+where `r` is the ball's radius in those units. The centre's part is slight, so `B / d^p` is nearly
+the largest chance that any law in the ball gives to a residual that far out. One such residual
+raises the alarm once that chance is below about `level * w_t / 2`. No test can do without a factor
+such as `w_t`, since the ball lets the noise try again at every step.
 """
 
 import math
@@ -26,19 +36,23 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import kernel
 from wassprop_gym._jit.references import by_reference
+from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 
 STAKES = (0.03, 0.15, 0.5, 0.9)
-_SCALES = np.dtype([("size", "f8"), ("up", "f8"), ("down", "f8"), ("offset", "f8")])
+_OUTLIER_STAKES = (1e-3, 0.03, 0.7, 1.0)  # the small ones remember outliers that are far apart
+_OUTLIER_PATIENCE = 30.0  # steps over which the capital for outliers joins about evenly
+_CENTRE_SHARE = 0.05  # of a radius: the centre's distance from the box
+_SCALES = np.dtype([(name, "f8") for name in ("size", "up", "down", "offset", "edge", "unit")])
 
 
 @by_reference
 class Bets(NamedTuple):
     mean: Array  # (n,)
     axes: Array  # (n, n), one in each row
-    scales: NDArray[Any]  # (n,): B^(1/p) for the size, B for each side, and c
+    scales: NDArray[Any]  # (n,): B^(1/p) for the size, B for each side, c, the box, and d's unit
     angles: Array  # (n,): 1 for a coordinate that seems to be an angle, and may wrap once
     turning: NDArray[np.bool_]  # (n,): the declared angles
     error: Graph  # the model's sure error, if it `errs`
@@ -70,8 +84,32 @@ def _mean_excess(weights: Array, means: Array, deviations: Array) -> float:
     return total
 
 
-def place_bets(system: System, level: float) -> Bets:
-    noise, center, squared = system.noise, system.noise.center, system.noise.order >= 2
+def _edge(weights: Array, means: Array, deviations: Array, excess: float, power: int) -> float:
+    """Return `c` such that `(|z| - c)_+` has a `power`-norm of at most `excess`, for a mixture.
+
+    For a standard normal and `a > 0`, `phi(a + y) <= phi(a) exp(-a y)` gives
+    `E (z - a)_+^p <= p! phi(a) / a^(p + 1)`. Each side of each component gets an equal share.
+    """
+    a = np.geomspace(0.5, 60, 300)
+    tails = math.log(math.factorial(power) / math.sqrt(math.tau)) - a * a / 2
+    tails -= (power + 1) * np.log(a)
+    with np.errstate(divide="ignore"):
+        needed = np.log(2 * len(weights) * weights) + power * np.log(deviations / excess)
+    return float(np.max(np.abs(means) + deviations * a[np.searchsorted(-tails, needed)]))
+
+
+def _radius_in_units(noise: AmbiguityBall, axes: Array, units: Array) -> float:
+    """Bound the norm of the coupling's error, when each axis is in units of at least its radius."""
+    bounds = [math.sqrt(len(units)), noise.radius / units.min()]
+    if noise.shape is not None:
+        scaled = axes / units[:, None]
+        bounds.append(math.sqrt(np.linalg.norm(scaled @ noise.shape @ scaled.T, 2)))
+    return float(min(bounds))
+
+
+def _scales_of(noise: AmbiguityBall) -> tuple[Array, NDArray[Any]]:
+    """Return the principal axes, and the statistics' bounds along each."""
+    center, squared = noise.center, noise.order >= 2
     axes, scales = np.linalg.eigh(center.covariance)[1].T.copy(), np.empty(center.dim, _SCALES)
     axes *= np.sign(axes[np.arange(center.dim), np.abs(axes).argmax(axis=1)])[:, None]
     for axis, row in zip(axes, scales, strict=True):
@@ -83,15 +121,25 @@ def place_bets(system: System, level: float) -> Bets:
         deviations = np.sqrt(np.abs(center.covariances @ axis @ axis) + rounding)
         size = math.sqrt(center.weights @ (means**2 + deviations**2))
         row["offset"] = size + radius
+        row["unit"] = unit = min(max(radius, 1e-7 * size, 1e-150), 1e150)
+        excess = _CENTRE_SHARE * unit / center.dim
+        row["edge"] = _edge(center.weights, means, deviations, excess, 1 + squared)
         if not squared:
             size = sum(_mean_excess(center.weights, side * means, deviations) for side in (1, -1))
         row["size"] = size + radius
         for column, side in (("up", 1), ("down", -1)):
             shifted = row["offset"] + side * means
             row[column] = _mean_excess(center.weights, shifted, deviations) + radius
-    for column in ("size", "up", "down"):
+    scales["unit"] *= _CENTRE_SHARE + _radius_in_units(noise, axes, scales["unit"])
+    for column in ("size", "up", "down", "edge", "unit"):
         scales[column] = scales[column] * (1 + 1e-9) + 1e-150
-    gamblers = (3 * center.dim + 1) * len(STAKES)
+    return axes, scales
+
+
+def place_bets(system: System, level: float) -> Bets:
+    noise, center = system.noise, system.noise.center
+    axes, scales = _scales_of(noise)
+    gamblers = 2 * (3 * center.dim + 1) * len(STAKES)
     threshold = gamblers / level if level > 0 and noise.radius < math.inf else math.inf
     return Bets(
         mean=center.mean.copy(),
@@ -101,22 +149,31 @@ def place_bets(system: System, level: float) -> Bets:
         turning=np.isin(np.arange(center.dim), system.angles),
         error=system.error or system.graph,
         errs=system.error is not None,
-        squared=squared,
+        squared=noise.order >= 2,
         negligible=1e-3 * float(scales["offset"].max()),
         threshold=threshold,
     )
 
 
 def empty_capital(dim: int) -> Array:
-    """Return a row for the size and each side of each axis in turn, and one for the mean size."""
-    return np.zeros((3 * dim + 1, len(STAKES)))
+    """Return rows for the size and each side of each axis in turn, the mean size, and outliers."""
+    return np.zeros((3 * dim + 2, len(STAKES)))
 
 
 @kernel
-def _play(capital: Array, row: int, ratio: float, entry: float) -> float:
+def _joining(played: int, patience: float) -> float:
+    """Return `w_t = log a / ((t + a) log^2 (t + a))`, for `a = patience > 1`.
+
+    It falls with `t`, so its sum from 1 is below its integral from 0, which is 1.
+    """
+    return math.log(patience) / ((played + patience) * math.log(played + patience) ** 2)
+
+
+@kernel
+def _play(capital: Array, row: int, ratio: float, joining: float) -> float:
     total, ratio = 0.0, min(ratio, 1e100)
-    for column, stake in enumerate(STAKES):
-        capital[row, column] = (capital[row, column] + entry) * (1 - stake + stake * ratio)
+    for column, stake in enumerate(_OUTLIER_STAKES if row == len(capital) - 1 else STAKES):
+        capital[row, column] = (capital[row, column] + joining) * (1 - stake + stake * ratio)
         total += capital[row, column]
     return total
 
@@ -125,12 +182,10 @@ def _play(capital: Array, row: int, ratio: float, entry: float) -> float:
 def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> bool:
     """Bet on one residual, the test's `played`-th, and tell whether that raises the alarm.
 
-    Each statistic takes its least value where the true residual may be. The capital that joins,
-    `w_t = 1 / ((t + e) log^2 (t + e))`, falls with `t`, so its sum from 1 is below its integral
-    from 0, which is 1.
+    Each statistic takes its least value where the true residual may be.
     """
-    dim, total, sizes = len(bets.mean), 0.0, 0.0
-    entry = 1 / ((played + math.e) * math.log(played + math.e) ** 2)
+    dim, total, sizes, outlying = len(bets.mean), 0.0, 0.0, 0.0
+    joining = _joining(played, math.e)
     for k in range(dim):
         scale = bets.scales[k]
         raw = unwrapped = slack = 0.0
@@ -139,25 +194,34 @@ def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> 
                 raw += bets.axes[k, i] * (residual.raw[i] - bets.mean[i])
                 unwrapped += bets.axes[k, i] * (residual.unwrapped[i] - bets.mean[i])
                 slack += abs(bets.axes[k, i]) * residual.slack[i]
-        size = max(min(abs(raw), abs(unwrapped)) - slack, 0.0) / scale["size"]
+        size = max(min(abs(raw), abs(unwrapped)) - slack, 0.0)
+        outlying += (max(size - scale["edge"], 0.0) / scale["unit"]) ** 2
+        size /= scale["size"]
         size = size * size if bets.squared else size
         up = max(scale["offset"] + min(raw, unwrapped) - slack, 0.0)
         down = max(scale["offset"] - max(raw, unwrapped) - slack, 0.0)
-        total += _play(capital, 3 * k, size, entry)
-        total += _play(capital, 3 * k + 1, up / scale["up"], entry)
-        total += _play(capital, 3 * k + 2, down / scale["down"], entry)
+        total += _play(capital, 3 * k, size, joining)
+        total += _play(capital, 3 * k + 1, up / scale["up"], joining)
+        total += _play(capital, 3 * k + 2, down / scale["down"], joining)
         sizes += size
-    return total + _play(capital, 3 * dim, sizes / dim, entry) >= bets.threshold
+    total += _play(capital, 3 * dim, sizes / dim, joining)
+    outlying = outlying if bets.squared else math.sqrt(outlying)
+    joining = (3 * dim + 1) * _joining(played, _OUTLIER_PATIENCE)
+    return total + _play(capital, 3 * dim + 1, outlying, joining) >= bets.threshold
 
 
 def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> str:
     """Say what the richest gambler has seen."""
     number, kind = divmod(int(capital.sum(axis=1).argmax()), 3)
     finding = "larger than the noise ball allows"
+    if (number, kind) == (len(bets.axes), 1):
+        beyond = np.abs(bets.axes @ (residual - bets.mean)) - bets.scales["edge"]
+        number, kind = int(np.argmax(beyond / bets.scales["unit"])), 3
     if number < len(bets.axes):
         axis = bets.axes[number]
         place = f"x[{axis.argmax()}]" if axis.max() > 0.999 else f"the direction {axis.round(2)}"
-        finding = f"{('larger', 'higher', 'lower')[kind]} in {place} than the noise ball allows"
+        how = ("larger", "higher", "lower", "at times far larger")[kind]
+        finding = f"{how} in {place} than the noise ball allows"
     return (
         f"the data contradict the model's assumptions: by step {played}, the residuals "
         f"x' - f(x, u) are {finding}; the last was {np.array2string(residual, precision=3)}. "
