@@ -39,6 +39,7 @@ def collect_residuals(
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single gymnasium.Env, got {type(env).__name__}")
     require_type(system, System, "system", "System(f, noise)")
+    system.require_plain("collect_residuals")
     steps, dim = as_count(steps, "steps"), system.state_dim
     space = copy.deepcopy(env.action_space)  # sampling leaves the environment's own seed alone
     space.seed(None if seed is None else seed + 1)

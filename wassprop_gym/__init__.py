@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from wassprop_gym.certificates.certify import certify
     from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
     from wassprop_gym.dynamics.flows.ode import ode
+    from wassprop_gym.dynamics.hidden.sensor import Sensor
     from wassprop_gym.dynamics.piecewise import piecewise_affine
     from wassprop_gym.dynamics.system import System
     from wassprop_gym.dynamics.tracing import TracingError
@@ -57,6 +58,7 @@ __all__ = [
     "ReachAvoid",
     "SafetyMonitor",
     "SafetyShield",
+    "Sensor",
     "Shield",
     "System",
     "TracingError",
@@ -92,6 +94,7 @@ _HOMES = {
     "distributions": ("AmbiguityBall", "GaussianMixture"),
     "dynamics.flows.ode": ("ode",),
     "dynamics.piecewise": ("piecewise_affine",),
+    "dynamics.hidden.sensor": ("Sensor",),
     "dynamics.system": ("System",),
     "dynamics.tracing": ("TracingError",),
     "files.certificate": ("load_certificate",),

@@ -24,6 +24,13 @@ from wassprop_gym.dynamics.gains.unbounded import blame
 from wassprop_gym.dynamics.graph.angles import find_angles, wrap
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.hidden.arguments import (
+    parameter_error,
+    parameter_limits,
+    trace_whole,
+    with_values,
+)
+from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.model_error import ModelError, read_error, widen
 from wassprop_gym.dynamics.ties import with_ties
 from wassprop_gym.dynamics.tracing import Traced, compose, trace_lines
@@ -45,6 +52,13 @@ class System:
     traceable function with the arguments of `f`, which counts by its absolute value. `angles` lists
     the coordinates whose measurements, residuals and regions are read modulo a full turn.
 
+    A real machine hides some of this. With a `sensor`, monitors and shields take its readings in
+    place of states. With a `Box` of `parameters`, it is `f(x, u, p)` for an unknown `p` in that
+    box. With `additive=False` it is `x' = f(x, u, w)` or `f(x, u, w, p)`, and `state_dim` gives the
+    size of `x`. An action takes effect `delay` steps after it is sent; the first ones are zero.
+    `error` takes `(x, u)` in every case. Then `whole` is the graph of `f` with `[x, w, p]` as its
+    state, `graph` is that at the middle of `w` and `p`, and `error` covers the parameters too.
+
     `f` may be an `ode`. Its step is then `graph`, and `error` includes that of the integration.
     Two more graphs of `(x, u)` describe the flow within a step, and are None for any other `f`.
     `stray` bounds, for each coordinate, its distance from the chord between its two ends.
@@ -62,9 +76,24 @@ class System:
         enclosures: str = "builtin",
         error: ModelError | None = None,
         angles: Iterable[int] | None = None,
+        sensor: Sensor | None = None,
+        parameters: Box | None = None,
+        additive: bool = True,
+        state_dim: int | None = None,
+        delay: int = 0,
     ) -> None:
         _require_noise(noise)
-        dim, action_dim = noise.center.dim, as_count(action_dim, "action_dim", 0)
+        dim, action_dim = (
+            _read_dim(noise, additive, state_dim),
+            as_count(action_dim, "action_dim", 0),
+        )
+        self.parameters, self.additive, self.delay = (
+            parameters,
+            additive,
+            as_count(delay, "delay", 0),
+        )
+        if self.delay and not action_dim:
+            raise ValueError("delay is that of the actions, but the system has action_dim=0")
         low, high = np.full(dim, -np.inf), np.full(dim, np.inf)
         if domain is not None:
             require_type(domain, Box, "domain", "Box(low, high)")
@@ -80,25 +109,33 @@ class System:
                 raise ValueError('enclosures="auto_lirpa" needs a domain with finite limits')
         name, law = ("derivative", f.derivative) if isinstance(f, Ode) else ("f", f)
         self._dt: float = f.dt if isinstance(f, Ode) else 1.0
-        scale = noise_scale(noise) / self._dt
-        self._traced = trace_lines(law, dim, action_dim, name=name, low=low, high=high, scale=scale)
+        self.noise, self.state_dim, self.low, self.high = noise, dim, frozen(low), frozen(high)
+        self._source: Callable[[Array, Array], None] | None = None  # checks a derived graph's trace
         self._loop: tuple[System, Traced, Array | None, Array | None] | None = None
-        graph, self._places = self._traced.graph, self._traced.places
+        self._traced = self._trace(law, name, action_dim)
+        self.whole, self._places = self._traced.graph, self._traced.places
+        graph, values = self.whole, self._hidden_limits().mean(axis=0)
+        if len(values) and graph.state_dim == dim + len(values):
+            graph, self._places = with_values(graph, values), {}
         if (len(graph.outputs), graph.state_dim) != (dim, dim):
             wanted = "next state" if name == "f" else "rate of change"
             raise ValueError(
-                f"{name} returns shape ({len(graph.outputs)},) but noise has dimension {dim}; "
-                f"{name} must return the whole {wanted}, and noise needs one entry per coordinate"
+                f"{name} returns shape ({len(graph.outputs)},) but "
+                + (f"noise has dimension {dim}; " if additive else f"state_dim is {dim}; ")
+                + f"{name} must return the whole {wanted}"
+                + ", and noise needs one entry per coordinate" * additive
             )
         if graph.action_dim != action_dim:
             raise ValueError(f"action_dim must be {graph.action_dim} for this f, got {action_dim}")
-        self.graph, self.noise, self.domain, self.enclosures = graph, noise, domain, enclosures
-        self.state_dim, self.action_dim = dim, action_dim
-        self.low, self.high = frozen(low), frozen(high)
+        self.domain, self.enclosures, self.action_dim = domain, enclosures, action_dim
+        if sensor is not None:
+            require_type(sensor, Sensor, "sensor", "Sensor(h, noise)")
+        self.sensor = sensor and sensor.of_states(low, high)
         if callable(error):
             error = trace_lines(error, dim, action_dim, name="error", low=low, high=high)
         self._traced_error = error if isinstance(error, Traced) else None
-        self.error = with_ties(graph, read_error(error, graph))
+        self.stated_error = read_error(error, graph)
+        self._adopt(graph)
         self.angles = read_angles(angles, dim)
         self.report: Any = None
         self.calibration: Calibration | None = None
@@ -109,6 +146,67 @@ class System:
         self.waypoints: Graph | None = None
         if isinstance(f, Ode):
             self._follow(first_flow(f, graph, self.error, low, high, noise_scale(noise)))
+
+    def _hidden_limits(self) -> Array:
+        """Return the corners of a box of `[w, p]`: typical noise, and all parameters."""
+        scale = noise_scale(self.noise)
+        typical = self.noise.center.mean + np.outer([-3, 3], scale)
+        return np.hstack(
+            [typical[:, : 0 if self.additive else None], parameter_limits(self.parameters)]
+        )
+
+    def _trace(self, law: Any, name: str, action_dim: int) -> Traced:
+        dim, low, high, hidden = self.state_dim, self.low, self.high, self._hidden_limits()
+        if not hidden.size:
+            scale = noise_scale(self.noise) / self._dt
+            return trace_lines(law, dim, action_dim, name=name, low=low, high=high, scale=scale)
+        if name != "f":
+            raise ValueError(
+                "an ode takes neither parameters nor additive=False, as its integration error is "
+                "bounded for (x, u) alone; make each parameter a coordinate whose rate is 0"
+            )
+        sizes = dim, 0 if self.additive else self.noise.center.dim
+        return trace_whole(law, sizes, action_dim, np.hstack([[low, high], hidden]))
+
+    def _adopt(self, graph: Graph) -> None:
+        """Take a nominal `f`, and count what the parameters may add to it as an error."""
+        error, limits = self.stated_error, parameter_limits(self.parameters)
+        if limits.size:
+            values, reaches = self._hidden_limits().mean(axis=0), np.ptp(limits, axis=0) / 2
+            reaches = np.pad(reaches * (1 + 1e-15), (len(values) - len(reaches), 0))
+            error = read_error(parameter_error(self.whole, values, reaches, error), graph)
+        self.graph, self.error = graph, with_ties(graph, error)
+
+    @property
+    def reading_dim(self) -> int:
+        """The size of a measurement."""
+        return self.sensor.dim if self.sensor else self.state_dim
+
+    def require_plain(self, user: str) -> None:
+        """Refuse a system that is not `x' = f(x, u) + w` with a measured state."""
+        hidden = {
+            "a sensor": self.sensor,
+            "a delay": self.delay,
+            "additive=False": not self.additive,
+        }
+        if found := [name for name, given in hidden.items() if given]:
+            raise ValueError(
+                f"{user} needs whole states of x' = f(x, u) + w, but the system has "
+                + " and ".join(found)
+            )
+
+    def derived(
+        self,
+        graph: Graph,
+        noise: AmbiguityBall,
+        check: Callable[[Array, Array], None],
+        **options: Any,
+    ) -> "System":
+        """Return a system that is made from this one. `check` stands for its `check_trace`."""
+        options = {"enclosures": self.enclosures, "angles": self.angles} | options
+        other = System(graph, noise, action_dim=graph.action_dim, **options)
+        other._fitted, other.report, other._source = self.estimated, self.report, check
+        return other
 
     def _follow(self, flow: Flow) -> None:
         self.flow, self.graph, self.error = flow, flow.step, flow.error
@@ -123,7 +221,8 @@ class System:
     @property
     def estimated(self) -> bool:
         """Whether the model, or a noise ball with no guarantee, was fitted to data."""
-        return self._fitted or not getattr(self.noise, "guaranteed", True)
+        balls = [self.noise, *([self.sensor.noise] if self.sensor else [])]
+        return self._fitted or not all(getattr(ball, "guaranteed", True) for ball in balls)
 
     def as_estimate(self, report: Any = None) -> "System":
         """Return the same system, labelled as fitted. `report` tells how."""
@@ -134,6 +233,7 @@ class System:
     def with_calibration(self, calibration: Calibration | None) -> "System":
         """Return the same system, whose shields take this backup and this tube."""
         if calibration is not None:
+            self.require_plain("a calibrated tube")
             sizes = len(calibration.forecast.outputs) // 2, len(calibration.idle)
             if sizes != (self.state_dim, self.action_dim):
                 raise ValueError(f"the calibration is for states and actions of sizes {sizes}")
@@ -152,7 +252,11 @@ class System:
             f"System(state_dim={self.state_dim}, action_dim={self.action_dim}, "
             f"noise radius={self.noise.radius:g}, domain={self.domain}"
             + (f", dt={self.flow.dt:g}, substeps={self.flow.substeps}" if self.flow else "")
-            + ", with an error" * ((self.flow.stated if self.flow else self.error) is not None)
+            + ", with an error" * (self.stated_error is not None)
+            + f", sensor={self.sensor}" * bool(self.sensor)
+            + f", parameters={self.parameters}" * bool(self.parameters)
+            + ", additive=False" * (not self.additive)
+            + f", delay={self.delay}" * bool(self.delay)
             + f", angles={list(self.angles)}" * bool(self.angles)
             + ", estimated" * self.estimated
             + ")"
@@ -191,6 +295,8 @@ class System:
         self, states: ArrayLike, actions: ArrayLike | None, next_states: ArrayLike
     ) -> Array:
         """Return `x' - f(x, u)`. The full turn by which an angle wraps is not counted."""
+        if not self.additive:
+            raise ValueError("with additive=False, x' - f(x, u) is not the noise")
         predicted, found = self(states, actions), as_array(next_states, "next_states")
         if found.shape != predicted.shape:
             raise ValueError(f"next_states must have shape {predicted.shape}, got {found.shape}")
@@ -213,10 +319,13 @@ class System:
     def with_noise(self, noise: AmbiguityBall) -> "System":
         """Return the same dynamics under other noise, without tracing or analysing them again."""
         _require_noise(noise)
-        if noise.center.dim != self.state_dim:
-            raise ValueError(f"noise must have dimension {self.state_dim}, got {noise.center.dim}")
+        if noise.center.dim != (dim := self.noise.center.dim):
+            raise ValueError(f"noise must have dimension {dim}, got {noise.center.dim}")
         other = copy.copy(self)
         other.noise, other.calibration = noise, None  # its tube was measured under the old noise
+        if not self.additive:
+            other._gains = {}
+            other._adopt(with_values(self.whole, other._hidden_limits().mean(axis=0)))
         return other
 
     def trace_policy(
@@ -246,9 +355,20 @@ class System:
 
         `states` is `(n,)` or `(k, n)`. Nothing is compared if the function is not at hand.
         """
+        if self._source is not None:
+            x = np.atleast_2d(np.asarray(states, dtype=np.float64))
+            u = np.zeros(0) if actions is None else np.asarray(actions, dtype=np.float64)
+            return self._source(x, np.broadcast_to(u, (len(x), self.action_dim)))
         if self._loop is None:
             if self._traced_error is not None:
                 self._traced_error.check(states, actions)
+            if self.sensor:
+                self.sensor.traced.check(states)
+            if (hidden := self._hidden_limits()).size:
+                x = np.atleast_2d(np.asarray(states, dtype=np.float64))
+                for corner in hidden:
+                    self._traced.check(np.hstack([x, np.tile(corner, (len(x), 1))]), actions)
+                return None
             return self._traced.check(states, actions, noise_scale(self.noise) / self._dt)
         plant, policy, low, high = self._loop
         policy.check(states)
@@ -263,6 +383,7 @@ class System:
         high: Array | None = None,
     ) -> "System":
         """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`."""
+        self.require_plain("close_loop")
         traced = self.read_policy(policy)
         law = traced.graph
         loop = System(
@@ -342,6 +463,22 @@ class System:
         if not np.isfinite(high - low)[self.state_dim :].all():
             message += "; if an action multiplies the state, give the actions finite limits too"
         return message
+
+
+def _read_dim(noise: AmbiguityBall, additive: bool, state_dim: int | None) -> int:
+    if not isinstance(additive, bool | np.bool_):
+        raise TypeError(f"additive must be True or False, got {additive!r:.80}")
+    if state_dim is None and not additive:
+        raise ValueError(
+            "with additive=False the noise has a dimension of its own, so pass state_dim="
+        )
+    dim = noise.center.dim if state_dim is None else as_count(state_dim, "state_dim")
+    if additive and dim != noise.center.dim:
+        raise ValueError(
+            f"state_dim is {dim}, but the noise that is added to the state has dimension "
+            f"{noise.center.dim}; if f takes the noise as f(x, u, w), pass additive=False"
+        )
+    return dim
 
 
 def _require_noise(noise: AmbiguityBall) -> None:

@@ -201,6 +201,7 @@ def system_text(system: System) -> str:
 def save_system(system: System, path: StrPath) -> None:
     """Write a system as JSON, atomically, with all its parts, its learned tube and its report."""
     require_type(system, System, "system", "System(f, noise)")
+    system.require_plain("save_system")
     text = system_text(system)
     with located(f"{path} was not written, because it could not be read again"):
         limits.SYSTEM_BYTES.check(len(text))

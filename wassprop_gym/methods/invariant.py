@@ -127,6 +127,7 @@ def invariant_ball(
     bounds the chance of ever leaving.
     """
     require_type(system, System, "system", "System(f, noise)")
+    system.require_plain("invariant_ball")
     if policy is not None:
         system = system.close_loop(policy)
     if system.action_dim:

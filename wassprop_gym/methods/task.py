@@ -173,6 +173,7 @@ def read_task(
 ) -> Task:
     """Check the arguments, and the trace. `goal` holds the fields that only `certify` has."""
     require_type(system, System, "system", "System(f, noise)")
+    system.require_plain("this method")
     ball, starts = read_start(system, initial)
     steps, locations = as_count(steps, "steps", 0), as_count(locations, "locations")
     if locations > MAX_LOCATIONS:

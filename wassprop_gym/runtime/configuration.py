@@ -209,6 +209,7 @@ def configure(
     """A backup is derived near `start`, if that is given."""
     options = {name: value for name, value in locals().items() if name not in ("system", "spec")}
     require_type(system, System, "system", "System(f, noise, action_dim=...)")
+    system.require_plain("a monitor")
     false_alarm = as_number(false_alarm, "false_alarm", high=1)
     calibration = _calibration(system, shielded, mode, policy, backup, horizon)
     bets = place_bets(system, 0.0 if calibration else false_alarm)

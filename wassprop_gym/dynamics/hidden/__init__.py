@@ -1,0 +1,1 @@
+"""What a real machine hides: its sensor, unknown parameters, noise inside `f`, and a delay."""

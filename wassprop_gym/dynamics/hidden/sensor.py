@@ -1,0 +1,92 @@
+"""A sensor, whose reading is `h(x) + v`."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wassprop_gym._base.checks import Array, as_array, as_count, require_type
+from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.graph.evaluation import evaluate
+from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.tracing import Traced, trace_lines
+from wassprop_gym.dynamics.tracing.tape import Tape
+
+_MOST_MISSED = 20
+
+
+class Sensor:
+    """A reading is `h(x) + v`, where the law of `v`, given the past and `x`, lies in `noise`.
+
+    Args:
+        h: A traceable function of the state, or None if the whole state is read.
+        noise: A ball of order 2 or more, with an entry for each number of a reading.
+        missed: How many readings in a row may be missed, again and again, without ending a
+            shield's promise. Each widens the tube. Which ones are missed must not depend on the
+            noise.
+
+    >>> import wassprop_gym as wp
+    >>> Sensor(lambda x: x[:1], wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3))
+    Sensor(dim=1, noise radius=0.001, missed=1)
+    """
+
+    traced: Traced  # of the copy that a `System` keeps
+
+    def __init__(
+        self,
+        h: Callable[..., Any] | Graph | Traced | None,
+        noise: AmbiguityBall,
+        *,
+        missed: int = 1,
+    ) -> None:
+        if not (h is None or callable(h) or isinstance(h, Graph | Traced)):
+            raise TypeError(
+                f"h must be a function from a state to a reading, or None, got {h!r:.80}; for a "
+                "matrix C, write lambda x: C @ x"
+            )
+        require_type(noise, AmbiguityBall, "the sensor's noise", "AmbiguityBall(center, radius)")
+        if noise.order < 2 or noise.escaped or not noise.radius < np.inf:
+            raise ValueError(
+                "the sensor's noise must have order=2 or more, a finite radius and no escaped "
+                f"mass, got order={noise.order} and radius={noise.radius:g}"
+            )
+        self.h, self.noise, self.missed = h, noise, as_count(missed, "missed", 0)
+        if self.missed > _MOST_MISSED:
+            raise ValueError(
+                f"missed must be at most {_MOST_MISSED}, got {missed}; for a sensor that slow, "
+                "make a step of the system as long as the time between two readings"
+            )
+
+    @property
+    def dim(self) -> int:
+        """The size of a reading."""
+        return self.noise.center.dim
+
+    @property
+    def graph(self) -> Graph:
+        return self.traced.graph
+
+    def of_states(self, low: Array, high: Array) -> "Sensor":
+        """Return a copy with `h` traced, for states between these limits."""
+        dim, other = len(low), copy.copy(self)
+        tape = Tape(dim, 0)
+        law = tape.finish(tape.inputs) if self.h is None else self.h
+        other.traced = trace_lines(law, dim, name="h", low=low, high=high)
+        if (other.graph.state_dim, len(other.graph.outputs)) != (dim, self.dim):
+            read = "with h=None, a reading is the whole state," if self.h is None else "h returns"
+            raise ValueError(
+                f"the sensor's noise has dimension {self.dim}, but {read} "
+                f"{len(other.graph.outputs)} numbers for a state of {dim}; the noise needs one "
+                "entry for each number of a reading"
+            )
+        return other
+
+    def __call__(self, states: ArrayLike) -> Array:
+        """Return `h`, without noise, for states `(..., n)`. Only a system's sensor can."""
+        x = np.atleast_1d(as_array(states, "states"))
+        return evaluate(self.graph, x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.dim)
+
+    def __repr__(self) -> str:
+        return f"Sensor(dim={self.dim}, noise radius={self.noise.radius:g}, missed={self.missed})"
