@@ -4,7 +4,7 @@ Any choice made here is sound, since each check verifies what it relies on.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from wassprop_gym.backups.lqr import stopping_point
 from wassprop_gym.clearance.strides import SLANTED
 from wassprop_gym.distributions import pack_ball
 from wassprop_gym.dynamics.graph.angles import find_angles
-from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph
+from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph, reaches_a_bend
 from wassprop_gym.dynamics.limits import known_limits
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import algebra
@@ -77,18 +77,6 @@ class Design(NamedTuple):
     rest: Equilibrium
     gains: tuple[Array, Array]  # the brake's and the hold's
     terms: dict[str, Array]
-
-
-def _bending_coordinates(graphs: Sequence[Graph | None], dim: int) -> Array:
-    """Mark the coordinates that reach a non-linear node."""
-    found = np.zeros(dim, dtype=bool)
-    for graph in filter(None, graphs):
-        feeds, nodes = np.zeros(len(graph.nodes), dtype=bool), graph.nodes
-        for index in range(len(nodes) - 1, -1, -1):
-            if feeds[index] or nodes["op"][index] > AFFINE:
-                feeds[graph.edges["node"][nodes["start"][index] : nodes["stop"][index]]] = True
-        found |= feeds[:dim]
-    return found
 
 
 def _sort_angles(system: System, rest: Equilibrium) -> NDArray[np.int64]:
@@ -217,7 +205,8 @@ class Designer:
     def _regions(self, planner: Planner) -> Iterator[Array]:
         """Yield regions for a table, the widest first. They limit only coordinates that bend."""
         system, rest = self._setting.system, self._rest
-        bends = _bending_coordinates([self._plant, system.error], system.state_dim)
+        graphs = filter(None, (self._plant, system.error, system.sensor and system.sensor.graph))
+        bends = np.any([reaches_a_bend(each)[: system.state_dim] for each in graphs], axis=0)
         low, high = known_limits(system, self._setting.spec)
         limited = np.isfinite(high - low) & ~np.isin(np.arange(len(low)), rest.free)
         swing = planner.peaks[: len(low), limited] @ (high - low)[limited] / 2

@@ -170,3 +170,12 @@ def has_jumps(graph: Graph) -> bool:
 def is_affine(graph: Graph) -> bool:
     """Tell whether the function is affine in the state, with a matrix that no action changes."""
     return bool((graph.nodes["op"][graph.nodes["moves"]] <= AFFINE).all())
+
+
+def reaches_a_bend(graph: Graph) -> NDArray[np.bool_]:
+    """Mark the inputs that reach a non-linear node."""
+    feeds, nodes = np.zeros(len(graph.nodes), dtype=bool), graph.nodes
+    for index in range(len(nodes) - 1, -1, -1):
+        if feeds[index] or nodes["op"][index] > AFFINE:
+            feeds[graph.edges["node"][nodes["start"][index] : nodes["stop"][index]]] = True
+    return feeds[: graph.state_dim + graph.action_dim]
