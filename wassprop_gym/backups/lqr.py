@@ -109,7 +109,7 @@ class Rater:
         self._covariance, self._spread = system.noise.center.covariance, system.noise.spread
         self._carry = rest.push * controls.gaps / 2
         near = rest.state + _NEAR * np.vstack([np.diag(rest.scales), -np.diag(rest.scales)])
-        self._error = np.median(system.error_at(near, rest.action), axis=0)
+        self._error = np.nan_to_num(np.median(system.error_at(near, rest.action), 0), posinf=0.0)
         fixed = (rest.margins > 0) & (np.abs(rest.normals[:, rest.free]).sum(axis=1) == 0)
         self._faces = rest.normals[fixed] / rest.margins[fixed, None]
         self._limited = np.isfinite(controls.high - controls.low) / rest.ranges

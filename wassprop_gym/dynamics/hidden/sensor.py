@@ -13,6 +13,7 @@ from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing import Traced, trace_lines
 from wassprop_gym.dynamics.tracing.tape import Tape
+from wassprop_gym.regions import Box
 
 _MOST_MISSED = 20
 
@@ -26,6 +27,7 @@ class Sensor:
         missed: How many readings in a row may be missed, again and again, without ending a
             shield's promise. Each widens the tube. Which ones are missed must not depend on the
             noise.
+        initial: A `Box` or a ball that holds the start, for monitors that are given none.
 
     >>> import wassprop_gym as wp
     >>> Sensor(lambda x: x[:1], wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3))
@@ -40,6 +42,7 @@ class Sensor:
         noise: AmbiguityBall,
         *,
         missed: int = 1,
+        initial: Box | AmbiguityBall | None = None,
     ) -> None:
         if not (h is None or callable(h) or isinstance(h, Graph | Traced)):
             raise TypeError(
@@ -53,6 +56,7 @@ class Sensor:
                 f"mass, got order={noise.order} and radius={noise.radius:g}"
             )
         self.h, self.noise, self.missed = h, noise, as_count(missed, "missed", 0)
+        self.initial = initial
         if self.missed > _MOST_MISSED:
             raise ValueError(
                 f"missed must be at most {_MOST_MISSED}, got {missed}; for a sensor that slow, "
