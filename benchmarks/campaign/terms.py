@@ -155,7 +155,7 @@ TERMS = {
     "between-growth": Term("bounds/motion", "sign * `leeway` *", "0.0", *_BETWEEN, "affine"),
     "between-window": Term("bounds/motion", "(`1` if share > 0", "2", *_BETWEEN),
     "refutation-allowance": Term(
-        "certificates/runs", "runs.measures + `allowance`", "0.0", *_BETWEEN),
+        "certificates/runs", "IN_FLOW] += `in_flow`", "0.0", *_BETWEEN),
     "refutation-weight": Term(
         "certificates/counterexample", "`attack.weight` * least", "1.0", "verdicts", "false"),
     "refutation-confidence": Term(

@@ -67,6 +67,63 @@ def test_a_limit_that_the_flow_only_touches_is_not_refuted():
     assert wp.certify(system, THROW, wp.ReachAvoid(stay_in=below(0.5)), 1).verdict == "unknown"
 
 
+def bumped(x, u):
+    """A bump that no stage of two substeps meets lifts `x[1]` from -5e-5 to 5e-5."""
+    return np.array([1, np.interp(x[0], [0.05, 0.06, 0.07], [0, 0.01, 0]), u[0]])
+
+
+@pytest.mark.parametrize(
+    ("policy", "of"),
+    [
+        (lambda x: -1e6 * x[1:2] * np.clip(x[0], 0, 1), lambda x: [x[2]]),
+        (lambda x: np.where((x[1:2] < 0) & (x[:1] > 0.5), 99.0, 0.0), lambda x: [x[2]]),
+        (lambda x: 0 * x[:1], lambda x: [-1e6 * np.sin(x[1])]),
+    ],
+    ids=["gain", "threshold", "features"],
+)
+def test_an_integration_error_that_is_amplified_refutes_nothing(policy, of):
+    f, start = wp.ode(bumped, 1, substeps=1), np.array([0, -5e-5, 0])
+    lifted = np.array([1, 5e-5, 0])
+    assert of(f(lifted, policy(lifted)))[0] < 1
+    system = wp.System(f, ball([0, 0, 0], 1e-8, 1e-9), action_dim=1)
+    spec = wp.ReachAvoid(stay_in=wp.During(below(1, of=of), 2))
+    assert wp.certify(system, wp.Box(start, start), spec, 2, policy=policy).verdict == "unknown"
+
+
+def test_a_chord_through_an_obstacle_on_features_refutes_nothing():
+    """The helix turns 64 times in a step, so its waypoints lie on a line that it only touches."""
+    turns, start = 128 * np.pi, wp.Box([0, 1, 0], [0, 1, 0])
+    helix = wp.ode(lambda x: np.array([1, turns * x[2], -turns * x[1]]), 1, substeps=1)
+    spot = wp.Circle([1e3 * 65 / 128, 1e3], 5, of=lambda x: [1e3 * x[0], 1e3 * x[1] ** 3])
+    found = wp.certify(wp.System(helix, ball([0, 0, 0], 1e-8)), start, wp.ReachAvoid(spot), 1)
+    assert found.verdict == "unknown"
+
+
+def tied(x, u):
+    """It is 5 at the action 0.27, where the trace, with `u / 3` as a product, is 0."""
+    return np.where(u / 3 > 0.09, 5.0, 0.0) + 0 * x
+
+
+@pytest.mark.parametrize(
+    ("f", "end"),
+    [
+        (tied, 5),
+        (wp.ode(tied, 10), 50),
+        (wp.ode(lambda x, u: tied(x, u) + 1e-9 * np.sin(x), 10, substeps=1), 50),
+    ],
+    ids=["map", "linear", "curved"],
+)
+def test_an_action_on_a_threshold_gives_no_false_verdict(f, end):
+    system = wp.System(f, ball([0], 1e-6, 1e-7), action_dim=1)
+    assert f(np.zeros(1), np.array([0.27])) == pytest.approx(end)
+    assert system.error_at([0], [0.27]) >= abs(end - system([0], [0.27]))
+    assert system.error_at([0], [0.28]) < 0.1 * end
+    for middle, wrong in ((end, "refuted"), (0, "proved")):
+        spec = wp.ReachAvoid(reach=wp.During(wp.Box([middle - end / 2], [middle + end / 2]), 1))
+        found = wp.certify(system, ball([0]), spec, 1, actions=[[0.27]], method="linearized")
+        assert found.verdict != wrong
+
+
 def test_methods_that_see_only_the_steps_are_refused():
     spec = wp.ReachAvoid(stay_in=below(0.4))
     for method in ("linearized", "quantized", "grid"):

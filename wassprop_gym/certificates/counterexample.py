@@ -9,7 +9,6 @@ from wassprop_gym._base.checks import Array, frozen
 from wassprop_gym.certificates.attack import Attack
 from wassprop_gym.certificates.runs import Runs, Simulator, robustness
 from wassprop_gym.distributions import GaussianMixture, around_zero
-from wassprop_gym.dynamics.flows.flow import Flow
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.hazards import Hazards, check_spec, pack_spec
 from wassprop_gym.hazards.clearance import AT_STEP, IN_FLOW, SHARE, Clearances
@@ -103,13 +102,9 @@ def _violation(simulator: Simulator, run: Runs, paths: list[Array]) -> tuple[str
 
 
 def _describe(
-    simulator: Simulator,
-    inputs: Array,
-    flow: Flow | None,
-    laws: list[GaussianMixture],
-    chance: float,
+    simulator: Simulator, inputs: Array, laws: list[GaussianMixture], chance: float
 ) -> Counterexample:
-    task, run = simulator.task, simulator.run_with_care(inputs[None], flow)
+    task, flow, run = simulator.task, simulator.finer_flow, simulator.run_with_care(inputs[None])
     states = run.states[0, : int(np.isfinite(run.states[0]).all(axis=1).cumprod().sum())]
     paths, _, rows = zip(
         *(simulator.paths(k, x[None], flow) for k, x in enumerate(states)), strict=True
@@ -147,16 +142,16 @@ def confirm(simulator: Simulator, initial: Start, attack: Attack) -> Counterexam
     A run counts only if it fails by more than its numerical error. If they are drawn given an
     event, the chance of failing is at least that event's, times the rate among them.
     """
-    task, finer = simulator.task, simulator.finer_flow
+    task = simulator.task
     if not attack.is_admissible(initial, task.system.noise):
         return None
     failures, failing, laws = 0, None, centers(initial, task.system)
     for inputs in attack.sample(*laws):
-        scores = robustness(simulator.run_with_care(inputs, finer).measures, bool(task.spec.reach))
+        scores = robustness(simulator.run_with_care(inputs).measures, bool(task.spec.reach))
         failures += int((scores < 0).sum())
         if failing is None and scores.min() < 0:
             failing = inputs[scores.argmin()].copy()
     chance = attack.weight * least_chance(failures, attack.runs)
     if failing is None or not chance > task.max_risk:
         return None
-    return _describe(simulator, failing, finer, attack.laws(*laws), chance)
+    return _describe(simulator, failing, attack.laws(*laws), chance)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.certificates.deviation import Deviation
 from wassprop_gym.dynamics.flows.flow import MOST_SUBSTEPS, Flow
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph, has_jumps
@@ -20,15 +21,10 @@ _DISTRUST = 10.0  # of the difference between two computations of one run
 
 
 class Runs(NamedTuple):
-    """A row for each run, and in it one for each step from 0.
-
-    `measures` are those of `Clearances`. `doubts` bound the error that the integration adds on the
-    way to the next step, and the distance of the flow from its chords.
-    """
+    """A row for each run, and in it one for each step from 0. `measures` are of `Clearances`."""
 
     states: Array
     measures: Array
-    doubts: Array
 
 
 class Simulator:
@@ -59,23 +55,18 @@ class Simulator:
         later = evaluate(flow.states, rows).reshape(len(rows), flow.substeps, -1)
         return np.concatenate([states[:, None], later], axis=1), later[:, -1], rows
 
-    def run(
-        self, inputs: Array, flow: Flow | None = None, nudge: float = 0.0, doubting: bool = False
-    ) -> Runs:
+    def run(self, inputs: Array, flow: Flow | None = None, nudge: float = 0.0) -> Runs:
         """`inputs` holds, for each run, the start and then each step's noise."""
         flow, (count, length, dim) = flow or self.flow, inputs.shape
-        runs = Runs(inputs.copy(), np.empty((count, length, 4)), np.zeros((count, length, 2)))
+        runs = Runs(inputs.copy(), np.empty((count, length, 4)))
         for step in range(length):
             states = runs.states[:, step]
             if nudge:
                 states = states + nudge * np.linspace(1, 1.618, dim) * (np.abs(states) + 1e-200)
-            paths, ends, rows = self.paths(step, states, flow)
+            paths, ends, _ = self.paths(step, states, flow)
             runs.measures[:, step] = self.measure(step, paths)
             if step + 1 < length:
                 runs.states[:, step + 1] += ends
-            if doubting and flow and len(rows):
-                bounds = evaluate(flow.own_bounds, rows).reshape(count, 2, dim)
-                runs.doubts[:, step] = np.linalg.norm(bounds, axis=2)
         return runs
 
     @functools.cached_property
@@ -85,29 +76,43 @@ class Simulator:
         substeps = min(8 * flow.substeps, 2 * MOST_SUBSTEPS) if flow.is_exact else 2 * flow.substeps
         return replace(flow, substeps=substeps)
 
-    def run_with_care(self, inputs: Array, finer: Flow | None) -> Runs:
-        """Return runs whose measures all err in favour of the specification.
+    @functools.cached_property
+    def _deviation(self) -> Deviation:
+        return Deviation(self.task, self.plant, self.policy, self.finer_flow)
 
-        Each run is computed again in other ways: with other substeps, and with its states moved
-        both ways by more than their rounding. A measure is raised by a multiple of the differences,
-        which shows how the loop amplifies errors, and by the sure bounds on the integration.
+    def run_with_care(self, inputs: Array) -> Runs:
+        """Return runs of the `finer_flow`, whose measures all err in favour of the specification.
+
+        Each run is computed again with its states moved by more than their rounding, and a measure
+        is raised by a multiple of the difference. If the run still fails, the measure is also
+        raised by all that the sure errors of its steps can add up to.
         """
-        runs = self.run(inputs, finer, doubting=True)
+        runs = self.run(inputs, self.finer_flow)
         nudges = (_NUDGE, -_NUDGE) if has_jumps(self.task.system.graph) else (_NUDGE,)
         apart = np.zeros(runs.measures.shape)
         for nudge in nudges:
-            other = self.run(inputs, nudge=nudge).measures
+            other = self.run(inputs, self.finer_flow, nudge).measures
             apart = np.maximum(
                 apart, np.where(other == runs.measures, 0, abs(other - runs.measures))
             )
-        added, chords = np.moveaxis(runs.doubts, 2, 0)
-        before = np.hstack([np.zeros((len(added), 1)), added[:, :-1].cumsum(axis=1)])
-        allowance = (
-            _DISTRUST * apart + (before + _ROUNDING * abs(runs.states).max(axis=2))[..., None]
-        )
-        allowance[..., IN_FLOW] += chords
+        allowance = _DISTRUST * apart + _ROUNDING * abs(runs.states).max(axis=2, keepdims=True)
         allowance[..., SHARE] = 0.0
-        return runs._replace(measures=runs.measures + allowance)
+        measures = runs.measures + allowance
+        fails = robustness(measures, bool(self.task.spec.reach)) < 0
+        measures[fails] = self._with_sure_errors(runs.states[fails], measures[fails])
+        return runs._replace(measures=measures)
+
+    def _with_sure_errors(self, states: Array, measures: Array) -> Array:
+        """Once every run has surely violated, nothing is claimed of the later steps."""
+        violated = measures[:, 0, AT_STEP] < 0
+        for step, (in_flow, at_end) in enumerate(self._deviation(states, measures[..., SHARE])):
+            measures[:, step, IN_FLOW] += in_flow
+            measures[:, step + 1, [AT_STEP, IN_TARGET]] += at_end[:, None]
+            violated |= (measures[:, step, IN_FLOW] < 0) | (measures[:, step + 1, AT_STEP] < 0)
+            if violated.all():
+                measures[:, step + 1, IN_FLOW] = measures[:, step + 2 :, :SHARE] = np.inf
+                break
+        return measures
 
 
 def robustness(measures: Array, seeks: bool) -> Array:

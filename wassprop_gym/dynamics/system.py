@@ -145,7 +145,7 @@ class System:
         self.stray: Graph | None = None
         self.waypoints: Graph | None = None
         if isinstance(f, Ode):
-            self._follow(first_flow(f, graph, self.error, low, high, noise_scale(noise)))
+            self._follow(first_flow(f, graph, self.stated_error, low, high, noise_scale(noise)))
 
     def _hidden_limits(self) -> Array:
         """Return the corners of a box of `[w, p]`: typical noise, and all parameters."""

@@ -163,6 +163,12 @@ def test_a_bad_dt_is_refused(dt):
         wp.ode(np.sin, dt)
 
 
+@pytest.mark.parametrize("derivative", [lambda t, x: -x, lambda x, t: -x])
+def test_a_derivative_written_for_scipy_is_refused(derivative):
+    with pytest.raises(TypeError, match="include a time"):
+        wp.ode(derivative, 0.1)
+
+
 def test_other_mistakes_are_named():
     with pytest.raises(ValueError, match="too stiff"):
         system_of(lambda x: -1e6 * x + np.sin(x), 0.1, 1)

@@ -11,6 +11,7 @@ from wassprop_gym.dynamics.flows.linear import integrate_exactly
 from wassprop_gym.dynamics.flows.runge_kutta import Integral, integrate
 from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.graph.nodes import Graph, is_affine
+from wassprop_gym.dynamics.ties import with_ties
 from wassprop_gym.dynamics.tracing.algebra import add, hinge
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
@@ -44,11 +45,16 @@ class Flow:
         return int(np.clip(_MOST_NODES // len(self.derivative.nodes), 4, MOST_SUBSTEPS))
 
     @functools.cached_property
+    def _ties(self) -> Graph | None:
+        """How far the derivative may be off, where an action lies on one of its thresholds."""
+        return with_ties(self.derivative, None)
+
+    @functools.cached_property
     def _record(self) -> tuple[Tape, Integral, list[Number]]:
         tape = Tape(self.derivative.state_dim, self.derivative.action_dim)
         method = integrate_exactly if self.is_exact else integrate
         with np.errstate(all="ignore"):
-            integral = method(self.derivative, list(tape.inputs), self.dt, self.substeps)
+            integral = method(self.derivative, self._ties, [*tape.inputs], self.dt, self.substeps)
         exact: list[Number] = [0.0] * tape.state_dim
         return tape, integral, replay(self.stated, tape.inputs) if self.stated else exact
 
@@ -63,7 +69,9 @@ class Flow:
     @functools.cached_property
     def error(self) -> Graph | None:
         tape, integral, _ = self._record
-        return self.stated if self.is_exact else tape.finish(self._with_stated(integral.error))
+        if self.is_exact and self._ties is None:
+            return self.stated
+        return tape.finish(self._with_stated(integral.error))
 
     @functools.cached_property
     def stray(self) -> Graph:

@@ -10,7 +10,7 @@ from wassprop_gym.dynamics.flows.majorants import Vector
 from wassprop_gym.dynamics.flows.runge_kutta import Integral
 from wassprop_gym.dynamics.graph.evaluation import linearize
 from wassprop_gym.dynamics.graph.nodes import Graph
-from wassprop_gym.dynamics.tracing.algebra import hinge, transform
+from wassprop_gym.dynamics.tracing.algebra import add, hinge, transform
 from wassprop_gym.dynamics.tracing.replay import replay
 
 _GRID = 64, 4096  # the fewest and the most moments at which a path is compared with its chord
@@ -48,7 +48,7 @@ def _propagators(matrix: Array, span: float, count: int) -> Array:
     return np.array([*rows[:-1], _exponential(generator * span)[:dim]])
 
 
-def _sag(matrix: Array, span: float) -> Array:
+def _sag(matrix: Array, span: float) -> tuple[Array, Array]:
     """Return `D`, so that a path with the first velocity `v` is within `D |v|` of its chord.
 
     The distance is `(F(t) - F(span) t / span) v`. That is computed on a grid of the spacing `h`,
@@ -56,6 +56,8 @@ def _sag(matrix: Array, span: float) -> Array:
     largest `|E(t)|`. For `s <= h`, `|E(s)|` is at most `exp(M h)`, where `M` is `|A|` with 0 for
     negative entries of the diagonal. Each entry is also at most `exp(m h)`, for any `m >= 0` that
     bounds the eigenvalues of the symmetric part of `A`.
+
+    Also return a bound on `|F(t)|`, which is that far from its own chord.
     """
     dim, sizes = len(matrix), np.abs(matrix)
     count = int(np.clip(8 * span * np.abs(np.linalg.eigvals(sizes)).max(), *_GRID))
@@ -66,25 +68,33 @@ def _sag(matrix: Array, span: float) -> Array:
     within = np.fmin(np.abs(_exponential(growth * h)), np.exp(spreading * h))
     bends, speeds = (np.abs(each).max(axis=0) @ within for each in (matrix @ moved, moved))
     between = np.minimum(h * h / 8 * bends, h / 2 * speeds)
-    return np.asarray((np.abs(gaps).max(axis=0) + between) * (1 + 1e-9))
+    sag = (np.abs(gaps).max(axis=0) + between) * (1 + 1e-9)
+    return sag, sag + np.abs(integrals[-1])
 
 
-def integrate_exactly(derivative: Graph, inputs: Vector, dt: float, substeps: int) -> Integral:
+def integrate_exactly(
+    derivative: Graph, ties: Graph | None, inputs: Vector, dt: float, substeps: int
+) -> Integral:
     """Record the step of `x' = A x + b(u)`, which is `E x + F b`. Substeps only serve the hazards.
 
-    The velocity after the time `t` is `E(t) v`.
+    The velocity after the time `t` is `E(t) v`. The `ties` of `b` move the state by `|F| ties`.
     """
     dim = derivative.state_dim
     matrix = linearize(derivative, np.zeros((1, len(inputs))))[1][0]
     propagators = _propagators(matrix, dt, substeps)
-    margin = _sag(matrix, dt / substeps) @ np.abs(propagators[:-1, :, :dim]).max(axis=0)
-    stray = _sag(matrix, dt)
+    margin = _sag(matrix, dt / substeps)[0] @ np.abs(propagators[:-1, :, :dim]).max(axis=0)
+    stray, reach = _sag(matrix, dt)
     if not all(np.isfinite(each).all() for each in (propagators, margin, stray)):
         raise ValueError(
             f"the solution of this ODE overflows, or oscillates too fast, within one step of "
             f"dt={dt:g}; check the signs and the units of the derivative, or take a smaller dt"
         )
     drive = [*inputs[:dim], *replay(derivative, [*[0.0] * dim, *inputs[dim:]])]
-    speeds = [hinge(rate, -1.0) for rate in replay(derivative, inputs)]
+    gaps: Vector = replay(ties, inputs) if ties else [0.0] * dim
+    speeds = [
+        add(hinge(v, -1.0), gap) for v, gap in zip(replay(derivative, inputs), gaps, strict=True)
+    ]
     states = [transform(propagator, drive) for propagator in propagators[1:]]
-    return Integral(states, [0.0] * dim, transform(margin, speeds), transform(stray, speeds))
+    error = transform(reach, gaps)
+    margins = list(map(add, transform(margin, speeds), error))
+    return Integral(states, error, margins, transform(stray, speeds))

@@ -26,9 +26,12 @@ def _convolve(first: Vector, second: Vector, order: int) -> Number:
 
 
 class Majorants:
-    """A derivative over a box of states and actions. All results bound sizes from above."""
+    """A derivative over a box of states and actions. All results bound sizes from above.
 
-    def __init__(self, derivative: Graph, box: Sequence[Range]) -> None:
+    `ties` bounds how far the true derivative is from this one, which counts as a jump.
+    """
+
+    def __init__(self, derivative: Graph, box: Sequence[Range], ties: Graph | None = None) -> None:
         self._nodes, self._moves = list_nodes(derivative), derivative.nodes["moves"].tolist()
         self._dim, self._outputs = derivative.state_dim, derivative.outputs.tolist()
         self._inputs = len(box)
@@ -36,7 +39,9 @@ class Majorants:
         for node in self._nodes[len(box) :]:
             arguments = [self._locals[index].range for index in node.arguments]
             self._locals.append(enclose_node(node, arguments))
-        self.speeds = [self._locals[index].range.far for index in self._outputs]
+        self._gaps: Vector = Majorants(ties, box).speeds if ties else [0.0] * self._dim
+        speeds = (self._locals[index].range.far for index in self._outputs)
+        self.speeds: Vector = list(map(add, speeds, self._gaps))
 
     def _chain(self, index: int, changes: Vector) -> Number:
         """Apply the chain rule to one node."""
@@ -84,7 +89,8 @@ class Majorants:
         return switch(self._rough(index), width, change) if local.jumps else change
 
     def jumps(self) -> Vector:
-        return self._of_outputs(self._changes([0.0] * self._dim, self._with_jump))
+        own = self._of_outputs(self._changes([0.0] * self._dim, self._with_jump))
+        return [combine((1.0, 2.0), pair) for pair in zip(own, self._gaps, strict=True)]
 
     def roughness(self, stride: Vector) -> Vector:
         """Bound `|g - s|` within `stride` of a state, where `s` is the *smooth part* of `g` there.

@@ -1,5 +1,7 @@
 """`ode`: dynamics in continuous time."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
@@ -17,6 +19,7 @@ _USUAL_SUBSTEPS = 16  # the most that states which are only guessed may ask for
 _NOISE_SHARE = 0.02  # an integration error that is slight beside the noise
 _STEP_SHARE = 1e-6  # or beside the step itself
 _CHORD_SHARE = 0.05  # of a step's length: a slight margin around the chords
+_TIME_NAMES = {"t", "_t", "time"}
 
 
 def _on_arrays(derivative: Any) -> Callable[..., Any]:
@@ -25,6 +28,19 @@ def _on_arrays(derivative: Any) -> Callable[..., Any]:
         return cast(Callable[..., Any], derivative)
     like = next(derivative.parameters())
     return lambda *parts: as_array(derivative(like.new_tensor(np.concatenate(parts))), "derivative")
+
+
+def _refuse_time(derivative: Any) -> None:
+    """SciPy's `(t, x)` would fit `(x, u)`, and the state would be taken for the action."""
+    names: list[str] = []
+    with contextlib.suppress(TypeError, ValueError):
+        parameters = inspect.signature(derivative).parameters.values()
+        names = [each.name for each in parameters if each.default is each.empty]
+    if len(names) == 2 and {*names} & _TIME_NAMES:
+        raise TypeError(
+            f"derivative takes the state and the action, but its arguments ({', '.join(names)}) "
+            "include a time, as for SciPy; leave it out, or add a coordinate whose derivative is 1"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +95,7 @@ def ode(
     """
     if not (callable(derivative) or isinstance(derivative, Graph | Traced)):
         raise TypeError(f"derivative must be a function of x and u, got {derivative!r:.80}")
+    _refuse_time(derivative)
     length = as_array(dt, "dt")
     if isinstance(dt, bool) or length.size != 1 or not length.item() > 0:
         raise ValueError(f"dt must be one positive number, the time of a step, got {dt!r:.80}")

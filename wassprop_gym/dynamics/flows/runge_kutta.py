@@ -5,8 +5,8 @@ bounds are worked out over `B`, and a last test shows that nothing leaves `B`. W
 fails, as it must if the solution blows up, the bounds are infinite.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 from wassprop_gym.dynamics.flows.majorants import Majorants, Vector
@@ -21,6 +21,8 @@ _BLOCK = 4  # substeps
 _GROWTH_TERMS = 7
 _LONGEST_CHAIN = 6  # of coordinates that drive each other, as far as the guess of a box follows it
 _HUGE = 1e300
+
+Enclosing = Callable[[list[Range]], Majorants]
 
 
 class Integral(NamedTuple):
@@ -61,15 +63,15 @@ class _Block:
     """Substeps of the length `h` through `states`, the first of which is off by `inherited`."""
 
     def __init__(
-        self, derivative: Graph, states: list[Vector], action: Vector, h: float, inherited: Vector
+        self, over: Enclosing, states: list[Vector], action: Vector, h: float, inherited: Vector
     ) -> None:
-        self._derivative, self._h, self._inherited = derivative, h, inherited
+        self._over, self._h, self._inherited = over, h, inherited
         self._count, self._actions = len(states) - 1, [_hull(u) for u in action]
         self._hull = [_hull(*values) for values in zip(*states, strict=True)]
 
     def over(self, room: Vector) -> Majorants:
         box = map(Range.widened, self._hull, room)
-        return Majorants(self._derivative, [*box, *self._actions])
+        return self._over([*box, *self._actions])
 
     def _rough_need(self, bounds: Majorants) -> Vector:
         """Estimate the room that the test will ask for."""
@@ -159,19 +161,22 @@ def _off_chord(states: list[Vector]) -> Vector:
     return [_hull(0.0, *(gap[i] for gap in gaps)).far for i in range(len(states[0]))]
 
 
-def integrate(derivative: Graph, inputs: Vector, dt: float, substeps: int) -> Integral:
+def integrate(
+    derivative: Graph, ties: Graph | None, inputs: Vector, dt: float, substeps: int
+) -> Integral:
     """Record one step from the state and the action in `inputs`.
 
-    Where `g` jumps, the bounds hold for every solution in Filippov's sense.
+    Where `g` jumps, the bounds hold for every solution in Filippov's sense. They also hold
+    for any derivative that is within `ties` of `g`.
     """
     dim, h = derivative.state_dim, dt / substeps
     states, action = [inputs[:dim]], inputs[dim:]
     for _ in range(substeps):
         states.append(_substep(derivative, states[-1], action, h))
     error: Vector = [0.0] * dim
-    accelerations, jumps = error, error
+    accelerations, jumps, over = error, error, partial(Majorants, derivative, ties=ties)
     for first in range(0, substeps, _BLOCK):
-        block = _Block(derivative, states[first : first + _BLOCK + 1], action, h, error)
+        block = _Block(over, states[first : first + _BLOCK + 1], action, h, error)
         room = block.guess_room()
         bounds = block.over(room)
         error = block.error(bounds, room)
