@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import wassprop_gym as wp
+from benchmarks.oracles.coloured_noise import residuals
 from tests.command_line import refusal, wassprop
 from wassprop_gym.files.scenario import load_scenario
 from wassprop_gym.logs.layout import BLOCK_ROWS, Layout
@@ -101,6 +102,19 @@ def test_bound_gives_a_guarantee_or_names_the_row_against_it():
     noise[40] = 0.1
     write_log(noise)
     assert "from row 42" in refusal("fit-noise", "plant.toml", "log.csv", "--bound", 0.015)
+
+
+@pytest.mark.parametrize("name", ["memory 0.99", "differenced"])
+def test_coloured_residuals_get_an_error_that_replay_takes_as_printed(name):
+    Path("plant.toml").write_text(PLANT)
+    write_log(0.005 * residuals(name, 2000, 2, 0)[0], length=2000)
+    fit = wassprop("fit-noise", "plant.toml", "log.csv", "--components", 1)
+    assert "coloured" in fit.out
+    Path("plant.toml").write_text(PLANT + fit.out)
+    stated = tomllib.loads(fit.out)["noise"]["error"]
+    assert load_scenario("plant.toml").system.max_error().tolist() == stated
+    write_log(0.005 * residuals(name, 2000, 2, 1)[0], length=2000)
+    assert wassprop("replay", "plant.toml", "log.csv").status == 0
 
 
 def test_wrong_model_is_pointed_out():

@@ -195,7 +195,7 @@ def test_constant_and_dependent_coordinates_stay_singular():
 
 def test_degenerate_data():
     assert fit_noise(np.zeros((30, 2))).radius == 0
-    coins = fit_noise(np.arange(200) % 2, components=5)
+    coins = fit_noise(1.0 * (normal(200, 1) > 0), components=5)
     np.testing.assert_allclose(np.sort(coins.center.means[:, 0]), [0, 1], atol=1e-9)
 
 
@@ -238,6 +238,7 @@ def test_ball_says_what_its_radius_is_worth():
         (normal(30, 1), {"bound": -1}, "bound must be non-negative"),
         (normal(30, 1), {"confidence": 95}, "confidence must be between 0 and 1"),
         (normal(30, 1), {"confidence": 1}, "confidence must lie strictly"),
+        (normal(30, 1), {"inputs": normal(29, 2)}, "inputs must have one row for each"),
         (normal(30, 1), {"components": 0}, "components must be"),
         (normal(30, 1), {"components": "best"}, "components must be"),
     ],

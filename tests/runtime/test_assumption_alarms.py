@@ -9,6 +9,7 @@ import pytest
 import wassprop_gym as wp
 from benchmarks.oracles import alarm_runs
 from benchmarks.oracles.alarm_runs import DEVIATION, NOISE, SPEC
+from wassprop_gym.estimation import betting
 
 
 @pytest.mark.parametrize("adversary", alarm_runs.AT_THE_EDGE)
@@ -71,6 +72,19 @@ def test_kicks_aimed_at_the_alarm_keep_to_its_level(noise, radius):
     alarms = np.isfinite(alarm_runs.steps_to_alarm(draws, noise, false_alarm=level))
     assert 0 < alarms.mean() <= level
     assert chances.sum() <= level
+
+
+@pytest.mark.parametrize("adversary", ["shifted", "stretched", "tail of 0.1% thrown"])
+def test_a_residuals_spread_adds_to_the_radius(adversary):
+    draws = np.random.default_rng(0).standard_normal((20_000, 2))
+    rows = DEVIATION * (draws + 10 * (alarm_runs.AT_THE_EDGE[adversary](draws) - draws))
+
+    def passed(spread):
+        residual = betting.Residual(*np.zeros((3, 2)), np.full(2, spread * DEVIATION))
+        bets = betting.bets_against(ball(0.01), 0.001)
+        return betting._count_passed(bets, rows, residual, betting.empty_capital(2))
+
+    assert passed(0.0) < len(rows) == passed(0.99)
 
 
 def test_outliers_far_apart_add_up():

@@ -1,6 +1,7 @@
 """`wassprop fit-noise`: fit the noise ball to a log."""
 
 import textwrap
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -47,7 +48,7 @@ def fit_noise(
     """Fit the noise ball to a log, and print a [noise] table to paste into the scenario.
 
     The table goes to standard output and all else to standard error. Without --bound the radius is
-    an estimate.
+    an estimate. Coloured or biased residuals get a bounded error beside the ball.
     """
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.learning.noise.diagnosis import explained_share
@@ -62,7 +63,10 @@ def fit_noise(
     log_options.protect_log(log, plot)
     opened, loaded = reading.open_for(log, loaded)
     steps = read_transitions(opened, loaded.system)
-    ball = _fit(steps, size, confidence, limits, shaped)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        ball = _fit(steps, size, confidence, limits, shaped)
     counted = (
         f"{len(steps.residuals):,} residuals from {opened.rows:,} rows in "
         f"{opened.episodes:,} episode(s)."
@@ -75,10 +79,12 @@ def fit_noise(
         say(note, err=True)
     for line in _noise_table(ball):
         say(line)
+    for warning in caught:
+        say(f"warning: {warning.message}.", err=True)
     if share := explained_share(steps.inputs, steps.residuals):
         say(
-            f"warning: the state and action explain {share:.0%} of a residual's variance, so one "
-            "ball may not hold for every state. Check the model, and that each row has the action "
+            f"warning: the state and action explain {share:.0%} of a residual's variance, which "
+            "widens the fit. Check the model, and that each row has the action "
             "applied in its state, not the one that led to it.",
             err=True,
         )
@@ -116,7 +122,12 @@ def _fit(
 
     bound = None if limits is None else _measured_bound(steps, limits, shaped)
     ball = fit.fit_noise(
-        steps.residuals, components=components, confidence=confidence, bound=bound, shaped=shaped
+        steps.residuals,
+        components=components,
+        confidence=confidence,
+        bound=bound,
+        shaped=shaped,
+        inputs=steps.inputs,
     )
     errors = np.linalg.norm(steps.errors, axis=1)
     return fit.widen(ball, float(errors.max() if ball.guaranteed else np.sqrt(np.mean(errors**2))))
@@ -150,12 +161,13 @@ def _measured_bound(steps: "Transitions", limits: list[float], shaped: bool) -> 
 
 def _noise_table(ball: "FittedBall") -> list[str]:
     """Spell the centre with all its digits, since the radius is measured from exactly this one."""
-    center = ball.center
-    comment = f"{ball.claim} It assumes that the noise does not depend on the state or the action."
+    comment = f"{ball.claim} The model passes the assumption test on rows that were held out."
+    center, error, ball = ball.center, ball.error, ball.core
     return [
         *textwrap.wrap(comment, 96, initial_indent="# ", subsequent_indent="# "),
         "[noise]",
         f"radius = {round_up(ball.radius)}",
+        *[f"error = [{', '.join(map(round_up, error))}]"] * bool(error.any()),
         f"estimated = {str(not ball.guaranteed).lower()}",
         f"weights = {center.weights.tolist()}",
         "means = [",

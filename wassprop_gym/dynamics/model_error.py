@@ -10,7 +10,7 @@ from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, Graph
 from wassprop_gym.dynamics.tracing import Traced
-from wassprop_gym.dynamics.tracing.algebra import hinge
+from wassprop_gym.dynamics.tracing.algebra import add, hinge
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Tape
 
@@ -61,6 +61,16 @@ def _magnitudes(error: Graph) -> Graph | None:
         return error
     tape = Tape(error.state_dim, error.action_dim)
     return tape.finish([hinge(bound, -1.0) for bound in replay(error, tape.inputs)])
+
+
+def add_error(error: Graph | None, bounds: ArrayLike, f: Graph) -> Graph | None:
+    """Return `error` plus a constant in each coordinate."""
+    more = read_error(bounds, f)
+    if error is None or more is None:
+        return error or more
+    tape = Tape(f.state_dim, f.action_dim)
+    sums = map(add, replay(error, tape.inputs), replay(more, tape.inputs))
+    return _magnitudes(tape.finish(list(sums)))
 
 
 def widen(noise: AmbiguityBall, bounds: Array) -> AmbiguityBall:

@@ -1,6 +1,7 @@
 """The model `x' = f(x, u) + w`."""
 
 import copy
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -31,7 +32,7 @@ from wassprop_gym.dynamics.hidden.arguments import (
     with_values,
 )
 from wassprop_gym.dynamics.hidden.sensor import Sensor
-from wassprop_gym.dynamics.model_error import ModelError, read_error, widen
+from wassprop_gym.dynamics.model_error import ModelError, add_error, read_error, widen
 from wassprop_gym.dynamics.ties import with_ties
 from wassprop_gym.dynamics.tracing import Traced, compose, trace_lines
 from wassprop_gym.regions import Box
@@ -146,6 +147,18 @@ class System:
         self.waypoints: Graph | None = None
         if isinstance(f, Ode):
             self._follow(first_flow(f, graph, self.stated_error, low, high, noise_scale(noise)))
+        self._take_noise(noise)
+
+    def _take_noise(self, noise: AmbiguityBall, error: ArrayLike = 0.0) -> None:
+        """A fitted ball may be a `core` plus a bounded `error`, which are tighter apart."""
+        self.noise = getattr(noise, "core", noise) if self.additive else noise
+        bounded = getattr(noise, "error", 0.0) if self.additive else 0.0
+        for bounds in filter(np.any, (error, bounded)):
+            self.stated_error = add_error(self.stated_error, bounds, self.graph)
+            if self.flow is None:
+                self._adopt(self.graph)
+            else:
+                self._follow(dataclasses.replace(self.flow, stated=self.stated_error))
 
     def _hidden_limits(self) -> Array:
         """Return the corners of a box of `[w, p]`: typical noise, and all parameters."""
@@ -316,13 +329,14 @@ class System:
                 f"{self.state_dim}; give its mean one entry per coordinate"
             )
 
-    def with_noise(self, noise: AmbiguityBall) -> "System":
-        """Return the same dynamics under other noise, without tracing or analysing them again."""
+    def with_noise(self, noise: AmbiguityBall, error: ArrayLike = 0.0) -> "System":
+        """Return the same dynamics under other noise, and with this much more `error`."""
         _require_noise(noise)
         if noise.center.dim != (dim := self.noise.center.dim):
             raise ValueError(f"noise must have dimension {dim}, got {noise.center.dim}")
         other = copy.copy(self)
-        other.noise, other.calibration = noise, None  # its tube was measured under the old noise
+        other._take_noise(noise, error)
+        other.calibration = None  # its tube was measured under the old noise
         if not self.additive:
             other._gains = {}
             other._adopt(with_values(self.whole, other._hidden_limits().mean(axis=0)))

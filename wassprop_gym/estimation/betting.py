@@ -34,12 +34,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.tracing.tape import Tape
 
 STAKES = (0.03, 0.15, 0.5, 0.9)
 _OUTLIER_STAKES = (1e-3, 0.03, 0.7, 1.0)  # the small ones remember outliers that are far apart
@@ -64,11 +65,16 @@ class Bets(NamedTuple):
 
 @by_reference
 class Residual(NamedTuple):
-    """The true residual is within `slack` of `raw`, or of `unwrapped`."""
+    """The true residual is within `slack` of `raw`, or of `unwrapped`.
+
+    It may also hold an error whose norm, of the ball's order and given the past, is at most the
+    finite `spread` in each coordinate. That adds to the radius, for this step.
+    """
 
     raw: Array
     unwrapped: Array
     slack: Array
+    spread: Array
 
 
 def _mean_excess(weights: Array, means: Array, deviations: Array) -> float:
@@ -136,22 +142,31 @@ def _scales_of(noise: AmbiguityBall) -> tuple[Array, NDArray[Any]]:
     return axes, scales
 
 
-def place_bets(system: System, level: float) -> Bets:
-    noise, center = system.noise, system.noise.center
-    axes, scales = _scales_of(noise)
+def bets_against(noise: AmbiguityBall, level: float) -> Bets:
+    """Return the bets on plain residuals, with no angle and no error."""
+    center, (axes, scales) = noise.center, _scales_of(noise)
     gamblers = 2 * (3 * center.dim + 1) * len(STAKES)
     threshold = gamblers / level if level > 0 and noise.radius < math.inf else math.inf
     return Bets(
         mean=center.mean.copy(),
         axes=axes,
         scales=scales,
-        angles=find_angles(system.graph),
-        turning=np.isin(np.arange(center.dim), system.angles),
-        error=system.error or system.graph,
-        errs=system.error is not None,
+        angles=np.zeros(center.dim),
+        turning=np.zeros(center.dim, dtype=bool),
+        error=Tape(center.dim, 0).finish([0.0] * center.dim),
+        errs=False,
         squared=noise.order >= 2,
         negligible=1e-3 * float(scales["offset"].max()),
         threshold=threshold,
+    )
+
+
+def place_bets(system: System, level: float) -> Bets:
+    return bets_against(system.noise, level)._replace(
+        angles=find_angles(system.graph),
+        turning=np.isin(np.arange(system.state_dim), system.angles),
+        error=system.error or system.graph,
+        errs=system.error is not None,
     )
 
 
@@ -182,32 +197,60 @@ def _play(capital: Array, row: int, ratio: float, joining: float) -> float:
 def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> bool:
     """Bet on one residual, the test's `played`-th, and tell whether that raises the alarm.
 
-    Each statistic takes its least value where the true residual may be.
+    Each statistic takes its least value where the true residual may be. A `spread` of `e`
+    along an axis adds to `rho`. For outliers it stretches that axis's unit from `a` to
+    `b = a + e sqrt(n)`, which leaves `B^(1/p) = max(a / b) + |e / b|`, by Minkowski's inequality.
     """
     dim, total, sizes, outlying = len(bets.mean), 0.0, 0.0, 0.0
-    joining = _joining(played, math.e)
+    joining, kept, added = _joining(played, math.e), 0.0, 0.0
     for k in range(dim):
         scale = bets.scales[k]
-        raw = unwrapped = slack = 0.0
+        raw = unwrapped = slack = spread = 0.0
         for i in range(dim):
             if bets.axes[k, i] != 0:
                 raw += bets.axes[k, i] * (residual.raw[i] - bets.mean[i])
                 unwrapped += bets.axes[k, i] * (residual.unwrapped[i] - bets.mean[i])
                 slack += abs(bets.axes[k, i]) * residual.slack[i]
+                spread += abs(bets.axes[k, i]) * residual.spread[i]
         size = max(min(abs(raw), abs(unwrapped)) - slack, 0.0)
-        outlying += (max(size - scale["edge"], 0.0) / scale["unit"]) ** 2
-        size /= scale["size"]
+        unit = scale["unit"] + math.sqrt(dim) * spread
+        outlying += (max(size - scale["edge"], 0.0) / unit) ** 2
+        kept = max(kept, scale["unit"] / unit)
+        added += (spread / unit) ** 2 if bets.squared else spread / unit
+        size /= scale["size"] + spread
         size = size * size if bets.squared else size
         up = max(scale["offset"] + min(raw, unwrapped) - slack, 0.0)
         down = max(scale["offset"] - max(raw, unwrapped) - slack, 0.0)
         total += _play(capital, 3 * k, size, joining)
-        total += _play(capital, 3 * k + 1, up / scale["up"], joining)
-        total += _play(capital, 3 * k + 2, down / scale["down"], joining)
+        total += _play(capital, 3 * k + 1, up / (scale["up"] + spread), joining)
+        total += _play(capital, 3 * k + 2, down / (scale["down"] + spread), joining)
         sizes += size
     total += _play(capital, 3 * dim, sizes / dim, joining)
-    outlying = outlying if bets.squared else math.sqrt(outlying)
+    if bets.squared:
+        outlying /= (kept + math.sqrt(added)) ** 2
+    else:
+        outlying = math.sqrt(outlying) / (kept + added)
     joining = (3 * dim + 1) * _joining(played, _OUTLIER_PATIENCE)
     return total + _play(capital, 3 * dim + 1, outlying, joining) >= bets.threshold
+
+
+@entry
+def _count_passed(bets: Bets, rows: Array, residual: Residual, capital: Array) -> int:
+    for row in range(len(rows)):
+        for i in range(rows.shape[1]):
+            residual.raw[i] = residual.unwrapped[i] = rows[row, i]
+        if contradicts(bets, residual, capital, row + 1):
+            return row
+    return len(rows)
+
+
+def first_alarm(noise: AmbiguityBall, rows: Array, error: Array, level: float) -> int | None:
+    """Test recorded residuals, which may be off by `error`. Return the row of the alarm, if any."""
+    dim = noise.center.dim
+    residual = Residual(np.zeros(dim), np.zeros(dim), np.array(error, dtype=float), np.zeros(dim))
+    table = np.array(rows, dtype=float, order="C")
+    passed = _count_passed(bets_against(noise, level), table, residual, empty_capital(dim))
+    return passed if passed < len(rows) else None
 
 
 def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> str:
@@ -216,7 +259,8 @@ def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> 
     finding = "larger than the noise ball allows"
     if (number, kind) == (len(bets.axes), 1):
         beyond = np.abs(bets.axes @ (residual - bets.mean)) - bets.scales["edge"]
-        number, kind = int(np.argmax(beyond / bets.scales["unit"])), 3
+        with np.errstate(over="ignore"):
+            number, kind = int(np.argmax(beyond / bets.scales["unit"])), 3
     if number < len(bets.axes):
         axis = bets.axes[number]
         place = f"x[{axis.argmax()}]" if axis.max() > 0.999 else f"the direction {axis.round(2)}"

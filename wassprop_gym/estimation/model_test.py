@@ -47,7 +47,7 @@ class ModelTest(NamedTuple):
 
 
 def empty_model_test(dim: int) -> ModelTest:
-    last, errors, forgiven, *residual = (np.zeros(dim) for _ in range(6))
+    last, errors, forgiven, *residual = (np.zeros(dim) for _ in range(7))
     findings = np.zeros(1, _FINDINGS)
     return ModelTest(last, errors, forgiven, Residual(*residual), empty_capital(dim), findings)
 

@@ -24,6 +24,7 @@ _NUMBERS: TypeAdapter[Any] = TypeAdapter(Numbers)
 
 class _Noise(BallTable):
     estimated: bool = False
+    error: Numbers | None = None  # a bounded part, beside the ball
 
 
 class _SystemFile(Table):
@@ -131,6 +132,9 @@ class ModelTable(SpecTable):
             dim = noise.center.dim
             setting = Setting(dim, self.build_domain(dim), folder, allow_python)
             system = self._written(setting, noise, names or [f"x{i}" for i in range(dim)])
+        if self.noise and self.noise.error is not None:
+            with located("noise"):
+                system = system.with_noise(system.noise, self.noise.error)
         return system.as_estimate() if self.noise and self.noise.estimated else system
 
 

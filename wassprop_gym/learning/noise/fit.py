@@ -1,16 +1,20 @@
 """A noise ball from residuals: a mixture fitted on some of them, a radius measured on the rest."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._base.checks import Array, as_array, as_count, as_number, as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics import model_error
+from wassprop_gym.learning.noise.colour import bound_of, white_part
 from wassprop_gym.learning.noise.distance import max_distance
 from wassprop_gym.learning.noise.margins import estimated_margin, guaranteed_margin
 from wassprop_gym.learning.noise.mixture import Frame, fit_mixtures, round_weights, whiten
+from wassprop_gym.learning.noise.validation import pass_test, pick_rows
 
 LARGEST_RESIDUAL = 1e100  # so that sums of squares stay finite
 _MOST_FITTED = 10_000  # further rows do more for the radius than for the centre
@@ -25,6 +29,10 @@ class FittedBall(AmbiguityBall):
 
     `radius` is at most `distance + margin`: from the centre to the held-out residuals, and from
     those to their law. `samples` counts all residuals.
+
+    Coloured or biased residuals are white noise in the ball `core`, plus at most `error` in each
+    coordinate. The ball is then wider than `distance + margin`, so that it holds both parts, and a
+    `System` takes them apart again. For white residuals, `core` is the ball and `error` is 0.
     """
 
     confidence: float
@@ -32,6 +40,14 @@ class FittedBall(AmbiguityBall):
     samples: int
     distance: float
     margin: float
+
+    @property
+    def core(self) -> "FittedBall":
+        return cast(FittedBall, vars(self).get("_core", self))
+
+    @property
+    def error(self) -> Array:
+        return np.array(vars(self).get("_error", np.zeros(self.center.dim)))
 
     @property
     def guaranteed(self) -> bool:
@@ -42,6 +58,13 @@ class FittedBall(AmbiguityBall):
     def claim(self) -> str:
         """One sentence on the radius, to be repeated wherever the ball is shown."""
         basis = f"at confidence {self.confidence} from {self.samples} residuals"
+        if self.error.any():
+            sizes = ", ".join(f"{each:.3g}" for each in self.error)
+            return (
+                f"The residuals are coloured or biased, so the model has an error of ({sizes}) "
+                f"beside the radius {self.core.radius:.3g}. Each is an estimate {basis}, not a "
+                "guarantee."
+            )
         if self.bound is None:
             return f"The radius is an estimate {basis}, not a guarantee."
         if isinstance(self.bound, tuple):
@@ -64,6 +87,15 @@ def as_fitted(ball: AmbiguityBall, **evidence: Any) -> FittedBall:
     return fitted
 
 
+def with_error(core: FittedBall, error: Array) -> FittedBall:
+    """Return a ball that holds any noise of `core` plus at most `error`, and remembers both."""
+    if not error.any():
+        return core
+    wide = as_fitted(model_error.widen(core, error), **evidence_of(core))
+    vars(wide).update(_core=core, _error=error)
+    return wide
+
+
 def evidence_of(ball: FittedBall) -> dict[str, Any]:
     """Return what `as_fitted` takes."""
     return {name: getattr(ball, name) for name in FittedBall.__annotations__}
@@ -76,6 +108,7 @@ def fit_noise(
     confidence: float = 0.95,
     bound: ArrayLike | None = None,
     shaped: bool = False,
+    inputs: ArrayLike | None = None,
 ) -> FittedBall:
     """Return a ball of order 2 that holds the law of `residuals`, the rows `x' - f(x, u)`.
 
@@ -92,7 +125,10 @@ def fit_noise(
     coordinate does not blur the quiet ones. The claim then covers the radius and the shape
     together, and `bound` is a limit on the size of each coordinate.
 
-    One ball for pooled residuals assumes that their law does not depend on the state or the action.
+    Give the rows in the order of time, and as `inputs` the state and action of each, if you have
+    them. What the past or the inputs foretell of a residual is not noise, and becomes the result's
+    `error`. The assumption test is then run on the held-out rows. If it fails, `error` is widened
+    until it passes, with a warning. A result with an `error` is always an estimate.
 
     >>> residuals = np.random.default_rng(0).normal(0, 0.01, size=(2000, 2))
     >>> ball = fit_noise(residuals)
@@ -104,15 +140,37 @@ def fit_noise(
     confidence = as_number(confidence, "confidence", high=1)
     if confidence in (0, 1):
         raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence:g}")
-    if shaped:
-        return _fit_shaped(rows, size, confidence, bound)
-    return _fit_round(rows, size, confidence, None if bound is None else _as_bound(bound, rows))
+    stated = None if bound is None else (_as_limits if shaped else _as_bound)(bound, rows)
+    fit: Any = _fit_shaped if shaped else _fit_round
+    white, held_out = white_part(rows, _as_inputs(inputs, len(rows))), _held_out(len(rows))
+    coloured = not np.array_equal(white, rows)
+    core = fit(white, size, confidence, None if coloured else stated)
+    error, alarm = pass_test(core, bound_of((rows - white)[~held_out]), rows, held_out)
+    if alarm is not None:
+        warnings.warn(
+            f"the first fit failed the assumption test at residual {alarm}, so its error was "
+            "widened until it passed. The residuals' law changes along the rows, and may go on "
+            "changing: correct the model, or record every condition that the plant will meet",
+            stacklevel=2,
+        )
+    error = np.maximum(error, bound_of(rows - white))
+    if error.any() and stated is not None:
+        warnings.warn(
+            "the residuals are not independent draws of one law, so the bound gives no guarantee, "
+            "and the result is an estimate",
+            stacklevel=2,
+        )
+        core = as_fitted(core, **evidence_of(core) | {"bound": None})
+    return with_error(core, error)
+
+
+def _held_out(total: int) -> NDArray[np.bool_]:
+    return ~pick_rows(total, min(total // 2, _MOST_FITTED))
 
 
 def _fit_round(rows: Array, size: int | None, confidence: float, limit: float | None) -> FittedBall:
-    shuffled = rows[np.random.default_rng(0).permutation(len(rows))]
-    fitted, held_out = np.split(shuffled, [min(len(rows) // 2, _MOST_FITTED)])
-
+    aside = _held_out(len(rows))
+    fitted, held_out = rows[~aside], rows[aside]
     candidates = [round_weights(each, len(held_out)) for each in fit_mixtures(fitted, size)]
     if limit is None:
         center, margin = candidates[-1], estimated_margin(rows, len(held_out), confidence)
@@ -130,14 +188,13 @@ def _fit_round(rows: Array, size: int | None, confidence: float, limit: float | 
 
 
 def _fit_shaped(
-    rows: Array, size: int | None, confidence: float, bound: ArrayLike | None
+    rows: Array, size: int | None, confidence: float, limits: Array | None
 ) -> FittedBall:
     """Fit a round ball in other units, and map it back.
 
     An estimate takes the units from the rows. A guarantee needs units that do not depend on them:
     each coordinate is divided by its limit, so that the norm of `k` coordinates is at most sqrt(k).
     """
-    limits = None if bound is None else _as_limits(bound, rows)
     if limits is None:
         frame = whiten(rows)
     else:
@@ -169,13 +226,15 @@ def restore_ball(white: AmbiguityBall, frame: Frame) -> AmbiguityBall:
 
 def widen(ball: FittedBall, extra: float) -> FittedBall:
     """Add to the margin the size of an error in measuring the residuals."""
+    error, ball = ball.error, ball.core
     shape = ball.shape
     if shape is not None and extra > 0:
         # Q / a + extra^2 / (1 - a) holds the sum of both errors, for any share a between 0 and 1.
         ratio = extra / np.sqrt(np.diagonal(shape).clip(extra**2).min())
         shape = (1 + ratio) * shape + (1 + 1 / ratio) * extra**2 * np.eye(len(shape))
     wider = AmbiguityBall(ball.center, ball.radius + extra, shape=shape)
-    return as_fitted(wider, **evidence_of(ball) | {"margin": ball.margin + extra})
+    evidence = evidence_of(ball) | {"margin": ball.margin + extra}
+    return with_error(as_fitted(wider, **evidence), error)
 
 
 def _most_promising(candidates: list[GaussianMixture], margins: list[float], rows: Array) -> int:
@@ -224,6 +283,17 @@ def _as_residuals(residuals: ArrayLike, components: int) -> Array:
             f"residuals exceed {LARGEST_RESIDUAL:g}; check the model, or choose larger units"
         )
     return rows
+
+
+def _as_inputs(inputs: ArrayLike | None, count: int) -> Array:
+    table = np.zeros((count, 0)) if inputs is None else as_array(inputs, "inputs")
+    if table.ndim not in (1, 2) or len(table) != count:
+        raise ValueError(
+            f"inputs must have one row for each of the {count} residuals, with the state and the "
+            f"action of that step, got shape {table.shape}"
+        )
+    table = table[:, None] if table.ndim == 1 else table
+    return np.asarray(table / (np.abs(table).max(axis=0) + 1e-300))
 
 
 def _as_limits(bound: ArrayLike, rows: Array) -> Array:
