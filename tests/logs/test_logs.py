@@ -132,6 +132,61 @@ def test_three_decimals_or_thousands(opened):
     assert column(opened(text.replace("4,500", "4,5")), "states")[0, 0] == 1.25
 
 
+def by_flags(opened, text, states="1", **options):
+    return column(opened(text, tuple(states), (), flagged=("states",), **options), "states")
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("0,5\n1,25\n-2,75\n", [[0.5], [1.25], [-2.75]]),
+        ("1\n1,5\nNaN\n2,5\n", [[1], [1.5], [NAN], [2.5]]),
+        ("1,5e-3\n2,5e-3\n", [[0.0015], [0.0025]]),
+        ("1.234,5\n2.345,25\n", [[1234.5], [2345.25]]),
+        ("1,234.5\n2,345.25\n", [[1234.5], [2345.25]]),
+        ("1 234,5\n2 345,25\n", [[1234.5], [2345.25]]),
+        ("1,5 100,25\n2,5 200,5\n", [[1.5, 100.25], [2.5, 200.5]]),
+    ],
+)
+def test_commas_that_may_be_inside_numbers_are_asked_about(opened, text, values):
+    names = tuple("xy"[: len(values[0])])
+    with pytest.raises(ValueError, match=rf"inside the numbers.*{len(names)} name\(s\) to --col"):
+        by_flags(opened, text)
+    np.testing.assert_array_equal(by_flags(opened, text, names, columns=names), values)
+    if "," not in text.rpartition(".")[0]:
+        found = by_flags(opened, text, decimal=",")
+        np.testing.assert_array_equal(found, np.array(values)[:, :1])
+
+
+@pytest.mark.parametrize(
+    ("text", "states"),
+    [("1,5\n-0,5\n", "12"), ("1,50\n2,05\n", "12"), ("1,5,2,3\n", "12"), ("0,1,05,2,25\n", "234")],
+)
+def test_decimal_commas_are_not_taken_for_more_columns(opened, text, states):
+    with pytest.raises(ValueError, match=r"inside the numbers.*pass --decimal '\.'"):
+        by_flags(opened, text, states)
+    assert by_flags(opened, text, states, decimal=".").shape[1] == len(states)
+
+
+@pytest.mark.parametrize(
+    ("text", "states", "values"),
+    [
+        ("0,5\n1,7\n", "12", [[0, 5], [1, 7]]),
+        ("0,5\n1,7\n", "2", [[5], [7]]),
+        ("5,0,1\n7,1,0\n", "1", [[5], [7]]),
+        ("5, 1\n7, 0\n", "1", [[5], [7]]),
+        ("5,-1\n7,1\n", "1", [[5], [7]]),
+        ("0.5,1\n1.25,0\n", "1", [[0.5], [1.25]]),
+        ('"0,5"\n"1,25"\n', "1", [[0.5], [1.25]]),
+        ("0,5;1,5\n1,25;2\n", "1", [[0.5], [1.25]]),
+        ("x\n0,5\n1\n1,25\n", "x", [[0.5], [1], [1.25]]),
+        ("a,b\n0,5\n1,25\n", "1", [[0], [1]]),
+    ],
+)
+def test_commas_with_one_reading_need_no_flag(opened, text, states, values):
+    assert by_flags(opened, text, states).tolist() == values
+
+
 def test_empty_row_or_missed_measurement(opened):
     text = "x0,x1\n,\n1,2\n\n,\n3,4\n,\n"
     with pytest.raises(ValueError, match=r"row 5 is empty.*--empty-rows"):

@@ -80,9 +80,9 @@ class Contents:
     ) -> Iterator[Records]:
         table, layout = part.table(), self._layout
         with part.blamed(self._several):
-            marks = re.sub("(start|end):", "", layout.episode or NONE).split(",")
-            if (topic or table.one_episode) and not locate(table.header, marks[0], layout):
-                layout = dataclasses.replace(layout, episode=layout.episode and NONE)
+            flag = re.sub("(start|end):", "", layout.episode or "").partition(",")[0]
+            if flag and (topic or table.one_episode) and not locate(table.header, flag, layout):
+                layout = dataclasses.replace(layout, episode=NONE)
             columns, mark = self._find(table, list(places.values()), layout)
             clocks = [TimeReader(mark, layout.missing) for _ in columns.time]
             time = np.nan

@@ -56,40 +56,30 @@ class Spool:
     """Records that can be sliced, and iterated in blocks of `BLOCK_ROWS`."""
 
     def __init__(self, sizes: Sizes, blocks: Iterable[Records] = ()) -> None:
-        self.sizes, self._stored, self._tail = sizes, 0, Records.blank(sizes, 0)
+        self.sizes, self._count = sizes, 0
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         for block in blocks:
             self.append(block)
 
     def append(self, rows: Records) -> None:
-        rows = self._tail.extended(rows) if len(self._tail) else rows
-        whole = len(rows) - len(rows) % BLOCK_ROWS
         self._file.seek(0, 2)
-        for start in range(0, whole, BLOCK_ROWS):
-            self._file.write(np.ascontiguousarray(rows.cells[:, start : start + BLOCK_ROWS]).data)
-        self._stored, self._tail = self._stored + whole, rows[whole:]
+        self._file.write(rows.cells.T.tobytes())
+        self._count += len(rows)
 
     def __len__(self) -> int:
-        return self._stored + len(self._tail)
-
-    def _block(self, start: int) -> Records:
-        if start == self._stored:
-            return self._tail.extended()
-        cells = np.empty((len(self._tail.cells), BLOCK_ROWS))
-        self._file.seek(start // BLOCK_ROWS * cells.nbytes)
-        self._file.readinto(cells.data)
-        return Records(cells, self.sizes)
+        return self._count
 
     def __iter__(self) -> Iterator[Records]:
-        return map(self._block, range(0, len(self), BLOCK_ROWS))
+        return (self.rows(start, start + BLOCK_ROWS) for start in range(0, len(self), BLOCK_ROWS))
 
     def rows(self, start: int, stop: int) -> Records:
         """Return those of these rows that exist."""
-        start, stop = max(start, 0), min(stop, len(self))
-        first = start - start % BLOCK_ROWS
-        blocks = self._tail[:0].extended(*map(self._block, range(first, stop, BLOCK_ROWS)))
-        return blocks[start - first : max(stop - first, 0)]
+        wanted = range(len(self))[max(start, 0) : max(stop, 0)]
+        cells = np.empty((len(wanted), len(FIELDS) + sum(self.sizes)))
+        self._file.seek(wanted.start * cells[:1].nbytes)
+        self._file.readinto(cells.data)
+        return Records(cells.T.copy(), self.sizes)
 
     def sample(self) -> Records:
         """Return enough of the first rows to tell the log's habits."""

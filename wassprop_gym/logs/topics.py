@@ -179,17 +179,14 @@ def _complete(rows: Records, ticks: NDArray[np.bool_], plan: _Plan) -> NDArray[n
 
     Return the rows with a measurement that no tick took.
     """
-    keys, places = moments(rows), np.flatnonzero(ticks)
+    from scipy.spatial import KDTree
+
+    points = np.c_[rows.run * plan.period, rows.time]  # so that no two runs are near
     unused = ~np.isnan(rows.state) & ~ticks[:, None]
-    for at, cells in enumerate(rows.state.T):
-        sources, lacking = np.flatnonzero(unused[:, at]), np.isnan(cells[places])
-        if not len(sources):
-            continue
-        after = np.searchsorted(keys[sources], keys[ticks])
-        around = sources[np.clip([after - 1, after], 0, len(sources) - 1)]
-        apart = keys[around] - keys[ticks]
-        distances = np.where(apart.real == 0, np.abs(apart.imag), np.inf)
-        nearest = np.take_along_axis(around, distances.argmin(axis=0)[None], axis=0)[0]
-        taken = lacking & (distances.min(axis=0) < 0.5 * plan.period)
-        cells[places[taken]], unused[nearest[taken], at] = cells[nearest[taken]], False
+    for cells, free in zip(rows.state.T, unused.T, strict=True):
+        if len(sources := np.flatnonzero(free)):
+            lacking = np.flatnonzero(ticks & np.isnan(cells))
+            distances, nearest = KDTree(points[sources]).query(points[lacking])
+            taken = sources[nearest[near := distances < 0.5 * plan.period]]
+            cells[lacking[near]], free[taken] = cells[taken], False
     return np.asarray(unused.any(axis=1))

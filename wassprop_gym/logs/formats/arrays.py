@@ -39,13 +39,12 @@ class Stored(NamedTuple):
     blocks: Callable[[], Iterator[NDArray[Any]]]
 
 
-def sliced(name: str, array: Any) -> Stored:
-    """Describe anything that has a shape and a type, and can be sliced."""
+def in_blocks(array: Any) -> Iterator[NDArray[Any]]:
+    return (array[at : at + BLOCK_ROWS] for at in range(0, len(array), BLOCK_ROWS))
 
-    def blocks() -> Iterator[NDArray[Any]]:
-        return (array[at : at + BLOCK_ROWS] for at in range(0, array.shape[0], BLOCK_ROWS))
 
-    return Stored(name, array.shape or (), array.dtype, blocks)
+def sliced(name: str, array: NDArray[Any]) -> Stored:
+    return Stored(name, array.shape, array.dtype, lambda: in_blocks(array))
 
 
 class ArrayTable(Table):
@@ -81,7 +80,7 @@ class ArrayTable(Table):
         arrays, rows = {id(array): array for array, _ in places}, places[0][0].shape[0]
         for at, (array, _) in zip(columns, places, strict=True):
             _check(array, self.header[at], rows, self.header[columns[0]])
-        sizes = (np.prod(a.shape, dtype=float) * a.dtype.itemsize for a in arrays.values())
+        sizes = (math.prod(a.shape) * a.dtype.itemsize for a in arrays.values())
         check_expansion(sum(sizes), self._size)
         with blaming_damage(self._kind):
             streams = {name: array.blocks() for name, array in arrays.items()}
@@ -136,7 +135,7 @@ def _as_names(array: Stored) -> tuple[str, list[str]] | None:
 
 def _columns(array: Stored, lists: dict[str, list[str]]) -> Iterator[tuple[str, Place]]:
     name, shape, dtype, _ = array
-    width = int(np.prod(shape[1:], dtype=float))
+    width = math.prod(shape[1:])
     if not shape or sum(length > 1 for length in shape[1:]) > 1 or width > WIDEST_MATRIX:
         return
     if width * dtype.itemsize > _WIDEST_ROW:

@@ -23,8 +23,8 @@ def open_mat(path: Path, size: int, in_hdf5: bool) -> ArrayTable:
 
     with blaming_damage("MAT file"), warnings.catch_warnings(action="ignore"):
         if in_hdf5:  # version 7.3, whose variables come in no order
-            stored = hdf5.arrays(hdf5.open_file(path), size)
-            check_expansion(sum(math.prod(a.shape) * a.dtype.itemsize for a in stored), size)
+            stored = hdf5.forms(hdf5.open_file(path), size)
+            check_expansion(sum(math.prod(s) * kind.itemsize for _, s, kind in stored), size)
         else:
             _check_variables(path, size)
         variables = {k: v for k, v in read_mat(path).items() if not k.startswith(("__", "#"))}
