@@ -14,6 +14,7 @@ from wassprop_gym.certificates.certify import Effort, certify, run_certify
 from wassprop_gym.certificates.refinement import Record
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.hidden.lifting import read_feedback
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.methods.task import Progress, Start, read_start
@@ -73,13 +74,13 @@ class Problem:
         if options["actions"] is not None:
             options["actions"] = as_array(options["actions"], "actions")
         if options["policy"] is not None:
-            options["policy"] = system.read_policy(options["policy"])
+            options["policy"] = read_feedback(system, options["policy"])
         return cls(system, initial, spec, as_count(steps, "steps", 0), options)
 
     @property
     def policy(self) -> Graph | None:
         policy = self.options["policy"]
-        return None if policy is None else self.system.trace_policy(policy)
+        return None if policy is None else read_feedback(self.system, policy).graph
 
     def changed(
         self,

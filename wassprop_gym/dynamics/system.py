@@ -161,12 +161,7 @@ class System:
                 self._follow(dataclasses.replace(self.flow, stated=self.stated_error))
 
     def _hidden_limits(self) -> Array:
-        """Return the corners of a box of `[w, p]`: typical noise, and all parameters."""
-        scale = noise_scale(self.noise)
-        typical = self.noise.center.mean + np.outer([-3, 3], scale)
-        return np.hstack(
-            [typical[:, : 0 if self.additive else None], parameter_limits(self.parameters)]
-        )
+        return hidden_limits(self.noise, self.additive, self.parameters)
 
     def _trace(self, law: Any, name: str, action_dim: int) -> Traced:
         dim, low, high, hidden = self.state_dim, self.low, self.high, self._hidden_limits()
@@ -507,6 +502,12 @@ def _require_noise(noise: AmbiguityBall) -> None:
 def noise_scale(noise: AmbiguityBall) -> Array:
     """Return how far the noise typically moves each coordinate."""
     return np.asarray(np.sqrt(np.diag(noise.center.covariance).clip(0)) + noise.spread)
+
+
+def hidden_limits(noise: AmbiguityBall, additive: bool, parameters: Box | None) -> Array:
+    """Return the corners of a box of `[w, p]`: typical noise, and all parameters."""
+    typical = noise.center.mean + np.outer([-3, 3], noise_scale(noise))
+    return np.hstack([typical[:, : 0 if additive else None], parameter_limits(parameters)])
 
 
 def read_angles(angles: Iterable[int] | None, dim: int) -> tuple[int, ...]:

@@ -10,8 +10,11 @@ from pydantic import BeforeValidator, PlainValidator
 from wassprop_gym._base.checks import Array, as_vector
 from wassprop_gym.dynamics.graph import nodes as ops
 from wassprop_gym.dynamics.graph.nodes import Graph, Node, build_graph, list_nodes
+from wassprop_gym.dynamics.hidden.arguments import trace_whole
 from wassprop_gym.dynamics.piecewise import PiecewiseAffine
 from wassprop_gym.dynamics.tracing import Traced, trace_lines
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.files import limits
 from wassprop_gym.files.imports import imported
 from wassprop_gym.files.tables import (
@@ -43,12 +46,18 @@ Activation = Annotated[str, one_of(_ACTIVATIONS)]
 
 
 class Setting(NamedTuple):
-    """What a map needs to know of its scenario."""
+    """What a map needs to know of its scenario.
+
+    If the dynamics take noise or parameters, `hidden` is the corners of a box of `[w, p]`, whose
+    first `noise_dim` entries are the noise's.
+    """
 
     dim: int
     domain: Box | None
     folder: Path
     allow_python: bool
+    hidden: Array = np.zeros((2, 0))
+    noise_dim: int = 0
 
 
 def _append(nodes: list[Node], new: list[Node]) -> list[int]:
@@ -78,6 +87,21 @@ def _clip(nodes: list[Node], indices: list[int], table: RegionTable | None) -> l
     ]
 
 
+def _as_whole(graph: Graph, count: int) -> Graph:
+    """Move `[w, p]`, the last `count` inputs, from behind the action to behind the state."""
+    dim, actions = graph.state_dim, graph.action_dim - count
+    if actions < 0:
+        raise ValueError(
+            f"has {dim + graph.action_dim} inputs, but takes the state, the action, and then "
+            f"{count} numbers of noise and parameters, which are at least {dim + count}"
+        )
+    tape = Tape(dim + count, actions)
+    inputs = tape.inputs
+    return tape.finish(
+        replay(graph, [*inputs[:dim], *inputs[dim + count :], *inputs[dim : dim + count]])
+    )
+
+
 class _Map(Table):
     """A function of the state and the action. Its inputs and its output can be clipped to boxes."""
 
@@ -94,6 +118,8 @@ class _Map(Table):
     def build(self, setting: Setting) -> Traced:
         """Return the function's graph, beside the code that it was traced from, if any."""
         traced = trace_lines(self._unclipped(setting), setting.dim)
+        if setting.hidden.size and traced.graph.state_dim == setting.dim:
+            traced = Traced(_as_whole(traced.graph, setting.hidden.shape[1]), {})
         inner = traced.graph
         dim, inputs = inner.state_dim, inner.state_dim + inner.action_dim
         limits.DIMENSION.check(max(inner.action_dim, len(inner.outputs)))
@@ -101,7 +127,8 @@ class _Map(Table):
             return traced
         nodes = [Node(ops.INPUT)] * inputs
         with located("clip_state"):
-            places = _clip(nodes, list(range(dim)), self.clip_state)
+            places = _clip(nodes, list(range(setting.dim)), self.clip_state)
+        places += range(setting.dim, dim)
         with located("clip_action"):
             places += _clip(nodes, list(range(dim, inputs)), self.clip_action)
         for node in list_nodes(inner)[inputs:]:
@@ -112,16 +139,28 @@ class _Map(Table):
 
 
 class _Affine(Table):
-    """`A x + B u + offset`."""
+    """`A x + B u + G w + P p + offset`."""
 
     hints: ClassVar[dict[str, str]] = MISPLACED
 
     A: Numbers
     B: Numbers | None = None
+    G: Numbers | None = None
+    P: Numbers | None = None
     offset: Numbers | None = None
 
-    def matrices(self, dim: int) -> tuple[Array, Array, Array]:
-        """Return `A`, `B` and `offset`, with shapes that fit."""
+    def _further(self, key: str, columns: int, needs: str) -> Array:
+        matrix, shape = getattr(self, key), (len(self.A), columns)
+        if matrix is not None and not columns:
+            raise ValueError(f"{key} is only for dynamics with {needs}")
+        if columns and np.shape(matrix) != shape:
+            found = "none" if matrix is None else f"shape {matrix.shape}"
+            raise ValueError(f"with {needs}, {key} must be a matrix of shape {shape}, got {found}")
+        return matrix if columns else np.zeros(shape)
+
+    def matrices(self, setting: Setting) -> tuple[Array, Array, Array]:
+        """Return `A`, `[B G P]` and `offset`, with shapes that fit."""
+        dim, parameters = setting.dim, setting.hidden.shape[1] - setting.noise_dim
         if self.A.ndim != 2 or self.A.shape[1] != dim:
             raise ValueError(
                 f"A must be a list of rows of {dim} numbers, one for each coordinate of the state, "
@@ -133,12 +172,17 @@ class _Affine(Table):
             raise ValueError(f"B must be a list of {rows} rows, like A, got shape {gain.shape}")
         limits.DIMENSION.check(max(gain.shape))
         offset = np.zeros(rows) if self.offset is None else as_vector(self.offset, "offset", rows)
-        return self.A, gain, offset
+        noise = self._further("G", setting.noise_dim, "additive = false")
+        return (
+            self.A,
+            np.hstack([gain, noise, self._further("P", parameters, "parameters")]),
+            offset,
+        )
 
 
 class _Linear(_Map, _Affine):
     def _unclipped(self, setting: Setting) -> Graph:
-        drift, gain, offset = self.matrices(setting.dim)
+        drift, gain, offset = self.matrices(setting)
         nodes: list[Node] = []
         inputs = _append(nodes, [Node(ops.INPUT)] * (setting.dim + gain.shape[1]))
         outputs = _append(nodes, _affine(inputs, np.hstack([drift, gain]), offset))
@@ -165,7 +209,7 @@ class _Piecewise(_Map):
         maps = []
         for index, piece in enumerate(self.pieces):
             with located(f"pieces[{index}]"):
-                maps.append(piece.matrices(setting.dim))
+                maps.append(piece.matrices(setting))
                 if maps[-1][1].shape != maps[0][1].shape:
                     raise ValueError("A and B must have the same shapes in every piece")
         size = sum(3 * table.count_faces(setting.dim) + 2 * len(maps[0][0]) for table in tables)
@@ -234,6 +278,13 @@ class _Python(_Map):
             )
         low, high = setting.domain.limits(setting.dim) if setting.domain else (None, None)
         with imported(self.function, setting.folder) as function:
+            if setting.hidden.size:
+                free = np.outer([-1, 1], np.full(setting.dim, np.inf))
+                corners = np.hstack(
+                    [free if low is None else np.array([low, high]), setting.hidden]
+                )
+                sizes = setting.dim, setting.noise_dim
+                return trace_whole(function, sizes, self.action_dim, corners)
             return trace_lines(function, setting.dim, self.action_dim, low=low, high=high)
 
 

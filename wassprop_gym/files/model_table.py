@@ -9,22 +9,63 @@ from pydantic import PlainValidator, TypeAdapter
 
 from wassprop_gym.distributions import AmbiguityBall, around_zero
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.model_error import ModelError
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system import System, hidden_limits
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.files import limits
+from wassprop_gym.files.hidden_table import Delay
 from wassprop_gym.files.maps import MapTable, Setting, read_map
 from wassprop_gym.files.ode_table import OdeTable, as_dynamics
-from wassprop_gym.files.tables import Items, Numbers, Table, length_within, located, suggest
+from wassprop_gym.files.start_table import BoxTable
+from wassprop_gym.files.tables import (
+    Count,
+    Items,
+    Numbers,
+    Table,
+    Whole,
+    length_within,
+    located,
+    suggest,
+    within,
+)
 from wassprop_gym.files.value_tables import MISPLACED, BallTable, SpecTable
 
 _NUMBERS: TypeAdapter[Any] = TypeAdapter(Numbers)
+_SYSTEM_KEYS = ("error", "angles", "ode", "delay", "additive", "state_dim", "parameters")
 
 
-class _Noise(BallTable):
+class _Estimable(BallTable):
     estimated: bool = False
+
+
+class _Noise(_Estimable):
     error: Numbers | None = None  # a bounded part, beside the ball
+
+
+class _Sensor(Table):
+    """The arguments of `Sensor`. TOML's keys of one letter are read in upper case."""
+
+    hints: ClassVar[dict[str, str]] = (
+        MISPLACED
+        | dict.fromkeys(BallTable.model_fields, "put it under [sensor.noise]")
+        | dict.fromkeys(["C", "A", "kind"], 'write h = { kind = "linear", A = [[...]] }')
+        | dict.fromkeys(["names", "reading_names"], "write reading_names at the top of the file")
+    )
+
+    H: MapTable | None = None
+    noise: _Estimable
+    missed: Whole = 1
+
+    def build(self, setting: Setting) -> Sensor:
+        with located("noise"):
+            noise = self.noise.build()
+        with located("h"):
+            h = self.H and self.H.build(setting)
+            if h and h.graph.action_dim:
+                raise ValueError("must be a function of the state alone")
+        return Sensor(h, noise, missed=self.missed)
 
 
 class _SystemFile(Table):
@@ -55,22 +96,27 @@ def _with_actions(graph: Graph, action_dim: int) -> Graph:
 
 
 class ModelTable(SpecTable):
-    """`[dynamics]`, `[noise]` and `[domain]`, beside the regions."""
+    """`[dynamics]`, `[noise]`, `[sensor]` and `[domain]`, beside the regions."""
 
     dynamics: Annotated[MapTable | _SystemFile, PlainValidator(_read_dynamics)]
     error: Annotated[Any, PlainValidator(_read_error)] = None
     angles: Annotated[Items[Any], length_within(limits.DIMENSION)] | None = None
     ode: OdeTable | None = None
     noise: _Noise | None = None
+    sensor: _Sensor | None = None
+    parameters: BoxTable | None = None
+    additive: bool | None = None
+    state_dim: Annotated[Count, within(limits.DIMENSION)] | None = None
+    delay: Delay | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _lift_system_keys(cls, data: Any) -> Any:
-        """`error`, `angles` and `ode` may stand at the top, or under `[dynamics]` of any kind."""
+        """The keywords of `System` may stand at the top, or under `[dynamics]` of any kind."""
         if not isinstance(data, dict) or not isinstance(data.get("dynamics"), dict):
             return data
         rest = dict(data["dynamics"])
-        lifted = {key: rest.pop(key) for key in ("error", "angles", "ode") if key in rest}
+        lifted = {key: rest.pop(key) for key in _SYSTEM_KEYS if key in rest}
         for key in sorted(lifted.keys() & data.keys()):
             raise ValueError(f"{key} is given twice; keep the one under [dynamics]")
         return data | lifted | {"dynamics": rest}
@@ -82,11 +128,11 @@ class ModelTable(SpecTable):
     def _loaded(self, path: Path) -> System:
         from wassprop_gym.files.system import load_system
 
-        for key in sorted(self.given("domain", "error", "angles", "ode")):
+        for key in sorted(self.given("domain", "sensor", *_SYSTEM_KEYS)):
             raise ValueError(f"the system file has its own {key}; leave that out of the scenario")
         with located("dynamics"):
             system = load_system(path)
-        noise = self._noise(system.state_dim)
+        noise = self._noise(system.state_dim if system.additive else None)
         return system if noise is None else system.with_noise(noise)
 
     def _error(self, setting: Setting, action_dim: int) -> ModelError | None:
@@ -104,14 +150,24 @@ class ModelTable(SpecTable):
 
     def _written(self, setting: Setting, noise: AmbiguityBall, names: list[str]) -> System:
         assert not isinstance(self.dynamics, _SystemFile)
+        with located("parameters"):
+            parameters = self.parameters and self.parameters.build()
+        additive = self.additive is not False
+        hidden, noise_dim = (
+            hidden_limits(noise, additive, parameters),
+            noise.center.dim * (not additive),
+        )
         with located("dynamics"):
-            traced = self.dynamics.build(setting)
+            traced = self.dynamics.build(setting._replace(hidden=hidden, noise_dim=noise_dim))
             if len(traced.graph.outputs) != setting.dim:
                 raise ValueError(
-                    f"has {len(traced.graph.outputs)} outputs, but the noise has dimension "
-                    f"{setting.dim}"
+                    f"has {len(traced.graph.outputs)} outputs, but the "
+                    f"{'noise' if additive else 'state'} has dimension {setting.dim}"
                 )
-        action_dim = traced.graph.action_dim
+        action_dim, delay = traced.graph.action_dim, self.delay or 0
+        limits.DIMENSION.check(setting.dim + delay * action_dim)
+        with located("sensor"):
+            sensor = self.sensor and self.sensor.build(setting)
         return System(
             as_dynamics(self.ode, traced),
             noise,
@@ -119,6 +175,11 @@ class ModelTable(SpecTable):
             domain=setting.domain,
             error=self._error(setting, action_dim),
             angles=self._angles(names),
+            sensor=sensor,
+            parameters=parameters,
+            additive=additive,
+            state_dim=setting.dim,
+            delay=delay,
         )
 
     def build_system(
@@ -128,14 +189,23 @@ class ModelTable(SpecTable):
         if isinstance(self.dynamics, _SystemFile):
             system = self._loaded(folder / self.dynamics.file)
         else:
-            noise = self._noise() or around_zero(_require_dimension(noiseless_dim))
-            dim = noise.center.dim
+            if self.additive is False and not (self.noise and self.state_dim):
+                raise ValueError(
+                    "with additive = false the noise has a dimension of its own, so give both "
+                    "[noise] and, under [dynamics], state_dim"
+                )
+            noise = self._noise(None if self.additive is False else self.state_dim)
+            noise = noise or around_zero(_require_dimension(noiseless_dim))
+            dim = self.state_dim or noise.center.dim
             setting = Setting(dim, self.build_domain(dim), folder, allow_python)
             system = self._written(setting, noise, names or [f"x{i}" for i in range(dim)])
         if self.noise and self.noise.error is not None:
             with located("noise"):
+                if not system.additive:
+                    raise ValueError("with additive = false it has no error; widen its radius")
                 system = system.with_noise(system.noise, self.noise.error)
-        return system.as_estimate() if self.noise and self.noise.estimated else system
+        balls = self.noise, self.sensor and self.sensor.noise
+        return system.as_estimate() if any(ball and ball.estimated for ball in balls) else system
 
 
 def _require_dimension(dim: int | None) -> int:

@@ -32,7 +32,7 @@ def as_dynamics(table: OdeTable | None, f: Graph | Traced) -> Graph | Traced | O
 
 def describe_dynamics(system: System) -> dict[str, Any]:
     """Return the keys `dynamics`, `error` and `ode`. An ODE is kept as its derivative."""
-    f, error, table = system.graph, system.error, None
+    f, error, table = system.whole, system.stated_error, None
     if flow := system.flow:
         f, error = flow.derivative, flow.stated
         table = {"dt": flow.dt, "substeps": flow.substeps if flow.fixed else None}

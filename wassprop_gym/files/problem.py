@@ -1,20 +1,18 @@
-"""The tables `[method]` and `[initial]`, and the limits on a problem that comes from a file."""
+"""The table `[method]`, and the limits on a problem that comes from a file."""
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field
 
 from wassprop_gym.certificates.problem import DEFAULTS, Problem
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.files import limits
-from wassprop_gym.files.tables import Count, ExtendedNumber, Numbers, Table, one_of
-from wassprop_gym.files.value_tables import MISPLACED, BallTable
+from wassprop_gym.files.tables import Count, ExtendedNumber, Table, one_of
+from wassprop_gym.files.value_tables import MISPLACED
 from wassprop_gym.methods.grid.cells import check_grid_size
 from wassprop_gym.methods.table import METHODS
-from wassprop_gym.methods.task import Start
-from wassprop_gym.regions import Box
 
-__all__ = ["DEFAULTS", "MethodTable", "Problem", "StartTable", "build_start", "check_size"]
+__all__ = ["DEFAULTS", "MethodTable", "Problem", "check_size"]
 
 
 def _most_components(problem: Problem) -> float:
@@ -33,7 +31,7 @@ def check_size(problem: Problem) -> None:
     """Refuse a problem from a file or the command line that is beyond the stated limits."""
     options, dim = problem.options, problem.system.state_dim
     system, flow = problem.system, problem.system.flow
-    parts = (flow.derivative, flow.stated) if flow else (system.graph, system.error)
+    parts = (flow.derivative, flow.stated) if flow else (system.whole, system.stated_error)
     graphs = [graph for graph in (*parts, problem.policy) if graph is not None]
     nodes = sum(len(graph.nodes) for graph in graphs)
     limits.check_graph_size(nodes, sum(len(graph.edges) for graph in graphs), dim)
@@ -66,32 +64,3 @@ class MethodTable(Table):
     def options(self) -> dict[str, Any]:
         """Return keywords for `certify`."""
         return {"method": self.name, **self.model_dump(exclude={"name"})}
-
-
-class _BoxTable(Table):
-    """Every start from `low` to `high`."""
-
-    hints = MISPLACED | dict.fromkeys(
-        BallTable.model_fields, "give either low and high, or a ball with a radius"
-    )
-
-    low: Numbers
-    high: Numbers
-
-
-def _read_start(data: Any) -> BallTable | _BoxTable:
-    boxed = isinstance(data, dict) and ("low" in data or "high" in data)
-    return (_BoxTable if boxed else BallTable).model_validate(data)
-
-
-StartTable = Annotated[BallTable | _BoxTable, PlainValidator(_read_start)]
-
-
-def build_start(table: StartTable, dim: int | None = None) -> Start:
-    """Return the ball or the box, which must have the dimension `dim` if that is given."""
-    if isinstance(table, BallTable):
-        return table.build(dim)
-    limits.DIMENSION.check(table.low.size)
-    if dim not in (None, table.low.size):
-        raise ValueError(f"has dimension {table.low.size}, but the state has dimension {dim}")
-    return Box(table.low, table.high)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym.certificates.problem import Problem
+from wassprop_gym.dynamics.system import System
 from wassprop_gym.files.problem_table import describe_problem
 from wassprop_gym.files.tables import spell
 
@@ -34,7 +35,7 @@ def _formula(node: dict[str, Any], earlier: list[str]) -> str:
 
 def _show_graph(graph: dict[str, Any]) -> str:
     """Write a small graph out, and give the size and a digest of a large one."""
-    counts = {"x": graph["state_dim"], "u": graph["action_dim"]}
+    counts = graph.pop("letters", {"x": graph["state_dim"]}) | {"u": graph["action_dim"]}
     formulas = [f"{letter}{i}" for letter, count in counts.items() for i in range(count)]
     for node in graph["nodes"][len(formulas) :]:
         formulas.append(_formula(node, formulas)[: _LONGEST_FORMULA + 1])
@@ -61,9 +62,19 @@ def _show(value: Any) -> str:
     return f"[{', '.join(map(_show, value))}]"
 
 
+def _name_arguments(inputs: dict[str, Any], system: System) -> None:
+    """Call the noise inside `f` w, the parameters p, and a reading y."""
+    noise = 0 if system.additive else system.noise.center.dim
+    others = inputs["dynamics"]["state_dim"] - system.state_dim - noise
+    inputs["dynamics"]["letters"] = {"x": system.state_dim, "w": noise, "p": others}
+    if system.sensor and inputs["policy"]:
+        inputs["policy"]["letters"] = {"y": system.reading_dim}
+
+
 def summarize(problem: Problem) -> dict[str, str]:
     """Return a line for each input. What narrows a ball stands right beside its radius."""
     inputs = spell(describe_problem(problem))
+    _name_arguments(inputs, problem.system)
     for name in _BALLS:
         ball = inputs[name]
         if "radius" in ball:

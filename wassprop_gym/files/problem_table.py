@@ -2,14 +2,20 @@
 
 from typing import Annotated, Any
 
-from wassprop_gym._base.checks import Array, as_number, as_vector
 from wassprop_gym.certificates.problem import Problem
-from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.graph_table import GraphTable, describe_graph
+from wassprop_gym.files.hidden_table import HiddenTable, describe_hidden
 from wassprop_gym.files.ode_table import OdeTable, as_dynamics, describe_dynamics
-from wassprop_gym.files.problem import MethodTable, StartTable, build_start, check_size
+from wassprop_gym.files.problem import MethodTable, check_size
+from wassprop_gym.files.start_table import (
+    StartTable,
+    build_narrowed_start,
+    describe_narrowed,
+    describe_start,
+    narrowed,
+)
 from wassprop_gym.files.tables import (
     ExtendedNumbers,
     Items,
@@ -20,20 +26,10 @@ from wassprop_gym.files.tables import (
     located,
     within,
 )
-from wassprop_gym.files.value_tables import BallTable, SpecTable, describe_ball, describe_spec
-from wassprop_gym.methods.task import Start
-from wassprop_gym.regions import Box
+from wassprop_gym.files.value_tables import BallTable, SpecTable, describe_spec
 
 
-def _narrowed(ball: AmbiguityBall, spread: Array | None, escaped: float = 0.0) -> AmbiguityBall:
-    if spread is not None:
-        spread = as_vector(spread, "its spread", ball.center.dim, infinite=True)
-        as_number(spread.min(), "its spread", infinite=True)
-    parts = ball.center, ball.radius, ball.order
-    return AmbiguityBall._computed(*parts, shape=ball.shape, escaped=escaped, spread=spread)
-
-
-class ProblemTable(SpecTable):
+class ProblemTable(SpecTable, HiddenTable):
     """The inputs that a certificate stores.
 
     A ball that was taken from a tube may have a spread, and the start may have `initial_escaped`.
@@ -49,25 +45,17 @@ class ProblemTable(SpecTable):
     noise_spread: ExtendedNumbers | None = None
     actions: Numbers | None
     policy: GraphTable | None
-    dynamics: GraphTable
     ode: OdeTable | None = None
     error: GraphTable | None = None
     angles: Annotated[Items[Whole], length_within(limits.DIMENSION)] | None = None
 
-    def _initial(self, dim: int) -> Start:
-        start = build_start(self.initial, dim)
-        if isinstance(start, AmbiguityBall):
-            return _narrowed(start, self.initial_spread, self.initial_escaped)
-        if self.initial_escaped or self.initial_spread is not None:
-            raise ValueError("a box of starts has no initial_escaped and no initial_spread")
-        return start
-
     def _system(self, dim: int) -> System:
         with located("noise"):
-            noise = _narrowed(self.noise.build(dim), self.noise_spread)
+            noise = narrowed(self.noise.build(dim if self.additive else None), self.noise_spread)
         with located("error"):
             error = self.error.build() if self.error else None
         options: dict[str, Any] = {"domain": self.build_domain(dim), "angles": self.angles}
+        options |= self.hidden_options()
         with located("dynamics"):
             graph = self.dynamics.build()
             f = as_dynamics(self.ode, graph)
@@ -75,10 +63,12 @@ class ProblemTable(SpecTable):
 
     def build(self, estimated: bool) -> Problem:
         """Return the problem, which is within the limits."""
-        dim = self.dynamics.state_dim
+        dim = self.state_dim
         system = self._system(dim)
         with located("initial"):
-            initial = self._initial(dim)
+            initial = build_narrowed_start(
+                self.initial, dim, self.initial_spread, self.initial_escaped
+            )
         with located("policy"):
             policy = self.policy.build() if self.policy else None
         options = {"max_risk": self.max_risk, "actions": self.actions, "policy": policy}
@@ -93,21 +83,6 @@ class ProblemTable(SpecTable):
         return problem
 
 
-def _describe_ball(name: str, ball: AmbiguityBall) -> dict[str, Any]:
-    keys: dict[str, Any] = {name: describe_ball(ball)}
-    if ball.escaped:
-        keys[f"{name}_escaped"] = ball.escaped
-    if (ball.spread < _narrowed(ball, None).spread).any():
-        keys[f"{name}_spread"] = ball.spread
-    return keys
-
-
-def _describe_start(start: Start, dim: int) -> dict[str, Any]:
-    if isinstance(start, Box):
-        return {"initial": dict(zip(("low", "high"), start.limits(dim), strict=True))}
-    return _describe_ball("initial", start)
-
-
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """Return what a `ProblemTable` reads. An optional key is written only if it is used."""
     options, system = problem.options, problem.system
@@ -118,9 +93,10 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "max_risk": options["max_risk"],
         "method": {"name": options["method"], **method},
         **describe_spec(problem.spec, system.domain, system.state_dim),
-        **_describe_start(problem.initial, system.state_dim),
-        **_describe_ball("noise", system.noise),
+        **describe_start(problem.initial, system.state_dim),
+        **describe_narrowed("noise", system.noise),
         "actions": options["actions"],
         "policy": problem.policy and describe_graph(problem.policy),
         **{key: value for key, value in optional.items() if value},
+        **describe_hidden(system),
     }

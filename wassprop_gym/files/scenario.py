@@ -14,6 +14,7 @@ from wassprop_gym._base.checks import Array, as_count
 from wassprop_gym._base.online import ONLINE, refuse_auto
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import around_zero
+from wassprop_gym.dynamics.graph.conditions import affine_forms
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
@@ -22,7 +23,8 @@ from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.builtin import builtin_scenarios, builtin_weights_folder
 from wassprop_gym.files.maps import MapTable, Setting, read_function
 from wassprop_gym.files.model_table import ModelTable
-from wassprop_gym.files.problem import MethodTable, StartTable, build_start, check_size
+from wassprop_gym.files.problem import MethodTable, check_size
+from wassprop_gym.files.start_table import StartTable
 from wassprop_gym.files.syntax import parse_toml
 from wassprop_gym.files.tables import (
     Count,
@@ -57,7 +59,10 @@ _Names = Annotated[Items[Name], length_within(limits.DIMENSION)]
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A scenario file's content. `initial` and `steps` are None in one that only reads logs."""
+    """A scenario file's content. `initial` and `steps` are None in one that only reads logs.
+
+    `reading_names` name what is measured. With a sensor, `policy` takes that reading.
+    """
 
     name: str
     description: str
@@ -75,6 +80,7 @@ class Scenario:
     action_limits: Box | None
     action_values: tuple[float, ...] | None
     backup: str | None = None
+    reading_names: tuple[str, ...] = ()
 
     @property
     def noise_estimated(self) -> bool:
@@ -180,6 +186,7 @@ class _ScenarioTable(ModelTable):
     max_risk: Probability = DEFAULTS["max_risk"]
     state_names: _Names | None = None
     action_names: _Names | None = None
+    reading_names: _Names | None = None
     actions: Numbers | None = None
     policy: Annotated[MapTable, _not_auto("policy")] | None = None
     initial: StartTable | None = None
@@ -191,7 +198,7 @@ class _ScenarioTable(ModelTable):
         if self.initial is None:
             return len(self.state_names or ())
         with located("initial"):
-            start = build_start(self.initial)
+            start = self.initial.build()
         return start.low.size if isinstance(start, Box) else start.center.dim
 
     def _actions(self, action_dim: int) -> Array | None:
@@ -203,17 +210,20 @@ class _ScenarioTable(ModelTable):
             )
         return actions
 
-    def _policy(self, setting: Setting, action_dim: int) -> Graph | Traced | None:
+    def _policy(self, setting: Setting, system: System) -> Graph | Traced | None:
+        action_dim, seen = system.action_dim, "reading" if system.sensor else "state"
         if self.policy is None:
             return None
         if self.actions is not None:
             raise ValueError("give either actions or a [policy], not both")
-        with located("policy"):
+        if system.sensor:
+            setting = setting._replace(dim=system.reading_dim, domain=None)
+        with located("policy" + ", whose state is the sensor's reading" * bool(system.sensor)):
             policy = self.policy.build(setting)
             graph = policy.graph
             if graph.action_dim or len(graph.outputs) != action_dim:
                 raise ValueError(
-                    f"must map the state alone to the {action_dim} actions of the dynamics, but "
+                    f"must map the {seen} alone to the {action_dim} actions of the dynamics, but "
                     f"has {setting.dim + graph.action_dim} inputs and {len(graph.outputs)} outputs"
                 )
         return policy if policy.original else graph
@@ -226,13 +236,40 @@ class _ScenarioTable(ModelTable):
             raise ValueError("state_names and action_names must all differ, in more than case")
         return states, actions
 
+    def _reading_names(
+        self, system: System, states: tuple[str, ...], actions: tuple[str, ...]
+    ) -> tuple[str, ...]:
+        """By default, a reading of one of the state's coordinates has that one's name."""
+        if system.sensor is None:
+            if self.reading_names is not None:
+                raise ValueError("reading_names needs a [sensor]; without one, use state_names")
+            return states
+        graph, axes = system.sensor.graph, np.eye(len(states), len(states) + 1)
+        forms, own = affine_forms(graph), list(default_names("y", system.reading_dim))
+        for place, output in enumerate(graph.outputs):
+            for axis in np.flatnonzero((axes == forms.get(output, np.nan)).all(axis=1)):
+                own[place] = own[place] if states[axis] in own else states[axis]
+        names = tuple(map(str.strip, own if self.reading_names is None else self.reading_names))
+        if len(names) != len(own):
+            raise ValueError(
+                f"reading_names must list {len(own)} names, as the sensor gives, got {len(names)}"
+            )
+        if len({name.casefold() for name in names + actions if name}) < len(names + actions):
+            raise ValueError("reading_names and action_names must all differ, in more than case")
+        return names
+
     def build(self, path: Path, folder: Path, allow_python: bool, require_noise: bool) -> Scenario:
         names = [name.strip() for name in self.state_names or ()]
         noiseless_dim = None if require_noise else self._stated_dimension()
         system = self.build_system(folder, allow_python, names, noiseless_dim)
         dim = system.state_dim
         with located("initial"):
-            initial = build_start(self.initial, dim) if self.initial else None
+            initial = self.initial.build(dim) if self.initial else None
+        if require_noise and system.sensor and not (initial or system.sensor.initial):
+            raise ValueError(
+                "with a sensor the state is not measured, so give an [initial] table that holds "
+                "the start: low and high, or a ball"
+            )
         setting = Setting(dim, system.domain, folder, allow_python)
         spec = self.build_spec(dim, partial(read_function, setting))
         state_names, action_names = self._names(system)
@@ -247,7 +284,7 @@ class _ScenarioTable(ModelTable):
             steps=self.steps,
             max_risk=self.max_risk,
             actions=self._actions(system.action_dim),
-            policy=self._policy(setting, system.action_dim),
+            policy=self._policy(setting, system),
             method_options=self.method.options(),
             state_names=state_names,
             action_names=action_names,
@@ -255,6 +292,7 @@ class _ScenarioTable(ModelTable):
             action_limits=action_limits,
             action_values=tuple(self.monitor.action_values or ()) or None,
             backup=self.monitor.backup,
+            reading_names=self._reading_names(system, state_names, action_names),
         )
         with located("for the monitor's horizon"):
             components = scenario.components or DEFAULTS["components"]

@@ -13,6 +13,7 @@ from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath, write_atomic
 from wassprop_gym.files.calibration_table import CalibrationTable, describe_calibration
 from wassprop_gym.files.graph_table import GraphTable
+from wassprop_gym.files.hidden_table import HiddenTable, describe_hidden
 from wassprop_gym.files.ode_table import OdeTable, as_dynamics, describe_dynamics
 from wassprop_gym.files.syntax import layout_json, parse_json
 from wassprop_gym.files.tables import (
@@ -103,7 +104,7 @@ class _Report(Table):
         return FitReport(**values)
 
 
-class _Document(Table):
+class _Document(HiddenTable):
     """A report that is not one of ours is kept as the text `note`."""
 
     format: str
@@ -118,15 +119,18 @@ class _Document(Table):
     domain: RegionTable | None
     noise: BallTable
     noise_fit: _NoiseFit | None
+    sensor_noise_fit: _NoiseFit | None = None
     error: GraphTable | None
-    dynamics: GraphTable
     ode: OdeTable | None = None
     calibration: CalibrationTable | None = None
 
     def build(self) -> System:
-        dim = self.dynamics.state_dim
+        dim, reading_noise = self.state_dim, None
         with located("noise"):
-            noise = self.noise.build(dim)
+            noise = self.noise.build(dim if self.additive else None)
+        if self.sensor and self.sensor_noise_fit:
+            with located("sensor"):
+                reading_noise = self.sensor_noise_fit.attach(self.sensor.build_noise())
         with located("domain"):
             domain = self.domain.build_box(dim) if self.domain else None
         with located("error"):
@@ -143,6 +147,7 @@ class _Document(Table):
             enclosures=self.enclosures,
             error=error,
             angles=self.angles,
+            **self.hidden_options(reading_noise),
         )
         with located("calibration"):
             system = (
@@ -153,7 +158,7 @@ class _Document(Table):
 
 def _describe(system: System) -> dict[str, Any]:
     report, noise = system.report, system.noise
-    ours = isinstance(report, FitReport)
+    ours, misread = isinstance(report, FitReport), system.sensor and system.sensor.noise
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -168,6 +173,8 @@ def _describe(system: System) -> dict[str, Any]:
         "noise": describe_ball(noise),
         "noise_fit": evidence_of(noise) if isinstance(noise, FittedBall) else None,
         **describe_dynamics(system),
+        **describe_hidden(system),
+        **({"sensor_noise_fit": evidence_of(misread)} if isinstance(misread, FittedBall) else {}),
         "calibration": system.calibration
         and describe_calibration(system.calibration, system.state_dim),
     }
@@ -201,7 +208,6 @@ def system_text(system: System) -> str:
 def save_system(system: System, path: StrPath) -> None:
     """Write a system as JSON, atomically, with all its parts, its learned tube and its report."""
     require_type(system, System, "system", "System(f, noise)")
-    system.require_plain("save_system")
     text = system_text(system)
     with located(f"{path} was not written, because it could not be read again"):
         limits.SYSTEM_BYTES.check(len(text))

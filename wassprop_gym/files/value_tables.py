@@ -30,7 +30,16 @@ from wassprop_gym.regions.kinds import KINDS
 
 # In TOML, a key that is written below a [table] belongs to that table.
 MISPLACED = dict.fromkeys(
-    ["name", "description", "steps", "max_risk", "state_names", "action_names", "actions"],
+    [
+        "name",
+        "description",
+        "steps",
+        "max_risk",
+        "state_names",
+        "action_names",
+        "reading_names",
+        "actions",
+    ],
     "move it to the top of the file, above the first [table]",
 ) | dict.fromkeys(["dt", "substeps"], "if the dynamics are a derivative, write ode = { dt = ... }")
 _EXTRAS = {"moves", "growth", "of", "first", "last"}
