@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 
 from tests.command_line import refusal, wassprop, write_scenario
+from wassprop_gym import Sensor
 from wassprop_gym.certificates.certify import certify
+from wassprop_gym.certificates.problem import Problem
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.flows.ode import ode
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.files import limits
 from wassprop_gym.files.certificate import load_certificate
+from wassprop_gym.files.problem_summary import summarize
 from wassprop_gym.files.problem_table import ProblemTable
 from wassprop_gym.files.scenario import load_scenario
 from wassprop_gym.learning.noise.fit import fit_noise
@@ -191,6 +194,13 @@ def test_every_input_is_documented_and_shown(tmp_path):
     flowing = System(ode(lambda x: -x, 0.5), noise)
     save_certificate(certify(flowing, start, SPEC, 1, time_limit=0), tmp_path / "a.json")
     shown += wassprop("verify", tmp_path / "a.json").out
+    hidden = {"sensor": Sensor(None, noise), "parameters": Box([1], [2]), "additive": False}
+    real = System(
+        lambda x, u, w, p: x / p + u * w, noise, action_dim=1, state_dim=2, delay=1, **hidden
+    )
+    lines = summarize(Problem.of(real, start, SPEC, 1, policy=lambda y: -y[:1]))
+    assert "w1" in lines["dynamics"] and "p0" in lines["dynamics"] and "y0" in lines["policy"]
+    shown += " ".join(lines)
     manual = (VERSION_1.parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
     for key in ProblemTable.model_fields:
         assert key in shown and f"`{key}`" in manual, key

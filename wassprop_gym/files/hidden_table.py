@@ -43,9 +43,8 @@ class SensorTable(Table):
             if h and h.action_dim:
                 raise ValueError("must be a function of the state alone")
         with located("initial"):
-            initial = self.initial and build_narrowed_start(
-                self.initial, dim, self.initial_spread, self.initial_escaped
-            )
+            extras = self.initial_spread, self.initial_escaped
+            initial = build_narrowed_start(self.initial, dim, *extras) if self.initial else None
         return Sensor(h, noise or self.build_noise(), missed=self.missed, initial=initial)
 
 

@@ -62,7 +62,7 @@ class _Sensor(Table):
         with located("noise"):
             noise = self.noise.build()
         with located("h"):
-            h = self.H and self.H.build(setting)
+            h = self.H.build(setting) if self.H else None
             if h and h.graph.action_dim:
                 raise ValueError("must be a function of the state alone")
         return Sensor(h, noise, missed=self.missed)
@@ -151,7 +151,7 @@ class ModelTable(SpecTable):
     def _written(self, setting: Setting, noise: AmbiguityBall, names: list[str]) -> System:
         assert not isinstance(self.dynamics, _SystemFile)
         with located("parameters"):
-            parameters = self.parameters and self.parameters.build()
+            parameters = self.parameters.build() if self.parameters else None
         additive = self.additive is not False
         hidden, noise_dim = (
             hidden_limits(noise, additive, parameters),
@@ -167,7 +167,7 @@ class ModelTable(SpecTable):
         action_dim, delay = traced.graph.action_dim, self.delay or 0
         limits.DIMENSION.check(setting.dim + delay * action_dim)
         with located("sensor"):
-            sensor = self.sensor and self.sensor.build(setting)
+            sensor = self.sensor.build(setting) if self.sensor else None
         return System(
             as_dynamics(self.ode, traced),
             noise,
