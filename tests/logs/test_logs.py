@@ -187,6 +187,14 @@ def test_commas_with_one_reading_need_no_flag(opened, text, states, values):
     assert by_flags(opened, text, states).tolist() == values
 
 
+@pytest.mark.parametrize("above", ["", "x\n"])
+def test_a_first_row_is_not_skipped_as_a_header_or_as_units(opened, above):
+    assert by_flags(opened, above + "\uff10\uff0e\uff15\n2.5\n").tolist() == [[0.5], [2.5]]
+    for cell in ("inf", "-Infinity", "#DIV/0!", "#VALUE!"):
+        with pytest.raises(ValueError, match="not a finite number"):
+            by_flags(opened, f"{above}{cell}\n2.5\n3.5\n")
+
+
 def test_empty_row_or_missed_measurement(opened):
     text = "x0,x1\n,\n1,2\n\n,\n3,4\n,\n"
     with pytest.raises(ValueError, match=r"row 5 is empty.*--empty-rows"):

@@ -4,6 +4,7 @@ import csv
 import itertools
 import re
 import statistics
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from wassprop_gym.logs.layout import Layout
 from wassprop_gym.logs.values import find_values
 
 _NUMERAL = re.compile(r"\s*[-+\u2212]?(\d+([.,'\s]\d{3})*([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?\s*", re.I)
+_FAILED = re.compile(r"\s*([-+]?inf(inity)?|#[a-z/0]+[!?])\s*", re.I)  # as in #DIV/0!
 _COMMA = re.compile(r"\d,\d")
 _PAIRS = re.compile(r"(\s*[-+]?\d+,\d+(e[-+]?\d+)?(,|\s*$))+", re.I)
 _CUT = re.compile(r"(?m)(^|,) *-0,\d|\d,0\d")  # a whole number is spelled as neither -0 nor 05
@@ -29,7 +31,9 @@ class Header(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMERAL.fullmatch(cell[:100]))
+    """An infinity or a spreadsheet's error counts, so that it is refused and not skipped."""
+    cell = unicodedata.normalize("NFKC", cell[:100])
+    return bool(_NUMERAL.fullmatch(cell) or _FAILED.fullmatch(cell))
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -54,7 +58,7 @@ def find_header(lines: Sequence[str], layout: Layout) -> Header:
         if not _lacking(header.names, layout) and not _is_title(header, lines):
             alone = len(header.names) == 1 and _COMMA.search("".join(lines[header.line :]))
             return header._replace(delimiter=";") if alone and header.delimiter == "," else header
-    data = {n: line for n, line in enumerate(lines, 1) if line.strip()[:1] not in "#%"}
+    data = {n: line for n, line in enumerate(lines, 1) if not _is_remark(line)}
     tables = {each: {n: split(line, each) for n, line in data.items()} for each in ";\t|, "}
     delimiter = max(
         tables, key=lambda d: (sum(map(_share, tables[d].values())), d in "".join(lines))
@@ -78,6 +82,10 @@ def find_header(lines: Sequence[str], layout: Layout) -> Header:
             "--columns, or give their numbers, as in --states 1,2 --actions 3"
         )
     return Header(body - 1, delimiter, layout.unnamed_header(width))
+
+
+def _is_remark(line: str) -> bool:
+    return line.strip()[:1] in "#%" and not _FAILED.match(line)
 
 
 def _numeric(rows: dict[int, list[str]]) -> dict[int, list[str]]:
