@@ -10,6 +10,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import wassprop_gym as wp
 from tests.systems import CART, TRACK, CartEnv, brake
+from wassprop_gym.wrappers.worlds import repeats
 
 COAST = np.zeros(1, np.float32)
 
@@ -204,3 +205,18 @@ def test_a_specification_at_each_step_gives_the_reports_of_a_new_shield():
         for key in ("risk", "mean_clearance"):
             assert info["safety"][key] == pytest.approx(report[key], rel=1e-3)
         assert env.assess([1.0]).certified == new.assess([1.0]).certified
+
+
+def test_only_a_copy_of_the_same_fixed_regions_is_not_packed_again():
+    def specs():
+        disc, box = wp.Circle([1, 2], 0.5, dims=[0, 1]), wp.Box([0], [1])
+        discs = [wp.Circle([1, 2 + 1e-15], 0.5, [0, 1]), wp.Circle([1, 2], 0.6, [0, 1])]
+        discs += [wp.Circle([1, 2], 0.5, [1, 0]), wp.Ellipsoid([1, 2], np.eye(2), [0, 1])]
+        faces = [wp.Polytope(np.ones(shape), np.ones(shape[0])) for shape in ((1, 2), (2, 1))]
+        placed = [wp.ReachAvoid(reach=disc), wp.ReachAvoid(stay_in=disc), wp.ReachAvoid()]
+        return placed + [wp.ReachAvoid(each) for each in (disc, box, [disc, box], *discs, *faces)]
+
+    found = [[repeats(new, old) for old in specs()] for new in specs()]
+    assert np.array_equal(found, np.eye(len(found)))
+    for region in (wp.Moving(wp.Box([0], [1]), [0.1]), wp.Box([0], [1], of=np.sin)):
+        assert not repeats(wp.ReachAvoid(region), wp.ReachAvoid(region))

@@ -25,7 +25,7 @@ from wassprop_gym.wrappers.infos import Info, inform, uncertified, with_own_cost
 from wassprop_gym.wrappers.layers import Covers, warn_of_counters
 from wassprop_gym.wrappers.portable import PortableWrapper
 from wassprop_gym.wrappers.restarts import autoreset_layer
-from wassprop_gym.wrappers.worlds import FromEnv
+from wassprop_gym.wrappers.worlds import FromEnv, repeats
 
 _LAST_OBSERVATION = ("final_obs", "final_observation", "terminal_observation")
 
@@ -187,7 +187,7 @@ class SafetyMonitor(PortableWrapper):
         """Take over the specification that the environment gives, and return the measurement."""
         bridge, is_built = self._bridge, hasattr(self, "monitor")
         state, spec = bridge.world.read(self.env, observation, info)
-        if spec is not None:
+        if spec is not None and not (is_built and repeats(spec, self.monitor.batch.specs[0].given)):
             with bridge.blaming_spec():
                 if not is_built:
                     self._build(spec)

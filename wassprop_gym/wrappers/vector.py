@@ -36,7 +36,7 @@ from wassprop_gym.wrappers.layers import warn_of_counters
 from wassprop_gym.wrappers.member_worlds import MemberWorlds
 from wassprop_gym.wrappers.members import has_members
 from wassprop_gym.wrappers.restarts import Restarts
-from wassprop_gym.wrappers.worlds import FromEnv
+from wassprop_gym.wrappers.worlds import FromEnv, repeats
 
 Specs = ReachAvoid | Sequence[ReachAvoid]
 
@@ -131,7 +131,9 @@ class SafetyMonitor(VectorWrapper):
         measurements = [None] * self.num_envs
         for env in envs:
             state, spec = readings[env] if readings else (None, None)
-            if spec is not None:
+            if spec is not None and not (
+                self._batch and repeats(spec, self._batch.specs[env].given)
+            ):
                 with bridge.blaming_spec():
                     self._build(spec).set_spec(env, spec, upcoming=True)
             measurements[env] = state if bridge.world.state else bridge.sensor.measure(rows[env])

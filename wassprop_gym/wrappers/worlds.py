@@ -10,6 +10,7 @@ import numpy as np
 from wassprop_gym._base.checks import as_vector
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.regions.shape import Region, Shape
 from wassprop_gym.wrappers.infos import Info
 
 
@@ -68,6 +69,30 @@ class FromEnv:
         if not isinstance(spec, ReachAvoid):
             raise TypeError(f"spec={self} must return a ReachAvoid, got {spec!r:.80}")
         return spec
+
+
+def _is_copy(new: Region | None, old: Region | None) -> bool:
+    if new is None or type(new) is not type(old):
+        return new is old
+    if not isinstance(new, Shape) or new.of is not None:  # it has a clock, or may read new numbers
+        return False
+    known = vars(old)
+    for name, value in vars(new).items():
+        if type(value) is np.ndarray:
+            other = known.get(name)
+            if other is None or value.shape != other.shape or value.tobytes() != other.tobytes():
+                return False
+        elif name[0] != "_" and value != known[name]:
+            return False
+    return True
+
+
+def repeats(new: ReachAvoid, old: ReachAvoid) -> bool:
+    """Tell whether a specification has the same fixed regions, which need not be packed again."""
+    if len(new.avoid) != len(old.avoid) or len(new.reach) != len(old.reach):
+        return False
+    regions = ((*each.reach, *each.avoid, each.stay_in) for each in (new, old))
+    return all(map(_is_copy, *regions))
 
 
 class Reading(NamedTuple):
