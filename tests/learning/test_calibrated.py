@@ -70,7 +70,7 @@ def run(env, action, steps=80, **options):
 
 def test_the_command_writes_the_report_and_draws_the_tube(folder, system):
     text = (folder / "sledge.txt").read_text()
-    assert text == f"{system.report}\n" and "earlier steps" in " ".join(text.split())
+    assert text == f"{system.report}\n" and "1 step(s) late" in " ".join(text.split())
     assert (folder / "sledge.png").read_bytes().startswith(b"\x89PNG")
     assert system.estimated and system.report.validation.episodes == 299
 
@@ -158,7 +158,7 @@ def test_a_missed_measurement_is_remembered(system):
     shield = wp.Shield(system, SPEC, actions=LIMITS)
     shield.reset([0, 0])
     assert not shield.step(shield.filter([0.0]), None)["certified"]
-    reports = [shield.step([0.0], [0, 0]) for _ in range(4)]
+    reports = [shield.step([0.0], [0, 0]) for _ in range(17)]
     assert reports[-1]["certified"] and not reports[-1]["episode_certified"]
 
 
@@ -179,8 +179,53 @@ def test_a_vector_a_copy_and_a_monitor_agree_with_the_shield(system):
 def test_what_the_tube_was_not_learned_for_is_refused(system):
     with pytest.raises(ValueError, match="pass yours to learn_system"):
         wp.SafetyShield(sledge(), system, SPEC, backup=lambda x: -x[1:])
-    with pytest.raises(ValueError, match="learned for actions from"):
-        wp.Shield(system, SPEC, actions=wp.Box([-2], [2]))
+    for actions in (wp.Box([-2], [2]), wp.Box([-0.1], [1]), [-1, 1]):  # the backup needs them all
+        with pytest.raises(ValueError, match="learned for actions from"):
+            wp.Shield(system, SPEC, actions=actions)
+    with pytest.raises(ValueError, match="validated with between_steps=True"):
+        wp.SafetyShield(sledge(), system, SPEC, between_steps=False)
+
+
+def test_an_error_in_the_speed_widens_the_tube_of_the_place(system):
+    """The sensor always understates the speed toward the wall, by its whole error."""
+    env = wp.SafetyShield(sledge(), system, SPEC, state=lambda x: x - [0, 0.15], error=[0, 0.15])
+    with_error, without = run(env, 1.0, 30), run(wp.SafetyShield(sledge(), system, SPEC), 1.0, 0)
+    widths = [(each[0]["path_high"] - each[0]["path_low"])[5, 0] for each in (with_error, without)]
+    assert widths[0] > widths[1] + 0.05 and not any(each["violated"] for each in with_error)
+    assert not with_error[0]["episode_certified"] and "had no error=" in env.explain()
+
+
+def test_changing_hazards_are_promised_only_in_the_kinds_that_were_validated(system):
+    """As for a system that was learned with a `FromEnv` whose limits vary."""
+    varied = system.with_calibration(replace(system.calibration, spec=None))
+
+    def promised(spec):
+        env = wp.SafetyShield(sledge(), varied, wp.FromEnv(lambda env, obs, info: spec))
+        return run(env, 1.0, 3)[-1]["episode_certified"] or env.explain()
+
+    assert promised(wp.ReachAvoid(stay_in=wp.Box([-0.7], [0.8], dims=[0]))) is True
+    rock = wp.Circle([0.8], 0.1, dims=[0])
+    assert 'at most 0 hazard(s) "avoid Circle in x[0]"' in promised(wp.ReachAvoid(rock))
+    assert "Moving Box" in promised(wp.ReachAvoid(stay_in=wp.Moving(SPEC.stay_in, [0.001])))
+
+
+def test_an_observer_sees_the_speed_and_a_long_delay_in_noisy_places(tmp_path):
+    def make():
+        return Imperfect(sledge(), delay=3)
+
+    def place(observation):
+        return observation[:1]
+
+    spec = wp.FromEnv(lambda env, obs, info: SPEC)
+    learned = wp.learn_system(make(), spec, state=place, steps=6000, progress=False)
+    wp.save_system(learned, tmp_path / "system.json")
+    system = wp.load_system(tmp_path / "system.json")
+    assert "readings 4 step(s) late. An observer filters" in " ".join(system.report.findings)
+    assert system.calibration.spec == SPEC  # the environment never gave another
+    env = wp.SafetyShield(make(), system, SPEC, state=place)
+    found = wp.evaluate(env, lambda _: np.ones(1), 10)
+    assert found.violations == 0 and found.certified > 0.9
+    assert max(report["mean"][0] for report in run(env, 1.0)) > 0.7
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ def test_a_shield_is_told_from_a_monitor(flat):
     assert shielded.violations == 0 and shielded.certified > 0.9 and shielded.replaced > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:the environment reports neither")
 def test_a_random_policy_repeats_with_the_seed():
     env = gym.make("CartPole-v1")
     first, again = (wp.evaluate(env, lambda _: env.action_space.sample(), 5) for _ in range(2))
@@ -77,3 +78,8 @@ def test_a_random_policy_repeats_with_the_seed():
 def test_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         wp.evaluate(*arguments)
+
+
+def test_an_environment_that_reports_no_violation_is_not_called_safe_in_silence():
+    with pytest.warns(UserWarning, match="neither a cost nor a violation"):
+        wp.evaluate(gym.make("CartPole-v1"), lambda observation: 0, 1)

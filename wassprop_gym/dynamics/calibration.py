@@ -1,5 +1,6 @@
 """A backup, and the paths that a real plant was seen to take under it."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 from wassprop_gym._base.checks import Array
@@ -7,6 +8,17 @@ from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.regions import ReachAvoid
 
 FORGETTING = 0.1  # what each step without a surprise takes off the count of surprises
+
+
+def kinds_of(spec: ReachAvoid) -> Counter[str]:
+    """Count the hazards by what they are apart from their place and size."""
+    return Counter(
+        f"{role} {'' if each is each.base else f'{type(each).__name__} '}{type(each.base).__name__}"
+        f" in {'of(x)' if each.base.of else 'x'}{list(each.base.dims or range(each.base.size))}"
+        for role, regions in (("avoid", spec.avoid), ("stay_in", (spec.stay_in,)))
+        for each in regions
+        if each is not None
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +41,10 @@ class Calibration:
         rms: The root mean square of a miss, in sizes.
         alarm: The count of surprises at which the assumption test fails.
         drift: The most that each coordinate changes in a step, for those without a tube.
-        low, high: The limits of the actions that were tried.
+        low, high, counts: The actions' limits, and how many values each has; 0 if continuous.
         episode_steps: The longest episode on which the finished shield was validated.
-        spec: The hazards with which it was, or None if they were read from the environment.
+        spec: The hazards with which it was, or None if they changed from time to time.
+        kinds: Their kinds, each as often as there were such hazards at one time.
     """
 
     backup: Graph
@@ -47,8 +60,10 @@ class Calibration:
     idle: Array
     low: Array
     high: Array
+    counts: Array
     episode_steps: int
     spec: ReachAvoid | None
+    kinds: tuple[str, ...]
 
     def __post_init__(self) -> None:
         """Kernels check no index, and a file may hold anything."""
@@ -60,11 +75,8 @@ class Calibration:
             (2 * len(self.knots) * len(self.reads), actions),
             (2 * dim, actions),
         ]
-        if found != wanted or [*map(len, (self.low, self.high, self.drift))] != [
-            actions,
-            actions,
-            dim,
-        ]:
+        sizes = {len(self.low), len(self.high), len(self.counts)}, len(self.drift)
+        if found != wanted or sizes != ({actions}, dim):
             raise ValueError("the backup, the plan, the forecast and the actions differ in size")
         if not dim <= self.backup.state_dim <= length == self.forecast.state_dim:
             raise ValueError("the backup, the plan and the forecast read different histories")

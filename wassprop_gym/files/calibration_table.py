@@ -37,20 +37,22 @@ class CalibrationTable(Table):
     idle: ExtendedNumbers
     low: ExtendedNumbers
     high: ExtendedNumbers
+    counts: ExtendedNumbers
     episode_steps: Count
     spec: SpecTable | None
+    kinds: Items[str]
     backup: GraphTable
     plan: GraphTable
     forecast: GraphTable
 
     def build(self, dim: int) -> Calibration:
         values: dict[str, Any] = dict(self) | {
-            key: tuple(getattr(self, key)) for key in ("reads", "knots")
+            key: tuple(getattr(self, key)) for key in ("reads", "knots", "kinds")
         }
         for key in _GRAPHS:
             with located(key):
                 values[key] = values[key].build()
-        for key in ("drift", "idle", "low", "high"):
+        for key in ("drift", "idle", "low", "high", "counts"):
             values[key] = as_vector(values[key], key, infinite=key in ("low", "high"))
         with located("spec"):
             values["spec"] = self.spec and self.spec.build_spec(dim)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -82,6 +83,9 @@ def _run_episode(env: Any, policy: Callable[[Any], Any], seed: int) -> Counter[s
         cost = float(own[0] if own else info.get("cost", 0.0))
         violated |= cost > 0 or bool(_reported(info, "violated"))
         totals["steps"] += 1
+        totals["watched"] += (
+            bool(own) or "cost" in info or _reported(info, "violated", None) is not None
+        )
         totals["cost"] += cost
         totals["reward"] += float(reward)
         totals["certified"] += bool(_reported(info, "action_certified", before))
@@ -103,6 +107,12 @@ def run_episodes(
     for episode in range(episodes):
         totals.update(_run_episode(env, policy, seed + episode))
         report(episode + 1, episodes)
+    if not totals["watched"]:
+        warnings.warn(
+            "the environment reports neither a cost nor a violation, so none was counted and "
+            "risk_limit says nothing; wrap it in a SafetyMonitor",
+            stacklevel=3,
+        )
     means = (totals[key] / episodes for key in ("cost", "reward"))
     shares = (totals[key] / totals["steps"] for key in ("certified", "replaced"))
     return Evaluation(episodes, totals["steps"], totals["violations"], *means, *shares)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 from threadpoolctl import threadpool_limits
@@ -14,7 +14,6 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.learning.calibration.budget import Budget
 from wassprop_gym.learning.calibration.learn import (
     EXPLORED,
-    PROMISE,
     NoShield,
     TubeFit,
     learn_calibrated,
@@ -33,8 +32,8 @@ _FEWEST_STEPS = 4000  # for a calibrated tube
 _SECONDS = 20.0  # that the simulator may take for a bounded error
 _SLOWEST_RESET = 0.1  # seconds, as that takes some hundreds of them
 _SMALL = 8  # coordinates, with which a fit is too quick to be worth giving up
-_STARTS, _MOST_STARTS = 10, 0.9
-_WELL_CERTIFIED = 0.8
+_STARTS, _MOST_STARTS = 30, 0.9
+_WELL_CERTIFIED, _AMPLY_CERTIFIED = 0.8, 0.95
 
 
 class _Progress:
@@ -51,8 +50,29 @@ class _Progress:
         return report
 
 
-def _bounded(learner: Learner, seed: int, progress: _Progress) -> tuple[Fit, float] | None:
-    """Return a validated fit with a bounded error, and the share of starts that it promises."""
+class _Bounded(NamedTuple):
+    """A fit with a bounded error, and the seeds of the starts, of `_STARTS`, that it promises."""
+
+    fit: Fit
+    promised: list[int]
+
+    def is_enough(self) -> bool:
+        is_safe = not self.fit.system.report.validation.violations
+        return is_safe and len(self.promised) >= _MOST_STARTS * _STARTS
+
+    def yields_to(self, learner: Learner, calibrated: System) -> bool:
+        """A proof gives way to a tube that is seen to be safer, or that takes no promise away."""
+        own, other = self.fit.system.report.validation, calibrated.report.validation
+        if other.risk_limit < own.violations / own.episodes:
+            return True
+        is_free = other.certified >= min(own.certified, _AMPLY_CERTIFIED)
+        return (
+            bool(is_free) and Course(learner, calibrated).promised(self.promised) == self.promised
+        )
+
+
+def _bounded(learner: Learner, seed: int, progress: _Progress) -> _Bounded | None:
+    """Return a fit whose shield gives some promises, and kept them in a short validation."""
     budget, simulator = learner.budget, learner.recorder.simulator
     if budget.reset_seconds > _SLOWEST_RESET:
         return None
@@ -61,7 +81,7 @@ def _bounded(learner: Learner, seed: int, progress: _Progress) -> tuple[Fit, flo
     try:
         fit = learn_fit(simulator, learner.policy, steps, seed, progress.between(4, 20), gives_up)
         course = Course(learner, fit.system)
-        promised = course.promised_share(_STARTS)
+        promised = course.promised(learner.rng.integers(2**31, size=_STARTS).tolist())
     except ValueError:  # no fit, or no plan that can be certified; a user's error has come before
         return None
     finally:
@@ -71,10 +91,10 @@ def _bounded(learner: Learner, seed: int, progress: _Progress) -> tuple[Fit, flo
     found = course.run(
         max(2, steps // 4 // learner.recorder.episode_steps), progress.between(20, 25)
     )
-    if found.violations or found.certified < _WELL_CERTIFIED:
+    if course.broke_promise or found.certified < _WELL_CERTIFIED:
         return None
     report = replace(fit.system.report, validation=found)
-    return fit._replace(system=fit.system.as_estimate(report)), promised
+    return _Bounded(fit._replace(system=fit.system.as_estimate(report)), promised)
 
 
 def learn(
@@ -106,16 +126,18 @@ def learn(
         learner.explore(EXPLORED)
         if not (learner.room.has_walls or learner.room.has_obstacles):  # a FromEnv gave none
             return learn_fit(simulator, policy, steps or _USUAL_STEPS, seed, report)
-        fit, promised = (backup is None and _bounded(learner, seed, progress)) or (None, 0.0)
-        if fit is not None and promised >= _MOST_STARTS:
-            return fit
+        bounded = _bounded(learner, seed, progress) if backup is None else None
+        if bounded and bounded.is_enough():
+            return bounded.fit
         try:
             calibrated = learn_calibrated(learner, backup, progress.between(75, 100))
         except NoShield:
-            if fit is None:
+            if bounded is None:
                 raise
-            return fit
-    return fit if fit and calibrated.system.report.validation.risk_limit > PROMISE else calibrated
+            return bounded.fit
+        if bounded and not bounded.yields_to(learner, calibrated.system):
+            return bounded.fit
+    return calibrated
 
 
 def learn_system(

@@ -1,12 +1,13 @@
 """Set up a monitor or a shield for a system that carries its own backup and tube."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from wassprop_gym.dynamics.actions import Actions
-from wassprop_gym.dynamics.calibration import Calibration
+from wassprop_gym.dynamics.calibration import Calibration, kinds_of
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing.replay import replay
@@ -34,16 +35,31 @@ def _step_rate(system: System) -> float:
     return -math.log1p(-min(found.risk_limit, 0.999)) * found.episodes / found.steps
 
 
+def _require_actions(found: Calibration, actions: Actions) -> None:
+    """More actions were never tried, and with fewer the backup is not the one that was measured."""
+    learned, given = ([each.low, each.high, each.counts] for each in (found, actions))
+    if not np.allclose(learned, given, rtol=1e-6, atol=0):
+        learned_for, these = (
+            f"from {low} to {high}" + f" with {counts.astype(int)} values" * bool(counts.any())
+            for low, high, counts in (learned, given)
+        )
+        raise ValueError(
+            f"the system was learned for actions {learned_for}, but these go {these}; its backup "
+            "and its tube hold for the same actions only, so pass those, or learn again"
+        )
+
+
 def calibrated_design(
     system: System, actions: Actions, promise: Promise, swept: bool, tested: bool
 ) -> CalibratedDesign:
     """Without `tested`, the assumption test never raises its alarm."""
     found, dim, size = system.calibration, system.state_dim, system.action_dim
     assert found is not None
-    if (actions.low < found.low).any() or (actions.high > found.high).any():
+    _require_actions(found, actions)
+    if promise.risk and not swept:
         raise ValueError(
-            f"the system was learned for actions from {found.low} to {found.high}, but these go "
-            f"from {actions.low} to {actions.high}; pass actions= within its limits, or learn again"
+            "the system's shield was validated with between_steps=True, and another one has no "
+            "promise; leave between_steps out"
         )
     knots, longest = np.array(found.knots), max(found.knots[-1], SHOWN)
     segments = np.minimum(np.searchsorted(knots, np.arange(longest + 1)), len(knots) - 1)
@@ -119,4 +135,7 @@ def why_unvalidated(system: System, spec: ReachAvoid, promise: Promise) -> str |
     known, dim = calibration.spec, system.state_dim
     if known is not None and known is not spec and _hazards(known, dim) != _hazards(spec, dim):
         return "the validation was for other hazards; learn again with these, or with a FromEnv"
+    if known is None and (unseen := kinds_of(spec) - Counter(calibration.kinds)):
+        most = calibration.kinds.count(kind := next(iter(unseen)))
+        return f'the validation had at most {most} hazard(s) "{kind}"; learn again with these'
     return None

@@ -26,6 +26,8 @@ _UNSEEN = (
 _ENDINGS = {
     budget.START: "episode_risk cannot be promised from this start",
     budget.UNTESTED: "the shield works, but episode_risk is not promised",
+    budget.BLURRY: "the shield works, but episode_risk is not promised: the validation's readings "
+    "had no error=; add the sensor's noise to the simulator instead, and learn again",
     budget.FOREIGN: _ENDED + "an action was applied that no certified plan begins with",
     budget.UNSEEN: _ENDED + _UNSEEN,
     budget.CHANGED: _ENDED + "no plan is certified under the new specification",

@@ -43,6 +43,7 @@ from wassprop_gym.runtime.reports import Reports, write_report
 from wassprop_gym.runtime.trace_validation import Coverage, note_novelty
 from wassprop_gym.shield.budget import (
     ALARM,
+    BLURRY,
     UNSEEN,
     VIOLATED,
     end_promise,
@@ -211,6 +212,8 @@ def _review(checker: Checker, env: Environment, memory: Memory, scratch: Scratch
     if not env.belief.facts[0]["point"]:
         env.plan.head[0]["life"] = 0.0
         end_promise(env.budget, UNSEEN)
+    if memory.model.history and not env.belief.facts[0]["exact"]:
+        end_promise(env.budget, BLURRY)
     if not assumptions_hold(env.test):
         end_promise(env.budget, ALARM)
     env.totals[0]["outgrown"] = _outgrows(checker.plans, env)

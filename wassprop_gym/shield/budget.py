@@ -41,9 +41,8 @@ _USUAL_PLAN = 20  # steps; a report's risk for so many is within `max_risk`
 _ROOM = 0.7
 
 # Why a promise is not in force.
-KEPT, START, FOREIGN, UNSEEN, CHANGED, COARSE, ALARM, VIOLATED, OVERRUN, EXPIRED, UNTESTED = range(
-    11
-)
+KEPT, START, FOREIGN, UNSEEN, CHANGED, COARSE, ALARM, VIOLATED, OVERRUN, EXPIRED = range(10)
+UNTESTED, BLURRY = range(10, 12)  # a calibrated tube's validation does not cover the episode
 
 _STATUS = np.dtype(
     [

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym._base.vectors import copy_vector
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.geometry import moves
@@ -48,6 +49,9 @@ class Calibrated(NamedTuple):
 @by_reference
 class CalibratedWork(NamedTuple):
     sections: Sections  # a row for each step
+    path: Array  # the values of the plan's graph, as last computed
+    blur: Array  # how far the readings' errors may move those
+    history: Array
     values: Array
     layer: Array
     frozen: NDArray[np.bool_]  # one entry: checks keep the widths that they find, and only steer
@@ -56,7 +60,38 @@ class CalibratedWork(NamedTuple):
 def empty_calibrated_work(planner: Planner, source: Calibrated) -> CalibratedWork:
     nodes = max(len(graph.nodes) for graph in (planner.backup, source.plan, source.forecast))
     sections = empty_sections(planner.longest + 1, len(planner.mean), len(planner.low))
-    return CalibratedWork(sections, np.zeros(nodes), np.zeros(nodes), np.zeros(1, bool))
+    path, blur, values, layer = np.full((4, nodes), np.nan)
+    history = np.zeros(source.plan.state_dim)
+    return CalibratedWork(sections, path, blur, history, values, layer, np.zeros(1, bool))
+
+
+@kernel
+def _predict(source: Calibrated, history: Array, action: Array, work: CalibratedWork) -> None:
+    """Compute a plan's path, unless it is the last one again. A graph's inputs come first."""
+    known, length = True, source.plan.state_dim
+    for i in range(length + len(action)):
+        known &= work.path[i] == (history[i] if i < length else action[i - length])
+    if not known:
+        compute(source.plan, history, action, work.path, work.layer)
+
+
+@kernel
+def _follow_errors(source: Calibrated, belief: Belief, action: Array, work: CalibratedWork) -> None:
+    """Add up how far each remembered reading moves the path if it is off by the stated error.
+
+    The tube holds the noise of the simulator's own sensor, but not an error that is given later.
+    """
+    outputs, dim = source.plan.outputs, len(source.drift)
+    for node in outputs:
+        work.blur[node] = 0.0
+    for k in range(0 if belief.facts[0]["exact"] else len(work.history)):
+        i = k % (dim + len(action))
+        if i < dim and belief.errors[i] > 0:
+            copy_vector(belief.history, work.history)
+            work.history[k] += belief.errors[i]
+            compute(source.plan, work.history, action, work.values, work.layer)
+            for node in outputs:
+                work.blur[node] += abs(work.values[node] - work.path[node])
 
 
 @kernel
@@ -88,17 +123,18 @@ def _write_section(
     for i in range(len(source.drift)):
         states[step, i] = belief.history[i]
     for k in range(len(source.reads) if step else 0):
-        states[step, source.reads[k]] = value = _at_step(source, work.values, step, k)
+        states[step, source.reads[k]] = value = _at_step(source, work.path, step, k)
         total += value
     if work.frozen[0]:
         return math.isfinite(total)
     for i in range(len(source.drift)):
         widths[step, i] = spreads[step, i] = step * source.drift[i] + belief.errors[i]
     for k in range(len(source.reads) if step else 0):
-        i, size = source.reads[k], _size(source, work.values, step, k)
-        widths[step, i] = source.scale * size + belief.errors[i]
-        spreads[step, i] = source.rms * size + belief.errors[i]
-        total += size
+        i, size = source.reads[k], _size(source, work.path, step, k)
+        blur = _at_step(source, work.blur, step, k)
+        widths[step, i] = source.scale * size + max(blur, belief.errors[i])
+        spreads[step, i] = source.rms * size + max(blur, belief.errors[i])
+        total += size + blur
     for i in range(len(source.drift)):
         plan.widths[step, i] = widths[step, i]
     return math.isfinite(total)
@@ -124,7 +160,8 @@ def check_calibrated(
     """
     head, hazards, shown = verdict.head[0], scene.hazards, 0.0
     open_verdict(verdict)
-    compute(source.plan, belief.history, action, work.values, work.layer)
+    _predict(source, belief.history, action, work)
+    _follow_errors(source, belief, action, work)
     by_step, first = moves(hazards.direct) or len(hazards.mapped.heads) > 0, 0
     for step in range(steps + 1):
         if not _write_section(source, belief, step, plan, work):
@@ -152,11 +189,11 @@ def calibrated_margin(
 ) -> float:
     """Return the verdict's tightest margin, up to a constant, had it been for another action."""
     step, total = verdict.head[0]["step"], 0.0
-    compute(source.plan, belief.history, action, work.values, work.layer)
+    _predict(source, belief.history, action, work)
     for k in range(len(source.reads) if step > 0 else 0):
         normal = verdict.normal[source.reads[k]]
-        total += normal * _at_step(source, work.values, step, k)
-        total -= abs(normal) * source.scale * _size(source, work.values, step, k)
+        total += normal * _at_step(source, work.path, step, k)
+        total -= abs(normal) * source.scale * _size(source, work.path, step, k)
     return total
 
 

@@ -1,15 +1,16 @@
 """Turn what a learner has found into a `System`, with its calibration and its report."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import around_zero
-from wassprop_gym.dynamics.calibration import FORGETTING, Calibration
+from wassprop_gym.dynamics.calibration import FORGETTING, Calibration, kinds_of
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import trace_lines
 from wassprop_gym.learning.calibration.learner import HELD_OUT, Learner
@@ -42,6 +43,17 @@ def _coasting(plan: PlanModel) -> tuple[Callable[..., Any], tuple[int, ...]]:
     return extended, (*knots, knots[-1] + more)
 
 
+def _only_spec(learner: Learner) -> ReachAvoid | None:
+    """Return the specification, unless the environment gave several, or one that may change."""
+    given, (first, *others) = learner.recorder.simulator.given_spec, learner.recorder.specs
+    if isinstance(given, ReachAvoid):
+        return given
+    hazards = ReachAvoid(first.avoid, stay_in=first.stay_in)
+    is_plain = all(each.base.of is None for each in (*first.avoid, first.stay_in) if each)
+    is_same = all((each.avoid, each.stay_in) == (first.avoid, first.stay_in) for each in others)
+    return hazards if is_plain and is_same else None
+
+
 def calibration_of(learner: Learner) -> Calibration:
     """Trace the models. The alarm is off until the shield's own runs show where it belongs."""
     simulator, plan = learner.recorder.simulator, learner.plan
@@ -50,12 +62,13 @@ def calibration_of(learner: Learner) -> Calibration:
     changes = np.where(forecast.ratios(steps) > 1, 1.0, -FORGETTING).tolist()
     counts = itertools.accumulate(changes, lambda count, change: max(count + change, 0.0))
     learner.surprises = max(counts)
-    sizes, spec = (coordinates.length, len(simulator.low)), simulator.given_spec
+    sizes = coordinates.length, len(simulator.low)
     path, knots = (
         _coasting(plan)
         if learner.room.has_obstacles
         else (plan.__call__, tuple(plan.knots.tolist()))
     )
+    kinds = functools.reduce(operator.or_, map(kinds_of, learner.recorder.specs))
     return Calibration(
         backup=learner.backup.graph,
         plan=trace_lines(path, *sizes).graph,
@@ -71,8 +84,10 @@ def calibration_of(learner: Learner) -> Calibration:
         idle=coordinates.controls.neutral,
         low=simulator.layout.low,
         high=simulator.layout.high,
+        counts=simulator.actions.counts,
         episode_steps=learner.recorder.episode_steps,
-        spec=spec if isinstance(spec, ReachAvoid) else None,
+        spec=_only_spec(learner),
+        kinds=tuple(sorted(kinds.elements())),
     )
 
 
@@ -94,7 +109,14 @@ def _findings(learner: Learner) -> tuple[str, ...]:
     if coordinates.heading is not None:
         vectors = " and ".join(f"({_listed(pair)})" for pair in coordinates.pairs)
         found.append(f"They are the same at any heading x[{coordinates.heading}], for {vectors}.")
-    if coordinates.length > learner.dim:
+    if coordinates.delay:
+        found.append(f"An action shows in the readings {coordinates.delay} step(s) late.")
+    if coordinates.observer is not None:
+        found.append(
+            f"An observer filters the last {coordinates.remembered} readings and actions, for what "
+            "one reading does not show."
+        )
+    elif coordinates.remembered:
         found.append("They depend on earlier steps too, which the shield remembers.")
     return tuple(found)
 
@@ -104,7 +126,7 @@ def system_of(learner: Learner) -> System:
     steps, model, dim = learner.recorder.steps(), learner.model, learner.dim
     fitted, checked = steps[~steps.aside(HELD_OUT)], steps[steps.aside(HELD_OUT)]
     if model.coordinates.length > dim:
-        memoryless = replace(model.coordinates, length=dim)
+        memoryless = model.coordinates.memoryless()
         model = fit_model(memoryless, fitted, learner.updates(1500), learner.rng)
     misses, blocks = _misses(model, checked), len(np.unique(checked.blocks))
     is_hidden = misses.mean(axis=0) > _HIDDEN * _misses(learner.model, checked).mean(axis=0)

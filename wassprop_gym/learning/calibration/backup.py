@@ -75,7 +75,7 @@ def imitation(
     number: int,
 ) -> Backup:
     """Fit a network to a backup that cannot be traced, so that kernels run it and files hold it."""
-    plain = replace(coordinates, length=coordinates.dim, heading=None, pairs=())
+    plain = replace(coordinates.memoryless(), heading=None, pairs=())
     everything, controls = tuple(range(plain.dim)), plain.controls
     states = steps.histories[:, : plain.dim]
     actions = [as_vector(function(x.copy()), "backup(state)", len(controls.low)) for x in states]

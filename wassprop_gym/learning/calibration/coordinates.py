@@ -4,7 +4,7 @@ A *history* is `[x, u, x, u, ...]`, from the present state backward, cut off at 
 function here takes a batch of them, or one traced row.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +15,9 @@ from wassprop_gym._base.checks import Array
 _MOST_CHOICES = 8  # a whole number with more values counts as a quantity
 
 
-def side_by_side(columns: list[Any], like: Any) -> Any:
-    return np.stack(columns, axis=-1) if columns else like[..., :0]
+def settled(values: Any) -> Any:
+    """Keep values finite. That also stops the tracer from spelling their sums out at every use."""
+    return np.clip(values, -1e15, 1e15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,9 @@ class Coordinates:
 
     The `pairs` of coordinates are vectors in a plane, which turn with the angle `x[heading]`. The
     dynamics depend only on the coordinates `kept`, which are counted from `origin`.
+
+    An `observer` is a matrix that filters what is `recalled` of the past into a few estimates. An
+    action shows in the readings `delay` steps later than it would with no lag.
     """
 
     controls: Controls
@@ -93,10 +97,24 @@ class Coordinates:
     length: int
     heading: int | None = None
     pairs: tuple[tuple[int, int], ...] = ()
+    observer: Array | None = None
+    delay: int = 0
 
     @property
     def dim(self) -> int:
         return len(self.origin)
+
+    @property
+    def stride(self) -> int:
+        return self.dim + len(self.controls.low)
+
+    @property
+    def remembered(self) -> int:
+        """The number of earlier actions in a history."""
+        return self.length // self.stride
+
+    def memoryless(self) -> "Coordinates":
+        return replace(self, length=self.dim, observer=None, delay=0)
 
     def turned(self, columns: dict[int, Any], history: Any, sign: int = 1) -> dict[int, Any]:
         """Turn vectors into the plant's frame or, with the sign -1, back."""
@@ -121,24 +139,33 @@ class Coordinates:
         waves = [(i, 1 - np.cos(local[i])) for i in chosen if i in self.angles]
         return [(i, np.sin(local[i]) if i in self.angles else local[i]) for i in chosen] + waves
 
-    def past(self, history: Any) -> list[Any]:
-        """Return columns for the earlier actions, and for the changes of the state."""
-        found, stride = [], self.dim + len(self.controls.low)
-        for start in range(0, self.length - self.dim, stride):
-            found += self.controls.effects(history[..., start + self.dim : start + stride])
-            if start + stride < self.length:
-                gaps = {
-                    i: history[..., start + i] - history[..., start + stride + i]
-                    for i in range(self.dim)
-                }
-                local = self.turned(gaps, history)
-                found += [np.sin(gap) if i in self.angles else gap for i, gap in local.items()]
-        return found
+    def recalled(self, history: Any) -> Any:
+        """Return the effects of the earlier actions, and then the earlier changes of the state."""
+        dim, stride, batch = self.dim, self.stride, history.shape[:-1]
+        if not self.remembered:
+            return history[..., :0]
+        steps = history[..., : self.remembered * stride].reshape(*batch, -1, stride)
+        found = [np.stack(self.controls.effects(steps[..., dim:]), axis=-1)]
+        if end := (self.length - dim) // stride * stride:
+            gaps = {
+                i: history[..., i:end:stride] - history[..., stride + i : stride + end : stride]
+                for i in range(dim)
+            }
+            local = self.turned(gaps, history[..., None, :])
+            columns = [np.sin(gap) if i in self.angles else gap for i, gap in local.items()]
+            found.append(np.stack(columns, axis=-1))
+        return np.concatenate([part.reshape(*batch, -1) for part in found], axis=-1)
+
+    def past(self, history: Any) -> Any:
+        """Return what matters of the earlier steps."""
+        recalled = self.recalled(history)
+        return recalled if self.observer is None else settled(recalled @ self.observer)
 
     def features(self, history: Any, chosen: tuple[int, ...] | None = None) -> Any:
         """Return what matters of a history. By default the coordinates `kept` are `chosen`."""
         columns = self.present(history, self.kept if chosen is None else chosen)
-        return side_by_side([column for _, column in columns] + self.past(history), history)
+        present = np.stack([each for _, each in columns], axis=-1) if columns else history[..., :0]
+        return np.concatenate([present, self.past(history)], -1) if self.remembered else present
 
     def inputs(self, history: Any, u: Any) -> Any:
         """Return all that the next state depends on."""

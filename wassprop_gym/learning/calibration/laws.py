@@ -135,11 +135,16 @@ class Proposer:
         roomy = steps[prospects <= max(0.8, np.quantile(prospects, 0.1))].sample(1000)
         later = model.coordinates.after(roomy.histories, roomy.actions, roomy.next_states)
         self._starts = rng.choice(later, _STARTS)
-        self._weights = room.weights(spread_of(states))
+        self._weights, self._kicks = room.weights(spread_of(states)), None
+        if model.coordinates.observer is not None:  # a firm law would amplify a sensor's noise
+            predicted = model(roomy.histories, roomy.actions)
+            misses = model.coordinates.difference(roomy.next_states, predicted)
+            most = 4 * np.median(np.abs(misses), axis=0)
+            self._kicks = rng.choice(np.clip(misses, -most, most), (horizon, _STARTS))
 
     def costs(self, law: Law, gains: Array) -> Array:
         starts = np.broadcast_to(self._starts, (len(gains), *self._starts.shape))
-        paths = self._model.paths(starts, law._replace(gain=gains), self._horizon)
+        paths = self._model.paths(starts, law._replace(gain=gains), self._horizon, self._kicks)
         return np.asarray(self._room.cost(paths).mean(axis=1))
 
     def regulator(self, chosen: tuple[int, ...], holds: bool) -> Law:

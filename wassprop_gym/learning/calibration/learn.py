@@ -23,7 +23,7 @@ from wassprop_gym.runtime.shield import Shield
 # The shares of the budget by which each stage ends.
 EXPLORED, _SEARCHED, _COLLECTED, _GUARDED = 0.05, 0.3, 0.6, 0.85
 
-PROMISE = 0.01
+_PROMISE = 0.01
 _SHOWN = 300
 _LEAST_ALARM, _ALARM_MARGIN = 50.0, 3.0
 _TUNING_SHARE, _TUNINGS = 0.15, 5
@@ -130,7 +130,7 @@ def validate(
     Their number is fixed before the first, and nothing is changed after them, so the limit holds.
     """
     budget, length = learner.budget, learner.recorder.episode_steps
-    episodes = episodes_needed(PROMISE)
+    episodes = episodes_needed(_PROMISE)
     if episodes * length > 5 * budget.steps or episodes * seconds > budget.time_left():
         episodes = int(
             min(

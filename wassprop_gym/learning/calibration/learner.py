@@ -1,7 +1,6 @@
 """The stages of learning a backup and its tube, which share one record of the simulator."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from wassprop_gym.learning.calibration.backup import (
     settling_time,
 )
 from wassprop_gym.learning.calibration.budget import Budget
+from wassprop_gym.learning.calibration.coordinates import Coordinates
 from wassprop_gym.learning.calibration.drivers import Driver, follower, pusher, wanderer
 from wassprop_gym.learning.calibration.laws import Proposer, constant_laws
 from wassprop_gym.learning.calibration.misses import (
@@ -102,16 +102,15 @@ class Learner:
             run_free(recorder, self.room, self.driver(recorder.simulator.spec, 0), self.stretch)
         self._find_structure()
 
-    def _find_structure(self, remembered: int = 0) -> None:
+    def _find_structure(self, least: Coordinates | None = None) -> None:
         steps, simulator = self.recorder.steps(), self.recorder.simulator
         states = steps.histories[:, : self.dim]
         self.angles = read_transitions(
             states, steps.actions, steps.next_states, steps.episodes, simulator.angles
         ).angles
         self._read_room(states)
-        found = find_coordinates(steps, self.recorder.controls, self.room.start, self.angles)
-        if found.length < remembered:
-            found = replace(found, length=remembered)
+        controls = self.recorder.controls
+        found = find_coordinates(steps, controls, self.room.start, self.angles, least)
         self.model = fit_model(found, steps, min(self.updates(6000), 1500), self.rng)
 
     def _candidates(self, first_number: int) -> list[Backup]:
@@ -197,7 +196,8 @@ class Learner:
         """
         earlier: Any = getattr(self, "plan", None)
         if earlier is None:
-            self._find_structure(self.backup.graph.state_dim)
+            self._find_structure(getattr(self.backup.law, "coordinates", None))
+            self.recorder.shorten(self.model.coordinates.length)
         steps, coordinates, rng = self.recorder.steps(), self.model.coordinates, self.rng
         fitted, self._fitted = steps[~steps.aside(HELD_OUT)], len(steps)
         self.model = model = fit_model(coordinates, fitted, self.updates(4000), rng, self.model)

@@ -32,14 +32,17 @@ class StepModel(NamedTuple):
         """Return the next history."""
         return self.coordinates.after(history, u, self(history, u))
 
-    def paths(self, history: Array, controller: Any, steps: int) -> Array:
-        """Return the states `(steps + 1, ..., n)` under a controller, from a batch of histories."""
+    def paths(self, history: Array, controller: Any, steps: int, kicks: Any = None) -> Array:
+        """Return the states `(steps + 1, ..., n)` under a controller, from a batch of histories.
+
+        `kicks` has what is added to the prediction at each step.
+        """
         dim, history = self.coordinates.dim, history[..., : self.coordinates.length]
         states = [history[..., :dim]]
-        for _ in range(steps):
+        for step in range(steps):
             u = controller(history)
             change = np.clip(self(history, u) - states[-1], -self.most, self.most)
-            states.append(states[-1] + change)
+            states.append(states[-1] + change + (0.0 if kicks is None else kicks[step]))
             history = self.coordinates.after(history, u, states[-1])
         return np.array(states)
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.calibration.backup import Backup
-from wassprop_gym.learning.calibration.coordinates import Coordinates
+from wassprop_gym.learning.calibration.coordinates import Coordinates, settled
 from wassprop_gym.learning.calibration.model import StepModel
 from wassprop_gym.learning.calibration.network import Network, fit_sizes, fit_values
 from wassprop_gym.learning.calibration.paths import Paths
@@ -49,11 +49,6 @@ def world_sizes(coordinates: Coordinates, history: Any, sizes: dict[int, Any]) -
     return list(found.values())
 
 
-def _settled(values: Any) -> Any:
-    """Keep values finite. That also stops the tracer from spelling their sums out at every use."""
-    return np.clip(values, -1e15, 1e15)
-
-
 def _spaced(horizon: int, most: int) -> NDArray[np.int64]:
     """Return steps from 1 to the horizon, which lie closest at first."""
     shares = np.linspace(0, 1, max(most, 2)) ** 1.7
@@ -89,7 +84,7 @@ class PlanModel(NamedTuple):
 
     def look(self, history: Any, u: Any) -> tuple[Any, Any, Any]:
         """Return the next history, and the inputs of the two networks."""
-        coordinates, following = self.model.coordinates, _settled(self.model.advance(history, u))
+        coordinates, following = self.model.coordinates, settled(self.model.advance(history, u))
         features = coordinates.features(following, self.chosen)
         actions = np.stack(coordinates.controls.effects(u), axis=-1)
         return following, features, np.concatenate([features, actions], axis=-1)
@@ -99,7 +94,7 @@ class PlanModel(NamedTuple):
         states = [following[..., list(self.reads)]]
         for _ in range(steps[-1] - 1):
             if self.affine is not None:
-                following = _settled(self.affine.advance(following, self.backup.law(following)))
+                following = settled(self.affine.advance(following, self.backup.law(following)))
             states.append(following[..., list(self.reads)])
         return np.stack([states[step - 1] for step in steps], axis=-2)
 
@@ -111,12 +106,13 @@ class PlanModel(NamedTuple):
         coordinates, (following, features, inputs) = self.model.coordinates, self.look(history, u)
         frame, blend = following[..., None, :], _blend(self.joints, self.knots)
         offsets = coordinates.turned(
-            self._columns(_settled(self.offsets(features))), frame, -1
+            self._columns(settled(self.offsets(features))), frame, -1
         ).values()
         path = self.base(following, self.knots) + blend @ np.stack(list(offsets), axis=-1)
         sizes = self._columns(np.exp(np.minimum(self.sizes(inputs), 20.0)) + self.floor)
-        doubt = np.stack([_settled(self.fence(features))], axis=-1)[..., None] * self.extent
-        sizes = blend @ _settled(np.stack(world_sizes(coordinates, frame, sizes), axis=-1) + doubt)
+        beyond = self.fence(np.concatenate([features, u], axis=-1))
+        doubt = np.stack([settled(beyond)], axis=-1)[..., None] * self.extent
+        sizes = blend @ settled(np.stack(world_sizes(coordinates, frame, sizes), axis=-1) + doubt)
         return np.concatenate([path, sizes], axis=-2).reshape(*history.shape[:-1], -1)
 
     def sections(self, paths: Paths) -> tuple[Array, Array]:
@@ -189,4 +185,5 @@ def fit_plans(
     chances = (1.0 + real.ages) ** -0.8 * np.where(held_out, 3, 1)
     sizes = fit_sizes(inputs, misses, updates // 2, rng, chances)
     floor = np.median(np.exp(sizes(inputs[real.ages == 0])), axis=0)
-    return plan._replace(fence=Fence.around(features), offsets=network, sizes=sizes, floor=floor)
+    fence = Fence.around(np.hstack([features, real.steps.actions]))
+    return plan._replace(fence=fence, offsets=network, sizes=sizes, floor=floor)

@@ -14,7 +14,7 @@ from wassprop_gym.learning.exploration.simulator import Simulator
 from wassprop_gym.regions import ReachAvoid
 
 FREE = -1
-_REMEMBERED = 3  # actions
+_REMEMBERED = 100  # numbers of a history, or else three steps
 _BLOCK = 200  # steps that are held out together, unless the episode ends first
 
 
@@ -67,14 +67,21 @@ class Recorder:
         self.starts: list[Array] = []
         self.specs: list[ReachAvoid] = []
         self._rows: list[tuple[Any, ...]] = []
-        self._block = self._block_start = 0
+        self._block = self._block_start = self._length = 0
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def standing(self, state: Array) -> Array:
         """Return the history of a start."""
-        return np.tile(np.concatenate([state, self.controls.neutral]), _REMEMBERED)
+        step = np.concatenate([state, self.controls.neutral])
+        return np.resize(step, self._length or max(_REMEMBERED, 3 * len(step)))
+
+    def shorten(self, length: int) -> None:
+        """Keep only so many numbers of each history, once no more will be read."""
+        self._length = length
+        self._rows = [(history[:length].copy(), *rest) for history, *rest in self._rows]
+        self.history = None if self.history is None else self.history[:length]
 
     def reset(self, seed: int | None = None) -> None:
         with self._budget.simulating(0):

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.learning.calibration.coordinates import Controls, Coordinates, side_by_side
+from wassprop_gym.learning.calibration.coordinates import Controls, Coordinates
 from wassprop_gym.learning.calibration.network import (
     least_squares,
     spread_of,
     usual_rows,
     with_constant,
 )
+from wassprop_gym.learning.calibration.observer import with_observer
 from wassprop_gym.learning.calibration.recorder import Steps
 
 _SATURATIONS = np.geomspace(0.02, 0.7, 24)
@@ -24,6 +25,10 @@ _SLOW = 0.35  # the usual step of a coordinate that may be left out, over its sp
 _HARMLESS = 1.03  # the factor by which leaving a coordinate out may raise any error
 _CHANCE = 3.0  # and this over the number of blocks, since few of them make an error uncertain
 _WORTH_REMEMBERING = 0.15  # for each further action or state, in the mean of those logarithms
+_PLAINLY_REMEMBERED, _LONGEST_HISTORY = 3, 256  # steps that are read with no filter; numbers
+_WINDOWS = (5, 8, 12, 16)  # steps that an observer may read
+_WORTH_OBSERVING, _WORTH_A_LAG = 0.2, 0.008
+_BEYOND_PLAIN = 0.03  # by which an observer must beat all of the plain past
 
 
 def _standard(columns: Array) -> Array:
@@ -95,7 +100,7 @@ class _Regression:
         owners = np.array([i for i, _ in present] + [-1] * len(actions))
         products = np.random.default_rng(0).permutation(np.transpose(np.triu_indices(len(owners))))
         first, second = products[: min(most, len(steps) // 20)].T
-        past = side_by_side(coordinates.past(steps.histories), plain)
+        past = coordinates.past(steps.histories)
         inputs = with_constant(
             _standard(np.hstack([plain, plain[:, first] * plain[:, second], past]))
         )
@@ -116,7 +121,7 @@ class _Regression:
 
 def _with_needed(coordinates: Coordinates, steps: Steps) -> Coordinates:
     """Leave out each slow coordinate, such as a place, that no regression is worse without."""
-    memoryless = replace(coordinates, length=coordinates.dim)
+    memoryless = coordinates.memoryless()
     inputs = memoryless.inputs(steps.histories, steps.actions)
     usual = usual_rows(inputs, coordinates.changes(steps.histories, steps.next_states))
     regressions = [_Regression(coordinates, steps), _Regression(memoryless, steps[usual], 0)]
@@ -135,26 +140,54 @@ def _with_needed(coordinates: Coordinates, steps: Steps) -> Coordinates:
     return replace(coordinates, kept=tuple(i for i in coordinates.kept if i not in dropped))
 
 
-def _find_memory(coordinates: Coordinates, steps: Steps) -> Coordinates:
-    """Remember actions and states that tell of a delay, of a hidden speed or of sensor noise."""
-    sizes = itertools.cycle([coordinates.dim, len(coordinates.controls.low)])
-    lengths = itertools.takewhile(steps.histories.shape[1].__ge__, itertools.accumulate(sizes))
-    tried = [replace(coordinates, length=length) for length in lengths if length <= 256]
-    scores = [np.log(_Regression(each, steps).errors()).mean() for each in tried]
-    costs = _WORTH_REMEMBERING * np.arange(len(tried))
-    return tried[np.argmin(scores + costs)] if tried else coordinates
+def _find_memory(coordinates: Coordinates, steps: Steps, least: Coordinates | None) -> Coordinates:
+    """Remember actions and states that tell of a delay, of a hidden speed or of sensor noise.
+
+    A few are read as they are, and more through an observer. At `least` so much is remembered.
+    """
+
+    def score(tried: Coordinates) -> float:
+        return float(np.log(_Regression(tried, steps).errors()).mean())
+
+    dim, stride, recorded = coordinates.dim, coordinates.stride, steps.histories.shape[1]
+    lengths = [k * stride + part for k in range(_PLAINLY_REMEMBERED) for part in (dim, stride)]
+    lengths = [length for length in lengths if length <= max(min(recorded, _LONGEST_HISTORY), dim)]
+    plain = [replace(coordinates, length=length) for length in lengths]
+    scores = [score(each) for each in plain]
+    costs = dict(zip(plain, scores + _WORTH_REMEMBERING * np.arange(len(plain)), strict=True))
+    windows = [lags for lags in _WINDOWS if dim + lags * stride <= recorded]
+    observers = {
+        each: score(each) for each in (with_observer(coordinates, steps, k) for k in windows)
+    }
+    observes = least is not None and least.observer is not None
+    for each, found in observers.items():
+        if observes or found < min(scores) - _BEYOND_PLAIN:
+            costs[each] = found + _WORTH_OBSERVING + _WORTH_A_LAG * each.remembered
+    enough = [each for each in costs if least is None or each.length >= least.length]
+    best = min(enough, key=costs.__getitem__)
+    if best.observer is None and observers:
+        delay = min(observers, key=observers.__getitem__).delay
+        return replace(best, delay=min(delay, best.remembered))
+    return best
 
 
 def find_coordinates(
-    steps: Steps, controls: Controls, origin: Array, angles: tuple[int, ...]
+    steps: Steps,
+    controls: Controls,
+    origin: Array,
+    angles: tuple[int, ...],
+    least: Coordinates | None = None,
 ) -> Coordinates:
-    """Find the plant's frame, where its actions saturate, and what its next state depends on."""
+    """Find the plant's frame, where its actions saturate, and what its next state depends on.
+
+    The result remembers at `least` what other coordinates do, such as those of a backup.
+    """
     plain = Coordinates(controls, origin, angles, tuple(range(len(origin))), len(origin))
     few, many = steps.sample(2000), steps.sample(8000)
     for found in (_find_frame(plain, steps.sample(600)), plain):
         vectors = np.isin(range(plain.dim), found.pairs)
         found = _find_saturations(replace(found, origin=origin * ~vectors), few)
-        found = _with_needed(_find_memory(found, many), many)
+        found = _with_needed(_find_memory(found, many, least), many)
         if found.heading not in found.kept:  # else the frame is no symmetry
             break
     return replace(

@@ -16,7 +16,8 @@ from wassprop_gym.learning.evaluation import Evaluation, run_episodes
 from wassprop_gym.wrappers.single import SafetyShield
 
 _PUSHING = 0.5  # the share of the drivers that aim at a hazard
-_SEEDS = 2**30  # those above it are fresh: users' are small, and the trials' lie below
+_PERSISTING = 0.05  # the share that may go on to the end, since a plant can creep under a long push
+_SEEDS = 2**31  # those above it are fresh: users' are small, and the trials' lie below
 
 
 class Course(gym.Wrapper[Any, Any, Any, Any]):
@@ -37,10 +38,12 @@ class Course(gym.Wrapper[Any, Any, Any, Any]):
             super().__init__(SafetyShield(simulator.env, system, spec, state=state))
         self._age = self._left = 0
         self.seconds = 0.0  # of an episode, in the last run
+        self.broke_promise = self._promised = False
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         info = self.env.reset(seed=seed, options=self._simulator.options)[1]
         self._age = self._left = 0
+        self._promised = info["safety"]["episode_certified"]
         self._history = self._learner.recorder.standing(info["safety"]["mean"])
         return self._history, info
 
@@ -52,6 +55,7 @@ class Course(gym.Wrapper[Any, Any, Any, Any]):
         report = info["safety"]
         parts = report["mean"], layout.flatten(report["action"]), self._history
         self._history = np.concatenate(parts)[: len(self._history)]
+        self.broke_promise |= self._promised and report["violated"]
         is_lost = report["violated"] and self._learner.recorder.is_lost(report["mean"])
         terminated, truncated = terminated or is_lost, truncated or self._age >= self._steps
         return self._history, reward, float(report["violated"]), terminated, truncated, info
@@ -62,15 +66,15 @@ class Course(gym.Wrapper[Any, Any, Any, Any]):
         if self._left == 0:
             self._driver: Driver = learner.driver(self.env.monitor.spec, _PUSHING)
             self._left = int(10 * max(learner.horizon / 4, 10) ** learner.rng.random())
+            if learner.rng.random() < _PERSISTING:
+                self._left += int(self._steps * learner.rng.random())
         self._left -= 1
         return self._driver(history)
 
-    def promised_share(self, starts: int) -> float:
-        """Return the share of some starts at which the shield gives its promise."""
-        seeds = self._learner.rng.integers(_SEEDS, size=starts).tolist()
+    def promised(self, seeds: list[int]) -> list[int]:
+        """Return the seeds at whose starts the shield gives its promise."""
         with warnings.catch_warnings(action="ignore"):
-            reports = [self.reset(seed=seed)[1]["safety"] for seed in seeds]
-        return float(np.mean([report["episode_certified"] for report in reports]))
+            return [s for s in seeds if self.reset(seed=s)[1]["safety"]["episode_certified"]]
 
     def run(self, episodes: int, report: Callable[[int, int], None]) -> Evaluation:
         seed, start = int(self._learner.rng.integers(_SEEDS, 2 * _SEEDS - episodes)), clock()

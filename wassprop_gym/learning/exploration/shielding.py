@@ -48,10 +48,10 @@ class ShieldedEpisode:
             return None
         with warnings.catch_warnings(action="ignore"):
             report = self._shield.reset(state)
+            action = np.array(self._shield.filter(proposal), dtype=float, ndmin=1)
         self._patience -= self._size * (report["lookahead"] + 2)
         if not report["certified"]:
             self._patience -= _PATIENCE // 10
-        action = np.array(self._shield.filter(proposal), dtype=float, ndmin=1)
         if len(action) > 1 and not np.allclose(action, proposal):
             self._patience -= _SEARCH * self._size * (report["lookahead"] + 2)
         return action
