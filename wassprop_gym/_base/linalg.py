@@ -3,7 +3,7 @@
 import math
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import kernel, summing_kernel
+from wassprop_gym._jit.compile import inline_kernel, kernel, summing_kernel
 
 LONG = 8  # the length from which a loop gains by vector instructions
 
@@ -14,12 +14,20 @@ def add_scaled(scale: float, row: Array, out: Array) -> None:
         out[i] += scale * row[i]
 
 
-@summing_kernel
-def dot(left: Array, right: Array) -> float:
+def _sum_products(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]
     return total
+
+
+dot, _short_dot = summing_kernel(_sum_products), inline_kernel(_sum_products)
+
+
+@inline_kernel
+def inline_dot(left: Array, right: Array) -> float:
+    """Return `dot`, with no call for vectors that are too short to pay for it."""
+    return dot(left, right) if len(left) >= LONG else _short_dot(left, right)
 
 
 @kernel

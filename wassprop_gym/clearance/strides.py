@@ -7,12 +7,13 @@ moves is held still at its later place and size, and the earlier cross-section i
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym._base.linalg import inline_dot
 from wassprop_gym._base.vectors import copy_plan, copy_vector
 from wassprop_gym._jit.compile import entry, inline_kernel, kernel
 from wassprop_gym._jit.references import by_reference
@@ -26,9 +27,12 @@ from wassprop_gym.bounds.geometry import (
     quadratic_form,
     separate,
     settled_after,
+    slack,
 )
 from wassprop_gym.bounds.motion import write_motion
+from wassprop_gym.clearance.ranges import Ranges, empty_ranges, forget_ranges, note_range, travel
 from wassprop_gym.clearance.verdict import HAZARD, Verdict, note_constraint, open_verdict
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.faces import Sight, View, empty_sight
 from wassprop_gym.methods.path.funnel import Funnel, empty_funnel, measure_axes, open_funnel
@@ -80,39 +84,34 @@ class ClearanceWork(NamedTuple):
     direct: Array  # (5, n + 1): working vectors of each space
     mapped: Array
     slanted: NDArray[np.int64]  # one entry: the slanted faces of this stride
+    ranges: Ranges  # of the direct regions, and then of their rows
 
 
 def empty_clearance_work(hazards: Hazards) -> ClearanceWork:
     features = hazards.features
     dim, size = features.state_dim, len(features.outputs)
+    sight = empty_sight(hazards)
     return ClearanceWork(
-        empty_sight(hazards),
+        sight,
         empty_forms(len(features.nodes), dim),
         empty_funnel(dim, 1),
         np.zeros((4, dim)),
         np.zeros((5, dim + 1)),
         np.zeros((5, size + 1)),
         np.zeros(1, np.int64),
+        empty_ranges(len(sight.direct.placed.heads) + len(sight.direct.pulls), dim),
     )
 
 
 class _Scope(NamedTuple):
-    """What all faces of one stride share. `outputs` lists the features, if they are `mapped`."""
+    """What all faces of one stride share. They are those of the `features`, if `mapped`."""
 
     sections: Sections
     verdict: Verdict
     work: ClearanceWork
     stride: Stride
-    outputs: NDArray[np.int64]
+    features: Graph
     mapped: bool
-
-
-@inline_kernel
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
 
 
 @kernel
@@ -134,7 +133,7 @@ def _boxed(scope: _Scope, row: int, normal: Array) -> float:
     """Bound a section's width along a normal of its space, quickly."""
     total, sections, verdict = 0.0, scope.sections, scope.verdict
     if scope.mapped:
-        total = _pull_back(scope.work.forms, scope.outputs, normal, scope.work.points[0])
+        total = _pull_back(scope.work.forms, scope.features.outputs, normal, scope.work.points[0])
         normal = scope.work.points[0]
     for i in range(len(normal)):
         wide = sections.sure[row, i] + sections.random[row, i] + verdict.extra[0, i]
@@ -148,7 +147,7 @@ def _note_face(scope: _Scope, row: int, normal: Array, side: float, gap: float, 
     sections, work, verdict = scope.sections, scope.work, scope.verdict
     sure = random = passing = 0.0
     if scope.mapped:
-        sure = _pull_back(work.forms, scope.outputs, normal, work.points[0])
+        sure = _pull_back(work.forms, scope.features.outputs, normal, work.points[0])
         normal = work.points[0]
     used = 0
     for i in range(len(normal)):
@@ -168,9 +167,15 @@ def _note_face(scope: _Scope, row: int, normal: Array, side: float, gap: float, 
 
 
 @inline_kernel
+def _far_ratio(verdict: Verdict) -> float:
+    """Return the gap, in widths, from which a face is of no interest. It is at least 1."""
+    return float(1 + max(verdict.head[0]["floor"], verdict.head[0]["ratio"]))
+
+
+@inline_kernel
 def _is_far(scope: _Scope, row: int, normal: Array, gap: float) -> bool:
     """Tell whether a face is clear, and less tight than one that the verdict has already."""
-    return bool(gap > max(1 + scope.verdict.head[0]["ratio"], 1.0) * _boxed(scope, row, normal))
+    return bool(gap > _far_ratio(scope.verdict) * _boxed(scope, row, normal))
 
 
 @inline_kernel
@@ -190,7 +195,7 @@ def _pass_obstacle(scope: _Scope, regions: Geometry, index: int, view: View, nam
     vectors, normal = scope.work.mapped if scope.mapped else scope.work.direct, view.normals[0]
     back, probe, best, wall = vectors[0, :size], vectors[1, :size], vectors[2, :size], vectors[3]
     if head["blocked"] == name:
-        head["gap"] -= _dot(back, wall)
+        head["gap"] -= inline_dot(back, wall)
         return _note_face(scope, stride.second, wall[:size], 1.0, head["gap"], name)
     low, high, share, most, later, earlier = 0.0, 1.0, 1.0, -math.inf, 0.0, 0.0
     for turn in range(2 + _HALVINGS):
@@ -203,7 +208,10 @@ def _pass_obstacle(scope: _Scope, regions: Geometry, index: int, view: View, nam
         if gap <= 0 and turn > 0 and head["blocked"] < 0:
             head["blocked"] = name
             return _note_face(scope, stride.second, wall[:size], 1.0, head["gap"], name)
-        at_end, at_start = gap - share * _dot(normal, back), gap + (1 - share) * _dot(normal, back)
+        at_end, at_start = (
+            gap - share * inline_dot(normal, back),
+            gap + (1 - share) * inline_dot(normal, back),
+        )
         if turn == 0 and head["blocked"] < 0:
             head["gap"] = at_end
             copy_vector(normal, wall[:size])
@@ -220,54 +228,133 @@ def _pass_obstacle(scope: _Scope, regions: Geometry, index: int, view: View, nam
     return _check_face(scope, stride.first, best, 1.0, earlier, name)
 
 
+@inline_kernel
+def _check_wall(scope: _Scope, face: Array, gap: float, bends: bool, name: int) -> None:
+    """Between two points of a convex region, only a bend or a turn can lead outside."""
+    _check_face(scope, scope.stride.second, face, -1.0, gap, name)
+    if scope.stride.swept and (bends or scope.mapped or scope.verdict.head[0]["curved"]):
+        gap -= inline_dot(face, scope.work.mapped[4] if scope.mapped else scope.work.direct[4])
+        _check_face(scope, scope.stride.first, face, -1.0, gap, name)
+
+
 @kernel
-def _clear_space(scope: _Scope, geometry: Geometry, view: View, first_name: int) -> None:
-    """Check each region of one space. `view.point` is the end, and vector 4 leads to the start."""
-    stride, size = scope.stride, len(view.point)
+def _stay_within_faces(
+    scope: _Scope, regions: Geometry, index: int, point: Array, near: float, name: int
+) -> float:
+    """Check the near faces of a flat region that stands still. Return the least range of all."""
+    head, ranges, least = regions.heads[index], scope.work.ranges, math.inf
+    ends = ranges.ends[len(regions.heads) :]
+    for row in range(head["start"], head["stop"]):
+        if not ends[row] > near:
+            face, gap = regions.rows[row, : len(point)], slack(regions, row, point)
+            _check_wall(scope, face, gap, False, name + row - head["start"])
+            ends[row] = note_range(ranges, face, gap)
+        least = min(least, ends[row])
+    return least
+
+
+@kernel
+def _stay_inside(
+    scope: _Scope, regions: Geometry, index: int, view: View, turns: bool, name: int
+) -> float:
+    """Check each inner face of a region. Return their least range."""
+    least = math.inf
+    for k in range(inner_faces(regions, index, view.point, view.normals, view.margins)):
+        _check_wall(scope, view.normals[k], view.margins[k], turns, name + k)
+        if not scope.mapped:
+            least = min(least, note_range(scope.work.ranges, view.normals[k], view.margins[k]))
+    return least
+
+
+@inline_kernel
+def _avoid(
+    scope: _Scope, geometry: Geometry, regions: Geometry, index: int, view: View, name: int
+) -> float:
+    """Check an obstacle of a geometry, whose `regions` are placed. Return its range."""
+    stride, size, normal = scope.stride, len(view.point), view.normals[0]
     vectors = scope.work.mapped if scope.mapped else scope.work.direct
-    regions, normal = at_step(geometry, stride.clock, view.point, view.placed), view.normals[0]
-    for index in range(len(geometry.heads)):
-        role, name = regions.heads[index]["role"], (first_name + index) << 16
-        if role == STAY_IN:
-            # Between two points of a convex region, only a bend or a turn can lead outside.
-            bends = scope.mapped or scope.verdict.head[0]["curved"]
-            bends = bends or geometry.heads[index]["turning"] != NONE
-            for k in range(inner_faces(regions, index, view.point, view.normals, view.margins)):
-                face, gap = view.normals[k], view.margins[k]
-                _check_face(scope, stride.second, face, -1.0, gap, name + k)
-                if stride.swept and bends:
-                    gap -= _dot(face, vectors[4])
-                    _check_face(scope, stride.first, face, -1.0, gap, name + k)
-        elif role == AVOID:
-            gap = separate(regions, index, view.point, normal, view.pulls)
-            opens = stride.span == 1 and geometry.heads[index]["first"] == stride.clock
-            if opens or not stride.swept:
-                _check_face(scope, stride.second, normal, 1.0, gap, name)
-                continue
-            back = vectors[4]
-            if geometry.heads[index]["motion"] != NONE:
-                back = vectors[0]
-                write_motion(geometry, index, stride.clock, back)
-                write_motion(geometry, index, stride.clock - stride.span, vectors[1])
-                for i in range(size):
-                    back[i] += vectors[4, i] - vectors[1, i]
-            earlier = gap + _dot(normal, back)
-            if scope.verdict.head[0]["blocked"] != name and gap > 0:
-                if _is_far(scope, stride.first, normal, earlier):
-                    _check_face(scope, stride.second, normal, 1.0, gap, name)
-                    continue
-                if earlier >= gap:  # the end is the nearest point of the stride
-                    _check_face(scope, stride.second, normal, 1.0, gap, name)
-                    _check_face(scope, stride.first, normal, 1.0, earlier, name)
-                    continue
-            copy_vector(back, vectors[0, :size])
-            _pass_obstacle(scope, regions, index, view, name)
+    gap = separate(regions, index, view.point, normal, view.pulls)
+    end = -math.inf if scope.mapped else note_range(scope.work.ranges, normal, gap)
+    opens = stride.span == 1 and geometry.heads[index]["first"] == stride.clock
+    if opens or not stride.swept:
+        _check_face(scope, stride.second, normal, 1.0, gap, name)
+        return end
+    back = vectors[4]
+    if geometry.heads[index]["motion"] != NONE:
+        back = vectors[0]
+        write_motion(geometry, index, stride.clock, back)
+        write_motion(geometry, index, stride.clock - stride.span, vectors[1])
+        for i in range(size):
+            back[i] += vectors[4, i] - vectors[1, i]
+    earlier = gap + inline_dot(normal, back)
+    if scope.verdict.head[0]["blocked"] != name and gap > 0:
+        if _is_far(scope, stride.first, normal, earlier):
+            _check_face(scope, stride.second, normal, 1.0, gap, name)
+            return end
+        if earlier >= gap:  # the end is the nearest point of the stride
+            _check_face(scope, stride.second, normal, 1.0, gap, name)
+            _check_face(scope, stride.first, normal, 1.0, earlier, name)
+            return end
+    copy_vector(back, vectors[0, :size])
+    _pass_obstacle(scope, regions, index, view, name)
+    return -math.inf if scope.verdict.head[0]["blocked"] == name else end
 
 
 @kernel
-def _linearize_features(scope: _Scope, features: Any, before: Array, after: Array) -> None:
+def _clear_space(
+    scope: _Scope, geometry: Geometry, view: View, near: float, first_name: int
+) -> float:
+    """Check each region of one space whose range is not beyond `near`, and return the least range.
+
+    `view.point` is the stride's end, and vector 4 leads to its start.
+    """
+    regions = at_step(geometry, scope.stride.clock, view.point, view.placed)
+    ends, least = scope.work.ranges.ends, math.inf
+    for index in range(len(geometry.heads)):
+        head, role = geometry.heads[index], regions.heads[index]["role"]
+        if head["role"] > STAY_IN:
+            continue
+        still = not scope.mapped and head["motion"] == NONE and head["turning"] == NONE
+        end, name = ends[index] if still else -math.inf, (first_name + index) << 16
+        if not end > near:
+            if role == AVOID:
+                end = _avoid(scope, geometry, regions, index, view, name)
+            elif role == STAY_IN and still and head["flat"]:
+                end = _stay_within_faces(scope, geometry, index, view.point, near, name)
+            elif role == STAY_IN:
+                end = _stay_inside(scope, regions, index, view, head["turning"] != NONE, name)
+            if still:
+                ends[index] = end
+        least = min(least, end if still else -math.inf)
+    return least
+
+
+@inline_kernel
+def _range_needed(
+    before: Array,
+    after: Array,
+    sections: Sections,
+    stride: Stride,
+    verdict: Verdict,
+    ranges: Ranges,
+) -> float:
+    """Return the range beyond which a face is far from both ends of a stride, as in `_is_far`."""
+    width = length = 1e-300
+    for i in range(len(after)):
+        if ranges.read[i]:
+            half = sections.sure[stride.second, i] + sections.random[stride.second, i]
+            earlier = sections.sure[stride.first, i] + sections.random[stride.first, i]
+            half += max(earlier - half, 0.0) + 0.0 * earlier  # a NaN must show
+            width += (half + verdict.extra[0, i] + verdict.extra[1, i]) ** 2
+            length += (before[i] - after[i]) ** 2
+    widths = _far_ratio(verdict) * math.sqrt(width)
+    return (travel(ranges, after) + math.sqrt(length) + widths) * (1 + 1e-9)
+
+
+@kernel
+def _linearize_features(scope: _Scope, before: Array, after: Array) -> None:
     """Enclose the features over both cross-sections and the line between them."""
-    work, stride, sections = scope.work, scope.stride, scope.sections
+    work, stride, sections, features = scope.work, scope.stride, scope.sections, scope.features
     middle, half, widths, hull = work.points[1], work.points[2], work.points[3], work.hull
     for i in range(len(after)):
         half[i] = (before[i] - after[i]) / 2 if stride.swept else 0.0
@@ -286,7 +373,9 @@ def _linearize_features(scope: _Scope, features: Any, before: Array, after: Arra
     relax(features, hull, work.forms)
     for k in range(len(features.outputs)):
         form = work.forms.nodes[features.outputs[k]]
-        change = _dot(half, work.forms.gradients[features.outputs[k]]) if form["moves"] else 0.0
+        change = (
+            inline_dot(half, work.forms.gradients[features.outputs[k]]) if form["moves"] else 0.0
+        )
         work.sight.mapped.point[k], work.mapped[4, k] = form["center"] - change, 2 * change
 
 
@@ -301,16 +390,20 @@ def clear_stride(
     work: ClearanceWork,
 ) -> None:
     """Note in the verdict each face that is near a move of the nominal path."""
-    work.slanted[0], outputs = 0, hazards.features.outputs
-    for mapped in range(2 if len(hazards.mapped.heads) else 1):
-        scope = _Scope(sections, verdict, work, stride, outputs, mapped == 1)
-        view, geometry = work.sight.direct, hazards.direct
-        if mapped:
-            view, geometry = work.sight.mapped, hazards.mapped
-            _linearize_features(scope, hazards.features, before, after)
-        for i in range(0 if mapped else len(after)):
+    work.slanted[0], features, ranges = 0, hazards.features, work.ranges
+    if not verdict.head[0]["begun"]:
+        verdict.head[0]["begun"] = True
+        forget_ranges(ranges, after)
+    near = _range_needed(before, after, sections, stride, verdict, ranges)
+    if not ranges.totals[0]["least"] > near:
+        scope, view = _Scope(sections, verdict, work, stride, features, False), work.sight.direct
+        for i in range(len(after)):
             view.point[i], work.direct[4, i] = after[i], before[i] - after[i]
-        _clear_space(scope, geometry, view, mapped * len(hazards.direct.heads))
+        ranges.totals[0]["least"] = _clear_space(scope, hazards.direct, view, near, 0)
+    if len(hazards.mapped.heads):
+        scope, view = _Scope(sections, verdict, work, stride, features, True), work.sight.mapped
+        _linearize_features(scope, before, after)
+        _clear_space(scope, hazards.mapped, view, math.inf, len(hazards.direct.heads))
 
 
 @kernel

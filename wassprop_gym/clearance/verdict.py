@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import entry, kernel
+from wassprop_gym._base.linalg import mix_rows
+from wassprop_gym._jit.compile import entry, inline_kernel, kernel
 from wassprop_gym._jit.references import by_reference
 
 # What binds a plan: nothing; a hazard; the edge of the region that its table is for; feedback that
 # does not fit the action limits; a tube that overflows; or a backup that does not come to rest.
 CLEAR, HAZARD, REGION, ACTIONS, OVERFLOW, RESTLESS = range(6)
+MOST_NEAR = 4  # the faces that a verdict lists
 
+_NEAR = np.dtype([("key", "i8"), ("step", "i8"), ("margin", "f8")])
 _HEAD = np.dtype(
     [
         ("least", "f8"),  # the least margin of all; the plan is safe if that is not negative
@@ -29,12 +32,15 @@ _HEAD = np.dtype(
         ("cause", "i8"),
         ("name", "i8"),  # a region's index times 2^16, plus that of its face
         ("step", "i8"),
+        ("floor", "f8"),  # the ratio below which a face is listed, even if it is not the tightest
+        ("listed", "i8"),  # the entries of `near`
         ("resting", "?"),  # it is one of the terminal set
         ("early", "?"),  # a rest would be safe but for the way that is still to go to it
         # The obstacle that the nominal path has run into, and how far before its face that is.
         ("blocked", "i8"),
         ("gap", "f8"),
         ("curved", "?"),  # the path bends between steps, by up to `extra[0]`
+        ("begun", "?"),  # a stride was checked, and the `Ranges` are those of its hazards
     ],
     align=True,
 )
@@ -45,10 +51,13 @@ class Verdict(NamedTuple):
     head: NDArray[Any]  # one record
     normal: Array  # of the tightest constraint, toward safety
     extra: Array  # (2, n): boxes that widen each section; the second passes as a plan goes on
+    near: NDArray[Any]  # the faces with the least margins, each at its worst step; they only steer
+    normals: Array  # of those
 
 
 def empty_verdict(dim: int) -> Verdict:
-    return Verdict(np.zeros(1, _HEAD), np.zeros(dim), np.zeros((2, dim)))
+    listed = np.zeros(MOST_NEAR, _NEAR), np.zeros((MOST_NEAR, dim))
+    return Verdict(np.zeros(1, _HEAD), np.zeros(dim), np.zeros((2, dim)), *listed)
 
 
 @entry
@@ -56,9 +65,27 @@ def open_verdict(verdict: Verdict) -> None:
     head = verdict.head[0]
     head["least"] = head["latest"] = head["scale"] = head["ratio"] = head["margin"] = math.inf
     head["shortfall"], head["cause"], head["blocked"], head["valid"] = 0.0, CLEAR, -1, 0
-    head["resting"] = head["early"] = head["curved"] = False
+    head["floor"], head["listed"] = 0.0, 0
+    head["resting"] = head["early"] = head["curved"] = head["begun"] = False
     for i in range(len(verdict.normal)):
         verdict.extra[0, i] = verdict.extra[1, i] = 0.0
+
+
+@inline_kernel
+def _list_face(verdict: Verdict, key: int, step: int, margin: float) -> int:
+    """Return the row for a face's normal, or -1 if its margin is too large to be listed."""
+    near, count, row = verdict.near, verdict.head[0]["listed"], 0
+    while row < count and near[row]["key"] != key:
+        row += 1
+    if row == MOST_NEAR:
+        row = 0
+        for k in range(1, count):
+            row = k if near[k]["margin"] > near[row]["margin"] else row
+    if row < count and not margin < near[row]["margin"]:
+        return -1
+    near[row]["key"], near[row]["step"], near[row]["margin"] = key, step, margin
+    verdict.head[0]["listed"] = max(count, row + 1)
+    return row
 
 
 @kernel
@@ -82,6 +109,10 @@ def note_constraint(
     scale = (gap - sure - passing) / (random + 1e-300)
     head["scale"] = min(head["scale"], scale if scale > 0 else 0.0)
     ratio = margin / (sure + random + 1e-300) if margin > -math.inf else -math.inf
+    if ratio < max(head["ratio"], head["floor"]):
+        row = _list_face(verdict, 8 * name + cause, step, margin)
+        for i in range(len(normal) if row >= 0 else 0):
+            verdict.normals[row, i] = side * normal[i]
     deeper = margin < 0 and name == head["name"] and cause == head["cause"]
     if margin < head["margin"] if deeper else ratio < head["ratio"]:
         head["ratio"], head["margin"] = min(ratio, head["ratio"]), margin
@@ -113,10 +144,12 @@ def take_rest(rest: Verdict, anchoring: Array, verdict: Verdict) -> None:
         head["ratio"], head["margin"], head["resting"] = found["ratio"], found["margin"], True
         head["sure"], head["random"] = found["sure"], found["random"]
         head["cause"], head["name"], head["step"] = found["cause"], found["name"], found["step"]
-        for j in range(len(anchoring)):
-            verdict.normal[j] = 0.0
-            for i in range(len(anchoring)):
-                verdict.normal[j] += rest.normal[i] * anchoring[i, j]
+        mix_rows(rest.normal, anchoring, verdict.normal)
+    for k in range(found["listed"]):
+        face = rest.near[k]
+        row = _list_face(verdict, face["key"], face["step"], face["margin"])
+        if row >= 0:
+            mix_rows(rest.normals[k], anchoring, verdict.normals[row])
 
 
 @entry

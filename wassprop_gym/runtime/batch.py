@@ -30,8 +30,9 @@ from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.designs import first_designs
 from wassprop_gym.runtime.inputs import Inputs
 from wassprop_gym.runtime.masks import certified_masks, read_mask
+from wassprop_gym.runtime.policy_changes import suspect_finder
 from wassprop_gym.runtime.recording import open_recorders
-from wassprop_gym.runtime.reports import all_reports, empty_reports, first_report
+from wassprop_gym.runtime.reports import action_reader, all_reports, empty_reports, first_report
 from wassprop_gym.runtime.step import (
     ASSESS,
     CHOOSE,
@@ -54,7 +55,10 @@ _BOUND = (
     "_observe",
     "_choose",
     "_find_departure",
+    "_find_suspect",
     "_read_first",
+    "_proposed",
+    "first_choice",
     "_flags",
     "_novel",
 )
@@ -103,7 +107,14 @@ class Batch(Inputs):
             given: Any = self.model, self.envs.roster, self._readings, scratch.seen, scratch.spans
             given = *given, np.empty_like(scratch.spans)
             self._find_departure = functools.partial(bind(find_departure, *given), *given)
-        self._read_first = first_report(self._reports, self.model.shielded)
+        if configuration.predicted is not None:
+            watched = configuration.predicted.graph, self.model, self.envs.roster, self._readings
+            self._find_suspect = suspect_finder(*watched)
+        self._read_first = first_report(self._reports, self.model)
+        proposed, self._ready_for_gaps = self._proposals.actions, False
+        self._proposed = proposed[0] if self.count == 1 else proposed  # spares a broadcast
+        if self.model.shielded:
+            self.first_choice = action_reader(self.model.actions, self._proposals.answers[0])
         self._flags, self._novel = self._notices.data, self._validator.coverage.novel.data
 
     def _memory(self, readings: Any, reports: Any) -> Memory:
@@ -130,8 +141,10 @@ class Batch(Inputs):
 
     def prepare_for_gaps(self) -> None:
         """Compile what a missed measurement needs now, so that a running machine never waits."""
-        memory = self._memory(self._readings, self._reports)
-        self._runners[0].prepare(OBSERVE, memory, self._proposals, None, count=0, threads=1)
+        if not self._ready_for_gaps:
+            memory = self._memory(self._readings, self._reports)
+            self._runners[0].prepare(OBSERVE, memory, self._proposals, None, count=0, threads=1)
+            self._ready_for_gaps = True
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _BOUND}
@@ -195,7 +208,7 @@ class Batch(Inputs):
         An environment that is not `acting` keeps its last row.
         """
         queries = self._proposals
-        queries.actions[...] = proposed
+        self._proposed[...] = proposed
         if self._discrete:
             require_valid(self.model.actions, queries.actions[... if acting is None else acting])
         if acting is not None:
@@ -361,21 +374,10 @@ class Batch(Inputs):
             recorder.close()
 
     def _follow_training(self, policy: Traced) -> None:
-        """Trace the policy again if it has changed, as a reset or another action may show.
-
-        A closed loop's ball rests on one policy for the whole episode, so it waits for a reset.
-        """
-        readings, fresh = self._readings, self._readings.events == RESET
-        if policy.original is None or (self.model.closed_loop and not fresh.all()):
-            return
-        states = np.nan_to_num([env.test.last for env in self.envs.roster.members])[readings.envs]
-        wanted = np.clip(
-            evaluate(policy.graph, states), self.model.actions.low, self.model.actions.high
-        )
-        other = (np.abs(readings.applied - wanted) > 2.0**-22 * np.abs(wanted)).any(axis=1)
-        suspects = np.flatnonzero(fresh | (other & (readings.events == STEP)))
-        if len(suspects) and policy.is_outdated(states[suspects[0]]):
-            self.reconfigure(self.configuration.afresh())
+        """Trace the policy again if it has changed, as a reset or another action may show."""
+        if policy.original is not None and (env := self._find_suspect()) >= 0:
+            if policy.is_outdated(np.nan_to_num(self.envs[env].test.last)):
+                self.reconfigure(self.configuration.afresh())
 
     def _check_policy(self, policy: Graph) -> None:
         if (env := self._find_departure()) >= 0:

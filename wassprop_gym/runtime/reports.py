@@ -1,5 +1,6 @@
 """Write `info["safety"]`, and read it out. Every array is the caller's to keep."""
 
+import functools
 import math
 import struct
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from wassprop_gym._base.vectors import copy_vector
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
+from wassprop_gym.dynamics.actions import Actions
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.model_test import assumptions_hold
 from wassprop_gym.estimation.scene import Scene
@@ -146,10 +148,25 @@ def _keys(shielded: bool) -> tuple[list[str], list[str]]:
     return figures, [name for name in Reports._fields[1:] if shielded or "action" not in name]
 
 
-def first_report(reports: Reports, shielded: bool) -> Callable[[], dict[str, Any]]:
+def _as_number(action: Array) -> int | float:
+    value: float = action.item()
+    return int(value) if value.is_integer() else value
+
+
+def action_reader(actions: Actions, row: Array) -> Callable[[], Any]:
+    """Return a function that copies a row with the type of the actions."""
+    if actions.whole and len(actions.rest) == 1:
+        return functools.partial(_as_number, row)
+    return functools.partial(row.astype, np.dtype(f"f{actions.bits.max() // 8}"))
+
+
+def first_report(reports: Reports, model: Model) -> Callable[[], dict[str, Any]]:
     """Return a function that reads the first row, with Python's own floats and booleans."""
-    figures, arrays = _keys(shielded)
-    rows = [(name, getattr(reports, name)[0].copy) for name in arrays]
+    figures, arrays = _keys(model.shielded)
+    rows = [
+        (name, action_reader(model.actions, row) if "action" in name else row.copy)
+        for name, row in ((name, getattr(reports, name)[0]) for name in arrays)
+    ]
     layout = struct.Struct("".join(_FIGURES[name].char for name in figures))  # aligned, as they are
     unpack, first = layout.unpack_from, reports.figures.view(np.uint8).data
     blank = dict.fromkeys(figures + arrays)

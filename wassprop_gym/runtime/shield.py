@@ -1,13 +1,9 @@
 """The shield, for a loop of your own."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from wassprop_gym._base.checks import Array
 from wassprop_gym.runtime.monitor import Monitor
 
 
@@ -40,23 +36,6 @@ class Shield(Monitor):
 
         The answer is an array, or one number if there is a single, discrete coordinate.
         """
-        return self._export(self.batch.choose(self._read_action(action))[0].copy())
-
-    @functools.cached_property
-    def _export(self) -> Callable[[Array], Any]:
-        """A function that gives a row, which it may keep, the type of the actions."""
-        actions = self.batch.model.actions
-        if actions.whole and len(actions.rest) == 1:
-            return _as_number
-        return functools.partial(np.asarray, dtype=f"f{actions.bits.max() // 8}")
-
-    def _conclude(self) -> dict[str, Any]:
-        report, export = super()._conclude(), self._export
-        report["proposed_action"] = export(report["proposed_action"])
-        report["action"] = export(report["action"])
-        return report
-
-
-def _as_number(action: Array) -> int | float:
-    value: float = action.item()
-    return int(value) if value.is_integer() else value
+        batch = self.batch
+        batch.choose(self._read_action(action))
+        return batch.first_choice()

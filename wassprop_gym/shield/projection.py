@@ -2,9 +2,9 @@
 
     minimise |u - proposal|   subject to   margin(u) >= 0,   u within the limits.
 
-Each check that fails gives one constraint, linearised in the action, and the proposal is projected
-onto those. Mostly the first projection is certified. If the projections stall, the search goes on
-from any certified action, by bisection. Discrete actions are tried in the order of their distance.
+A check lists the constraints that bind it. They are linearised in the action, and the proposal is
+projected onto those. Mostly the first projection is certified. If the projections stall, the search
+goes on from any certified action, by bisection. Discrete actions are tried nearest first.
 
 All this only steers. An action is chosen in `_attempt` alone, after exactly that action has been
 certified, as clipped and cast. A wrong guess elsewhere costs closeness, and never safety.
@@ -21,6 +21,7 @@ from wassprop_gym._base.vectors import copy_vector, distance
 from wassprop_gym._jit.compile import entry
 from wassprop_gym._jit.driving import driver
 from wassprop_gym._jit.references import by_reference
+from wassprop_gym.clearance.verdict import MOST_NEAR
 from wassprop_gym.dynamics.actions import Actions, Mask, admit, obey, place, range_of
 from wassprop_gym.tubes.interface import (
     STEERING,
@@ -29,7 +30,8 @@ from wassprop_gym.tubes.interface import (
     backup_action,
     check,
     checked_plan,
-    linearize_margin,
+    list_constraints,
+    margins_at,
     recovers_by_estimate,
     shortfall,
 )
@@ -37,8 +39,12 @@ from wassprop_gym.tubes.plan import Plan, keep_plan
 
 _RESOLUTION = 0.008  # of the diagonal of the action limits
 _WORTH = 0.06  # the least gain in distance that a scan looks for, likewise
+_BEYOND = 0.05  # how far a search starts from the last answer, likewise
+# In resolutions: how far inside a cut a projection aims; how far slopes are trusted; and the gain
+# in distance that is not worth another check.
+_AIM, _STRAIGHT, _GAIN = 0.5, 25, 0.7
 _NEAR_MISS = -0.5  # the margin of a lattice point whose neighbourhood is worth a look
-_ROUNDS, _HALVINGS = 4, 6
+_ROUNDS, _HALVINGS, _MOST_CUTS = 4, 6, 8
 _PATIENCE = 3  # steps of a calibrated plan, after which more is tried to find a new one
 _TALLY = np.dtype(
     [
@@ -63,16 +69,24 @@ class Search(NamedTuple):
     nudges: Array
     cuts: Array  # rows `[slope, bound, multiplier]`, for `slope . u >= bound`
     names: NDArray[np.int64]  # of their constraints
+    keys: NDArray[np.int64]  # of the last check's near constraints
+    margins: Array  # (3, keys): theirs, as checked; and at the trial and beside it, as steered
+    slopes: Array
+    origin: Array  # the trial at which slopes were last taken
     distances: Array  # of the lattice's points from the goal
     tally: NDArray[Any]  # one record
 
 
 def empty_search(actions: Actions) -> Search:
     count, dim = actions.lattice.shape
-    cuts, names = np.zeros((_ROUNDS + 1, dim + 2)), np.zeros(_ROUNDS + 1, np.int64)
-    goal, backup, trial, best, refused, earlier, nudges = np.zeros((7, dim))
+    cuts, names = np.zeros((_MOST_CUTS, dim + 2)), np.zeros(_MOST_CUTS, np.int64)
+    goal, backup, trial, best, refused, earlier, nudges, origin = np.zeros((8, dim))
     vectors = goal, backup, trial, best, refused, earlier, nudges
-    return Search(*vectors, cuts, names, np.zeros(count), np.zeros(1, _TALLY))
+    keys, near = (
+        np.zeros(MOST_NEAR, np.int64),
+        (np.zeros((3, MOST_NEAR)), np.zeros((MOST_NEAR, dim))),
+    )
+    return Search(*vectors, cuts, names, keys, *near, origin, np.zeros(count), np.zeros(1, _TALLY))
 
 
 class Problem(NamedTuple):
@@ -130,31 +144,69 @@ def _project(actions: Actions, search: Search) -> None:
 
 
 @driver
-def _add_cut(problem: Problem, margin: float) -> float:
-    """Linearise the last check at the trial. Return the slope's length, or 0 if there is none."""
-    search, actions = problem.search, problem.checker.now.model.actions
-    dim, tally, trial = len(search.goal), search.tally[0], search.trial
-    for j in range(dim):
+def _row_of(search: Search, key: int) -> int:
+    """Return the row of a constraint's cut, or the count of the cuts if it has none."""
+    row = 0
+    while row < search.tally[0]["cuts"] and search.names[row] != key:
+        row += 1
+    return row
+
+
+@driver
+def _linearize(problem: Problem, count: int) -> None:
+    """Give the last check's constraints cuts with their slopes at the trial."""
+    checker, search, tally = problem.checker, problem.search, problem.search.tally[0]
+    actions, trial, level, moved = checker.now.model.actions, search.trial, 0, search.margins[2]
+    if checker.plans is not None:
+        margins_at(checker.balls, checker.plans, checker, trial, search.margins[1])
+        level = 1
+    copy_vector(trial, search.origin)
+    for j in range(len(trial)):
         low, high = range_of(actions, search.backup, tally["reach"], j)
         size = max(0.01 * (high - low), min(actions.counts[j], 1.0) if high > low else 0.0)
-        search.nudges[j] = size if trial[j] < (low + high) / 2 else -size
-    count, slope = min(tally["cuts"], _ROUNDS), search.earlier
-    name, length, along = (
-        linearize_margin(problem.checker, trial, margin, search.nudges, slope),
-        0.0,
-        0.0,
-    )
-    for j in range(dim):
-        length, along = length + slope[j] ** 2, along + slope[j] * trial[j]
-    if name < 0 or not length > 0:
-        return 0.0
-    row, length = count, math.sqrt(length)
+        nudge = size if trial[j] < (low + high) / 2 else -size
+        trial[j] += nudge
+        margins_at(checker.balls, checker.plans, checker, trial, moved)
+        trial[j] = search.origin[j]
+        for k in range(count):
+            search.slopes[k, j] = (moved[k] - search.margins[level, k]) / nudge if size else 0.0
     for k in range(count):
-        row = k if search.names[k] == name else row
-    copy_vector(slope, search.cuts[row, :dim])
-    search.cuts[row, dim] = along - margin + 0.3 * _RESOLUTION * tally["diagonal"] * length
-    search.names[row], tally["cuts"] = name, max(count, row + 1)
-    return length
+        if 0 < _length(search.slopes[k]) < math.inf:
+            row = min(_row_of(search, search.keys[k]), _MOST_CUTS - 1)
+            copy_vector(search.slopes[k], search.cuts[row, : len(trial)])
+            search.names[row], tally["cuts"] = search.keys[k], max(tally["cuts"], row + 1)
+
+
+@driver
+def _length(slope: Array) -> float:
+    total = 0.0
+    for j in range(len(slope)):
+        total += slope[j] ** 2
+    return math.sqrt(total)
+
+
+@driver
+def _place_cuts(problem: Problem, margin: float, stale: bool) -> bool:
+    """Move cuts to where the last check, at the trial, has found them. Tell whether there is one.
+
+    Slopes are taken again only if they are `stale`, or if a constraint that has none is crossed.
+    """
+    search, tally, dim = problem.search, problem.search.tally[0], len(problem.search.goal)
+    count = list_constraints(problem.checker.plans, margin, search.keys, search.margins[0])
+    for k in range(count):
+        stale |= search.margins[0, k] <= margin and _row_of(search, search.keys[k]) == tally["cuts"]
+    if stale and count:
+        _linearize(problem, count)
+    placed = False
+    for k in range(count):
+        row, along = _row_of(search, search.keys[k]), 0.0
+        if row < tally["cuts"]:
+            length, own = _length(search.cuts[row, :dim]), search.margins[0, k]
+            for j in range(dim):
+                along += search.cuts[row, j] * search.trial[j]
+            search.cuts[row, dim] = along - own + _AIM * _RESOLUTION * tally["diagonal"] * length
+            placed = True
+    return placed
 
 
 @driver
@@ -162,20 +214,18 @@ def _follow_cuts(problem: Problem, margin: float) -> bool:
     """Project and verify, from a trial with this margin. Tell whether that ends on the edge."""
     search, tally = problem.search, problem.search.tally[0]
     close, tally["cuts"] = _RESOLUTION * tally["diagonal"], 0
-    for _ in range(_ROUNDS):
-        length = _add_cut(problem, margin)
-        if length == 0:
+    for turn in range(_ROUNDS + 1):
+        stale = turn == 0 or turn > 2 or distance(search.trial, search.origin) > _STRAIGHT * close
+        if not _place_cuts(problem, margin, stale):
             return False
         copy_vector(search.trial, search.earlier)
         _project(problem.checker.now.model.actions, search)
         moved = distance(search.trial, search.earlier)
-        if moved == 0 or (margin >= 0 and moved < close):
+        gain = distance(search.earlier, search.goal) - distance(search.trial, search.goal)
+        if moved == 0 or (margin >= 0 and gain < _GAIN * close and moved < _STRAIGHT * close):
             return margin >= 0
-        margin = _attempt(problem, STEERING)
-        if 0 <= margin < close * length and moved < 25 * close:
-            return True
-        if 0 <= margin < close * length and len(search.goal) == 1:
-            return True
+        if turn < _ROUNDS:
+            margin = _attempt(problem, STEERING)
     return False
 
 
@@ -334,7 +384,10 @@ def nearest_safe_action(problem: Problem, last: Array, within: float, persist: b
         far = 1e6 * tally["diagonal"]
         search.goal[j] = min(max(search.goal[j], search.backup[j] - far), search.backup[j] + far)
     if len(last) and distance(last, search.goal) > 0:
-        copy_vector(last, search.trial)
+        # Just beyond the last answer, a check fails early and meets every constraint that binds.
+        share = min(_BEYOND * tally["diagonal"] / distance(last, search.goal), 0.5)
+        for j in range(len(last)):
+            search.trial[j] = last[j] + share * (search.goal[j] - last[j])
         margin = _attempt(problem, STEERING)
     settled = _follow_cuts(problem, margin)
     if model.history > 0 and not settled and len(search.goal) > 1:

@@ -9,6 +9,9 @@ Each function hands on to the source that is not None. Kernels leave out the oth
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from wassprop_gym._base.checks import Array
 from wassprop_gym._base.vectors import copy_vector, distance, is_finite
 from wassprop_gym._jit.driving import driver
@@ -31,7 +34,7 @@ from wassprop_gym.tubes.rollout import (
     RolloutWork,
     ask_backup,
     check_plan,
-    margin_along,
+    margins_along,
     read_start,
 )
 
@@ -114,12 +117,16 @@ def _check_by(
 
 
 @driver
-def _margin_along(calibrated: Any, now: Situation, plans: Plans, action: Array) -> float:
-    if calibrated is not None:
-        return calibrated_margin(
-            calibrated, now.belief, action, plans.work.verdict, plans.work.calibrated
+def _margins_along(
+    calibrated: Any, now: Situation, plans: Plans, action: Array, margins: Array
+) -> None:
+    work = plans.work
+    if calibrated is None:
+        margins_along(now.python, plans.tube, action, work, margins)
+    else:
+        margins[0] = calibrated_margin(
+            calibrated, now.belief, action, work.verdict, work.calibrated
         )
-    return margin_along(now.python, plans.tube.planner, action, plans.work)
 
 
 @driver
@@ -157,7 +164,8 @@ def _check(
         steering = purpose == STEERING
         margin = check_ahead(checker.now, balls, checker.in_force, action, steering, not thorough)
     if plans is not None:
-        margin = _check_plan(checker.now, plans, action, Query(plans.ahead, 1.0, thorough, False))
+        query = Query(plans.ahead, 1.0, thorough, False, purpose != VERDICT)
+        margin = _check_plan(checker.now, plans, action, query)
     return margin
 
 
@@ -215,41 +223,30 @@ def recovers_by_estimate(plans: Plans | None) -> bool:
 
 
 @driver
-def linearize_margin(
-    checker: Checker, action: Array, margin: float, nudges: Array, slope: Array
+def list_constraints(
+    plans: Plans | None, margin: float, keys: NDArray[np.int64], margins: Array
 ) -> int:
-    """Write the slope of the last check's margin. Return a name of its constraint, or -1."""
-    name, level = _tightest(checker.plans, checker.now, action, margin)
-    for j in range(len(action) if name >= 0 else 0):
-        value, action[j] = action[j], action[j] + nudges[j]
-        moved = _margin_at(checker.balls, checker.plans, checker, action)
-        action[j], slope[j] = value, (moved - level) / nudges[j] if nudges[j] != 0 else 0.0
-    return name if name >= 0 and is_finite(slope) else -1
-
-
-@driver
-def _tightest(
-    plans: Plans | None, now: Situation, action: Array, margin: float
-) -> tuple[int, float]:
-    name = 0 if math.isfinite(margin) else -1
+    """Write a key and a margin for each near constraint of the last check, and count them."""
+    count, keys[0], margins[0] = int(math.isfinite(margin)), 0, margin
     if plans is not None:
-        if name == 0:
-            head = plans.work.verdict.head[0]
-            name = 8 * head["name"] + head["cause"]
-            margin = _margin_along(plans.tube.calibrated, now, plans, action)
-    return name, margin
+        verdict, head = plans.work.verdict, plans.work.verdict.head[0]
+        keys[0] = 8 * head["name"] + head["cause"]
+        if count and len(plans.work.plan.widths) == 0:  # a calibrated tube gives only the tightest
+            count = head["listed"]
+            for k in range(count):
+                keys[k], margins[k] = verdict.near[k]["key"], verdict.near[k]["margin"]
+    return count
 
 
 @driver
-def _margin_at(
-    balls: BallWork | None, plans: Plans | None, checker: Checker, action: Array
-) -> float:
-    margin = 0.0
+def margins_at(
+    balls: BallWork | None, plans: Plans | None, checker: Checker, action: Array, margins: Array
+) -> None:
+    """Write the margins of those constraints for another action. Plans leave out a constant."""
     if balls is not None:
-        margin = check_ahead(checker.now, balls, checker.in_force, action, True, True)
+        margins[0] = check_ahead(checker.now, balls, checker.in_force, action, True, True)
     if plans is not None:
-        margin = _margin_along(plans.tube.calibrated, checker.now, plans, action)
-    return margin
+        _margins_along(plans.tube.calibrated, checker.now, plans, action, margins)
 
 
 @driver
@@ -280,8 +277,11 @@ def price_plan(now: Situation, plans: Plans, action: Array) -> tuple[float, floa
     """Return a plan's risk, the share of the price at which it was checked, and its steps."""
     price, head = plans.tube.planner.price, plans.work.verdict.head[0]
     share = _THRIFT if _is_thrifty(plans.tube.propagation, now) else 1.0
+    # A safe plan needs an explanation only if it may be reported as not certified.
+    dear = leaving_chance(price, 1.0, 1.0, price.shown) > now.model.max_risk
+    ranked = dear or not _can_check(plans, now)
     while True:
-        _check_plan(now, plans, action, Query(plans.ahead, share, True, False))
+        _check_plan(now, plans, action, Query(plans.ahead, share, True, False, ranked))
         if share == 1 or head["least"] >= 0:
             break
         share = 1.0
@@ -346,7 +346,7 @@ def _step_risk(
         known = len(adopted) > 0 and distance(adopted, action) == 0
         scale, planner = 1.0 if known else 0.0, plans.tube.planner
         if not known and can_check(checker) and is_finite(action):
-            _check_plan(checker.now, plans, action, Query(1, 1.0, False, True))
+            _check_plan(checker.now, plans, action, Query(1, 1.0, False, True, False))
             outside = is_outside(checker.now.model.actions, action)
             scale = 0.0 if outside else plans.work.verdict.head[0]["scale"]
         risk = leaving_chance(planner.price, 1.0, scale, 1)

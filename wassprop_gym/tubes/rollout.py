@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._base.vectors import copy_plan, copy_vector
+from wassprop_gym._base.linalg import inline_dot
+from wassprop_gym._base.vectors import copy_plan, copy_vector, distance
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.driving import driver
 from wassprop_gym._jit.references import by_reference
@@ -48,7 +49,8 @@ from wassprop_gym.tubes.responses import SHOWN
 from wassprop_gym.tubes.tabulated import Table, hold_by_table, stay_in_region
 from wassprop_gym.tubes.terminal import TRIES, hold_funnel
 
-_STOPPED = 0.03  # an offset from the place to hold, in widths of the tube, that is as good as none
+_STOPPED = 0.02  # an offset from the place to hold, in widths of the tube, that is as good as none
+_NEAR = 0.1  # a margin, likewise, within which a face steers though another is tighter
 
 
 @by_reference
@@ -68,6 +70,7 @@ class Query(NamedTuple):
     share: float  # of the price, at which a propagated tube is built
     shown: bool  # it is reported or compared, so it goes on after it has failed
     single: bool  # only its first step counts
+    ranked: bool  # the tightest constraint is wanted even if the plan is safe
 
 
 _PROGRESS = np.dtype(
@@ -177,15 +180,17 @@ def _open(
 
 
 @entry
-def _begin(tube: PlanTube, seen: Array, action: Array, share: float, work: RolloutWork) -> None:
+def _begin(tube: PlanTube, seen: Array, action: Array, query: Query, work: RolloutWork) -> None:
     planner, progress, dim = tube.planner, work.progress[0], len(seen)
     read_start(planner, seen, work)
     copy_vector(action, work.inputs[dim : dim + len(action)])
     copy_vector(work.inputs, work.plan.states[0])
     open_verdict(work.verdict)
+    head = work.verdict.head[0]
+    head["ratio"], head["floor"] = (math.inf, _NEAR) if query.ranked else (0.0, 0.0)
     progress["gate"], progress["previous"], progress["failed"] = math.inf, math.inf, -1
     progress["shown_scale"] = 0.0
-    _open(tube.propagation, work.funnel, planner, work.plan.states[0], share)
+    _open(tube.propagation, work.funnel, planner, work.plan.states[0], query.share)
 
 
 @kernel
@@ -229,7 +234,12 @@ def _hold(
         for i in range(dim):
             work.offsets[dim + i] -= place[i]
         holds = hold_by_table(table, planner, work.offsets, work.resting.extra[1])
-        stay_in_region(table, len(table.sections.sure) - 1, place, steps, work.resting)
+        last, extra = len(table.sections.sure) - 1, work.resting.extra
+        stay_in_region(table, last, place, steps, work.resting)
+        # Room for an offset is always kept, so the margin does not jump with the plan's length.
+        for i in range(dim):
+            extra[0, i] = _STOPPED * (table.sections.sure[last, i] + table.sections.random[last, i])
+            extra[1, i] -= min(extra[0, i], extra[1, i])
     if source is not None:
         known = work.verdict.head[0]["valid"] == steps
         holds = known and hold_funnel(
@@ -239,20 +249,23 @@ def _hold(
 
 
 @kernel
-def _offset_from_rest(planner: Planner, work: RolloutWork) -> float:
-    """Write the place to hold. Return the offset from it, in widths; infinite if too far."""
+def _offset_from_rest(planner: Planner, limit: float, work: RolloutWork) -> float:
+    """Write the place to hold. Return the offset from it, in widths, or else at least `limit`."""
     steps, dim, worst = work.plan.head[0]["steps"], len(planner.mean), 0.0
     state, place = work.plan.states[steps], work.plan.states[steps + 1]
+    sizes = work.offsets[dim:]
     for i in range(dim):
-        value = planner.rest[i]
-        for j in range(dim):
-            value += planner.anchoring[i, j] * (state[j] - planner.rest[j])
-        place[i], work.offsets[i] = value, state[i] - value
+        sizes[i] = state[i] - planner.rest[i]
+    for i in range(dim):
+        place[i] = planner.rest[i] + inline_dot(planner.anchoring[i], sizes)
+    for i in range(dim):
+        work.offsets[i] = state[i] - place[i]
+        sizes[i] = abs(work.offsets[i])
     for row in range(len(planner.widths) - 1, -1, -1):
-        moved, width = 0.0, planner.widths[row]
-        for j in range(dim):
-            moved += planner.peaks[row, j] * abs(work.offsets[j])
-        worst = max(worst, moved / width) if moved < math.inf else math.inf
+        moved, width = inline_dot(planner.peaks[row], sizes), planner.widths[row]
+        if not moved < limit * width:
+            return math.inf
+        worst = max(worst, moved / width)
         if row >= dim and moved > _STOPPED * width:
             action, j = planner.rest[row], row - dim
             if moved + 0.9 * width > min(planner.high[j] - action, action - planner.low[j]):
@@ -261,10 +274,10 @@ def _offset_from_rest(planner: Planner, work: RolloutWork) -> float:
 
 
 @kernel
-def _fits_a_turn(planner: Planner, sections: Sections, row: int, passing: Array) -> bool:
+def _fits_a_turn(planner: Planner, sections: Sections, row: int, extra: Array) -> bool:
     for i in range(len(planner.turns)):
         if planner.turns[i] != PLAIN:
-            width = sections.sure[row, i] + sections.random[row, i] + passing[i]
+            width = sections.sure[row, i] + sections.random[row, i] + extra[0, i] + extra[1, i]
             if not width + planner.reading[i] < 3.0:
                 return False
     return True
@@ -315,15 +328,19 @@ def _passing_action(planner: Planner, j: int, verdict: Verdict) -> float:
 def _try_rest(tube: PlanTube, scene: Scene, query: Query, work: RolloutWork) -> bool:
     """End the plan in the terminal set, if that is safe or if waiting would not make it so."""
     planner, progress, found = tube.planner, work.progress[0], work.resting.head[0]
-    steps, offset = work.plan.head[0]["steps"], _offset_from_rest(planner, work)
     lost = work.verdict.head[0]["scale"] == 0 or (progress["failed"] >= 0 and not query.shown)
-    if not offset < (_STOPPED if lost else progress["gate"]):
+    gate, steps = _STOPPED if lost else progress["gate"], work.plan.head[0]["steps"]
+    offset = _offset_from_rest(planner, gate, work)
+    if not offset < gate:
         return False
     open_verdict(work.resting)
+    # The rest goes on along the same path, and a face counts only if it is the tightest.
+    found["begun"], found["ratio"] = True, max(work.verdict.head[0]["ratio"], 0.0)
+    found["floor"] = work.verdict.head[0]["floor"]
     place, stopped = work.plan.states[steps + 1], offset < _STOPPED
     sections, row = sections_of(tube.table, work.funnel, -1)
     holds = _hold(tube.table, tube.propagation, planner, query, work)
-    if not (holds and _fits_a_turn(planner, sections, row, work.resting.extra[1])):
+    if not (holds and _fits_a_turn(planner, sections, row, work.resting.extra)):
         progress["gate"] = offset / 2.5 + 1e-300
         if offset < _STOPPED / 100 or (stopped and lost):
             refuse(work.verdict, RESTLESS, 1, steps)
@@ -331,7 +348,8 @@ def _try_rest(tube: PlanTube, scene: Scene, query: Query, work: RolloutWork) -> 
         return False
     if stopped:
         for i in range(len(place)):
-            work.resting.extra[0, i], work.resting.extra[1, i] = work.resting.extra[1, i], 0.0
+            work.resting.extra[0, i] += work.resting.extra[1, i]
+            work.resting.extra[1, i] = 0.0
     if planner.curved:
         action = planner.rest[len(place) :]
         _widen_for_flow(planner, sections, row, place, action, work.resting, work.spans)
@@ -367,7 +385,7 @@ def _take_step(tube: PlanTube, scene: Scene, query: Query, step: int, work: Roll
     known = _advance(tube.table, tube.propagation, planner, step, query.share, work)
     head["valid"] += known and head["valid"] == step
     second = sections_of(tube.table, work.funnel, _last_known(tube.table, head, step + 1))[1]
-    if not _fits_a_turn(planner, sections, second, verdict.extra[1]):
+    if not _fits_a_turn(planner, sections, second, verdict.extra):
         refuse(verdict, OVERFLOW, 0, step + 1)
     plan.head[0]["steps"], head["latest"] = step + 1, math.inf
     stride = Stride(first, second, step + 1, scene.clock + step + 1, 1, planner.swept)
@@ -433,7 +451,7 @@ def check_plan(
     work: RolloutWork,
 ) -> float:
     """Return the margin of the tightest constraint. The plan is safe if that is not negative."""
-    _begin(tube, seen, action, query.share, work)
+    _begin(tube, seen, action, query, work)
     step = 0
     while not _take_step(tube, scene, query, step, work):
         step += 1
@@ -450,19 +468,35 @@ def _follow_nominal(planner: Planner, step: int, work: RolloutWork) -> None:
     copy_vector(work.offsets, work.inputs[: len(planner.mean)])
 
 
+@entry
+def _read_faces(verdict: Verdict, step: int, state: Array, margins: Array) -> bool:
+    """Measure a step's state along the listed normals. Tell whether a face has a later step."""
+    later = False
+    for k in range(verdict.head[0]["listed"]):
+        later |= verdict.near[k]["step"] > step
+        if verdict.near[k]["step"] == step:
+            margins[k] = inline_dot(verdict.normals[k], state)
+    return later
+
+
 @driver
-def margin_along(python: Any, planner: Planner, action: Array, work: RolloutWork) -> float:
-    """Return the last check's tightest margin, up to a constant, had it begun with another action.
+def margins_along(
+    python: Any, tube: PlanTube, action: Array, work: RolloutWork, margins: Array
+) -> None:
+    """Write the margins that the last check listed, up to constants, for another first action.
 
     Only the nominal path moves, and the tube keeps its widths. This steers, and proves nothing.
     """
-    dim, total = len(planner.mean), 0.0
-    copy_vector(work.plan.states[0], work.inputs[:dim])
+    plan, planner, step = work.plan, tube.planner, 0
+    if tube.table is not None and distance(action, plan.actions[0]) == 0:  # the plan's own path
+        while _read_faces(work.verdict, step, plan.states[step], margins):
+            step += 1
+        return
+    dim = len(planner.mean)
+    copy_vector(plan.states[0], work.inputs[:dim])
     copy_vector(action, work.inputs[dim : dim + len(action)])
-    for step in range(work.verdict.head[0]["step"]):
+    while _read_faces(work.verdict, step, work.inputs, margins):
         if step > 0:
             ask_backup(python, planner, work)
         _follow_nominal(planner, step, work)
-    for i in range(dim):
-        total += work.verdict.normal[i] * work.inputs[i]
-    return total
+        step += 1
