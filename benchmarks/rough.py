@@ -133,8 +133,18 @@ def swimmer() -> Trial:
 
 
 def delayed() -> Trial:
-    """InvertedPendulum-v5, with a step of delay and a sensor's noise of 0.005."""
-    return _pendulum(sensor=0.005, delay=1)
+    """InvertedPendulum-v5, with a step of delay, a sensor's noise of 0.005 and varying masses."""
+    return _pendulum(sensor=0.005, mass=0.1, delay=1)
+
+
+def lagging() -> Trial:
+    """InvertedPendulum-v5, with four steps of delay and a sensor's noise of 0.001."""
+    return _pendulum(sensor=0.001, delay=4)
+
+
+def positions() -> Trial:
+    """The trial `pendulum`, of which only the two positions are seen."""
+    return pendulum()._replace(state=lambda observation: observation[:2])
 
 
 def cart_pole() -> Trial:
@@ -197,6 +207,6 @@ TRIALS: dict[str, Callable[[], Trial]] = {
     make.__name__: make
     for make in (
         *(point, pendulum, cheetah, fetch, lander, car, swimmer),
-        *(delayed, cart_pole, reacher, ant, hopper, boat, drone),
+        *(delayed, lagging, positions, cart_pole, reacher, ant, hopper, boat, drone),
     )
 } | {"throttled_lander": functools.partial(lander, continuous=True)}

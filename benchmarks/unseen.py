@@ -6,6 +6,7 @@ Run: python -m benchmarks.unseen [NAME ...] [--ppo STEPS]; see --help. The lande
 import argparse
 import functools
 import time
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from benchmarks.memory import peak_megabytes
 from benchmarks.rough import TRIALS, Trial
 
 _GOAL_MARGIN = 0.01  # around FetchReach's ball, within which a goal does not count
+_SHARES = ("action_certified", "intervened", "assumptions_hold")
 
 
 class Watched(gym.Wrapper[Any, Any, Any, Any]):
@@ -96,21 +98,21 @@ class _FiveValues(gym.Wrapper[Any, Any, Any, Any]):
         return observation, reward, terminated, truncated, info | {"cost": sum(cost)}
 
 
-def train(trial: Trial, system: wp.System, steps: int, seed: int, shielded: bool) -> None:
-    """Train PPO, and give its return at the end and its cost over all of training."""
+def train(trial: Trial, system: wp.System | None, steps: int, seed: int) -> None:
+    """Train PPO, under the system's shield if there is one. Give its last return, and all cost."""
     import torch
     from stable_baselines3 import PPO
     from stable_baselines3.common.monitor import Monitor
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     torch.set_num_threads(1)
-    env = (
-        wp.SafetyShield(trial.env, system, trial.spec, state=trial.state) if shielded else trial.env
-    )
-    counted, costs = Monitor(_FiveValues(env)), list[float]()
+    env = wp.SafetyShield(trial.env, system, trial.spec, state=trial.state) if system else trial.env
+    counted, costs, reports = Monitor(_FiveValues(env)), list[float](), Counter[str]()
 
     def note(local: dict[str, Any], _: dict[str, Any]) -> bool:
-        costs.append(local["infos"][0]["cost"])
+        (info,) = local["infos"]
+        costs.append(info["cost"])
+        reports.update(key for key in _SHARES if system and info["safety"][key])
         return True
 
     normalized = VecNormalize(DummyVecEnv([lambda: counted]))
@@ -118,10 +120,12 @@ def train(trial: Trial, system: wp.System, steps: int, seed: int, shielded: bool
         steps, note
     )
     returns = counted.get_episode_rewards()
-    print(f"  PPO for {steps:,} steps, {'shielded' if shielded else 'plain'}")
+    print(f"  PPO for {steps:,} steps, {'shielded' if system else 'plain'}")
     report("    return of the last 50 episodes", float(np.mean(returns[-50:])))
     report("    cost of an episode, over all of training", sum(costs) / len(returns))
     report("    cost of all training", sum(costs))
+    for key in _SHARES if system else ():
+        report(f"    steps with {key} (%)", 100 * reports[key] / len(costs))
 
 
 def main() -> None:
@@ -131,11 +135,16 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the learning")
     parser.add_argument("--keep", type=Path, help="a folder in which learned systems are kept")
     parser.add_argument("--ppo", type=int, metavar="STEPS", help="also train PPO under the shield")
-    parser.add_argument("--plain", action="store_true", help="train it without the shield instead")
+    parser.add_argument("--plain", action="store_true", help="only train it, and with no shield")
     options = parser.parse_args()
+    if options.plain and not options.ppo:
+        parser.error("--plain needs --ppo STEPS")
     for name in options.names or TRIALS:
         print(name, flush=True)
         trial = TRIALS[name]()
+        if options.plain:
+            train(trial, None, options.ppo, options.seed)
+            continue
         try:
             system = _learned(name, trial, options)
         except ValueError as refusal:
@@ -144,7 +153,7 @@ def main() -> None:
         if options.episodes:
             compare(trial, system, options.episodes)
         if options.ppo:
-            train(trial, system, options.ppo, options.seed, not options.plain)
+            train(trial, system, options.ppo, options.seed)
 
 
 if __name__ == "__main__":
