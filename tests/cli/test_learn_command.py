@@ -32,6 +32,29 @@ def test_a_log_gives_a_system_a_report_and_a_picture():
     assert Path("run-system.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_leaving_the_data_of_a_fit_is_not_covered_and_no_violation():
+    wassprop("learn", *write_log())
+    system, head = wp.load_system("run-system.json"), "$p$,v,a\n"
+    model = 'action_names = ["a"]\n[dynamics]\nkind = "system"\nfile = "run-system.json"\n'
+    limits = "[stay_in]\nlow = [-5]\nhigh = [5]\ndims = [0]\n[monitor]\nhorizon = 1\n"
+    Path("s.toml").write_text(model + limits)
+    rows = f"0,0,0.1\n{2 * system.high[0]},0,0.1\n0,0,3\n,4,0.1\n"
+    flags = "--false-alarm", 0, "--resolution", 0
+
+    def replay(text):
+        Path("far.csv").write_text(head + text)
+        run = wassprop("replay", "s.toml", "far.csv", *flags)
+        table = np.genfromtxt("far-bounds.csv", dtype=None, delimiter=",", names=True)
+        assert run.status == 1 and not (table["certified"] & ~table["covered"]).any()
+        return " ".join(run.out.split()), table
+
+    summary, table = replay(rows)
+    assert table["covered"].tolist() == [True, False, False, False] and table["certified"][0]
+    assert "not covered 3, first at step 1 not certified 0 violations 0" in summary
+    summary, table = replay(rows + "6,0,0.1\n")
+    assert table["violated"].tolist() == [False] * 4 + [True] and "does not hold" in summary
+
+
 def test_an_environment_with_its_own_state_limits_and_starts():
     Path("own.py").write_text(
         "import numpy as np\ndef read(o): return [np.arctan2(o[1], o[0]), o[2]]"

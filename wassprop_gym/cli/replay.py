@@ -73,10 +73,7 @@ def replay(
     for row in violations_between_steps(opened, monitor, loaded.spec):
         summary.add_violation(row)
 
-    verdict = f"{loaded.name}: {'holds' if summary.holds else 'does not hold'} on this log"
-    verdict += f", whose {opened.gaps:,} gap(s) are not covered" * bool(
-        opened.gaps and summary.holds
-    )
+    verdict = f"{loaded.name}: {_verdict(opened, summary)}"
     caveats = [ESTIMATE_NOTE] * loaded.system.estimated
     save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
     say(f"{verdict} (max_risk {max_risk:g}, {_look_ahead(loaded, steps)})")
@@ -90,6 +87,15 @@ def replay(
     for note in [*opened.notes, f"Wrote {output} and {plot}"]:
         say(note, err=True)
     raise typer.Exit(0 if summary.holds else 1)
+
+
+def _verdict(log: "Log", summary: "Summary") -> str:
+    if summary.holds:
+        return "holds on this log" + f", whose {log.gaps:,} gap(s) are not covered" * bool(log.gaps)
+    if summary.counts["uncovered"] and not summary.fails:
+        count = summary.counts["uncovered"]
+        return f"is not proved on this log: {count:,} row(s) are not covered by the fit's data"
+    return "does not hold on this log"
 
 
 def _as_horizon(text: str) -> int | str:
@@ -168,9 +174,15 @@ def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
             ("rows", f"{summary.rows:,} in {log.episodes:,} episode(s)"),
             ("missed measurements", found("missed")),
             *[("gaps", f"{log.gaps:,}")] * bool(log.gaps),
+            *[("not covered", found("uncovered"))] * bool(summary.counts["uncovered"]),
             ("not certified", found("uncertified")),
             ("violations", found("violated")),
-            ("largest risk", f"{round_up(summary.risk)} at {summary.riskiest}"),
+            (
+                "largest risk",
+                f"{round_up(summary.risk)} at {summary.riskiest}"
+                if summary.riskiest
+                else "no row has a bound",
+            ),
             ("most risk spent in an episode", round_up(summary.risk_spent)),
             ("assumptions", f"contradicted at {alarm}" if alarm else assumptions),
         ]

@@ -14,14 +14,16 @@ from wassprop_gym.regions.reading import read_region
 _SURPRISE = 10.0
 
 
-def proves_violation(states: Array, system: System, spec: ReachAvoid) -> NDArray[np.bool_]:
+def proves_violation(
+    states: Array, system: System, spec: ReachAvoid, domain: bool = True
+) -> NDArray[np.bool_]:
     """Mark rows that violate a specification of fixed regions, whatever their NaN entries were.
 
-    The states that agree with a row form a box. Those outside the domain, or outside a box around
+    The states that agree with a row form a box. Those outside the `domain`, or outside a box around
     `stay_in`, violate. So all do if the rest is empty, misses `stay_in`, or lies in one obstacle.
     """
     dim, angles = system.state_dim, system.angles
-    least, most = _allowed(system, spec)
+    least, most = _allowed(system, spec, domain)
     low, high = np.fmax(states, least), np.fmin(states, most)
     proved = (low > high).any(axis=1)
     high = np.maximum(low, high)
@@ -33,9 +35,10 @@ def proves_violation(states: Array, system: System, spec: ReachAvoid) -> NDArray
     return np.asarray(proved)
 
 
-def _allowed(system: System, spec: ReachAvoid) -> tuple[Array, Array]:
+def _allowed(system: System, spec: ReachAvoid, domain: bool) -> tuple[Array, Array]:
     """Return a box outside of which every state violates. It leaves angles free."""
-    dim, low, high = system.state_dim, system.low.copy(), system.high.copy()
+    dim = system.state_dim
+    low, high = np.where(domain, [system.low, system.high], [[-np.inf], [np.inf]])
     if spec.stay_in is not None and (shape := spec.stay_in.in_states(dim).base).of is None:
         spans = np.array([shape.span(dim, axis) for axis in range(dim)])
         solved = spans != np.transpose(shape.extent(dim))  # and so may be a little off

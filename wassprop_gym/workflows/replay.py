@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.measurements import PLAIN
 from wassprop_gym.files.tables import located
 from wassprop_gym.logs.log import Log, Rows
@@ -16,6 +17,7 @@ from wassprop_gym.logs.records import has_all, has_any, latest
 from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.regions.timing import seen_from
 from wassprop_gym.runtime.playback import Playback
+from wassprop_gym.workflows.replay_coverage import ends_with_its_data, uncovered
 
 SCALARS = (
     "risk",
@@ -42,18 +44,23 @@ class Replayed(NamedTuple):
     """Rows of a log, and the monitor's fields for each of them.
 
     `missed` rows lack a coordinate. Those of them that are in a `gap` cannot be predicted either,
-    so they have no bound.
+    so they have no bound. Nor have those that leave a fit's data, and are `uncovered`.
     """
 
     rows: Rows
     missed: NDArray[np.bool_]
     gap: NDArray[np.bool_]
+    uncovered: NDArray[np.bool_]
     bounds: Bounds
 
 
 def replay_log(log: Log, monitor: Playback) -> Iterator[Replayed]:
     """Feed `monitor` what it would have seen had it been there when the log was recorded."""
     return map(_Replay(log, monitor).feed, log)
+
+
+def _violates(states: Array, system: System, spec: ReachAvoid) -> NDArray[np.bool_]:
+    return proves_violation(states, system, spec, domain=not ends_with_its_data(system))
 
 
 def violations_between_steps(log: Log, monitor: Playback, spec: ReachAvoid) -> Iterator[int]:
@@ -63,7 +70,7 @@ def violations_between_steps(log: Log, monitor: Playback, spec: ReachAvoid) -> I
         stay_in=None if isinstance(spec.stay_in, Moving) else spec.stay_in,
     )
     for numbers, states in log.between_steps():
-        proved = proves_violation(states, monitor.system, fixed) & has_any(states)
+        proved = _violates(states, monitor.system, fixed) & has_any(states)
         yield from numbers[proved].tolist()
 
 
@@ -82,12 +89,14 @@ class _Replay:
         partial, resumed = ~whole & has_any(rows.states), ~rows.linked & ~rows.starts
         gap = np.r_[resumed & ~whole, self._in_gap][latest(whole | ~rows.linked)]
         bounds, doubted = self._observe(rows, partial)
-        if partial.any():
-            bounds["violated"][partial] = self._violated(rows.states[partial], rows.steps[partial])
+        outside = uncovered(self._monitor.system, rows.states, rows.actions)
+        judged = partial | (bounds["violated"] & ends_with_its_data(self._monitor.system))
+        if judged.any():
+            bounds["violated"][judged] = self._violated(rows.states[judged], rows.steps[judged])
         for key in _VERDICTS:
-            bounds[key] &= ~(gap | doubted | (partial & bounds["violated"]))
+            bounds[key] &= ~(gap | outside | doubted | (partial & bounds["violated"]))
         bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], rows, gap)
-        return Replayed(rows, ~whole, gap, bounds)
+        return Replayed(rows, ~whole, gap, outside, bounds)
 
     def _observe(self, rows: Rows, partial: NDArray[np.bool_]) -> tuple[Bounds, NDArray[np.bool_]]:
         """Return the monitor's fields, and mark the partial rows that belie its prediction."""
@@ -121,7 +130,7 @@ class _Replay:
         proved, steps = np.zeros(len(states), dtype=bool), steps * self._moves
         for step in np.unique(steps).tolist():
             now = steps == step
-            proved[now] = proves_violation(states[now], self._monitor.system, self._spec.at(step))
+            proved[now] = _violates(states[now], self._monitor.system, self._spec.at(step))
         return proved
 
     def _with_earlier(self, spent: Array, rows: Rows, gap: NDArray[np.bool_]) -> Array:

@@ -20,7 +20,7 @@ class BoundsWriter:
     def __init__(self, stream: IO[str], state_names: Sequence[str], estimated: bool) -> None:
         self._stream, self._estimated = stream, estimated
         vectors = [f"{key}_{name}" for key in VECTORS for name in state_names]
-        names = ["episode", "step", "measured", *SCALARS, *vectors, "estimated", "gap"]
+        names = ["episode", "step", "measured", *SCALARS, *vectors, "estimated", "gap", "covered"]
         stream.write(",".join(map(_copied, names)) + "\n")
 
     def write(self, block: Replayed) -> None:
@@ -31,7 +31,10 @@ class BoundsWriter:
         means = list(map(_cells, bounds["mean"].T))
         for key in VECTORS:
             columns += map(_cells_like, bounds[key].T, bounds["mean"].T, means)
-        columns += map(_cells, [np.full(len(rows.steps), self._estimated), block.gap])
+        columns += map(
+            _cells,
+            [np.full(len(rows.steps), self._estimated), block.gap, ~(block.gap | block.uncovered)],
+        )
         self._stream.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
 
 
@@ -61,7 +64,8 @@ def _cells_like(column: Array, other: Array, spelled: list[str]) -> list[str]:
 class Summary:
     """How many rows were missed, uncertified, violated or after an alarm, and the worst risk.
 
-    The rows of a gap have no bound, and count only if they show a violation.
+    The rows of a gap have no bound, and count only if they show a violation. Those that leave a
+    fit's data are counted on their own.
     """
 
     def __init__(self) -> None:
@@ -72,13 +76,19 @@ class Summary:
 
     @property
     def holds(self) -> bool:
-        return not (self.counts["uncertified"] or self.counts["violated"] or self.counts["alarm"])
+        return not (self.counts["uncertified"] or self.counts["uncovered"] or self.fails)
+
+    @property
+    def fails(self) -> bool:
+        """Whether something went wrong, beyond a lack of proof."""
+        return bool(self.counts["violated"] or self.counts["alarm"])
 
     def add(self, block: Replayed) -> None:
         bounds = block.bounds
         events = {
             "missed": block.missed,
-            "uncertified": ~bounds["certified"] & ~block.gap,
+            "uncertified": ~bounds["certified"] & ~block.gap & ~block.uncovered,
+            "uncovered": block.uncovered,
             "violated": bounds["violated"],
             "alarm": np.logical_not(bounds["assumptions_hold"]),
         }
@@ -86,7 +96,7 @@ class Summary:
             self.counts[name] += int(happened.sum())
             if happened.any():
                 self.first.setdefault(name, _place(block, int(happened.argmax())))
-        risks = np.where(block.gap, -np.inf, bounds["risk"])
+        risks = np.where(block.gap | block.uncovered, -np.inf, bounds["risk"])
         if risks.max() > self.risk:
             self.risk, self.riskiest = float(risks.max()), _place(block, int(risks.argmax()))
         self.risk_spent = float(bounds["risk_spent"].max(initial=self.risk_spent))
