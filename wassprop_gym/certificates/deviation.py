@@ -21,7 +21,7 @@ def _around(graph: Graph, points: Array, radii: Array) -> tuple[Array, Array]:
     values = evaluate(graph, points)
     moves, wide = np.zeros(values.shape), (radii != 0).any(axis=1)
     if wide.any():
-        low, high = enclose(graph, (points - radii)[wide], (points + radii)[wide])
+        low, high = enclose(graph, (points - radii)[wide], (points + radii)[wide], with_forms=False)
         moves[wide] = np.maximum(high - values[wide], values[wide] - low)
     return values, moves
 
@@ -89,7 +89,7 @@ class Deviation:
             if radii.any():
                 width = dim + self._loop.action_dim
                 box = (rows - halves)[:, :width], (rows + halves)[:, :width]
-                low, high, *jumps = enclose_slopes(self._loop, *box)
+                low, high, *jumps = enclose_slopes(self._loop, *box, with_forms=False)
                 added = added + np.einsum("rij,rj->ri", (high - low) / 2, radii)
                 added += np.abs(jumps).max(axis=0)
                 squares = (low + high) @ squares @ (low + high).transpose(0, 2, 1) / 4

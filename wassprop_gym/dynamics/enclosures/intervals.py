@@ -318,7 +318,7 @@ def _batch(
     anchors: Array | None = None,
     *,
     with_slopes: bool = False,
-    with_forms: bool = False,
+    with_forms: bool | None = None,
 ) -> _Batch:
     """Networks get linear forms unasked, on boxes that have some finite side."""
     dim, rows, outputs = graph.state_dim, boxes.shape[1], len(graph.outputs)
@@ -326,7 +326,8 @@ def _batch(
     slopes = np.empty((2, rows if with_slopes else 0, outputs, dim + 1))
     work, size = empty_intervals(len(graph.nodes), dim), max(_CHUNK // len(graph.nodes), 1)
     anchors = np.empty((2, 0, dim)) if anchors is None else anchors
-    with_forms |= is_network(graph) and bool(np.isfinite(boxes[..., :dim]).all(0).any())
+    if with_forms is None:
+        with_forms = is_network(graph) and bool(np.isfinite(boxes[..., :dim]).all(0).any())
     for start in range(0, rows, size):
         part = slice(start, start + size)
         spans = np.empty((min(size, rows - start), len(graph.nodes), 2))
@@ -340,9 +341,12 @@ def _batch(
     return _Batch(values, slopes, errors, work)
 
 
-def enclose(graph: Graph, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-    """Enclose the outputs over each box of rows `[x, u]`."""
-    least, most = _batch(graph, _boxes(low, high, graph.state_dim + graph.action_dim)).values
+def enclose(
+    graph: Graph, low: ArrayLike, high: ArrayLike, *, with_forms: bool | None = None
+) -> tuple[Array, Array]:
+    """Enclose the outputs over each box of rows `[x, u]`. Forms are slow on a long graph."""
+    boxes = _boxes(low, high, graph.state_dim + graph.action_dim)
+    least, most = _batch(graph, boxes, with_forms=with_forms).values
     known = (least <= most) & (least < np.inf) & (most > -np.inf)
     least, most = np.where(known, least, -np.inf), np.where(known, most, np.inf)
     return least - _PADDING * np.abs(least), most + _PADDING * np.abs(most)
@@ -360,13 +364,15 @@ def enclose_slopes(
     high: ArrayLike,
     anchor_low: ArrayLike | None = None,
     anchor_high: ArrayLike | None = None,
+    *,
+    with_forms: bool | None = None,
 ) -> Slopes:
     """Enclose the slopes between each box of rows `[x, u]` and its anchor box of states."""
     boxes, anchors = _boxes(low, high, graph.state_dim + graph.action_dim), None
     if anchor_low is not None:
         anchor_high = anchor_low if anchor_high is None else anchor_high
         anchors = _boxes(anchor_low, anchor_high, graph.state_dim, boxes.shape[1])
-    least, most = _batch(graph, boxes, anchors, with_slopes=True).slopes
+    least, most = _batch(graph, boxes, anchors, with_slopes=True, with_forms=with_forms).slopes
     return Slopes(least[..., :-1], most[..., :-1], least[..., -1], most[..., -1])
 
 
