@@ -22,6 +22,7 @@ class Ranges(NamedTuple):
     """They hold for one path among regions that stand still."""
 
     ends: Array  # the range of each region or face
+    supports: NDArray[np.int64]  # of the normal of each face that has a range
     totals: NDArray[Any]  # one record: the path's `length`, and the `least` range
     point: Array  # where the path is
     read: NDArray[np.bool_]
@@ -29,7 +30,8 @@ class Ranges(NamedTuple):
 
 def empty_ranges(count: int, dim: int) -> Ranges:
     totals = np.zeros(1, [("length", "f8"), ("least", "f8")])
-    return Ranges(np.zeros(count), totals, np.zeros(dim), np.zeros(dim, bool))
+    supports = np.zeros((count, 2), np.int64)
+    return Ranges(np.zeros(count), supports, totals, np.zeros(dim), np.zeros(dim, bool))
 
 
 @kernel
@@ -54,9 +56,9 @@ def travel(ranges: Ranges, point: Array) -> float:
 
 
 @inline_kernel
-def note_range(ranges: Ranges, normal: Array, gap: float) -> float:
-    """Return the range of a face that is `gap` from the present point. It is never NaN."""
-    for i in range(len(normal)):
+def note_range(ranges: Ranges, normal: Array, first: int, stop: int, gap: float) -> float:
+    """Return the range, never NaN, of a face whose normal is 0 outside `first:stop`."""
+    for i in range(first, stop):
         ranges.read[i] |= normal[i] != 0
     end = ranges.totals[0]["length"] + gap
     return float(end) if end > -math.inf else -math.inf

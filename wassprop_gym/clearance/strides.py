@@ -27,7 +27,6 @@ from wassprop_gym.bounds.geometry import (
     quadratic_form,
     separate,
     settled_after,
-    slack,
 )
 from wassprop_gym.bounds.motion import write_motion
 from wassprop_gym.clearance.ranges import Ranges, empty_ranges, forget_ranges, note_range, travel
@@ -37,6 +36,7 @@ from wassprop_gym.hazards import Hazards
 from wassprop_gym.methods.path.faces import Sight, View, empty_sight
 from wassprop_gym.methods.path.funnel import Funnel, empty_funnel, measure_axes, open_funnel
 from wassprop_gym.methods.path.relaxation import Forms, empty_forms, place_inputs, relax
+from wassprop_gym.regions.faces import slack_within, support
 from wassprop_gym.regions.packed import NONE
 
 SLANTED = 12  # the most faces of one step that may count on more than the cross-section's box
@@ -129,16 +129,23 @@ def _pull_back(forms: Forms, outputs: NDArray[np.int64], normal: Array, pulled: 
 
 
 @inline_kernel
-def _boxed(scope: _Scope, row: int, normal: Array) -> float:
-    """Bound a section's width along a normal of its space, quickly."""
+def _boxed_within(scope: _Scope, row: int, normal: Array, first: int, stop: int) -> float:
+    """Bound a section's width along a normal of the state, which is 0 outside `first:stop`."""
     total, sections, verdict = 0.0, scope.sections, scope.verdict
-    if scope.mapped:
-        total = _pull_back(scope.work.forms, scope.features.outputs, normal, scope.work.points[0])
-        normal = scope.work.points[0]
-    for i in range(len(normal)):
+    for i in range(first, stop):
         wide = sections.sure[row, i] + sections.random[row, i] + verdict.extra[0, i]
         total += abs(normal[i]) * (wide + verdict.extra[1, i]) if normal[i] != 0 else 0.0
     return total
+
+
+@inline_kernel
+def _boxed(scope: _Scope, row: int, normal: Array) -> float:
+    """Bound a section's width along a normal of its space, quickly."""
+    error = 0.0
+    if scope.mapped:
+        error = _pull_back(scope.work.forms, scope.features.outputs, normal, scope.work.points[0])
+        normal = scope.work.points[0]
+    return error + _boxed_within(scope, row, normal, 0, len(normal))
 
 
 @kernel
@@ -243,13 +250,19 @@ def _stay_within_faces(
 ) -> float:
     """Check the near faces of a flat region that stands still. Return the least range of all."""
     head, ranges, least = regions.heads[index], scope.work.ranges, math.inf
-    ends = ranges.ends[len(regions.heads) :]
+    ends, supports, curved = ranges.ends, ranges.supports, scope.verdict.head[0]["curved"]
     for row in range(head["start"], head["stop"]):
-        if not ends[row] > near:
-            face, gap = regions.rows[row, : len(point)], slack(regions, row, point)
-            _check_wall(scope, face, gap, False, name + row - head["start"])
-            ends[row] = note_range(ranges, face, gap)
-        least = min(least, ends[row])
+        k, face = len(regions.heads) + row, regions.rows[row, : len(point)]
+        if ends[k] == -math.inf:
+            supports[k, 0], supports[k, 1] = support(regions.rows, row, len(point))
+        if not ends[k] > near:
+            first, stop = supports[k, 0], supports[k, 1]
+            gap = slack_within(regions, row, point, first, stop)
+            width = _boxed_within(scope, scope.stride.second, face, first, stop)
+            if curved or not gap > _far_ratio(scope.verdict) * width:
+                _check_wall(scope, face, gap, False, name + row - head["start"])
+            ends[k] = note_range(ranges, face, first, stop, gap)
+        least = min(least, ends[k])
     return least
 
 
@@ -260,9 +273,10 @@ def _stay_inside(
     """Check each inner face of a region. Return their least range."""
     least = math.inf
     for k in range(inner_faces(regions, index, view.point, view.normals, view.margins)):
-        _check_wall(scope, view.normals[k], view.margins[k], turns, name + k)
+        face, gap = view.normals[k], view.margins[k]
+        _check_wall(scope, face, gap, turns, name + k)
         if not scope.mapped:
-            least = min(least, note_range(scope.work.ranges, view.normals[k], view.margins[k]))
+            least = min(least, note_range(scope.work.ranges, face, 0, len(face), gap))
     return least
 
 
@@ -274,7 +288,7 @@ def _avoid(
     stride, size, normal = scope.stride, len(view.point), view.normals[0]
     vectors = scope.work.mapped if scope.mapped else scope.work.direct
     gap = separate(regions, index, view.point, normal, view.pulls)
-    end = -math.inf if scope.mapped else note_range(scope.work.ranges, normal, gap)
+    end = -math.inf if scope.mapped else note_range(scope.work.ranges, normal, 0, size, gap)
     opens = stride.span == 1 and geometry.heads[index]["first"] == stride.clock
     if opens or not stride.swept:
         _check_face(scope, stride.second, normal, 1.0, gap, name)
