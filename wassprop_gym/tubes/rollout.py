@@ -76,10 +76,15 @@ class Query(NamedTuple):
 _PROGRESS = np.dtype(
     [
         ("gate", "f8"),  # the offset within which the terminal set is tried next
+        ("retry", "f8"),  # the step at which it is tried next, whatever the offset
+        ("best", "f8"),  # its largest margin so far
+        ("deadline", "f8"),  # the step by which that must have grown
+        ("holding", "?"),  # it has been reached, and the plan goes on in it only to be shown
         ("previous", "f8"),  # the least margin of the step before
         ("failed", "i8"),  # the step at which the plan failed first
         ("shown_scale", "f8"),  # the verdict's scale after the steps that are shown
-    ]
+    ],
+    align=True,
 )
 
 
@@ -189,7 +194,8 @@ def _begin(tube: PlanTube, seen: Array, action: Array, query: Query, work: Rollo
     head = work.verdict.head[0]
     head["ratio"], head["floor"] = (math.inf, _NEAR) if query.ranked else (0.0, 0.0)
     progress["gate"], progress["previous"], progress["failed"] = math.inf, math.inf, -1
-    progress["shown_scale"] = 0.0
+    progress["shown_scale"], progress["holding"] = 0.0, False
+    progress["retry"], progress["best"], progress["deadline"] = math.inf, -math.inf, math.inf
     _open(tube.propagation, work.funnel, planner, work.plan.states[0], query.share)
 
 
@@ -249,8 +255,11 @@ def _hold(
 
 
 @kernel
-def _offset_from_rest(planner: Planner, limit: float, work: RolloutWork) -> float:
-    """Write the place to hold. Return the offset from it, in widths, or else at least `limit`."""
+def _offset_from_rest(planner: Planner, limit: float, settled: bool, work: RolloutWork) -> float:
+    """Write the place to hold. Return the offset from it, in widths, or else at least `limit`.
+
+    The feedback on that offset must fit the limits: beside its own width, if that is `settled`.
+    """
     steps, dim, worst = work.plan.head[0]["steps"], len(planner.mean), 0.0
     state, place = work.plan.states[steps], work.plan.states[steps + 1]
     sizes = work.offsets[dim:]
@@ -268,7 +277,8 @@ def _offset_from_rest(planner: Planner, limit: float, work: RolloutWork) -> floa
         worst = max(worst, moved / width)
         if row >= dim and moved > _STOPPED * width:
             action, j = planner.rest[row], row - dim
-            if moved + 0.9 * width > min(planner.high[j] - action, action - planner.low[j]):
+            room = min(planner.high[j] - action, action - planner.low[j])
+            if moved + 0.9 * settled * width > room:
                 return math.inf
     return worst
 
@@ -325,14 +335,21 @@ def _passing_action(planner: Planner, j: int, verdict: Verdict) -> float:
 
 
 @kernel
-def _try_rest(tube: PlanTube, scene: Scene, query: Query, work: RolloutWork) -> bool:
-    """End the plan in the terminal set, if that is safe or if waiting would not make it so."""
+def _try_rest(tube: PlanTube, scene: Scene, query: Query, safely: bool, work: RolloutWork) -> bool:
+    """End the plan in the terminal set, if that is safe or if waiting would not make it so.
+
+    Waiting shrinks the offset. But a propagated tube grows meanwhile, so it is tried more often.
+    If the plan may only end `safely`, a failure leaves no mark on its verdict.
+    """
     planner, progress, found = tube.planner, work.progress[0], work.resting.head[0]
     lost = work.verdict.head[0]["scale"] == 0 or (progress["failed"] >= 0 and not query.shown)
     gate, steps = _STOPPED if lost else progress["gate"], work.plan.head[0]["steps"]
-    offset = _offset_from_rest(planner, gate, work)
+    grows = tube.table is None
+    gate = math.inf if steps >= progress["retry"] and not lost else gate
+    offset = _offset_from_rest(planner, gate, not grows, work)
     if not offset < gate:
         return False
+    progress["retry"], late = 1.6 * steps if grows else math.inf, steps >= progress["deadline"]
     open_verdict(work.resting)
     # The rest goes on along the same path, and a face counts only if it is the tightest.
     found["begun"], found["ratio"] = True, max(work.verdict.head[0]["ratio"], 0.0)
@@ -342,7 +359,7 @@ def _try_rest(tube: PlanTube, scene: Scene, query: Query, work: RolloutWork) -> 
     holds = _hold(tube.table, tube.propagation, planner, query, work)
     if not (holds and _fits_a_turn(planner, sections, row, work.resting.extra)):
         progress["gate"] = offset / 2.5 + 1e-300
-        if offset < _STOPPED / 100 or (stopped and lost):
+        if not safely and (offset < _STOPPED / 100 or (stopped and lost) or late):
             refuse(work.verdict, RESTLESS, 1, steps)
             return True
         return False
@@ -355,7 +372,10 @@ def _try_rest(tube: PlanTube, scene: Scene, query: Query, work: RolloutWork) -> 
         _widen_for_flow(planner, sections, row, place, action, work.resting, work.spans)
     stride = Stride(row, row, steps, scene.clock + steps, query.ahead - steps, planner.swept)
     clear_rest(scene.hazards, place, sections, stride, work.resting, work.trial, scene.clearance)
-    if found["early"] and not (stopped and (found["least"] < 0 or offset < _STOPPED / 100)):
+    if grows and found["least"] > progress["best"]:
+        progress["best"], progress["deadline"], late = found["least"], 2 * steps + 1, False
+    final = late or (stopped and (found["least"] < 0 or offset < _STOPPED / 100))
+    if found["early"] and (safely or not final):
         progress["gate"] = max(
             offset / (8 if found["least"] < 0 else 2.5), min(offset / 2, _STOPPED)
         )
@@ -380,6 +400,8 @@ def _take_step(tube: PlanTube, scene: Scene, query: Query, step: int, work: Roll
         if not width + planner.actuation[j] <= room:
             refuse(verdict, ACTIONS, j, step)
             head["valid"] = min(head["valid"], step - 1)
+    if progress["holding"] and planner.tracks:
+        _go_on_holding(planner, step, work)
     _tighten(planner, step, work)
     copy_vector(work.inputs[dim:], plan.actions[step])
     known = _advance(tube.table, tube.propagation, planner, step, query.share, work)
@@ -400,14 +422,41 @@ def _take_step(tube: PlanTube, scene: Scene, query: Query, step: int, work: Roll
     progress["shown_scale"] = head["scale"] if step < SHOWN else progress["shown_scale"]
     if head["least"] < 0 and progress["failed"] < 0:
         progress["failed"] = step
-    over = query.single
-    if step + 1 >= SHOWN or not (query.shown or over):
-        over = over or _try_rest(tube, scene, query, work) or _gives_up(planner, query, step, work)
+    over = query.single or _is_over(tube, scene, query, step, work)
     shortfall = min(head["latest"], 0.0)
     head["shortfall"] += shortfall * (max(planner.patience - step, 1) if over else 1)
     progress["previous"] = head["latest"]
     copy_vector(after, work.inputs[:dim])
     return over
+
+
+@kernel
+def _go_on_holding(planner: Planner, step: int, work: RolloutWork) -> None:
+    """Take the hold's action as the nominal one. Unless it is clipped, the plan is that hold."""
+    dim = len(planner.mean)
+    for j in range(len(planner.low)):
+        action, margin = planner.rest[dim + j], work.tightening[step, j]
+        for i in range(dim):
+            action -= planner.gain[j, i] * (work.inputs[i] - work.offsets[i])
+        work.inputs[dim + j] = action
+        work.progress[0]["holding"] &= planner.low[j] + margin <= action <= planner.high[j] - margin
+
+
+@kernel
+def _is_over(tube: PlanTube, scene: Scene, query: Query, step: int, work: RolloutWork) -> bool:
+    """A plan that is shown has at least SHOWN steps. A tube that grows may rest before that."""
+    progress, place, dim = work.progress[0], work.plan.states[step + 2], len(tube.planner.mean)
+    early = query.shown and step + 1 < SHOWN
+    if progress["holding"]:
+        copy_vector(work.offsets[:dim], place)
+        return not early
+    if not early:
+        rests = _try_rest(tube, scene, query, False, work)
+        return rests or _gives_up(tube.planner, query, step, work)
+    if tube.table is None and _try_rest(tube, scene, query, True, work):
+        progress["holding"] = True
+        copy_vector(place, work.offsets[:dim])
+    return False
 
 
 @kernel
