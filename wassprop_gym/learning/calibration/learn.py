@@ -27,7 +27,8 @@ _PROMISE = 0.01
 _SHOWN = 300
 _LEAST_ALARM, _ALARM_MARGIN = 50.0, 3.0
 _TUNING_SHARE, _TUNINGS = 0.15, 5
-_LEAST_PASSED = 0.55  # of the actions that the first tube lets pass
+# Of the actions that the first tube lets pass: once a tube had no violation, and until then.
+_WELL_PASSED, _LEAST_PASSED = 0.55, 0.2
 _MOST_REPLACED = 0.1  # the further share of actions that is worth a wider tube
 _WIDER, _NARROWER = 1.4, 0.7
 _WELL_CERTIFIED, _FAIRLY_CERTIFIED, _LEAST_CERTIFIED = 0.85, 0.65, 0.3
@@ -98,13 +99,14 @@ def _tune(learner: Learner, system: System, tick: Callable[[], None]) -> tuple[S
         if tried and 6 * episodes * seconds > budget.time_left():  # so go one step further untried
             return system.with_calibration(replace(calibration, scale=scale)), seconds
         course = Course(learner, system.with_calibration(replace(calibration, scale=scale)))
-        found = tried[scale] = course.run(episodes, lambda *_: tick())
-        if (
-            1 - found.replaced < _LEAST_PASSED * (1 - tried[calibration.scale].replaced)
-            and factor == _WIDER
-        ):
-            del tried[scale]  # the shield would be little more than its backup
-            break
+        found = course.run(episodes, lambda *_: tick())
+        if factor == _WIDER:
+            share = (
+                _LEAST_PASSED if all(each.violations for each in tried.values()) else _WELL_PASSED
+            )
+            if 1 - found.replaced < share * (1 - tried[calibration.scale].replaced):
+                break  # the shield would be little more than its backup
+        tried[scale] = found
         enough = _FAIRLY_CERTIFIED if found.violations else _WELL_CERTIFIED
         wanted = _NARROWER if found.certified < enough else _WIDER
         seconds, factor = course.seconds, factor or wanted
