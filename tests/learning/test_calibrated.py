@@ -13,6 +13,7 @@ import wassprop_gym as wp
 from benchmarks import simulators
 from benchmarks.rough import Imperfect
 from tests.command_line import wassprop
+from wassprop_gym.dynamics.tracing import trace_lines
 from wassprop_gym.files.system import _checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -146,6 +147,22 @@ def test_the_promise_never_rests_on_less_than_the_validation(system):
     assert not env.step(np.zeros(1))[4]["safety"]["episode_certified"]
 
 
+def test_the_shield_that_promises_acts_as_the_one_that_was_validated(system):
+    """At some of these starts an idle backup's action is not certified, but a brake is."""
+    idle = trace_lines(lambda x: 0 * x[:1], 2).graph
+    system = system.with_calibration(replace(system.calibration, backup=idle))
+    promising, plain = (
+        wp.Shield(system, SPEC, actions=LIMITS, episode_risk=risk) for risk in (0.01, 0.001)
+    )
+    rescued = 0
+    for start in np.random.default_rng(0).uniform([0.3, 0], [1, 1.2], (600, 2)):
+        plain.reset(start)
+        if promising.reset(start)["episode_certified"]:
+            rescued += not plain.assess(plain.backup(start)).certified
+            assert promising.filter([1.0]) == plain.filter([1.0])
+    assert rescued
+
+
 def test_nothing_is_certified_far_from_the_data_or_without_a_tube(system):
     shield = wp.Shield(system, SPEC, actions=LIMITS)
     assert shield.reset([0, 0])["certified"] and not shield.reset([-0.9, 6])["certified"]
@@ -244,13 +261,15 @@ def braking(x):
     return [max(-1.0, min(1.0, -3 * float(x[1])))]
 
 
-def test_a_backup_that_cannot_be_traced_is_imitated():
+def test_a_backup_that_cannot_be_traced_is_imitated_and_untried_actions_are_replaced():
     env = gym.wrappers.TimeLimit(Sledge(), 200)
+    env.action_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
     system = wp.learn_system(env, SPEC, backup=braking, steps=4000, progress=False)
     env = wp.SafetyShield(env, system, SPEC)
     assert "imitates yours" in system.report.findings[0]
     assert env.backup([0.0, 0.1]) == pytest.approx([-0.3], abs=0.05)
     assert not any(report["violated"] for report in run(env, 1.0))
+    assert not any(report["violated"] or report["action"] > 1.5 for report in run(env, 4.0))
 
 
 def balancing(x):

@@ -77,10 +77,14 @@ def keep_reason(plans: Plans | None, choice: Choice) -> None:
 
 @driver
 def continuation(plans: Plans | None, checker: Checker, wanted: Array, action: Array) -> bool:
-    """Write what the plan in force asks for, and that as applied. Tell whether there is one."""
+    """Write what the plan in force asks for, and that as applied. Tell whether there is one.
+
+    A calibrated plan goes on with the backup, which holds only once its first action was applied.
+    """
     if plans is not None:
         now, head = checker.now, checker.in_force.head[0]
-        if head["age"] < head["life"] and now.belief.facts[0]["point"]:
+        begun = head["age"] > 0 or len(checker.in_force.widths) == 0
+        if begun and head["age"] < head["life"] and now.belief.facts[0]["point"]:
             next_of_plan(plans.work.calibrated, checker, plans.tube.planner, wanted)
             copy_vector(wanted, action)
             admit(now.model.actions, action)

@@ -67,10 +67,12 @@ def _with_paths(learner: Learner, system: System) -> TubeFit:
     return TubeFit(system, *(part[:, :horizon] for part in parts))
 
 
-def _guard(learner: Learner, system: System) -> Guard:
-    """Return a way to drive under the system's shield, from wherever the simulator stands."""
+def _guard(learner: Learner, system: System, calibration: Calibration) -> Guard:
+    """Return a way to drive under a tube's shield, from wherever the simulator stands."""
     recorder, simulator = learner.recorder, learner.recorder.simulator
-    shield = Shield(system, simulator.spec, actions=simulator.actions, false_alarm=0)
+    tried = simulator.actions  # which are finite, unlike some environments' own
+    system = system.with_calibration(replace(calibration, low=tried.low, high=tried.high))
+    shield = Shield(system, simulator.spec, actions=tried, false_alarm=0)
 
     def run(driver: Driver, steps: int) -> None:
         shield.set_reach_avoid(simulator.spec.at(simulator.clock))
@@ -186,7 +188,7 @@ def learn_calibrated(
         for until in (_GUARDED, 1.0):
             learner.fit()
             calibration, system = calibration_of(learner), system_of(learner)
-            learner.collect(until, _guard(learner, system.with_calibration(calibration)))
+            learner.collect(until, _guard(learner, system, calibration))
     learner.calibrate()
     scores = learner.scores
     calibration = replace(calibration, horizon=learner.reach, scale=scores.scale(), rms=scores.rms)
