@@ -34,12 +34,23 @@ def collect_residuals(
 
     There is no row for a step across a reset, next to a missed measurement, or from a state outside
     the system's domain, where the model claims nothing. Angles that wrap are unwrapped. The noise
-    ball of `system` plays no part.
+    ball of `system` plays no part. With a delay, `u` is the action that has arrived.
     """
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single gymnasium.Env, got {type(env).__name__}")
     require_type(system, System, "system", "System(f, noise)")
-    system.require_plain("collect_residuals")
+    if system.sensor or not system.additive:
+        cause = (
+            "a sensor's readings are not" if system.sensor else "with additive=False that is not"
+        )
+        raise ValueError(
+            f"collect_residuals returns x' - f(x, u) of true states as the noise, and {cause} "
+            + (
+                "true states; if state= can give those, pass a System with no sensor"
+                if system.sensor
+                else "the noise; pass a System with additive noise"
+            )
+        )
     steps, dim = as_count(steps, "steps"), system.state_dim
     space = copy.deepcopy(env.action_space)  # sampling leaves the environment's own seed alone
     space.seed(None if seed is None else seed + 1)
@@ -50,12 +61,14 @@ def collect_residuals(
         if done:
             observation, info = env.reset(seed=None if step else seed, options=options)
             current, known = _measure(state, dim, env, observation, info), None
+            on_the_way = [np.zeros(system.action_dim)] * system.delay
         known = known if np.isnan(current).any() else current.copy()
         action = space.sample() if policy is None or known is None else _into(layout, policy(known))
         observation, *_, terminated, truncated, info = env.step(copy.copy(action))
         if system.action_dim:
             applied = layout.flatten(applied_action(info, action))
-            actions[step] = as_vector(applied, "the action", system.action_dim)
+            on_the_way.append(as_vector(applied, "the action", system.action_dim))
+            actions[step] = on_the_way.pop(0)
         before[step], current = current, _measure(state, dim, env, observation, info)
         after[step], done = current, terminated or truncated
     usable = in_domain(system, before) & ~np.isnan(after).any(axis=1)

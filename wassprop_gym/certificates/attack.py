@@ -8,6 +8,8 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.dynamics.hidden.products import parts_of
+from wassprop_gym.dynamics.system import System, first_draw
 from wassprop_gym.methods.grid.simulation import draws
 from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box
@@ -32,29 +34,41 @@ class Attack:
     """Each draw from a ball's centre is moved by its row of `shifts`, with its one of `chances`.
 
     Row 0 is for the start, and row `k` for the noise that arrives at step `k`. All are independent.
-    From a box, the start is row 0 itself. Moving by `d` with the chance `p` is a coupling, so the
-    law is in its ball if `p |d|^order` is within the ball's budget. `runs` is how many are counted.
+    From a box, row 0 is the start, before any `first_draw`. Moving by `d` with the chance `p` is
+    a coupling, so the law is in its ball if `p |d|^order` is within the ball's budget. `runs` is
+    how many are counted.
     """
 
     shifts: Array
     chances: Array
     runs: int
 
-    def is_admissible(self, initial: Start, noise: AmbiguityBall) -> bool:
-        def within(ball: AmbiguityBall, rows: slice) -> bool:
-            spent = self.chances[rows] * costs(ball, self.shifts[rows]) ** ball.order
-            return bool((spent <= 1).all())
+    def is_admissible(self, initial: Start, system: System) -> bool:
+        """Each part of a product must be in its own ball, given the others.
+
+        So a rare shift may move only one part: from it, the shift of another would be known.
+        """
+
+        def within(ball: AmbiguityBall, shifts: Array, chances: Array) -> bool:
+            parts = parts_of(ball)
+            spent = [chances * costs(part, shifts[:, at]) ** part.order for at, part in parts]
+            moved = np.sum([shifts[:, at].any(axis=1) for at, _ in parts], axis=0)
+            return bool((np.array(spent) <= 1).all() and (moved[chances < 1] <= 1).all())
 
         if not ((self.chances > 0) & (self.chances <= 1)).all():
             return False
+        start, chance = self.shifts[:1], self.chances[:1]
         if isinstance(initial, Box):
-            low, high = initial.limits(noise.center.dim)
-            begins = (
-                self.chances[0] == 1 and (self.shifts[0] == self.shifts[0].clip(low, high)).all()
+            beyond, first = (
+                start - start.clip(*initial.limits(system.state_dim)),
+                first_draw(system),
+            )
+            begins = chance[0] == 1 and (
+                within(first, beyond, chance) if first else not beyond.any()
             )
         else:
-            begins = within(initial, slice(1))
-        return bool(begins and within(noise, slice(1, None)))
+            begins = within(initial, start, chance)
+        return bool(begins and within(system.noise, self.shifts[1:], self.chances[1:]))
 
     @property
     def _first_kicks(self) -> Array:

@@ -12,13 +12,15 @@ from wassprop_gym._base.checks import as_count, as_number, frozen, require_type
 from wassprop_gym._base.online import offline, refuse_auto
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.explanation import explain
+from wassprop_gym.certificates.projection import project_plant, project_run
 from wassprop_gym.certificates.refinement import Outcome, Record, Refiner
 from wassprop_gym.certificates.substeps import settled, with_fitted_substeps
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.findings import Findings
-from wassprop_gym.methods.grid.cells import check_grid_size, classify
+from wassprop_gym.methods.grid.cells import MAX_DIM, check_grid_size, classify
+from wassprop_gym.methods.lifting import Lifted, lift
 from wassprop_gym.methods.table import find_method
-from wassprop_gym.methods.task import Policy, Progress, Start, Task, read_task
+from wassprop_gym.methods.task import Policy, Progress, Start, Task, read_start
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid, require_spec
 
@@ -72,7 +74,9 @@ def certify(
     """Bound the risk, the chance of reaching a target and the means over `steps` steps.
 
     `initial` is a ball of laws, or a `Box`, for which the bounds hold from every start in it.
-    `actions`, `policy`, `locations` and `components` are those of `propagate`.
+    `actions`, `policy`, `locations` and `components` are those of `propagate`. So with a sensor,
+    `policy` takes the reading, and all results speak of the true state. They hold for every value of
+    the system's parameters.
 
     If the first bound does not prove the specification, a counterexample is searched for, a box of
     starts is cut into pieces, and an ODE gets more substeps, until there is a `verdict`.
@@ -111,18 +115,37 @@ def _require_between_steps(task: Task, method: str) -> None:
         )
 
 
-def _certificate(outcome: Outcome, initial: Start, options: dict[str, Any]) -> Certificate:
-    task, found = outcome.task, outcome.found
+def keeps_parameters(system: System, initial: Start, method: str) -> bool:
+    """Tell whether the parameters are coordinates of a box of starts, which only paths can use."""
+    order = min(read_start(system, initial)[0].order, system.noise.order)
+    return system.parameters is not None and method in _BY_PATHS and order >= 2
+
+
+def _read_cells(lifted: Lifted, method: str, cells: int | None) -> int | None:
+    dim, size = lifted.system.state_dim, lifted.layout.size
+    if (cells is not None or method == "grid") and dim < size > MAX_DIM:
+        raise ValueError(
+            f"a grid has at most {MAX_DIM} dimensions, and the state has {size} with the noise "
+            "inside f, the sensor's noise and the delayed actions; leave out cells, and use "
+            'method="auto"'
+        )
+    return None if cells is None else check_grid_size(cells, size)
+
+
+def _certificate(
+    lifted: Lifted, outcome: Outcome, spec: ReachAvoid, options: dict[str, Any]
+) -> Certificate:
+    found, run = lifted.project(outcome.found), outcome.counterexample
     result = Certificate(
-        settled(outcome.plant),
-        initial,
-        task.spec,
-        task.max_risk,
+        settled(project_plant(lifted, outcome.plant)),
+        lifted.initial,
+        spec,
+        outcome.task.max_risk,
         options,
         options["method"] if found.cells is None else "grid",
-        tube=Tube(*zip(*found.links, strict=True), estimated=task.system.estimated),
+        tube=Tube(*zip(*found.links, strict=True), estimated=lifted.system.estimated),
         failure=None,
-        counterexample=outcome.counterexample,
+        counterexample=run and project_run(lifted, run),
         record=outcome.record,
         **_results(found),
     )
@@ -138,42 +161,53 @@ def run_certify(
     effort: Effort,
     record: Record | None = None,
 ) -> Certificate:
-    """Do `certify`. Given the `record` of a refinement, repeat that in place of a new one."""
+    """Do `certify`. Given the `record` of a refinement, repeat that in place of a new one.
+
+    Parameters are coordinates, for the path bound alone. If its first bound falls short, "auto"
+    also tries all its bounds with the parameters as a sure error, and takes those if they prove it.
+    """
     time_limit = as_number(effort.time_limit, "time_limit", infinite=True)
-    deadline, policy, method = time.monotonic() + time_limit, options["policy"], options["method"]
+    deadline, method = time.monotonic() + time_limit, options["method"]
     if effort.workers is not None and as_count(effort.workers, "workers") and effort.scheduler:
         raise ValueError("workers counts local threads; leave it out with a scheduler")
-    refuse_auto(steps=steps, policy=policy)
+    refuse_auto(steps=steps, policy=options["policy"])
     require_type(system, System, "system", "System(f, noise)")
     require_spec(spec)
     home = find_method(method, "certify")
     max_risk = as_number(options["max_risk"], "max_risk", high=1.0)
-    cells = options["cells"]
-    cells = None if cells is None else check_grid_size(cells, system.state_dim)
     # A region of the wrong dimension is refused here, before the long work.
     classify(spec, None, *np.zeros((2, 1, system.state_dim)))
-    if callable(policy):
-        policy = system.read_policy(policy)
-    control = options["actions"], policy, options["locations"], options["components"]
-    goal: dict[str, Any] = {"spec": spec, "max_risk": max_risk, "cells": cells}
-
-    def task_of(plant: System) -> Task:
-        return read_task(plant, initial, steps, *control, effort.progress, **goal)
+    lifted = blurred = lift(system, initial, steps, options["actions"], options["policy"])
+    if kept := keeps_parameters(system, initial, method):
+        lifted = lift(system, initial, steps, options["actions"], blurred.feedback, True)
+    cells = _read_cells(blurred, method, options["cells"])
+    effort_of = options["locations"], options["components"], effort.progress
+    goal: dict[str, Any] = {"method": method, "spec": spec, "max_risk": max_risk, "cells": cells}
+    task = lifted.task(*effort_of, **goal)
 
     def first(plant: System) -> Outcome:
-        own = task if plant is system else task_of(plant)
-        return Outcome(plant, own, home.prove(own))
+        own = task if plant is lifted.plant else lifted.task(*effort_of, plant=plant, **goal)
+        return Outcome(plant, own, (find_method("path", "certify") if kept else home).prove(own))
 
-    task, law = task_of(system), None if policy is None else system.trace_policy(policy)
     _require_between_steps(task, method)
     splits = method in (*_BY_PATHS, "grid") and task.order >= 2
-    refiner = Refiner(first, initial, law, splits, effort.workers, effort.scheduler, deadline)
+    where = effort.workers, effort.scheduler
+    refiner = Refiner(first, lifted.start, lifted.law, splits, *where, deadline)
     used = {key: value for key, value in options.items() if key != "max_risk"}
-    used |= {"actions": None if options["actions"] is None else frozen(task.plan), "policy": law}
+    used |= {
+        "actions": None if options["actions"] is None else frozen(lifted.plan),
+        "policy": lifted.feedback and lifted.feedback.graph,
+        "cells": cells,
+        "time_limit": time_limit,
+    }
     with np.errstate(all="ignore"):  # Overflow and NaN end as infinite bounds and the risk 1.
-        outcome = first(with_fitted_substeps(task, system, law))
+        outcome = first(with_fitted_substeps(task, lifted.plant, lifted.law))
+        if kept and method == "auto" and not outcome.found.proves(task):
+            other = blurred.task(*effort_of, **goal)
+            if (found := home.prove(other)).proves(other):
+                return _certificate(blurred, Outcome(blurred.plant, other, found), spec, used)
         if record is not None:
             outcome = refiner.repeat(outcome, record)
         elif time_limit:
             outcome = refiner.refine(outcome)
-        return _certificate(outcome, initial, used | {"cells": cells, "time_limit": time_limit})
+        return _certificate(lifted, outcome, spec, used)

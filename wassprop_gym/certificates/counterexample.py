@@ -9,7 +9,7 @@ from wassprop_gym._base.checks import Array, frozen
 from wassprop_gym.certificates.attack import Attack
 from wassprop_gym.certificates.runs import Runs, Simulator, robustness
 from wassprop_gym.distributions import GaussianMixture, around_zero
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system import System, first_draw
 from wassprop_gym.hazards import Hazards, check_spec, pack_spec
 from wassprop_gym.hazards.clearance import AT_STEP, IN_FLOW, SHARE, Clearances
 from wassprop_gym.methods.task import Start
@@ -22,7 +22,8 @@ DOUBT = 1e-9  # the most likely that one count overstates the chance of failing
 class Counterexample:
     """Admissible laws under which the specification fails too often, and one run that fails.
 
-    The run replays as `states[k + 1] = f(states[k], actions[k]) + noise[k]`.
+    The run replays as `states[k + 1] = f(states[k], actions[k]) + noise[k]`. With a delay,
+    `actions` are those that were sent. With `additive=False`, `noise[k]` is an argument of `f`.
 
     Attributes:
         start: The run's first state.
@@ -35,6 +36,9 @@ class Counterexample:
         start_law, noise_laws: The laws from which the run was drawn, each in its ball or box.
         chance: Under those laws, the specification fails with at least this chance. It is a lower
             confidence limit from simulated runs, which is wrong once in a billion times at most.
+        parameters: The one value of the system's parameters in all those runs, if it has any.
+        readings, sensor_noise, sensor_laws: If a policy reads a sensor: what it saw for each of
+            the actions, the `v` in that, and the law of that `v`.
     """
 
     start: Array
@@ -49,6 +53,10 @@ class Counterexample:
     start_law: GaussianMixture
     noise_laws: tuple[GaussianMixture, ...]
     chance: float
+    parameters: Array | None = None
+    readings: Array | None = None
+    sensor_noise: Array | None = None
+    sensor_laws: tuple[GaussianMixture, ...] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -71,7 +79,8 @@ def named_hazards(system: System, spec: ReachAvoid) -> dict[str, Hazards]:
 
 def centers(initial: Start, system: System) -> tuple[GaussianMixture, GaussianMixture]:
     """Return the laws of the start and of the noise that an attack moves."""
-    start = around_zero(system.state_dim) if isinstance(initial, Box) else initial
+    first = first_draw(system) or around_zero(system.state_dim)
+    start = first if isinstance(initial, Box) else initial
     return start.center, system.noise.center
 
 
@@ -143,7 +152,7 @@ def confirm(simulator: Simulator, initial: Start, attack: Attack) -> Counterexam
     event, the chance of failing is at least that event's, times the rate among them.
     """
     task = simulator.task
-    if not attack.is_admissible(initial, task.system.noise):
+    if not attack.is_admissible(initial, task.system):
         return None
     failures, failing, laws = 0, None, centers(initial, task.system)
     for inputs in attack.sample(*laws):

@@ -8,7 +8,7 @@ import numpy as np
 
 from wassprop_gym.certificates.certificate import Certificate, Failure
 from wassprop_gym.certificates.counterexample import Counterexample, named_hazards
-from wassprop_gym.certificates.looseness import show
+from wassprop_gym.certificates.looseness import show, show_parameters
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
 from wassprop_gym.hazards import max_risk, mean_verdict, pack_spec
 from wassprop_gym.regions import ReachAvoid
@@ -78,7 +78,7 @@ def _refutation(certificate: Certificate, found: Counterexample) -> str:
     return (
         f"it is false: under admissible laws it fails with a chance of at least "
         f"{float(chance):g}, above max_risk {certificate.max_risk:g}; "
-        f"a run from {show(found.start)} {event}"
+        f"a run from {show(found.start)}{show_parameters(found.parameters)} {event}"
     )
 
 

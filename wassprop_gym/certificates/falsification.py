@@ -16,8 +16,10 @@ from wassprop_gym.certificates.counterexample import (
     least_chance,
 )
 from wassprop_gym.certificates.runs import Simulator, decisive, robustness
-from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.distributions import AmbiguityBall, around_zero
 from wassprop_gym.dynamics.graph.evaluation import linearize
+from wassprop_gym.dynamics.hidden.products import parts_of
+from wassprop_gym.dynamics.system import first_draw
 from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box
 
@@ -103,29 +105,40 @@ def _adjoints(simulator: Simulator, lead: Lead) -> Array:
 
 def _pushes(ball: AmbiguityBall, adjoints: Array) -> Array:
     """Return the shifts that use up the ball's budget, and move furthest along each adjoint."""
+    if len(parts := parts_of(ball)) > 1:
+        return np.hstack([_pushes(part, adjoints[:, place]) for place, part in parts])
     directions = adjoints / (np.abs(adjoints).max(axis=1, keepdims=True) + 1e-300)
     directions = (directions if ball.shape is None else directions @ ball.shape) * (ball.spread > 0)
     pushes = directions / np.maximum(costs(ball, directions), 1e-9)[:, None] * (1 - 1e-7)
     return np.asarray(np.nan_to_num(pushes))
 
 
+def _kicks(ball: AmbiguityBall, pushes: Array, adjoints: Array, chance: float) -> Array:
+    """Stretch pushes that happen with this chance. Of a product, keep the part that does most."""
+    parts, kicks = parts_of(ball), np.zeros(pushes.shape)
+    best = np.argmax([(pushes * adjoints)[:, place].sum(axis=1) for place, _ in parts], axis=0)
+    for index, (place, part) in enumerate(parts):
+        kicks[best == index, place] = pushes[best == index, place] / chance ** (1 / part.order)
+    return kicks
+
+
 def _attacks(simulator: Simulator, initial: Start, lead: Lead, most: int) -> Iterator[Attack]:
     """Yield the centres; a steady push; and rare kicks, at the best step or at any step."""
     task, noise, trials = simulator.task, simulator.task.system.noise, _trials(simulator)
     adjoints, sure = _adjoints(simulator, lead), np.ones(len(lead.states))
-    pushes, orders = _pushes(noise, adjoints), noise.order * sure
-    still = np.zeros(pushes.shape)
+    pushes, still = _pushes(noise, adjoints), np.zeros(adjoints.shape)
     if isinstance(initial, Box):
-        pushes[0] = 0.0
-        still[0] = lead.states[0]
+        begin, still[0] = first_draw(task.system) or around_zero(len(still[0])), lead.states[0]
     else:
-        pushes[0], orders[0] = _pushes(initial, adjoints[:1])[0], initial.order
+        begin = initial
+    pushes[0] = _pushes(begin, adjoints[:1])[0]
     plain = int(max(min(20 / max(task.max_risk, _RAREST), most / 8), trials))
     yield Attack(still, sure, plain)
     if not pushes.any():
         return
     yield Attack(still + pushes, sure, plain)
     effects, rows = (pushes * adjoints).sum(axis=1), np.arange(len(sure))
+    effects[0] *= not isinstance(initial, Box)
     plans = [(pushes, rows == effects.argmax())]
     if task.steps > 1 and pushes[1:].any():
         alike = np.vstack([pushes[0], np.tile(pushes[1 + effects[1:].argmax()], (task.steps, 1))])
@@ -134,7 +147,9 @@ def _attacks(simulator: Simulator, initial: Start, lead: Lead, most: int) -> Ite
     for (shifts, kicked), factor in itertools.product(plans, _KICK_CHANCES):
         chance = min(max(factor * task.max_risk, _RAREST) / max(kicked.sum(), 1), 1.0)
         chances = np.where(kicked, chance, 1.0)
-        yield Attack(still + shifts / (chances ** (1 / orders))[:, None], chances, trials)
+        kicks = _kicks(noise, shifts, adjoints, chance)
+        kicks[0] = _kicks(begin, shifts[:1], adjoints[:1], chance)[0]
+        yield Attack(still + np.where(chances[:, None] < 1, kicks, shifts), chances, trials)
 
 
 def _enough_runs(simulator: Simulator, attack: Attack, rate: float, most: int) -> int:

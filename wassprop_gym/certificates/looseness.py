@@ -18,6 +18,17 @@ def show(state: Array) -> str:
     return f"[{shown}{', ...' * (len(state) > 12)}]"
 
 
+def _show_state(task: Task, state: Array) -> str:
+    """Of a lifted state, show the user's own, and the parameters."""
+    if (layout := task.system.layout) is None:
+        return show(state)
+    return show(state[layout.state]) + show_parameters(state[layout.parameters])
+
+
+def show_parameters(values: Array | None) -> str:
+    return f" with the parameters {show(values)}" if values is not None and len(values) else ""
+
+
 def _closest_run(lead: Lead) -> str:
     if not math.isfinite(lead.margin):
         return "no counterexample was found"
@@ -47,7 +58,7 @@ def _unbounded_step(task: Task, lead: Lead) -> str | None:
         ):
             return (
                 f"the integration error has no bound in step {step + 1}, from the state "
-                f"{show(state)}: there the ODE is too stiff for its substeps, blows up within the "
+                f"{_show_state(task, state)}: there the ODE is too stiff for its substeps, blows up within the "
                 "step, or nears a point where the derivative is undefined; try a smaller dt"
             )
     return None
@@ -58,7 +69,9 @@ def _widest_part(task: Task, lead: Lead, alone: Array | AmbiguityBall) -> str:
     widths = np.diff(cover(bound, alone).path, axis=0)[0] / 2
     is_ball = isinstance(alone, AmbiguityBall)
     begin = (
-        "the tube" if is_ball else f"even from the single start {show(lead.states[0])}, the tube"
+        "the tube"
+        if is_ball
+        else f"even from the single start {_show_state(task, lead.states[0])}, the tube"
     )
     if not np.isfinite(widths[lead.step]).all():
         return (
@@ -66,7 +79,8 @@ def _widest_part(task: Task, lead: Lead, alone: Array | AmbiguityBall) -> str:
             "too much across it or it leaves the domain, so it takes "
             f"{'a smaller start, ' * is_ball}less noise, or a policy that holds the paths together"
         )
-    axis = int(np.argmax(widths[lead.step] * (np.abs(lead.gradient) + 1e-100)))
+    own = task.system.layout.state if task.system.layout else slice(None)
+    axis = int(np.argmax((widths[lead.step] * (np.abs(lead.gradient) + 1e-100))[own]))
     random, kicks = (part[axis] for part in bound.random_reach(lead.step))
     sources = "the start and the noise" if is_ball else "the noise"
     parts = {

@@ -31,6 +31,7 @@ from wassprop_gym.dynamics.hidden.arguments import (
     trace_whole,
     with_values,
 )
+from wassprop_gym.dynamics.hidden.layout import Layout
 from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.model_error import ModelError, add_error, read_error, widen
 from wassprop_gym.dynamics.ties import with_ties
@@ -140,6 +141,7 @@ class System:
         self.angles = read_angles(angles, dim)
         self.report: Any = None
         self.calibration: Calibration | None = None
+        self.layout: Layout | None = None  # if this is the lifting of another system
         self._fitted = False
         self._gains: dict[bytes, Gains] = {}
         self.flow: Flow | None = None  # None in a closed loop too
@@ -205,14 +207,16 @@ class System:
 
     def derived(
         self,
-        graph: Graph,
+        graph: Graph | Ode,
         noise: AmbiguityBall,
         check: Callable[[Array, Array], None],
         **options: Any,
     ) -> "System":
         """Return a system that is made from this one. `check` stands for its `check_trace`."""
         options = {"enclosures": self.enclosures, "angles": self.angles} | options
-        other = System(graph, noise, action_dim=graph.action_dim, **options)
+        if isinstance(graph, Graph):
+            options["action_dim"] = graph.action_dim
+        other = System(graph, noise, **options)
         other._fitted, other.report, other._source = self.estimated, self.report, check
         return other
 
@@ -403,7 +407,7 @@ class System:
             error=None if self.error is None else compose(self.error, law, low, high),
             angles=self.angles,
         )
-        loop._fitted, loop.report = self._fitted, self.report
+        loop._fitted, loop.report, loop.layout = self._fitted, self.report, self.layout
         loop._loop = self, traced, low, high
         if self.stray and self.waypoints:
             loop.stray = compose(self.stray, law, low, high)
@@ -497,6 +501,11 @@ def _require_noise(noise: AmbiguityBall) -> None:
             f"noise has escaped={noise.escaped:g}, so it says nothing of that share of the mass; "
             "pass a ball that holds the whole law, as AmbiguityBall(center, radius)"
         )
+
+
+def first_draw(system: System) -> AmbiguityBall | None:
+    """Return what a lifted system adds to each start in a box."""
+    return system.layout.first if system.layout else None
 
 
 def noise_scale(noise: AmbiguityBall) -> Array:

@@ -19,7 +19,10 @@ def _most_components(problem: Problem) -> float:
     """Bound the number of components of any centre in the tube."""
     options, start = problem.options, problem.initial
     first = len(start.center.weights) if isinstance(start, AmbiguityBall) else 1
-    branches = len(problem.system.noise.center.weights)
+    branches, sensor = len(problem.system.noise.center.weights), problem.system.sensor
+    readings = len(sensor.noise.center.weights) if sensor and options["policy"] else 1
+    first *= readings * (1 if problem.system.additive else branches)
+    branches *= readings
     if options["components"] is not None:
         return float(max(first, options["components"]) * branches)
     if options["method"] == "linearized":
@@ -29,14 +32,19 @@ def _most_components(problem: Problem) -> float:
 
 def check_size(problem: Problem) -> None:
     """Refuse a problem from a file or the command line that is beyond the stated limits."""
-    options, dim = problem.options, problem.system.state_dim
+    options, dim = problem.options, problem.lifted_dim
     system, flow = problem.system, problem.system.flow
     parts = (flow.derivative, flow.stated) if flow else (system.whole, system.stated_error)
-    graphs = [graph for graph in (*parts, problem.policy) if graph is not None]
+    graphs = [
+        graph
+        for graph in (*parts, problem.policy, system.sensor and system.sensor.graph)
+        if graph is not None
+    ]
+    limits.DIMENSION.check(dim)
     nodes = sum(len(graph.nodes) for graph in graphs)
     limits.check_graph_size(nodes, sum(len(graph.edges) for graph in graphs), dim)
     if options["cells"] is not None:
-        check_grid_size(options["cells"], dim)
+        check_grid_size(options["cells"], system.state_dim)
     limits.STEPS.check(problem.steps)
     limits.LOCATIONS.check(options["locations"])
     limits.COMPONENTS.check(options["components"] or 0)

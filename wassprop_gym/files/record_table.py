@@ -23,7 +23,7 @@ class RecordTable(Table):
     attack: _AttackTable | None = None
 
     def build(self, problem: Problem) -> Record:
-        shape = problem.steps + 1, problem.system.state_dim
+        shape = problem.steps + 1, problem.lifted_dim
         if not all(WHOLE <= axis < shape[1] for axis in self.cuts):
             raise ValueError(f"each of cuts must be {WHOLE}, or a coordinate up to {shape[1] - 1}")
         if (attack := self.attack) is None:

@@ -246,6 +246,11 @@ class _ScenarioTable(ModelTable):
             return states
         graph, axes = system.sensor.graph, np.eye(len(states), len(states) + 1)
         forms, own = affine_forms(graph), list(default_names("y", system.reading_dim))
+        if len(fitted := getattr(system.report, "names", ())) >= len(own) and not self.state_names:
+            own, forms = (
+                list(fitted[: len(own)]),
+                {},
+            )  # A fit's first coordinates are those it read.
         for place, output in enumerate(graph.outputs):
             for axis in np.flatnonzero((axes == forms.get(output, np.nan)).all(axis=1)):
                 own[place] = own[place] if states[axis] in own else states[axis]

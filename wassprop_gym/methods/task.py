@@ -12,8 +12,9 @@ from wassprop_gym._base.checks import Array, as_array, as_count, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.graph.nodes import Graph, is_affine
+from wassprop_gym.dynamics.hidden.products import shifted
 from wassprop_gym.dynamics.model_error import widen
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system import System, first_draw
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.hazards import Hazards, pack_spec
 from wassprop_gym.methods.nominal import check_nominal_paths
@@ -33,7 +34,8 @@ class Task:
     """A system with its loop closed, if there is a policy, and a row of `plan` for each step.
 
     `initial` holds the law of every start. `starts` is the rows `[low, high]` of a box of starts,
-    for the methods that can do better with the box itself, or None.
+    for the methods that can do better with the box itself, or None. A lifted system may add its
+    `first_draw` to each of them.
     """
 
     system: System
@@ -54,6 +56,11 @@ class Task:
     @property
     def order(self) -> int:
         return min(self.initial.order, self.system.noise.order)
+
+    @property
+    def sure_starts(self) -> Array | None:
+        """The box of starts, unless a draw is added to them."""
+        return None if first_draw(self.system) else self.starts
 
     @property
     def checks_between(self) -> bool:
@@ -98,11 +105,16 @@ class Task:
         return pack_spec(self.spec, self.system.state_dim, self.system.domain, self.system.angles)
 
 
-def box_ball(starts: Array, order: int) -> AmbiguityBall:
-    """Return a ball around the middle of a box that holds every law on the box."""
+def box_ball(starts: Array, order: int, drawn: AmbiguityBall | None = None) -> AmbiguityBall:
+    """Return a ball that holds every law on a box, with a vector from `drawn` added to it."""
     middle = 0.5 * starts[0] + 0.5 * starts[1]
     point = AmbiguityBall(GaussianMixture.normal(middle, 0.0), 0.0, order=order)
-    return widen(point, np.maximum(starts[1] - middle, middle - starts[0]))
+    point = shifted(drawn, middle) if drawn else point
+    ball = widen(point, np.maximum(starts[1] - middle, middle - starts[0]))
+    parts = ball.center, ball.radius, ball.order
+    return AmbiguityBall._computed(
+        *parts, shape=ball.shape, escaped=point.escaped, spread=ball.spread
+    )
 
 
 def read_start(system: System, initial: Start) -> tuple[AmbiguityBall, Array | None]:
@@ -120,7 +132,17 @@ def read_start(system: System, initial: Start) -> tuple[AmbiguityBall, Array | N
             f"a box of starts needs finite limits in all {system.state_dim} coordinates, got "
             f"{initial}; for a coordinate that is known, give the same value as low and high"
         )
-    return box_ball(starts, system.noise.order), starts
+    return box_ball(starts, system.noise.order, first_draw(system)), starts
+
+
+def require_one_control(actions: ArrayLike | None, policy: Policy | None) -> None:
+    if actions is not None and policy is not None:
+        raise ValueError("actions and policy were both given; pass a fixed plan or a feedback law")
+    if not (policy is None or callable(policy) or isinstance(policy, Graph | Traced)):
+        raise TypeError(
+            f"policy must be a function from a state to an action, got "
+            f"{type(policy).__name__}; pass a fixed plan as actions="
+        )
 
 
 def read_control(
@@ -130,14 +152,8 @@ def read_control(
     policy: Policy | None,
 ) -> tuple[System, Array]:
     """Return the system, in closed loop if there is a policy, and a row of actions per step."""
-    if actions is not None and policy is not None:
-        raise ValueError("actions and policy were both given; pass a fixed plan or a feedback law")
+    require_one_control(actions, policy)
     if policy is not None:
-        if not (callable(policy) or isinstance(policy, Graph | Traced)):
-            raise TypeError(
-                f"policy must be a function from a state to an action, got "
-                f"{type(policy).__name__}; pass a fixed plan as actions="
-            )
         return system.close_loop(policy), np.zeros((steps, 0))
     wanted = (steps, system.action_dim)
     if actions is None:
@@ -172,8 +188,7 @@ def read_task(
     **goal: Any,
 ) -> Task:
     """Check the arguments, and the trace. `goal` holds the fields that only `certify` has."""
-    require_type(system, System, "system", "System(f, noise)")
-    system.require_plain("this method")
+    system.require_plain("a method that is not given the lifted problem")
     ball, starts = read_start(system, initial)
     steps, locations = as_count(steps, "steps", 0), as_count(locations, "locations")
     if locations > MAX_LOCATIONS:

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from wassprop_gym._base.online import offline, refuse_auto
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.methods.lifting import lift
 from wassprop_gym.methods.table import find_method, require_method
-from wassprop_gym.methods.task import Policy, Progress, Start, read_control, read_task
+from wassprop_gym.methods.task import Policy, Progress, Start, read_control
 
 __all__ = ["Tube", "propagate", "read_control", "require_method"]
 
@@ -68,7 +69,8 @@ def propagate(
     """Return `steps + 1` balls that hold the laws of the states, starting with `initial`.
 
     A system with actions needs fixed `actions`, one row per step, or a traceable `policy` from a
-    state to an action. If the orders of `initial` and of the noise differ, the lower is used.
+    state to an action. With a sensor, `policy` takes the reading, and the balls hold the true state.
+    If the orders of `initial` and of the noise differ, the lower is used.
 
     `method` is "linearized" (Lipschitz maps, orders 1 and 2), "quantized" (any map and order, on at
     most `locations` points), or "auto", the best of both under the moment cap. Where `f` has no
@@ -79,5 +81,7 @@ def propagate(
     """
     refuse_auto(steps=steps, policy=policy)
     home = find_method(method, "propagate")
-    task = read_task(system, initial, steps, actions, policy, locations, components, progress)
-    return Tube(*zip(*home.follow(task), strict=True), estimated=system.estimated)
+    lifted = lift(system, initial, steps, actions, policy)
+    task = lifted.task(locations, components, progress, method=method)
+    links = lifted.project_links(list(home.follow(task)))
+    return Tube(*zip(*links, strict=True), estimated=system.estimated)

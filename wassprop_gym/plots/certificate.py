@@ -12,10 +12,11 @@ from matplotlib.ticker import MaxNLocator
 
 from wassprop_gym._base.checks import Array, as_count, require_type
 from wassprop_gym.certificates.certificate import Certificate, has_regions
-from wassprop_gym.distributions import GaussianMixture
+from wassprop_gym.distributions import GaussianMixture, around_zero
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.text import round_down, round_up
 from wassprop_gym.methods.grid.simulation import nominal_states
+from wassprop_gym.methods.lifting import Lifted, lift
 from wassprop_gym.methods.tube import read_control
 from wassprop_gym.plots.canvas import (
     BLUE,
@@ -58,22 +59,24 @@ def _drawn_steps(certificate: Certificate) -> list[int]:
     return [round(step) for step in np.linspace(0, certificate.steps, count)]
 
 
-def _starts(certificate: Certificate) -> GaussianMixture:
+def _starts(lifted: Lifted) -> GaussianMixture:
     """Return the start's centre, or points all over its box."""
-    if not isinstance(certificate.initial, Box):
-        return certificate.initial.center
-    low, high = certificate.initial.limits(dim := certificate.system.state_dim)
+    if not isinstance(lifted.start, Box):
+        return lifted.start.center
+    low, high = lifted.start.limits(dim := lifted.layout.size)
     shares = np.random.default_rng(0).random((_BOX_POINTS, dim))
-    weights, still = np.full(_BOX_POINTS, 1 / _BOX_POINTS), np.zeros((_BOX_POINTS, dim, dim))
-    return GaussianMixture(weights, (1 - shares) * low + shares * high, still)
+    drawn = (lifted.layout.first or around_zero(dim)).center.covariance
+    weights, spreads = np.full(_BOX_POINTS, 1 / _BOX_POINTS), np.tile(drawn, (_BOX_POINTS, 1, 1))
+    return GaussianMixture(weights, (1 - shares) * low + shares * high, spreads)
 
 
 def _samples(certificate: Certificate) -> Array:
-    """Return rows `[state, step]` of trajectories under the centres' laws."""
+    """Return rows `[state, step]` of trajectories under the centres' laws, and any parameters."""
     control = certificate.options["actions"], certificate.options["policy"]
-    system, actions = read_control(certificate.system, certificate.steps, *control)
-    wanted = set(_drawn_steps(certificate))
-    clouds = nominal_states(system, _starts(certificate), actions, _SAMPLES)
+    lifted = lift(certificate.system, certificate.initial, certificate.steps, *control, True)
+    system, actions = read_control(lifted.plant, certificate.steps, lifted.actions, lifted.policy)
+    wanted, own = set(_drawn_steps(certificate)), lifted.layout.state
+    clouds = (each[:, own] for each in nominal_states(system, _starts(lifted), actions, _SAMPLES))
     rows = np.vstack(
         [
             np.insert(cloud, cloud.shape[1], k, axis=1)

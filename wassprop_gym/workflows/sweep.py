@@ -27,7 +27,8 @@ from wassprop_gym.files.cells import cell
 from wassprop_gym.files.journal import Journal, Outcome, Point, open_journal
 from wassprop_gym.files.problem_table import describe_problem
 from wassprop_gym.files.tables import located, spell, suggest
-from wassprop_gym.methods.task import Start, read_task
+from wassprop_gym.methods.lifting import lift
+from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box, ReachAvoid
 from wassprop_gym.workflows.workers import run_locally, run_on_cluster
 
@@ -99,7 +100,7 @@ def _problem_at(problem: Problem, varied: Mapping[str, int | None], point: Point
 
 def _certify_point(shared: bytes, point: Point) -> Outcome:
     problem, varied = _unpack(shared, threading.get_ident())
-    if not (isinstance(problem.initial, Box) or problem.system.flow):
+    if not (isinstance(problem.initial, Box) or problem.system.flow or problem.system.parameters):
         problem = problem.changed(time_limit=0)  # Nothing can be refined, and no run is reported.
     with located("at " + ", ".join(map("{}={:g}".format, varied, point))):
         found = _problem_at(problem, varied, point).certify(workers=1)
@@ -111,8 +112,8 @@ def _check_points(problem: Problem, varied: Mapping[str, int | None], points: li
     """Check the arguments and the trace at some points. A worker may not have the function."""
     for index in np.unique(np.linspace(0, len(points) - 1, _CHECKED_POINTS).astype(int)):
         at = _problem_at(problem, varied, points[index])
-        keys = (at.options[key] for key in ("actions", "policy", "locations", "components"))
-        read_task(at.system, at.initial, at.steps, *keys)
+        lifted = lift(at.system, at.initial, at.steps, at.options["actions"], at.options["policy"])
+        lifted.task(at.options["locations"], at.options["components"])
 
 
 def _read_axes(vary: Mapping[str, ArrayLike], names: Sequence[str]) -> dict[str, Array]:

@@ -1,11 +1,39 @@
-"""A system with hidden parts, as a plain one with more coordinates."""
+"""A system with hidden parts, as a plain one with more coordinates.
 
+The lifted state is `[x, w, p, v, queue]`. The map sets `w` and `v` to 0 and the additive noise then
+writes them, so they are fresh at each step. `p` stays, and the queue holds the actions that are on
+their way. The lifted runs are the user's runs, with nothing rounded outward but the one ball around
+`w` and `v` together.
+
+The lifted plant takes the action that has arrived, and then the next value of `[v, queue]`, which
+the lifted policy works out. An ODE takes the rate at which they get there within the step. So the
+arriving action is still an action, as the bounds on ties and on the integration need.
+"""
+
+import copy
+import itertools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from wassprop_gym._base.checks import Array
+from wassprop_gym.distributions import AmbiguityBall, around_zero
+from wassprop_gym.dynamics.flows.ode import Ode
+from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.hidden.arguments import parameter_error, parameter_limits, with_values
+from wassprop_gym.dynamics.hidden.layout import Layout, is_empty
+from wassprop_gym.dynamics.hidden.products import own_shape, parts_of, product, shifted
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.dynamics.tracing import Traced, TracingError, trace_lines
+from wassprop_gym.dynamics.tracing import Traced, TracingError, algebra, compose, trace_lines
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.dynamics.tracing.tape import Number, Tape
+from wassprop_gym.regions import Box
+
+_SURVEYED_STEPS = 200
+_SURVEYED_SUBSTEPS = 8
+_GRAINS = 16  # of a share, so that no rounding changes it
 
 
 def read_feedback(system: System, policy: Callable[..., Any] | Graph | Traced) -> Traced:
@@ -30,3 +58,149 @@ def read_feedback(system: System, policy: Callable[..., Any] | Graph | Traced) -
             f"{len(graph.outputs)}"
         )
     return traced
+
+
+def lay_out(system: System, feedback: bool, keeps_parameters: bool) -> Layout:
+    """Only `feedback` reads the sensor, or needs a queue. Parameters may be left as an error."""
+    sizes = (
+        system.state_dim,
+        0 if system.additive else system.noise.center.dim,
+        parameter_limits(system.parameters).shape[1] * keeps_parameters,
+        system.reading_dim * (feedback and system.sensor is not None),
+        system.delay * system.action_dim * feedback,
+    )
+    x, w, p, v, queue = itertools.starmap(
+        slice, itertools.pairwise([0, *itertools.accumulate(sizes)])
+    )
+    return Layout(x, w, p, v, queue)
+
+
+def _draws(system: System, layout: Layout, state: AmbiguityBall | None) -> list[AmbiguityBall]:
+    """Return what is drawn for each place, when `x` gets a draw from `state`."""
+    balls = state, system.noise, None, system.sensor and system.sensor.noise, None
+    return [
+        ball or around_zero(place.stop - place.start)
+        for place, ball in zip(layout[:5], balls, strict=True)
+        if not is_empty(place)
+    ]
+
+
+def _dynamics(system: System, layout: Layout) -> tuple[Graph, Graph | None]:
+    """Return `f` or the derivative, and its error, as graphs with the state `[x, w, p]`."""
+    whole = system.flow.derivative if system.flow else system.whole
+    error, limits = system.stated_error, parameter_limits(system.parameters)
+    if error is not None:
+        tape = Tape(layout.parameters.stop, system.action_dim)
+        error = tape.finish(
+            replay(error, tape.inputs[layout.state] + tape.inputs[tape.state_dim :])
+        )
+    if limits.size and is_empty(layout.parameters):
+        middle, reaches = limits.mean(axis=0), np.ptp(limits, axis=0) / 2 * (1 + 1e-15)
+        return with_values(whole, middle), parameter_error(whole, middle, reaches, error)
+    return whole, error
+
+
+def _reading(system: System, layout: Layout, state: list[Number]) -> list[Number]:
+    if system.sensor is None:
+        return state[layout.state]
+    exact = replay(system.sensor.graph, state[layout.state])
+    return list(map(algebra.add, exact, state[layout.misreading]))
+
+
+def readings(system: System, layout: Layout, states: Array) -> Array:
+    """Return what the policy sees at rows of lifted states."""
+    x = states[:, layout.state].copy()
+    return (
+        x
+        if system.sensor is None
+        else evaluate(system.sensor.graph, x) + states[:, layout.misreading]
+    )
+
+
+def lift_policy(system: System, layout: Layout, policy: Graph) -> Graph:
+    tape, count = Tape(layout.size, 0), system.action_dim
+    state: list[Number] = list(tape.inputs)
+    line = state[layout.queue] + replay(policy, _reading(system, layout, state))
+    written = [0.0] * len(state[layout.misreading]) + line[count:]
+    if system.flow:
+        pairs = zip(written, state[layout.parameters.stop :], strict=True)
+        written = [algebra.scale(1 / system.flow.dt, algebra.subtract(*pair)) for pair in pairs]
+    return tape.finish(line[:count] + written)
+
+
+def lift_plant(system: System, layout: Layout, policy: Traced | None) -> System:
+    """Return the plain system. Its `check_trace` covers the user's `policy` too."""
+    if layout.size == system.state_dim:
+        plain = copy.copy(system)
+        plain.sensor, plain.delay = None, 0
+        return plain
+    (whole, error), count, flow = _dynamics(system, layout), system.action_dim, system.flow
+    read, others = layout.parameters.stop, (0, layout.size - system.state_dim)
+    tape = Tape(layout.size, count + layout.size - read)
+    inputs: list[Number] = list(tape.inputs)
+    arguments = inputs[:read] + inputs[layout.size : layout.size + count]
+    following = replay(whole, arguments) + [0.0] * len(inputs[layout.noise])
+    graph = tape.finish(following + inputs[layout.parameters] + inputs[layout.size + count :])
+
+    def check(states: Array, actions: Array) -> None:
+        system.check_trace(states[:, layout.state], actions[:, :count])
+        if policy is not None:
+            policy.check(readings(system, layout, states))
+
+    low = np.pad(system.low, others, constant_values=-np.inf)
+    high = np.pad(system.high, others, constant_values=np.inf)
+    plant = system.derived(
+        Ode(graph, flow.dt, flow.substeps if flow.fixed else None) if flow else graph,
+        product(_draws(system, layout, system.noise if system.additive else None)),
+        check,
+        action_dim=graph.action_dim,
+        domain=system.domain and Box(low, high),
+        error=error and tape.finish(replay(error, arguments) + [0.0] * others[1]),
+        enclosures="builtin",
+    )
+    plant.layout = layout
+    return plant
+
+
+def lift_start(
+    system: System, layout: Layout, start: AmbiguityBall | Array
+) -> tuple[AmbiguityBall | Box, AmbiguityBall | None]:
+    """Return the lifted start for a ball or the corners of a box, and its `Layout.first`."""
+    is_ball = isinstance(start, AmbiguityBall)
+    draws = _draws(system, layout, start if isinstance(start, AmbiguityBall) else None)
+    if is_ball and is_empty(layout.parameters):
+        return product(draws), None
+    corners = np.tile(np.concatenate([ball.center.mean for ball in draws]), (2, 1))
+    if not isinstance(start, AmbiguityBall):
+        corners[:, layout.state] = start
+    if not is_empty(layout.parameters):
+        corners[:, layout.parameters] = parameter_limits(system.parameters)
+    first = product([shifted(ball, -ball.center.mean) for ball in draws])
+    drawn = is_ball or not (is_empty(layout.noise) and is_empty(layout.misreading))
+    return Box(*corners), first if drawn else None
+
+
+def balanced_noise(
+    plant: System, policy: Graph, start: Array, dim: int, steps: int
+) -> AmbiguityBall:
+    """Share the lifted noise's shape between `w` and `v` by their effects. Any shares are sound.
+
+    If they move a coordinate by `a` and `b`, then `a^2 / s + b^2 / (1 - s)` is least for
+    `s = a / (a + b)`. The effects are those on the first `dim` coordinates, along the nominal path.
+    """
+    parts, size = parts_of(plant.noise), plant.state_dim
+    if plant.noise.shape is None or sum(ball.radius > 0 for _, ball in parts) < 2:
+        return plant.noise
+    step = plant.flow.with_substeps(_SURVEYED_SUBSTEPS).step if plant.flow else plant.graph
+    loop, shapes = compose(step, policy), np.zeros((len(parts), size, size))
+    for shape, (place, ball) in zip(shapes, parts, strict=True):
+        shape[place, place] = own_shape(ball)
+    sums, effects, state = shapes, np.zeros((len(parts), dim)), start[None]
+    with np.errstate(all="ignore"):
+        for _ in range(min(steps, _SURVEYED_STEPS)):
+            state, (slopes,) = linearize(loop, state)
+            state, sums = state + plant.noise.center.mean, slopes @ sums @ slopes.T + shapes
+            effects = np.fmax(effects, np.sqrt(np.diagonal(sums, axis1=1, axis2=2)[:, :dim]))
+        shares = np.nan_to_num(effects / effects.sum(axis=0)).sum(axis=1)
+        grains = np.nan_to_num(np.round(_GRAINS * shares / shares.sum() + 0.01))
+    return product([ball for _, ball in parts], np.maximum(grains, 1.0))

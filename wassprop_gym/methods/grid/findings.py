@@ -110,9 +110,9 @@ def _merge_means(
 
 def surveyed(task: Task) -> AmbiguityBall:
     """Return the law from which the window is placed. For a box, it spreads over the box."""
-    if task.starts is None:
+    if task.sure_starts is None:
         return task.initial
-    variances = (np.ptp(task.starts, axis=0) / 8) ** 2
+    variances = (np.ptp(task.sure_starts, axis=0) / 8) ** 2
     return AmbiguityBall(GaussianMixture.normal(task.initial.center.mean, variances), 0.0)
 
 
@@ -129,12 +129,12 @@ def grid_findings(task: Task, found: Findings) -> Findings | None:
     excesses = _mean_outcomes(system, task.plan, grid, path) if task.has_global_ball else {}
     results = recurse(
         system,
-        task.initial if task.starts is None else around_zero(system.state_dim),
+        task.initial if task.sure_starts is None else around_zero(system.state_dim),
         task.plan,
         grid,
         _chance_outcomes(system, spec, grid, steps) | excesses,
         lambda done: task.progress(steps + done + 1, 2 * steps + 1),
-        task.starts,
+        task.sure_starts,
     )
     risks, misses = results["violation"], results.get("miss", np.ones(steps + 1))
     found = found.tightened("grid", Chances(risks, risks, 1 - misses), spec)

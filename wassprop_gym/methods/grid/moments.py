@@ -61,8 +61,10 @@ def _reaches(task: Task, grid: Grid, anchor: Array, ends: tuple[Array, Array]) -
     images = cell_images(Branches(system.graph), *grid.boxes(), task.plan[-1])
     squares = np.maximum.reduceat(_farthest(images.low, images.high, anchor), images.starts)
     outcome = _Bounded(np.fmin(squares / most, 1.0).reshape(grid.shape))
-    start = task.initial if task.starts is None else around_zero(system.state_dim)
-    found = recurse(system, start, task.plan[:-1], grid, {0: outcome}, lambda _: None, task.starts)
+    start = task.initial if task.sure_starts is None else around_zero(system.state_dim)
+    found = recurse(
+        system, start, task.plan[:-1], grid, {0: outcome}, lambda _: None, task.sure_starts
+    )
     return np.asarray(np.sqrt(most * found[0].clip(0)) * (1 + 1e-12))
 
 

@@ -80,6 +80,7 @@ class PathModel(NamedTuple):
     passes: int  # the most that one search makes
     covers: float  # the most faces that one pass covers one by one
     deciding: bool = False  # the search stops at a verdict, and a pass at the first hazard it meets
+    drawn: bool = False  # a `sure` start is also off by a draw within its ball's radius and shape
 
 
 class Course(NamedTuple):
@@ -359,7 +360,7 @@ def bound_path(
     for i in range(len(errors)):
         errors[i] = balls.spreads[slot, i] if course.sure else 0.0
     latest["seeks"] = not hasty and has_target(hazards)
-    if course.sure:
+    if course.sure and not model.drawn:
         work.start.shape[:] = 0.0
         work.start.head[0]["size"] = 0.0
     factor(work.start.shape, work.ledger.roots[0])

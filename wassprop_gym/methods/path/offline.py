@@ -7,8 +7,8 @@ import numpy as np
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import entry
 from wassprop_gym.bounds.balls import Balls, empty_balls
-from wassprop_gym.distributions import AmbiguityBall, load_ball, pack_ball
-from wassprop_gym.dynamics.system import System
+from wassprop_gym.distributions import AmbiguityBall, around_zero, load_ball, pack_ball
+from wassprop_gym.dynamics.system import System, first_draw
 from wassprop_gym.hazards import Hazards, pack_spec
 from wassprop_gym.methods.path.blame import Blame
 from wassprop_gym.methods.path.bound import (
@@ -83,9 +83,9 @@ class PathBound:
         self._system, self._steps = system, steps
         self._plan = np.array(plan if steps else np.zeros((1, system.action_dim)), dtype=np.float64)
         self._hazards = pack_spec(spec, dim, system.domain, system.angles)
-        self._model = PathModel(
-            step, step, pack_ball(system.noise), max_risk, passes, 2e8 / dim**3, deciding
-        )
+        noise, first = pack_ball(system.noise), first_draw(system)
+        self._first, drawn = first or around_zero(dim), first is not None
+        self._model = PathModel(step, step, noise, max_risk, passes, 2e8 / dim**3, deciding, drawn)
         if (
             steps * (5 * dim * dim + faces_per_step(self._model, self._hazards) * (dim + 6))
             > _MOST_NUMBERS
@@ -114,11 +114,10 @@ class PathBound:
         """Return the findings without their balls, and those as the kernels wrote them."""
         dim, steps, work = self._system.state_dim, self._steps, self._work
         if sure := isinstance(start, Box):
-            packed, (low, high) = empty_balls(1, 1, dim, 2), start.limits(dim)
-            packed.heads["count"], packed.weights[:] = 1, 1.0
-            packed.means[0, 0] = middle = low / 2 + high / 2
+            packed, (low, high) = pack_ball(self._first), start.limits(dim)
+            packed.means[0] += (middle := low / 2 + high / 2)
             packed.spreads[0] = np.maximum(high - middle, middle - low) * (1 + 4e-16)
-            require_order(self._system.noise)
+            require_order(self._system.noise, self._first)
         else:
             require_order(self._system.noise, start)
             packed = pack_ball(start)
