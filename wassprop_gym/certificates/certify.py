@@ -1,7 +1,8 @@
 """Prove or refute a reach-avoid specification offline."""
 
+import contextlib
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,19 +13,20 @@ from wassprop_gym._base.checks import as_count, as_number, frozen, require_type
 from wassprop_gym._base.online import offline, refuse_auto
 from wassprop_gym.certificates.certificate import Certificate
 from wassprop_gym.certificates.explanation import explain
+from wassprop_gym.certificates.forms import BY_PATHS, EXACT, PARAMETER_ERROR, forms_of, in_form
 from wassprop_gym.certificates.projection import project_plant, project_run
 from wassprop_gym.certificates.refinement import Outcome, Record, Refiner
 from wassprop_gym.certificates.substeps import settled, with_fitted_substeps
+from wassprop_gym.dynamics.hidden.lifting import lay_out, read_feedback
+from wassprop_gym.dynamics.hidden.scaled_noise import UnboundedNoiseError
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.findings import Findings
 from wassprop_gym.methods.grid.cells import MAX_DIM, check_grid_size, classify
-from wassprop_gym.methods.lifting import Lifted, lift
-from wassprop_gym.methods.table import find_method
-from wassprop_gym.methods.task import Policy, Progress, Start, Task, read_start
+from wassprop_gym.methods.lifting import Lifted
+from wassprop_gym.methods.table import require_method
+from wassprop_gym.methods.task import Policy, Progress, Start, Task
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid, require_spec
-
-_BY_PATHS = ("auto", "path")
 
 
 class Effort(NamedTuple):
@@ -75,8 +77,8 @@ def certify(
 
     `initial` is a ball of laws, or a `Box`, for which the bounds hold from every start in it.
     `actions`, `policy`, `locations` and `components` are those of `propagate`. So with a sensor,
-    `policy` takes the reading, and all results speak of the true state. They hold for every value of
-    the system's parameters.
+    `policy` takes the reading. All results speak of the true state, and hold for every value of the
+    system's parameters.
 
     If the first bound does not prove the specification, a counterexample is searched for, a box of
     starts is cut into pieces, and an ODE gets more substeps, until there is a `verdict`.
@@ -103,7 +105,7 @@ def certify(
 
 def _require_between_steps(task: Task, method: str) -> None:
     """Refuse what could only check an ODE at its steps."""
-    if task.checks_between and method not in _BY_PATHS:
+    if task.checks_between and method not in BY_PATHS:
         raise ValueError(
             f'method="{method}" checks hazards at the steps only, and those of an ODE hold between '
             'them too; use method="auto"'
@@ -115,14 +117,26 @@ def _require_between_steps(task: Task, method: str) -> None:
         )
 
 
-def keeps_parameters(system: System, initial: Start, method: str) -> bool:
-    """Tell whether the parameters are coordinates of a box of starts, which only paths can use."""
-    order = min(read_start(system, initial)[0].order, system.noise.order)
-    return system.parameters is not None and method in _BY_PATHS and order >= 2
+class _Attempt(NamedTuple):
+    """The work on one form of the system."""
+
+    form: str
+    lifted: Lifted
+    refiner: Refiner
+    outcome: Outcome
+
+    @property
+    def is_decided(self) -> bool:
+        return bool(self.outcome.counterexample) or self.outcome.found.proves(self.outcome.task)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.is_decided, self.outcome.found.chances.failure(self.outcome.task.spec)
 
 
-def _read_cells(lifted: Lifted, method: str, cells: int | None) -> int | None:
-    dim, size = lifted.system.state_dim, lifted.layout.size
+def _read_cells(system: System, options: Mapping[str, Any]) -> int | None:
+    method, cells = options["method"], options["cells"]
+    dim, size = system.state_dim, lay_out(system, options["policy"] is not None, False).size
     if (cells is not None or method == "grid") and dim < size > MAX_DIM:
         raise ValueError(
             f"a grid has at most {MAX_DIM} dimensions, and the state has {size} with the noise "
@@ -132,24 +146,47 @@ def _read_cells(lifted: Lifted, method: str, cells: int | None) -> int | None:
     return None if cells is None else check_grid_size(cells, size)
 
 
-def _certificate(
-    lifted: Lifted, outcome: Outcome, spec: ReachAvoid, options: dict[str, Any]
-) -> Certificate:
+def _certificate(attempt: _Attempt, spec: ReachAvoid, options: Mapping[str, Any]) -> Certificate:
+    lifted, outcome = attempt.lifted, attempt.outcome
     found, run = lifted.project(outcome.found), outcome.counterexample
+    used = {key: value for key, value in options.items() if key != "max_risk"}
+    used["actions"] = None if options["actions"] is None else frozen(lifted.plan)
+    used["policy"] = lifted.feedback and lifted.feedback.graph
     result = Certificate(
         settled(project_plant(lifted, outcome.plant)),
         lifted.initial,
         spec,
         outcome.task.max_risk,
-        options,
+        used,
         options["method"] if found.cells is None else "grid",
         tube=Tube(*zip(*found.links, strict=True), estimated=lifted.system.estimated),
         failure=None,
         counterexample=run and project_run(lifted, run),
-        record=outcome.record,
+        record=replace(outcome.record, form=attempt.form),
         **_results(found),
     )
     return result if result.holds else replace(result, failure=explain(result, found.remarks))
+
+
+def _search(forms: list[str], begin: Callable[[str], _Attempt], refines: bool) -> _Attempt:
+    """Take the first bound of each form, and then refine, until there is a verdict.
+
+    The exact form is refined last. Another gives up at once if its worst start is not proved.
+    """
+    attempts: list[_Attempt] = []
+    for form in forms:
+        with contextlib.suppress(UnboundedNoiseError):
+            if (attempt := begin(form)).is_decided:
+                return attempt
+            attempts.append(attempt)
+    open_ones = [
+        each for each in enumerate(attempts) if refines and each[1].form != PARAMETER_ERROR
+    ]
+    for place, attempt in reversed(open_ones):
+        attempts[place] = attempt._replace(outcome=attempt.refiner.refine(attempt.outcome))
+        if attempts[place].is_decided:
+            break
+    return min(attempts, key=lambda each: each.rank)
 
 
 def run_certify(
@@ -161,53 +198,43 @@ def run_certify(
     effort: Effort,
     record: Record | None = None,
 ) -> Certificate:
-    """Do `certify`. Given the `record` of a refinement, repeat that in place of a new one.
-
-    Parameters are coordinates, for the path bound alone. If its first bound falls short, "auto"
-    also tries all its bounds with the parameters as a sure error, and takes those if they prove it.
-    """
+    """Do `certify`. Given the `record` of a refinement, repeat that in place of a new one."""
     time_limit = as_number(effort.time_limit, "time_limit", infinite=True)
-    deadline, method = time.monotonic() + time_limit, options["method"]
+    deadline, policy, method = time.monotonic() + time_limit, options["policy"], options["method"]
     if effort.workers is not None and as_count(effort.workers, "workers") and effort.scheduler:
         raise ValueError("workers counts local threads; leave it out with a scheduler")
-    refuse_auto(steps=steps, policy=options["policy"])
+    refuse_auto(steps=steps, policy=policy)
     require_type(system, System, "system", "System(f, noise)")
     require_spec(spec)
-    home = find_method(method, "certify")
+    require_method(method, "certify")
     max_risk = as_number(options["max_risk"], "max_risk", high=1.0)
+    cells = _read_cells(system, options)
     # A region of the wrong dimension is refused here, before the long work.
     classify(spec, None, *np.zeros((2, 1, system.state_dim)))
-    lifted = blurred = lift(system, initial, steps, options["actions"], options["policy"])
-    if kept := keeps_parameters(system, initial, method):
-        lifted = lift(system, initial, steps, options["actions"], blurred.feedback, True)
-    cells = _read_cells(blurred, method, options["cells"])
-    effort_of = options["locations"], options["components"], effort.progress
+    policy = read_feedback(system, policy) if callable(policy) else policy
+    options = {**options, "policy": policy, "cells": cells, "time_limit": time_limit}
+    sizes = options["locations"], options["components"], effort.progress
     goal: dict[str, Any] = {"method": method, "spec": spec, "max_risk": max_risk, "cells": cells}
-    task = lifted.task(*effort_of, **goal)
 
-    def first(plant: System) -> Outcome:
-        own = task if plant is lifted.plant else lifted.task(*effort_of, plant=plant, **goal)
-        return Outcome(plant, own, (find_method("path", "certify") if kept else home).prove(own))
+    def begin(form: str) -> _Attempt:
+        lifted, prove = in_form(form, system, initial, steps, options)
+        task = lifted.task(*sizes, **goal)
+        _require_between_steps(task, method)
 
-    _require_between_steps(task, method)
-    splits = method in (*_BY_PATHS, "grid") and task.order >= 2
-    where = effort.workers, effort.scheduler
-    refiner = Refiner(first, lifted.start, lifted.law, splits, *where, deadline)
-    used = {key: value for key, value in options.items() if key != "max_risk"}
-    used |= {
-        "actions": None if options["actions"] is None else frozen(lifted.plan),
-        "policy": lifted.feedback and lifted.feedback.graph,
-        "cells": cells,
-        "time_limit": time_limit,
-    }
-    with np.errstate(all="ignore"):  # Overflow and NaN end as infinite bounds and the risk 1.
+        def first(plant: System) -> Outcome:
+            own = task if plant is lifted.plant else lifted.task(*sizes, plant=plant, **goal)
+            return Outcome(plant, own, prove(own))
+
+        splits = method in (*BY_PATHS, "grid") and task.order >= 2
+        where = effort.workers, effort.scheduler, deadline
+        refiner = Refiner(first, lifted.start, lifted.law, splits, *where, form == EXACT)
         outcome = first(with_fitted_substeps(task, lifted.plant, lifted.law))
-        if kept and method == "auto" and not outcome.found.proves(task):
-            other = blurred.task(*effort_of, **goal)
-            if (found := home.prove(other)).proves(other):
-                return _certificate(blurred, Outcome(blurred.plant, other, found), spec, used)
-        if record is not None:
-            outcome = refiner.repeat(outcome, record)
-        elif time_limit:
-            outcome = refiner.refine(outcome)
-        return _certificate(lifted, outcome, spec, used)
+        return _Attempt(form, lifted, refiner, outcome)
+
+    with np.errstate(all="ignore"):  # Overflow and NaN end as infinite bounds and the risk 1.
+        if record is None:
+            best = _search(forms_of(system, initial, method), begin, bool(time_limit))
+        else:
+            best = begin(record.form)
+            best = best._replace(outcome=best.refiner.repeat(best.outcome, record))
+        return _certificate(best, spec, options)

@@ -58,8 +58,9 @@ def _unbounded_step(task: Task, lead: Lead) -> str | None:
         ):
             return (
                 f"the integration error has no bound in step {step + 1}, from the state "
-                f"{_show_state(task, state)}: there the ODE is too stiff for its substeps, blows up within the "
-                "step, or nears a point where the derivative is undefined; try a smaller dt"
+                f"{_show_state(task, state)}: there the ODE is too stiff for its substeps, blows "
+                "up within the step, or nears a point where the derivative is undefined; try a "
+                "smaller dt"
             )
     return None
 

@@ -10,11 +10,12 @@ import numpy as np
 from wassprop_gym._base.checks import as_array, as_count, as_number, require_type
 from wassprop_gym._base.online import refuse_auto, refuse_online
 from wassprop_gym.certificates.certificate import Certificate
-from wassprop_gym.certificates.certify import Effort, certify, keeps_parameters, run_certify
+from wassprop_gym.certificates.certify import Effort, certify, run_certify
+from wassprop_gym.certificates.forms import EXACT, lifted_dim
 from wassprop_gym.certificates.refinement import Record
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import Graph
-from wassprop_gym.dynamics.hidden.lifting import lay_out, read_feedback
+from wassprop_gym.dynamics.hidden.lifting import read_feedback
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.table import require_method
 from wassprop_gym.methods.task import Progress, Start, read_start
@@ -82,11 +83,9 @@ class Problem:
         policy = self.options["policy"]
         return None if policy is None else read_feedback(self.system, policy).graph
 
-    @property
-    def lifted_dim(self) -> int:
-        """The size of the state that the methods see, and in which a `record` is written."""
-        kept = keeps_parameters(self.system, self.initial, self.options["method"])
-        return lay_out(self.system, self.options["policy"] is not None, kept).size
+    def lifted_dim(self, form: str = EXACT) -> int:
+        """Return the size of the state that the methods see, in which a `record` is written."""
+        return lifted_dim(form, self.system, self.initial, self.options)
 
     def changed(
         self,

@@ -12,6 +12,7 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.certificates.attack import Attack
 from wassprop_gym.certificates.counterexample import Counterexample, confirm
 from wassprop_gym.certificates.falsification import Lead, follow_lead, refute, worst_start
+from wassprop_gym.certificates.forms import EXACT
 from wassprop_gym.certificates.looseness import out_of_time, why_loose
 from wassprop_gym.certificates.pool import open_pool, piece_bound
 from wassprop_gym.certificates.runs import Simulator
@@ -31,10 +32,12 @@ class Record:
     """What a refinement found, so that it is repeated without a search.
 
     `cuts` are those of `pieces_of`. An `attack` is one that refutes. Neither is taken on trust.
+    Both are for that one of the `FORMS` of the system.
     """
 
     cuts: tuple[int, ...] = ()
     attack: Attack | None = None
+    form: str = EXACT
 
 
 class Outcome(NamedTuple):
@@ -58,6 +61,10 @@ class Refiner:
     workers: int | None
     scheduler: str | None
     deadline: float  # by `time.monotonic`
+    refutes: bool = True  # if the task's runs are the user's
+
+    def _refute(self, simulator: Simulator, lead: Lead) -> tuple[Attack, Counterexample] | None:
+        return refute(simulator, self.initial, lead, self._time_left) if self.refutes else None
 
     def _time_left(self) -> float:
         return self.deadline - time.monotonic()
@@ -73,7 +80,8 @@ class Refiner:
                 joined = cover_pieces(task.starts, record.cuts, pool, task.progress)
             found = with_cover(task, found, joined)
         simulator = Simulator(task, plant, self.policy)
-        shown = confirm(simulator, self.initial, record.attack) if record.attack else None
+        attack = record.attack if self.refutes else None
+        shown = confirm(simulator, self.initial, attack) if attack else None
         return Outcome(plant, task, found, record, shown)
 
     def _split(self, task: Task, box: Array) -> Split:
@@ -120,7 +128,7 @@ class Refiner:
                 else worst_start(simulator, box, self._time_left)
             )
         lead = follow_lead(simulator, start)
-        if refuted := refute(simulator, self.initial, lead, self._time_left):
+        if refuted := self._refute(simulator, lead):
             return Outcome(plant, task, found, Record(attack=refuted[0]), refuted[1]), None
         splits = self.splits and box is not None and (box[0] < box[1]).any()
         if not (splits and cover(piece_bound(task), self._alone(task, lead)).chances.meet(task)):
@@ -129,7 +137,7 @@ class Refiner:
         split = self._split(task, box)
         if split.stuck is not None:
             lead = follow_lead(simulator, split.stuck)
-            if refuted := refute(simulator, self.initial, lead, self._time_left):
+            if refuted := self._refute(simulator, lead):
                 return Outcome(plant, task, found, Record(attack=refuted[0]), refuted[1]), None
             return outcome, lead
         if split.joined.chances.failure(task.spec) < found.chances.failure(task.spec):

@@ -32,7 +32,7 @@ def _most_components(problem: Problem) -> float:
 
 def check_size(problem: Problem) -> None:
     """Refuse a problem from a file or the command line that is beyond the stated limits."""
-    options, dim = problem.options, problem.lifted_dim
+    options, dim = problem.options, problem.lifted_dim()
     system, flow = problem.system, problem.system.flow
     parts = (flow.derivative, flow.stated) if flow else (system.whole, system.stated_error)
     graphs = [

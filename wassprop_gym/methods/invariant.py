@@ -130,8 +130,8 @@ def invariant_ball(
     if not system.additive or (policy is not None and (system.sensor or system.delay)):
         raise ValueError(
             "invariant_ball needs the next state to be a function of the state, plus noise, and "
-            "with additive=False, or feedback through a sensor or a delay, it is not; use propagate "
-            "for a finite horizon"
+            "with additive=False, or feedback through a sensor or a delay, it is not; use "
+            "propagate for a finite horizon"
         )
     if policy is not None:
         system = system.close_loop(policy)

@@ -136,6 +136,10 @@ def lift(
     plant = lifting.lift_plant(system, layout, feedback)
     if feedback is None:
         return Lifted(*given, layout, plant, start, arriving, None)
-    law, middle = lifting.lift_policy(system, layout, feedback.graph), read_start(plant, start)[0]
-    noise = lifting.balanced_noise(plant, law, middle.center.mean, system.state_dim, steps)
-    return Lifted(*given, layout, plant.with_noise(noise), start, None, law)
+    law = lifting.lift_policy(system, layout, feedback.graph)
+    if system.additive:  # A `w` inside `f` costs remainders too, which no tangent shows.
+        middle = read_start(plant, start)[0].center.mean
+        plant = plant.with_noise(
+            lifting.balanced_noise(plant, law, middle, system.state_dim, steps)
+        )
+    return Lifted(*given, layout, plant, start, None, law)

@@ -12,6 +12,7 @@ from wassprop_gym._base.checks import Array, as_array, as_count, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.gains.deviation import GainBound
 from wassprop_gym.dynamics.graph.nodes import Graph, is_affine
+from wassprop_gym.dynamics.hidden.layout import is_empty
 from wassprop_gym.dynamics.hidden.products import shifted
 from wassprop_gym.dynamics.model_error import widen
 from wassprop_gym.dynamics.system import System, first_draw
@@ -92,8 +93,15 @@ class Task:
 
     @property
     def wants_global_ball(self) -> bool:
-        """Such balls are slow on a curved map, and prove nothing between steps."""
-        futile = self.checks_between and not is_affine(self.system.graph)
+        """Such balls are slow on a curved map, and prove nothing between steps.
+
+        They also grow without end on a lifted system, unless it is affine and has no fresh noise
+        among its coordinates.
+        """
+        layout = self.system.layout
+        if layout and not (is_empty(layout.noise) and is_empty(layout.misreading)):
+            return False
+        futile = (self.checks_between or layout) and not is_affine(self.system.graph)
         return not futile and self.has_global_ball
 
     @functools.cached_property

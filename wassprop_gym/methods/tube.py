@@ -69,15 +69,16 @@ def propagate(
     """Return `steps + 1` balls that hold the laws of the states, starting with `initial`.
 
     A system with actions needs fixed `actions`, one row per step, or a traceable `policy` from a
-    state to an action. With a sensor, `policy` takes the reading, and the balls hold the true state.
+    state to an action. With a sensor it takes the reading, and the balls hold the true state.
     If the orders of `initial` and of the noise differ, the lower is used.
 
     `method` is "linearized" (Lipschitz maps, orders 1 and 2), "quantized" (any map and order, on at
     most `locations` points), or "auto", the best of both under the moment cap. Where `f` has no
-    finite gain, "auto" and "path" give balls around the mass that stays in a funnel, and `escaped`
-    bounds the rest, by 0.01. Elsewhere they are the same too. The centre is cut to
-    `components` before the noise is added. `None` turns that off; "auto" then still keeps at most
-    `locations` if the noise mixture would multiply them. `progress(done, steps)` follows each step.
+    finite gain, and for most systems with hidden parts, "auto" and "path" give balls around the
+    mass that stays in a funnel, and `escaped` bounds the rest, by 0.01. Elsewhere they are the same
+    too. The centre is cut to `components` before the noise is added. `None` turns that off; "auto"
+    then still keeps at most `locations` if the noise mixture would multiply them.
+    `progress(done, steps)` follows each step.
     """
     refuse_auto(steps=steps, policy=policy)
     home = find_method(method, "propagate")

@@ -11,6 +11,7 @@ arriving action is still an action, as the bounds on ties and on the integration
 """
 
 import copy
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -25,12 +26,14 @@ from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.hidden.arguments import parameter_error, parameter_limits, with_values
 from wassprop_gym.dynamics.hidden.layout import Layout, is_empty
 from wassprop_gym.dynamics.hidden.products import own_shape, parts_of, product, shifted
+from wassprop_gym.dynamics.hidden.scaled_noise import as_additive
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced, TracingError, algebra, compose, trace_lines
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
 from wassprop_gym.regions import Box
 
+_ENDLESS = 1e200
 _SURVEYED_STEPS = 200
 _SURVEYED_SUBSTEPS = 8
 _GRAINS = 16  # of a share, so that no rounding changes it
@@ -58,6 +61,35 @@ def read_feedback(system: System, policy: Callable[..., Any] | Graph | Traced) -
             f"{len(graph.outputs)}"
         )
     return traced
+
+
+def _guarded(system: System, actions: Array) -> Graph:
+    """Return the stated error within these limits, and outside one that ends any funnel."""
+    tape = Tape(system.state_dim, system.action_dim)
+    ends = zip(tape.inputs[system.state_dim :], *actions.tolist(), strict=True)
+    gaps = [
+        algebra.maximum(algebra.subtract(low, u), algebra.subtract(u, high))
+        for u, low, high in ends
+    ]
+    guard = algebra.switch(functools.reduce(algebra.maximum, gaps), _ENDLESS, 0.0)
+    stated = replay(system.stated_error, tape.inputs) if system.stated_error else [0.0]
+    return tape.finish([algebra.add(error, guard) for error in stated])
+
+
+def with_bounded_noise(system: System, actions: Array, guessed: bool = False) -> System:
+    """Return `as_additive`'s plant for tubes, for these limits of the actions, with its parameters.
+
+    Its noise holds what `w` adds for any of them, so they need not be an error. If the limits are
+    only `guessed`, a funnel in which an action may pass them overflows, and then shows nothing.
+    """
+    bare, dim, mean = copy.copy(system), system.state_dim, system.noise.center.mean.tolist()
+    bare.error = system.stated_error
+    plant = as_additive(bare, np.array([system.low, system.high]), actions).for_tubes
+    error = _guarded(plant, actions) if guessed else plant.stated_error
+    tape = Tape(system.whole.state_dim - len(mean), system.action_dim)
+    graph = tape.finish(replay(system.whole, [*tape.inputs[:dim], *mean, *tape.inputs[dim:]]))
+    kept = {key: getattr(system, key) for key in ("domain", "sensor", "parameters", "delay")}
+    return system.derived(graph, plant.noise, system.check_trace, error=error, **kept)
 
 
 def lay_out(system: System, feedback: bool, keeps_parameters: bool) -> Layout:

@@ -126,7 +126,7 @@ def grid_findings(task: Task, found: Findings) -> Findings | None:
     if placed is None:
         return None
     grid, path = placed
-    excesses = _mean_outcomes(system, task.plan, grid, path) if task.has_global_ball else {}
+    excesses = _mean_outcomes(system, task.plan, grid, path) if task.wants_global_ball else {}
     results = recurse(
         system,
         task.initial if task.sure_starts is None else around_zero(system.state_dim),
