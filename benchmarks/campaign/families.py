@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.campaign import cases, episodes, flows, laws, refutations, shields
+from benchmarks.campaign import cases, episodes, flows, hidden_offline, laws, refutations, shields
 from benchmarks.campaign.steep import PATHS, WORLDS, draw_steep
 from benchmarks.campaign.verdicts import Verdict, attack
 
@@ -30,6 +30,9 @@ FAMILIES = {
     "episodes": Family(2, episodes.ROUTES, episodes.draw_episode, episodes.judge_episode),
     "flows": Family(6, flows.ROUTES, flows.draw_flow, flows.judge_flow),
     "verdicts": Family(4, refutations.ROUTES, refutations.draw_verdict, refutations.judge_verdict),
+    "lifted": Family(
+        4, hidden_offline.ROUTES, hidden_offline.draw_hidden, hidden_offline.judge_hidden
+    ),
 }
 
 

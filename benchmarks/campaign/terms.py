@@ -25,6 +25,7 @@ _QUANTIZED, _LINEARIZED, _PATH = (
 _BY_POINTS, _BY_TANGENTS = ("balls", "quantized"), ("balls", "linearized")
 _BY_PATHS, _IN_WORLDS = ("paths", "path"), ("worlds", "path")
 _FLOWS, _IN_A_STEP, _BETWEEN = "dynamics/flows/", ("flows", "step"), ("flows", "between")
+_HIDDEN = "dynamics/hidden/"
 _BY_TABLES = "episodes", "continuous", "affine"
 
 # fmt: off
@@ -162,6 +163,30 @@ TERMS = {
         "certificates/counterexample", "failures + 1, `DOUBT`)", "1 - DOUBT", "verdicts", "false"),
     "pieces-joined": Term(
         _PATH + "covers", "`np.maximum`(self.risks,", "np.minimum", *_BETWEEN),
+    "lifted-shares": Term(
+        _HIDDEN + "products", "`weights.sum() / weight` if", "1.0", "lifted", "paths", "affine"),
+    "lifted-first-draw": Term(
+        _PATH + "offline", "pack_ball(`self._first`)", "around_zero(dim)", "lifted", "paths"),
+    "lifted-first-radius": Term(_PATH + "bound", "`not model.drawn`", "True", "lifted", "paths"),
+    "lifted-first-ball": Term("methods/task", "middle) if `drawn` else", "None", "lifted", "balls"),
+    "lifted-first-grid": Term(
+        "methods/task", "None if `first_draw(self.system)`", "None", "lifted", "balls"),
+    "lifted-misreading": Term(
+        _HIDDEN + "lifting", "exact, `state[layout.misreading]`", "[0.0] * len(exact)", "lifted"),
+    "lifted-queue": Term(_HIDDEN + "lifting", "`system.delay` * system.action", "0", "lifted"),
+    "lifted-late-plan": Term("methods/lifting", "min(`system.delay`, steps)", "0", "lifted"),
+    "lifted-parameters": Term(
+        _HIDDEN + "lifting", "] = `parameter_limits(system.parameters)`",
+        "parameter_limits(system.parameters).mean(axis=0)", "lifted", "paths"),
+    "lifted-parameter-error": Term(
+        _HIDDEN + "lifting", "middle, `reaches`, error)", "0 * reaches", "lifted", "balls"),
+    "lifted-error": Term(_HIDDEN + "lifting", "error=`error` and tape", "None", "lifted"),
+    "lifted-action-limits": Term(
+        "certificates/forms", "bounded(`_action_limits(lifted)`)",
+        "np.zeros((2, 1))", "lifted", "bounded"),
+    "lifted-marginal": Term(
+        _HIDDEN + "products", "`np.linalg.eigvalsh(shape)[-1]`",
+        "np.linalg.eigvalsh(shape)[0]", "lifted", "balls"),
     "shield-threshold": Term(
         "tubes/balls", "= `_check_course(now, work, given, use, hasty)`", "1.0, 0.0", "shields"),
     "tube-kicks": Term(
