@@ -39,17 +39,14 @@ def collect_residuals(
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single gymnasium.Env, got {type(env).__name__}")
     require_type(system, System, "system", "System(f, noise)")
-    if system.sensor or not system.additive:
-        cause = (
-            "a sensor's readings are not" if system.sensor else "with additive=False that is not"
-        )
+    if system.sensor:
         raise ValueError(
-            f"collect_residuals returns x' - f(x, u) of true states as the noise, and {cause} "
-            + (
-                "true states; if state= can give those, pass a System with no sensor"
-                if system.sensor
-                else "the noise; pass a System with additive noise"
-            )
+            "collect_residuals needs true states, and a sensor's readings hide them; if state= can "
+            "give the true state, pass a System with no sensor"
+        )
+    if not system.additive:
+        raise ValueError(
+            "with additive=False, x' - f(x, u) is not the noise, so it has no residuals"
         )
     steps, dim = as_count(steps, "steps"), system.state_dim
     space = copy.deepcopy(env.action_space)  # sampling leaves the environment's own seed alone

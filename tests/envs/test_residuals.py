@@ -81,3 +81,27 @@ def test_fitted_ball_recovers_the_process_noise_and_seeds_repeat():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         collect_residuals(*exact("Pendulum-v1"), steps=5, **options)
+
+
+class _Late(gym.Env):
+    """An action arrives two steps after it is sent, and an episode has five."""
+
+    observation_space = action_space = gym.spaces.Box(-9, 9, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        self.state, self.sent = np.zeros(1), [0.0, 0.0]
+        return self.state, {}
+
+    def step(self, action):
+        self.sent.append(action[0])
+        self.state = self.state / 2 + self.sent[-3] / 4
+        return self.state, 0.0, False, len(self.sent) == 7, {}
+
+
+def test_a_delay_is_followed_and_a_sensor_is_refused():
+    noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1.0), 0.1)
+    late = wp.System(lambda x, u: x / 2 + u / 4, noise, action_dim=1, delay=2)
+    assert np.abs(collect_residuals(_Late(), late, steps=23, seed=0)).max() < 1e-12
+    sensed = wp.System(lambda x, u: x + u, noise, action_dim=1, sensor=wp.Sensor(None, noise))
+    with pytest.raises(ValueError, match="pass a System with no sensor"):
+        collect_residuals(_Late(), sensed)

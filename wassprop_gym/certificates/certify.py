@@ -17,7 +17,7 @@ from wassprop_gym.certificates.forms import BY_PATHS, EXACT, PARAMETER_ERROR, fo
 from wassprop_gym.certificates.projection import project_plant, project_run
 from wassprop_gym.certificates.refinement import Outcome, Record, Refiner
 from wassprop_gym.certificates.substeps import settled, with_fitted_substeps
-from wassprop_gym.dynamics.hidden.lifting import lay_out, read_feedback
+from wassprop_gym.dynamics.hidden.lifting import lay_out, read_feedback, rounds_a_switch
 from wassprop_gym.dynamics.hidden.scaled_noise import UnboundedNoiseError
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.methods.findings import Findings
@@ -227,7 +227,8 @@ def run_certify(
 
         splits = method in (*BY_PATHS, "grid") and task.order >= 2
         where = effort.workers, effort.scheduler, deadline
-        refiner = Refiner(first, lifted.start, lifted.law, splits, *where, form == EXACT)
+        refutes = form == EXACT and not rounds_a_switch(system, lifted.layout)
+        refiner = Refiner(first, lifted.start, lifted.law, splits, *where, refutes)
         outcome = first(with_fitted_substeps(task, lifted.plant, lifted.law))
         return _Attempt(form, lifted, refiner, outcome)
 

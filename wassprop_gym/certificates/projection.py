@@ -36,10 +36,10 @@ def project_run(lifted: Lifted, run: Counterexample) -> Counterexample:
     values = values if len(values) else parameter_limits(system.parameters).mean(axis=0)
     found = replace(
         run,
-        **{
-            key: frozen(getattr(run, key)[..., x].copy())
-            for key in ("start", "states", "path", "state")
-        },
+        start=frozen(run.start[x].copy()),
+        states=frozen(run.states[:, x].copy()),
+        path=frozen(run.path[:, x].copy()),
+        state=frozen(run.state[x].copy()),
         actions=frozen(sent.copy()),
         noise=frozen(noise[:, at].copy()),
         start_law=marginal_law(run.start_law, x),

@@ -37,7 +37,7 @@ def check_size(problem: Problem) -> None:
     parts = (flow.derivative, flow.stated) if flow else (system.whole, system.stated_error)
     graphs = [
         graph
-        for graph in (*parts, problem.policy, system.sensor and system.sensor.graph)
+        for graph in (*parts, problem.policy, system.sensor.graph if system.sensor else None)
         if graph is not None
     ]
     limits.DIMENSION.check(dim)

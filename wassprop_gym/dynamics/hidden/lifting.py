@@ -22,7 +22,7 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, around_zero
 from wassprop_gym.dynamics.flows.ode import Ode
 from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
-from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.graph.nodes import TEST, WHERE, Graph, list_nodes
 from wassprop_gym.dynamics.hidden.arguments import parameter_error, parameter_limits, with_values
 from wassprop_gym.dynamics.hidden.layout import Layout, is_empty
 from wassprop_gym.dynamics.hidden.products import own_shape, parts_of, product, shifted
@@ -33,6 +33,7 @@ from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
 from wassprop_gym.regions import Box
 
+_DIGITS = 1e-12  # of the queue and its rates, which integrating them may lose
 _ENDLESS = 1e200
 _SURVEYED_STEPS = 200
 _SURVEYED_SUBSTEPS = 8
@@ -109,7 +110,7 @@ def lay_out(system: System, feedback: bool, keeps_parameters: bool) -> Layout:
 
 def _draws(system: System, layout: Layout, state: AmbiguityBall | None) -> list[AmbiguityBall]:
     """Return what is drawn for each place, when `x` gets a draw from `state`."""
-    balls = state, system.noise, None, system.sensor and system.sensor.noise, None
+    balls = state, system.noise, None, system.sensor.noise if system.sensor else None, None
     return [
         ball or around_zero(place.stop - place.start)
         for place, ball in zip(layout[:5], balls, strict=True)
@@ -149,6 +150,19 @@ def readings(system: System, layout: Layout, states: Array) -> Array:
     )
 
 
+def rounds_a_switch(system: System, layout: Layout) -> bool:
+    """Tell whether an ODE switches on an action, whose last digits its queue does not keep."""
+    if system.flow is None or is_empty(layout.queue):
+        return False
+    nodes, dim = list_nodes(system.flow.derivative), system.state_dim
+    reads = set(range(dim, dim + system.action_dim))
+    for index, node in enumerate(nodes):
+        reads |= {index} if reads.intersection(node.arguments) else set()
+    return any(
+        nodes[index].op in (TEST, WHERE) and nodes[index].arguments[0] in reads for index in reads
+    )
+
+
 def lift_policy(system: System, layout: Layout, policy: Graph) -> Graph:
     tape, count = Tape(layout.size, 0), system.action_dim
     state: list[Number] = list(tape.inputs)
@@ -173,6 +187,12 @@ def lift_plant(system: System, layout: Layout, policy: Traced | None) -> System:
     arguments = inputs[:read] + inputs[layout.size : layout.size + count]
     following = replay(whole, arguments) + [0.0] * len(inputs[layout.noise])
     graph = tape.finish(following + inputs[layout.parameters] + inputs[layout.size + count :])
+    errors = (replay(error, arguments) if error else [0.0] * system.state_dim) + [0.0] * others[1]
+    if flow and rounds_a_switch(system, layout):
+        sizes = (algebra.hinge(each, -1.0) for each in inputs[read:])
+        errors[read:] = [
+            algebra.combine([_DIGITS * max(flow.dt, 1)] * len(inputs[read:]), list(sizes))
+        ] * others[1]
 
     def check(states: Array, actions: Array) -> None:
         system.check_trace(states[:, layout.state], actions[:, :count])
@@ -187,7 +207,7 @@ def lift_plant(system: System, layout: Layout, policy: Traced | None) -> System:
         check,
         action_dim=graph.action_dim,
         domain=system.domain and Box(low, high),
-        error=error and tape.finish(replay(error, arguments) + [0.0] * others[1]),
+        error=tape.finish(errors),
         enclosures="builtin",
     )
     plant.layout = layout
