@@ -4,7 +4,7 @@ The routes "paths" and "balls" go by those methods, and "bounded" by the form wi
 "false" asks for less risk than an adversary causes, and checks any counterexample anew.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
@@ -23,7 +23,7 @@ from wassprop_gym.certificates.refinement import Record
 
 ROUTES = ("paths", "balls", "bounded", "false")
 _RUNS = 6000
-_BENDS = {
+_BENDS: dict[str, Callable[[Any], Any]] = {
     "affine": lambda z: z,
     "smooth": np.sin,
     "saturated": lambda z: np.clip(z, -0.5, 0.7),
@@ -65,7 +65,7 @@ def _ball(
 def draw_hidden(rng: np.random.Generator, kind: str | None, route: str | None) -> HiddenCase:
     route = route or str(rng.choice(ROUTES))
     kind = kind or str(rng.choice(KINDS))
-    dim, read = rng.integers(1, 4), rng.integers(1, 3)
+    dim, read = int(rng.integers(1, 4)), int(rng.integers(1, 3))
     dim, steps = (
         (1 if route == "balls" and rng.random() < 0.5 else dim),
         int(rng.choice([1, 2, 3, 6, 15])),
@@ -90,7 +90,7 @@ def draw_hidden(rng: np.random.Generator, kind: str | None, route: str | None) -
     feedback = rng.random() < 0.8
     loop = Loop(
         f,
-        int(dim),
+        dim,
         steps,
         wp.Box(middle - halves, middle + halves) if rng.random() < 0.6 else ball(dim),
         ball(1 if inside else dim),

@@ -187,12 +187,13 @@ def lift_plant(system: System, layout: Layout, policy: Traced | None) -> System:
     arguments = inputs[:read] + inputs[layout.size : layout.size + count]
     following = replay(whole, arguments) + [0.0] * len(inputs[layout.noise])
     graph = tape.finish(following + inputs[layout.parameters] + inputs[layout.size + count :])
-    errors = (replay(error, arguments) if error else [0.0] * system.state_dim) + [0.0] * others[1]
+    errors: list[Number] = [0.0] * layout.size
+    if error is not None:
+        errors[layout.state] = replay(error, arguments)
     if flow and rounds_a_switch(system, layout):
-        sizes = (algebra.hinge(each, -1.0) for each in inputs[read:])
-        errors[read:] = [
-            algebra.combine([_DIGITS * max(flow.dt, 1)] * len(inputs[read:]), list(sizes))
-        ] * others[1]
+        sizes = [algebra.hinge(each, -1.0) for each in inputs[read:]]
+        lost = algebra.combine([_DIGITS * max(flow.dt, 1)] * len(sizes), sizes)
+        errors[layout.queue] = [lost] * len(errors[layout.queue])
 
     def check(states: Array, actions: Array) -> None:
         system.check_trace(states[:, layout.state], actions[:, :count])
