@@ -180,7 +180,8 @@ TERMS = {
         "parameter_limits(system.parameters).mean(axis=0)", "lifted", "paths"),
     "lifted-parameter-error": Term(
         _HIDDEN + "lifting", "middle, `reaches`, error)", "0 * reaches", "lifted", "balls"),
-    "lifted-error": Term(_HIDDEN + "lifting", "arguments) if `error` else", "None", "lifted"),
+    "lifted-error": Term(
+        _HIDDEN + "lifting", "= `replay(error, arguments)`", "errors[layout.state]", "lifted"),
     "lifted-action-limits": Term(
         "certificates/forms", "bounded(`_action_limits(lifted)`)",
         "np.zeros((2, 1))", "lifted", "bounded"),

@@ -27,7 +27,7 @@ class SensorTable(Table):
     h: GraphTable | None
     noise: BallTable
     noise_spread: ExtendedNumbers | None = None
-    missed: Whole
+    missed: Whole | None
     initial: StartTable | None = None
     initial_escaped: Probability = 0.0
     initial_spread: ExtendedNumbers | None = None
@@ -45,7 +45,8 @@ class SensorTable(Table):
         with located("initial"):
             extras = self.initial_spread, self.initial_escaped
             initial = build_narrowed_start(self.initial, dim, *extras) if self.initial else None
-        return Sensor(h, noise or self.build_noise(), missed=self.missed, initial=initial)
+        stated = self.model_dump(include=self.given("missed"))
+        return Sensor(h, noise or self.build_noise(), initial=initial, **stated)
 
 
 class HiddenTable(Table):

@@ -56,7 +56,7 @@ class _Sensor(Table):
 
     H: MapTable | None = None
     noise: _Estimable
-    missed: Whole = 1
+    missed: Whole | None = None
 
     def build(self, setting: Setting) -> Sensor:
         with located("noise"):
@@ -65,7 +65,7 @@ class _Sensor(Table):
             h = self.H.build(setting) if self.H else None
             if h and h.graph.action_dim:
                 raise ValueError("must be a function of the state alone")
-        return Sensor(h, noise, missed=self.missed)
+        return Sensor(h, noise, **self.model_dump(include=self.given("missed")))
 
 
 class _SystemFile(Table):
