@@ -1,7 +1,7 @@
 """Attack `certify` on loops with a sensor, parameters, noise inside `f` and a delay, in any mix.
 
-The routes "paths" and "balls" go by those methods, and "bounded" by the form with bounded noise.
-"false" asks for less risk than an adversary causes, and checks any counterexample anew.
+The routes "paths", "balls" and "grid" go by those methods, and "bounded" by the form with bounded
+noise. "false" asks for less risk than an adversary causes, and checks the counterexample anew.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.certificates.problem import Problem
 from wassprop_gym.certificates.refinement import Record
 
-ROUTES = ("paths", "balls", "bounded", "false")
+ROUTES = ("paths", "balls", "grid", "bounded", "false")
 _RUNS = 6000
 _BENDS: dict[str, Callable[[Any], Any]] = {
     "affine": lambda z: z,
@@ -66,13 +66,14 @@ def draw_hidden(rng: np.random.Generator, kind: str | None, route: str | None) -
     route = route or str(rng.choice(ROUTES))
     kind = kind or str(rng.choice(KINDS))
     dim, read = int(rng.integers(1, 4)), int(rng.integers(1, 3))
-    dim, steps = (
-        (1 if route == "balls" and rng.random() < 0.5 else dim),
-        int(rng.choice([1, 2, 3, 6, 15])),
-    )
+    steps = int(rng.choice([1, 2, 3, 6, 15]))
     sensed, varied, inside, delayed, wrong = rng.random(5) < [0.6, 0.5, 0.4, 0.4, 0.2]
+    if route == "grid":
+        dim, read, steps, inside, delayed = 1, 1, min(steps, 2), not sensed, False
     inside, bend = inside or route == "bounded", _BENDS[kind]
-    scaling = rng.normal(size=2) * (route != "balls" and (kind != "affine" or route == "bounded"))
+    scaling = rng.normal(size=2) * (
+        route not in ("balls", "grid") and (kind != "affine" or route == "bounded")
+    )
     turn = rng.uniform(0.3, 1.0) * np.linalg.qr(rng.normal(size=(dim, dim)))[0]
     push, slope, shake = rng.normal(size=(3, dim, 1))
     lens, gain = rng.normal(size=(read, dim)), 0.4 * rng.normal(size=(1, read if sensed else dim))
@@ -116,13 +117,12 @@ def _certify(case: HiddenCase, spec: wp.ReachAvoid, rng: np.random.Generator) ->
         except ValueError as error:
             if "no bound" not in str(error):
                 raise
+    if case.route == "grid":
+        return loop.certify(spec, **options, method="grid", cells=100)
     if case.route != "balls":
         return loop.certify(spec, **options, method="path")
-    size = loop.dim + (not loop.additive) + loop.delay + (loop.sensor.dim if loop.sensor else 0)
-    orders = [ball.order for ball in loop.balls if ball]
-    smooth = case.kind != "switching" and min(orders) <= 2
-    method = "grid" if size <= 2 else "linearized" if smooth else "quantized"
-    return loop.certify(spec, **options, method=method, cells=100 if size <= 2 else None)
+    smooth = case.kind != "switching" and min(ball.order for ball in loop.balls if ball) <= 2
+    return loop.certify(spec, **options, method="linearized" if smooth else "quantized")
 
 
 def _checks(found: wp.Certificate, states: Array, failures: int) -> Iterator[Check]:

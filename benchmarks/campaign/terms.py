@@ -170,7 +170,7 @@ TERMS = {
     "lifted-first-radius": Term(_PATH + "bound", "`not model.drawn`", "True", "lifted", "paths"),
     "lifted-first-ball": Term("methods/task", "middle) if `drawn` else", "None", "lifted", "balls"),
     "lifted-first-grid": Term(
-        "methods/task", "None if `first_draw(self.system)`", "None", "lifted", "balls"),
+        "methods/task", "None if `first_draw(self.system)`", "None", "lifted", "grid"),
     "lifted-misreading": Term(
         _HIDDEN + "lifting", "exact, `state[layout.misreading]`", "[0.0] * len(exact)", "lifted"),
     "lifted-queue": Term(_HIDDEN + "lifting", "`system.delay` * system.action", "0", "lifted"),

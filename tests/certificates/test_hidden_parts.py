@@ -114,6 +114,20 @@ def test_a_parameter_that_stays_is_not_refuted_by_one_that_changes():
     assert 0.5 < refuted.counterexample.parameters[0] < 0.6 and "parameters [0.5" in refuted.reason
 
 
+def test_a_wide_box_of_parameters_is_cut_and_the_cuts_are_verified(tmp_path):
+    def f(x, u, w, p):
+        return x + 0.1 * (p[0] * np.sin(3 * x) + p[1] * u)
+
+    sensor, values = wp.Sensor(lambda x: 2 * x, ball(1, 1e-3, 1e-4)), wp.Box([-2, 0.7], [0.8, 1.5])
+    loop = Loop(f, 1, 40, wp.Box([-2], [2]), ball(1, 1e-4, 1e-5), lambda y: -2 * y)
+    loop = replace(loop, sensor=sensor, parameters=values, delay=1)
+    spec = wp.ReachAvoid(wp.During(wall(0.2).avoid[0], 40))
+    found = loop.certify(spec, method="path")
+    assert found.holds and {1, 2} & set(found.record.cuts)
+    wp.save_certificate(found, tmp_path / "c.json")
+    assert wp.verify_certificate(tmp_path / "c.json", workers=1)
+
+
 def test_an_attack_must_keep_to_each_noise_s_own_ball():
     loop = replace(ECHO, noise=ball(1, 0, 1), sensor=wp.Sensor(None, ball(1, 0, 1)))
     lifted = lift(loop.system(), ORIGIN, 1, None, loop.policy)
@@ -190,8 +204,9 @@ def test_propagate_sweep_and_the_plot_speak_of_the_true_state(tmp_path):
     tube = wp.propagate(loop.system(), ORIGIN, 3, policy=loop.policy, method="linearized")
     assert [each.center.covariance.item() for each in tube] == pytest.approx([0, 0, 1, 2])
     assert tube[2].radius >= 0.1 and sum(tube.sources[2].values()) == pytest.approx(tube[2].radius)
+    real = replace(REAL, sensor=wp.Sensor(lambda x: x * 1, REAL.sensor.noise))  # not picklable
     swept = wp.sweep(
-        REAL.system(), PARKED, wall(1.3), 20, {"x0": [0, 1.4]}, policy=steer, workers=1
+        real.system(), PARKED, wall(1.3), 20, {"x0": [0, 1.4]}, policy=steer, workers=1
     )
     assert swept.holds.tolist() == [True, False]
     figure = plot_certificate(replace(REAL, steps=10).certify(wall(0.2)))

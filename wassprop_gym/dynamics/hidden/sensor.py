@@ -92,5 +92,9 @@ class Sensor:
         x = np.atleast_1d(as_array(states, "states"))
         return evaluate(self.graph, x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.dim)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A system travels without its functions, so its sensor takes only the trace of `h`."""
+        return vars(self) | {"h": None if self.h is None else vars(self).get("traced", self.h)}
+
     def __repr__(self) -> str:
         return f"Sensor(dim={self.dim}, noise radius={self.noise.radius:g}, missed={self.missed})"
