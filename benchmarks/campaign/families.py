@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.campaign import cases, episodes, flows, hidden_offline, laws, refutations, shields
+from benchmarks.campaign import (
+    cases,
+    episodes,
+    flows,
+    hidden_offline,
+    laws,
+    refutations,
+    sensed,
+    shields,
+)
 from benchmarks.campaign.steep import PATHS, WORLDS, draw_steep
 from benchmarks.campaign.verdicts import Verdict, attack
 
@@ -33,6 +42,7 @@ FAMILIES = {
     "lifted": Family(
         4, hidden_offline.ROUTES, hidden_offline.draw_hidden, hidden_offline.judge_hidden
     ),
+    "sensed": Family(2, sensed.ROUTES, sensed.draw_sensed, sensed.judge_sensed),
 }
 
 

@@ -1,7 +1,7 @@
 """The automatic backup: a saturating LQR at an equilibrium, or braking where there is a family."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ _HASTE = 10.0  # the weight of the speeds along free coordinates, in a hard brak
 _PULLS = 0.5 ** np.arange(1, 14, 0.5)  # the part of its way home that a hold goes in a step
 _SOFT_POLE = 0.7  # a quicker brake saturates at once, and leaves the tube's feedback no room
 _WAY = 1 / 3  # the part of a free coordinate's scale that a brake may take to stop
-_DEVIATIONS = 6.0
+DEVIATIONS = 6.0
 _AUTHORITY = 1.5  # how much a hold that takes all of the actions' room counts against its width
 _NEAR = 0.02  # the part of each scale at which the model's error is taken for that at rest
 _MOST_SEARCHED = 24  # coordinates; beyond them fewer gains are tried
@@ -52,11 +52,12 @@ class Rating(NamedTuple):
     wander: float  # how far the free coordinates stray, in their scales
 
 
-def _lqr_gains(rest: Equilibrium, kept: list[int], costs: Array) -> Iterator[Array]:
+def _lqr_gains(rest: Equilibrium, kept: list[int], costs: Array, queued: int) -> Iterator[Array]:
     """Yield stabilising gains on some coordinates, from stiff to soft."""
     from scipy.linalg import solve_discrete_are
 
-    scales = rest.scales[kept]
+    scales, costs = rest.scales[kept], costs.copy()
+    costs[len(costs) - queued :] = 1e-12  # an action is paid for when it is sent
     drift = rest.drift[np.ix_(kept, kept)] * scales / scales[:, None]
     push = rest.push[kept] * rest.ranges / scales[:, None]
     for price in _PRICES if kept else ():
@@ -86,9 +87,10 @@ class Sizing(NamedTuple):
 
     spend: float  # the chance, in each step, of a kick beyond the tube
     reading: Array  # how far each measured coordinate may be off
+    queued: int = 0  # the last coordinates, which are actions on their way
 
 
-def _sample_powers(matrix: Array, steps: float) -> tuple[Array, Array]:
+def sample_powers(matrix: Array, steps: float) -> tuple[Array, Array]:
     """Return powers at ever wider gaps up to so many steps, and the gaps."""
     stack, gaps, stride = [np.eye(len(matrix))], [1], matrix
     while sum(gaps) < min(steps, _LONGEST):
@@ -107,6 +109,7 @@ class Rater:
     ) -> None:
         self._rest, self._kick, self._reading = rest, sizing.spend**-0.5, sizing.reading
         self._covariance, self._spread = system.noise.center.covariance, system.noise.spread
+        self.queued = sizing.queued
         self._carry = rest.push * controls.gaps / 2
         near = rest.state + _NEAR * np.vstack([np.diag(rest.scales), -np.diag(rest.scales)])
         self._error = np.nan_to_num(np.median(system.error_at(near, rest.action), 0), posinf=0.0)
@@ -115,6 +118,20 @@ class Rater:
         self._limited = np.isfinite(controls.high - controls.low) / rest.ranges
         self._samples = np.random.default_rng(0).standard_normal((len(rest.state), 64))
         self._samples *= np.minimum(rest.scales, reach_scales(rest))[:, None]
+
+    def widths(
+        self, gain: Array, loop: Array, first: Array, steps: float, responses: tuple[Array, Array]
+    ) -> Array:
+        """Estimate the tube along the rows `first`, from their sampled responses and the gaps."""
+        (rows, gaps), misread = responses, np.abs(gain) @ self._reading
+        pushes = np.linalg.norm(rows * self._spread, axis=2)
+        widths = DEVIATIONS * np.sqrt(gaps @ ((rows @ self._covariance) * rows).sum(axis=2))
+        widths += gaps @ (
+            pushes + np.abs(rows) @ self._error + np.abs(rows @ self._rest.push) @ misread
+        )
+        widths += self._kick * pushes.max(axis=0)
+        widths[len(self._faces) :][: len(gain)] += self._limited * misread
+        return np.asarray(widths)
 
     def __call__(self, gain: Array, held: Sequence[int] = ()) -> Rating:
         """Rate a gain that ignores the free coordinates, but for those that are `held`."""
@@ -126,15 +143,11 @@ class Rater:
             return Rating(gain, math.inf, 0.0, pole, math.inf)
         places = np.eye(dim)[list(held)] / rest.scales[list(held), None]
         first = np.vstack([self._faces, self._limited[:, None] * gain, places])
-        stack, gaps = _sample_powers(loop, 2 * dim + 8 / (1 - pole))
+        steps = 2 * dim + 8 / (1 - pole)
+        stack, gaps = sample_powers(loop, steps)
         rows, limits = first @ stack, len(first) - len(places)
-        pushes = np.linalg.norm(rows * self._spread, axis=2)
-        misread = np.abs(gain) @ self._reading
-        widths = _DEVIATIONS * np.sqrt(gaps @ ((rows @ self._covariance) * rows).sum(axis=2))
-        widths += gaps @ (pushes + np.abs(rows) @ self._error + np.abs(rows @ rest.push) @ misread)
-        widths += self._kick * pushes.max(axis=0)
+        widths = self.widths(gain, loop, first, steps, (rows, gaps))
         widths += np.abs(np.diff(rows @ self._carry, axis=0, prepend=0.0)).sum(axis=(0, 2))
-        widths[len(self._faces) : limits] += self._limited * misread
         loads = np.abs(rows[:, :limits] @ self._samples).max(axis=0)
         loads /= np.maximum(1 - widths[:limits], 1e-9)[:, None]
         if rest.free and not held:  # the way that the brake needs counts against its room too
@@ -213,7 +226,7 @@ def _holds(rate: Rater, rest: Equilibrium, brake: Array, balancing: bool) -> lis
     gains = [*_steering_holds(rest, brake, held)]
     steering = len(gains)
     for others in (1e-8, 0.1, 10.0) if len(every) <= _MOST_SEARCHED else (0.1,):
-        gains += _lqr_gains(rest, kept, np.where(places, 1.0 + others, others))
+        gains += _lqr_gains(rest, kept, np.where(places, 1.0 + others, others), rate.queued)
     ratings = [rate(each, held) for each in gains]
 
     def cost(hold: Rating) -> float:
@@ -232,10 +245,14 @@ def _holds(rate: Rater, rest: Equilibrium, brake: Array, balancing: bool) -> lis
 
 
 def derive_backups(
-    system: System, controls: Controls, rest: Equilibrium, sizing: Sizing
+    system: System,
+    controls: Controls,
+    rest: Equilibrium,
+    sizing: Sizing,
+    rater: Callable[..., Rater] = Rater,
 ) -> list[Backup]:
     """Choose gains by the room that they leave, the best first; none if none is stable."""
-    rate = Rater(system, controls, rest, sizing)
+    rate = rater(system, controls, rest, sizing)
     kept = [i for i in range(system.state_dim) if i not in rest.free]
     idle = rate(np.zeros(rest.push.T.shape))
     balancing = idle.pole > 1 + 1e-4
@@ -244,9 +261,9 @@ def derive_backups(
     calm = (
         rate
         if balancing or not rest.free
-        else Rater(system, controls, rest, sizing._replace(spend=1.0))
+        else rater(system, controls, rest, sizing._replace(spend=1.0))
     )
-    brakes = [calm(gain) for each in costs for gain in _lqr_gains(rest, kept, each)]
+    brakes = [calm(gain) for each in costs for gain in _lqr_gains(rest, kept, each, sizing.queued)]
     brakes = [rating for rating in (*brakes, idle) if rating.pole < 1 - 1e-9]
     if not brakes:
         return []

@@ -41,6 +41,7 @@ _FACTS = np.dtype(
 class Belief(NamedTuple):
     ball: Balls  # one slot
     offered: Balls  # one slot, for the initial ball or a filter's belief before it is taken in
+    # With a sensor that is the ball of the estimate's error, and `ball` only begins a look-ahead.
     origin: Balls  # one slot: the ball before the `elapsed` steps, if there are any
     trail: Array  # their actions
     errors: Array  # of the last reading
@@ -164,6 +165,19 @@ def update_belief(
     facts["jumps"] = model.jumps
     facts["blurred"], facts["sharp"] = largest > 0, largest <= model.bets.negligible
     facts["exact"] = (fresh or facts["exact"]) and kind["sight"] == POINT
+
+
+@entry
+def doubt_belief(belief: Belief, chance: float, lost: bool) -> None:
+    """Add the chance that the ball's premise fails. If the state is `lost`, no ball is left."""
+    facts, head = belief.facts[0], belief.ball.heads[0]
+    facts["lost"], head["escaped"] = (
+        min(facts["lost"] + chance, 1.0),
+        min(head["escaped"] + chance, 1.0),
+    )
+    if lost:
+        give_up(belief.ball, 0)
+        give_up(belief.offered, 0)
 
 
 @entry

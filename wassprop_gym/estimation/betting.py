@@ -77,6 +77,10 @@ class Residual(NamedTuple):
     spread: Array
 
 
+def empty_residual(dim: int) -> Residual:
+    return Residual(*np.zeros((4, dim)))
+
+
 def _mean_excess(weights: Array, means: Array, deviations: Array) -> float:
     """Return the mean of the positive part of a scalar mixture."""
     total = 0.0
@@ -253,7 +257,9 @@ def first_alarm(noise: AmbiguityBall, rows: Array, error: Array, level: float) -
     return passed if passed < len(rows) else None
 
 
-def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> str:
+def describe_alarm(
+    bets: Bets, capital: Array, residual: Array, played: int, sensed: bool = False
+) -> str:
     """Say what the richest gambler has seen."""
     number, kind = divmod(int(capital.sum(axis=1).argmax()), 3)
     finding = "larger than the noise ball allows"
@@ -263,12 +269,17 @@ def describe_alarm(bets: Bets, capital: Array, residual: Array, played: int) -> 
             number, kind = int(np.argmax(beyond / bets.scales["unit"])), 3
     if number < len(bets.axes):
         axis = bets.axes[number]
-        place = f"x[{axis.argmax()}]" if axis.max() > 0.999 else f"the direction {axis.round(2)}"
+        place = (
+            f"{'xy'[sensed]}[{axis.argmax()}]"
+            if axis.max() > 0.999
+            else f"the direction {axis.round(2)}"
+        )
         how = ("larger", "higher", "lower", "at times far larger")[kind]
         finding = f"{how} in {place} than the noise ball allows"
+    tested = "innovations, each reading less its forecast," if sensed else "residuals x' - f(x, u)"
     return (
-        f"the data contradict the model's assumptions: by step {played}, the residuals "
-        f"x' - f(x, u) are {finding}; the last was {np.array2string(residual, precision=3)}. "
+        f"the data contradict the model's assumptions: by step {played}, the {tested} "
+        f"are {finding}; the last was {np.array2string(residual, precision=3)}. "
         "Nothing is certified until reset_assumptions() is called; correct f, or widen the noise "
         "ball (see fit_noise)"
     )

@@ -41,17 +41,18 @@ def _coarsest(values: Any) -> float:
     return rounding_of(array.dtype)
 
 
-def read_state(measurement: Any, dim: int) -> tuple[Array, float]:
+def read_state(measurement: Any, dim: int, sensed: bool = False) -> tuple[Array, float]:
     """Return a state, which may be NaN, and its relative rounding."""
     numbers = measurement
     if getattr(getattr(measurement, "dtype", None), "kind", "") == "V":  # such as bfloat16
         numbers = np.asarray(measurement, np.float64) if _coarsest(measurement) else numbers
     try:
-        state = as_vector(numbers, "the state", dim, nan=True)
+        state = as_vector(numbers, "the sensor's reading" if sensed else "the state", dim, nan=True)
     except ValueError as error:
         raise ValueError(
-            f"{error}; a measurement is a state of the system, an AmbiguityBall or None, and "
-            "a wrapper makes it from the observation with state=function"
+            f"{error}; a measurement is "
+            + ("a reading h(x) + v" if sensed else "a state of the system, an AmbiguityBall")
+            + " or None, and a wrapper makes it from the observation with state=function"
         ) from None
     huge = max(map(abs, state.tolist())) >= _EXACT_INTEGERS
     return state, max(_coarsest(measurement), _NARROWED if huge else 0.0)

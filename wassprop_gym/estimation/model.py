@@ -10,6 +10,7 @@ from wassprop_gym.dynamics.actions import Actions
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.estimation.actuation_error import ActuationError
 from wassprop_gym.estimation.betting import Bets
+from wassprop_gym.estimation.observer import Observer
 from wassprop_gym.methods.linearized.tangents import Dynamics
 from wassprop_gym.methods.path.bound import PathModel
 
@@ -51,6 +52,8 @@ class Model(NamedTuple):
     limits: Array  # (2, n): the same domain
     actions: Actions
     bets: Bets
+    observer: Observer
+    shown: int  # the coordinates of the state that are the user's, and no delayed actions
     horizon: int
     max_risk: float
     components: int

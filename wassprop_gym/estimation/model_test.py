@@ -11,12 +11,20 @@ from wassprop_gym._base.vectors import copy_vector, is_finite
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.driving import driver
 from wassprop_gym._jit.references import by_reference
+from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.dynamics.enclosures.intervals import enclose_values, padded
 from wassprop_gym.dynamics.graph.angles import wrap
 from wassprop_gym.estimation.belief import may_be_outside
-from wassprop_gym.estimation.betting import Residual, contradicts, describe_alarm, empty_capital
+from wassprop_gym.estimation.betting import (
+    Residual,
+    contradicts,
+    describe_alarm,
+    empty_capital,
+    empty_residual,
+)
 from wassprop_gym.estimation.model import Model
-from wassprop_gym.estimation.readings import BLURRED, MISSED, Measurement
+from wassprop_gym.estimation.observer import Estimate
+from wassprop_gym.estimation.readings import BELIEF, BLURRED, MISSED, Measurement
 from wassprop_gym.estimation.scene import Scene
 from wassprop_gym.hazards import is_violated, penetration
 
@@ -28,6 +36,7 @@ _FINDINGS = np.dtype(
         ("surprising", "i8"),
         ("most_surprises", "f8"),  # ever
         ("seen", "?"),  # `ModelTest.last` is the present state, which is in the domain
+        ("believed", "?"),  # it is the mean of a belief
         ("violated", "?"),  # the last measurement violates the specification
         ("alarm", "?"),
         ("strayed", "?"),  # an action of this episode was not the policy's
@@ -41,23 +50,26 @@ class ModelTest(NamedTuple):
     last: Array
     errors: Array  # of `last`
     forgiven: Array
+    sizes: Array  # the root mean square of the state's distance from `last`, if that is a belief's
     residual: Residual
     capital: Array
     findings: NDArray[Any]  # one record
 
 
 def empty_model_test(dim: int) -> ModelTest:
-    last, errors, forgiven, *residual = (np.zeros(dim) for _ in range(7))
+    last, errors, forgiven, sizes = np.zeros((4, dim))
     findings = np.zeros(1, _FINDINGS)
-    return ModelTest(last, errors, forgiven, Residual(*residual), empty_capital(dim), findings)
+    return ModelTest(
+        last, errors, forgiven, sizes, empty_residual(dim), empty_capital(dim), findings
+    )
 
 
-def forget(test: ModelTest) -> None:
-    test.capital[:] = test.findings["surprises"] = 0.0
+def forget(test: ModelTest, estimate: Estimate) -> None:
+    test.capital[:] = estimate.capital[:] = test.findings["surprises"] = 0.0
     test.findings["played"], test.findings["alarm"] = 0, False
 
 
-def explain(model: Model, test: ModelTest) -> str | None:
+def explain(model: Model, test: ModelTest, estimate: Estimate) -> str | None:
     """Say what the test has seen, if it has raised its alarm."""
     findings, residual = test.findings[0], test.residual.unwrapped
     if not findings["alarm"]:
@@ -69,6 +81,9 @@ def explain(model: Model, test: ModelTest) -> str | None:
             "its sensor has changed, or the policy has reached new states; learn again, with it as "
             "policy="
         )
+    if model.observer.active:
+        evidence = estimate.capital, estimate.innovation.raw, findings["played"]
+        return describe_alarm(model.observer.bets, *evidence, sensed=True)
     return describe_alarm(model.bets, test.capital, residual, findings["played"])
 
 
@@ -105,6 +120,53 @@ def _enclose_residual(
 
 
 @kernel
+def _allow_for_beliefs(
+    model: Model, test: ModelTest, action: Array, seen: Measurement, offered: Balls, spans: Array
+) -> bool:
+    """Widen the noise ball by how far both states may be from their beliefs' means.
+
+    If a belief holds the state's law given the past readings, the next one's mean is the mean of
+    `f(x, u) + w` given one more. So by Jensen's inequality the residual is no wider than the noise
+    plus the spread of `f` over the first belief. The second belief's spread is added as an
+    independent error, which covers beliefs that only wrap a noisy reading. Tell if all is finite.
+    """
+    graph, spread, believed = (
+        model.plant.graph,
+        test.residual.spread,
+        seen.kind[0]["sight"] == BELIEF,
+    )
+    spread[:] = 0.0
+    if test.findings[0]["believed"]:
+        for i in range(len(spread) + len(action)):
+            value = test.last[i] if i < len(spread) else action[i - len(spread)]
+            size = test.sizes[i] if i < len(spread) else 0.0
+            spans[i, 0], spans[i, 1] = value - size, value + size
+        enclose_values(graph, spans)
+        for i in range(len(spread)):
+            spread[i] = (spans[graph.outputs[i], 1] - spans[graph.outputs[i], 0]) / 2
+    for i in range(len(spread) if believed else 0):
+        variance = 0.0
+        for c in range(offered.heads[0]["count"]):
+            offset = offered.means[0, c, i] - seen.state[i]
+            variance += offered.weights[0, c] * (offered.covariances[0, c, i, i] + offset * offset)
+        test.sizes[i] = math.sqrt(variance) + offered.spreads[0, i]
+        spread[i] = math.sqrt(spread[i] ** 2 + variance) + offered.spreads[0, i]
+    return is_finite(spread)
+
+
+@entry
+def bet_on_innovation(model: Model, test: ModelTest, estimate: Estimate) -> None:
+    """Bet on a reading's distance from its prediction, with the sensor's ball widened by the
+    root mean square of the prediction's error."""
+    bets, findings = model.observer.bets, test.findings[0]
+    if bets.threshold < math.inf and not findings["alarm"]:
+        findings["played"] += 1
+        findings["alarm"] = contradicts(
+            bets, estimate.innovation, estimate.capital, findings["played"]
+        )
+
+
+@kernel
 def _wrapped_into_violation(test: ModelTest, state: Array, scene: Scene) -> bool:
     """Tell whether the state would be safe without its wrap. This spends `test.last`."""
     residual = test.residual
@@ -133,6 +195,7 @@ def update_test(
     test: ModelTest,
     action: Array,
     seen: Measurement,
+    offered: Balls,
     fresh: bool,
     certified: bool,
     scene: Scene,
@@ -152,7 +215,12 @@ def update_test(
     if violated and certified and point:
         violated = _surely_violates(seen, scene, residual.slack)
     testing = model.bets.threshold < math.inf and not findings["alarm"]
-    if testing and point and findings["seen"] and not fresh:
+    believed = model.measured and kind["sight"] == BELIEF and offered.heads[0]["escaped"] == 0
+    if believed or findings["believed"]:
+        testing &= _allow_for_beliefs(model, test, action, seen, offered, spans)
+    else:
+        residual.spread[:] = 0.0
+    if testing and (point or believed) and (findings["seen"] or findings["believed"]) and not fresh:
         _enclose_residual(model, test, action, seen, spans)
         crashed = violated and not findings["violated"]
         if crashed and _wrapped_into_violation(test, seen.state, scene):
@@ -164,6 +232,7 @@ def update_test(
     findings["violated"], findings["strayed"] = violated, findings["strayed"] and not fresh
     share = 1.0 if kind["sight"] == BLURRED else 0.0
     findings["seen"] = point and not may_be_outside(model, seen, share)
+    findings["believed"] = believed and not may_be_outside(model, seen, 0.0)
     copy_vector(seen.state, test.last)
     copy_vector(seen.errors, test.errors)
     copy_vector(seen.forgiven, test.forgiven)

@@ -73,10 +73,10 @@ def measure(readings: Readings, row: int, seen: Measurement) -> None:
     kind["broken"] = sight != MISSED and not is_finite(readings.states[row])
     least = _least_normal(max(relative, overall))
     size = max(readings.scale[row], least)
-    for i in range(len(seen.state)):
+    for i in range(readings.states.shape[1]):
         seen.state[i] = 0.0 if kind["broken"] or sight == MISSED else readings.states[row, i]
         size = max(size, abs(seen.state[i]))
-    for i in range(len(seen.state)):
+    for i in range(readings.states.shape[1]):
         given, value = readings.errors[row, i] if sight == BLURRED else 0.0, abs(seen.state[i])
         rounding = relative * max(value, least) + overall * size
         seen.errors[i] = given + rounding

@@ -7,6 +7,7 @@ from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import center_mean
 from wassprop_gym.bounds.geometry import at_step
 from wassprop_gym.bounds.probability import complement, near_target
+from wassprop_gym.dynamics.actions import is_outside
 from wassprop_gym.dynamics.graph.evaluation import run
 from wassprop_gym.estimation.actuation_error import bound_sizes, widen_ball
 from wassprop_gym.estimation.belief import Belief
@@ -18,6 +19,7 @@ from wassprop_gym.lookahead.means import control
 from wassprop_gym.methods.linearized.step import (
     HEADROOM,
     advance,
+    give_up,
 )
 from wassprop_gym.methods.path.faces import has_target
 
@@ -45,10 +47,14 @@ def _move_mean(model: Model, forecast: Forecast, step: int) -> bool:
 @kernel
 def _push(model: Model, taken: Map, forecast: Forecast, step: int) -> None:
     progress, tube, action = forecast.progress[0], forecast.tube, forecast.plan[step]
-    if step < progress["reusable"] and _move_mean(model, forecast, step):
+    beyond = model.errs_locally and not taken.closed and is_outside(model.actions, action)
+    if step < progress["reusable"] and not beyond and _move_mean(model, forecast, step):
         return
     kept, work = model.components, forecast.workspace
     advance(taken.dynamics, taken.noise, action, tube, step, step + 1, kept, work)
+    if beyond:
+        give_up(tube, step + 1)  # the ball has the model's error for actions within the limits
+        progress["reusable"] = -1
     if progress["reusable"] >= 0:
         progress["reusable"], forecast.padded[step] = step + 1, 0.0
         for i in range(len(forecast.mean)):

@@ -67,7 +67,10 @@ class Situation(NamedTuple):
 
 def count_nodes(model: Model) -> int:
     maps = [each.graph for each in (model.plant, model.ahead, model.acting)]
-    return max(len(graph.nodes) for graph in (*maps, model.controller, model.bets.error))
+    return max(
+        len(graph.nodes)
+        for graph in (*maps, model.controller, model.bets.error, model.observer.sensor)
+    )
 
 
 def empty_forecast(model: Model, room: int, order: int) -> Forecast:

@@ -24,15 +24,21 @@ from wassprop_gym.lookahead.python_steps import PythonSteps
 from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid, require_spec
 from wassprop_gym.regions.timing import TimedSpec
-from wassprop_gym.runtime import explanations
+from wassprop_gym.runtime import explanations, hidden
 from wassprop_gym.runtime.calibration import why_unvalidated
 from wassprop_gym.runtime.configuration import Configuration
-from wassprop_gym.runtime.designs import first_designs
+from wassprop_gym.runtime.designs import Designs, first_designs
 from wassprop_gym.runtime.inputs import Inputs
 from wassprop_gym.runtime.masks import certified_masks, read_mask
 from wassprop_gym.runtime.policy_changes import suspect_finder
 from wassprop_gym.runtime.recording import open_recorders
-from wassprop_gym.runtime.reports import action_reader, all_reports, empty_reports, first_report
+from wassprop_gym.runtime.reports import (
+    action_reader,
+    all_reports,
+    empty_reports,
+    first_report,
+    without_queue,
+)
 from wassprop_gym.runtime.step import (
     ASSESS,
     CHOOSE,
@@ -56,6 +62,7 @@ _BOUND = (
     "_choose",
     "_find_departure",
     "_find_suspect",
+    "_shown",
     "_read_first",
     "_proposed",
     "first_choice",
@@ -75,14 +82,14 @@ class Batch(Inputs):
         model, system = self.model, self.system
         self.configuration, self.started = configuration, False
         self.specs = [TimedSpec(configuration.spec)] * count
-        self._recorders = [] if record is None else open_recorders(record, system, count)
+        self._recorders = [] if record is None else open_recorders(record, self.plant, count)
         self._validator = TraceValidator(system, configuration.traced, configuration.predicted)
         self._reports = empty_reports(model, count, system.estimated)
         self._proposals = pose(np.arange(count), np.zeros((count, system.action_dim)))
         self._discrete = bool(model.actions.counts.any())
         self._notices, self._warned = np.full(2, -1), set[str]()
         self._endings: dict[int, str] = {}
-        self.designs = first_designs(configuration, count)
+        self.designs = first_designs(configuration, self.envs.roster)
         for env in range(count):
             self._check_validation(env)
         self._prepare()
@@ -110,7 +117,8 @@ class Batch(Inputs):
         if configuration.predicted is not None:
             watched = configuration.predicted.graph, self.model, self.envs.roster, self._readings
             self._find_suspect = suspect_finder(*watched)
-        self._read_first = first_report(self._reports, self.model)
+        self._shown = without_queue(self._reports, self.model.shown)
+        self._read_first = first_report(self._shown, self.model)
         proposed, self._ready_for_gaps = self._proposals.actions, False
         self._proposed = proposed[0] if self.count == 1 else proposed  # spares a broadcast
         if self.model.shielded:
@@ -247,7 +255,7 @@ class Batch(Inputs):
         if steps >= validator.latest or (novel >= 0 and steps >= validator.earliest):
             self.started, index = False, novel if novel >= 0 else steps // self.count % self.count
             env = self.envs[index]
-            validator.check(env.test, env.choice.applied, self.specs[index].given)
+            validator.check(env.test, env.choice.applied, self.specs[index].given, self.model.shown)
         self.started = True
 
     def _begin_episodes(self) -> None:
@@ -265,7 +273,8 @@ class Batch(Inputs):
         if not self.configuration.parameters:
             return
         for row in np.flatnonzero((readings.events == RESET) & (readings.sights <= BLURRED)):
-            self._suit_parameters(int(readings.envs[row]), readings.states[row])
+            queue = 0, self.system.state_dim - self.model.shown
+            self._suit_parameters(int(readings.envs[row]), np.pad(readings.states[row], queue))
 
     def _suit_parameters(self, env: int, state: Array) -> None:
         if not np.isfinite(state).all():
@@ -273,7 +282,9 @@ class Batch(Inputs):
         if self.designs is None:
             if (other := self.configuration.stabilising(state)) is not self.configuration:
                 self.reconfigure(other)
-        elif not self.designs.suits_parameters(self.designs[env], state):
+        elif isinstance(self.designs, Designs) and not self.designs.suits_parameters(
+            self.designs[env], state
+        ):
             test = self.envs[env].test
             test.last[:], test.errors[:], test.forgiven[:] = state, 0.0, 0.0
             self.designs.refit(env, self.envs[env])
@@ -283,7 +294,7 @@ class Batch(Inputs):
         self.configuration, self.model = configuration, configuration.model
         self._validator = TraceValidator(self.system, configuration.traced, configuration.predicted)
         self.envs.reconfigure(configuration)
-        self.designs = first_designs(configuration, self.count)
+        self.designs = first_designs(configuration, self.envs.roster)
         self._prepare()
 
     def _review(self, envs: list[int]) -> None:
@@ -314,7 +325,9 @@ class Batch(Inputs):
                 self._warn(f"ended {cause}", index, self._endings[index])
 
     def _why(self, index: int) -> str:
-        env, spec = self.envs[index], self.specs[index].current
+        env, spec = self.envs[index], self.configuration.with_queue(self.specs[index].current)
+        if unknown := explanations.why_unknown(self.model, env):
+            return unknown
         if self.designs is None:
             return explanations.why_not_ahead(self.system, self.model, spec, env, self.tube(index))
         if self.model.history:
@@ -354,7 +367,7 @@ class Batch(Inputs):
         return report
 
     def reports(self) -> dict[str, Any]:
-        reports = all_reports(self._reports, self.model.shielded)
+        reports = all_reports(self._shown, self.model.shielded)
         if not reports["assumptions_hold"].all():
             self._announce()
         return reports
@@ -406,11 +419,11 @@ class Batch(Inputs):
 
     def alarm(self, env: int) -> str | None:
         """Say what the assumption test has seen, if it has raised its alarm."""
-        return model_test.explain(self.model, self.envs[env].test)
+        return model_test.explain(self.model, self.envs[env].test, self.envs[env].estimate)
 
     def reset_assumptions(self) -> None:
         for env in self.envs.roster.members:
-            model_test.forget(env.test)
+            model_test.forget(env.test, env.estimate)
         self._warned.clear()
         self._notices[UNSAFE_CHOICE] = -1
 
@@ -436,13 +449,15 @@ class Batch(Inputs):
 
     def ball(self, env: int) -> AmbiguityBall:
         self.require_start()
-        return load_ball(self.envs[env].belief.ball, 0)
+        belief = self.envs[env].belief
+        ball = load_ball(belief.offered if self.plant.sensor else belief.ball, 0)
+        return hidden.without_queue(ball, self.model.shown)
 
     def _look_again(self, env: int) -> Any:
         """Repeat an environment's look-ahead in the first worker's forecast. Return its report."""
         if self._workers is not self.envs.workers:
             self._prepare()
-        readings = empty_readings(1, self.system.state_dim, self.system.action_dim)
+        readings = empty_readings(1, self.plant.reading_dim, self.system.action_dim)
         readings.envs[0], readings.events[0] = env, REVIEW
         reports = empty_reports(self.model, 1, False)
         self._observer(readings, reports, 1)()
@@ -459,7 +474,8 @@ class Batch(Inputs):
         for step in range(1, model.horizon + 1):
             if not forecast.progress[0]["funnelled"]:
                 forecast.tube.heads["escaped"][step] = escaped
-            balls.append(load_ball(forecast.tube, step))
+            ball = load_ball(forecast.tube, step)
+            balls.append(hidden.without_queue(ball, model.shown))
             if self.system.domain is not None:
-                escaped += bound_failure(pack_ball(balls[-1]), model.domain)
+                escaped += bound_failure(pack_ball(ball), model.domain)
         return Tube(balls, estimated=self.system.estimated)

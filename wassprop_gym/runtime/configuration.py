@@ -20,8 +20,10 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.estimation.betting import place_bets
 from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.observer_design import idle_observer, watching_observer
 from wassprop_gym.estimation.scene import Regions, read_spec
 from wassprop_gym.hazards.features import Features
+from wassprop_gym.hazards.queue import spec_with_queue
 from wassprop_gym.lookahead.controllers import (
     Controller,
     check_controller,
@@ -35,20 +37,30 @@ from wassprop_gym.lookahead.maps import pack_loop, pack_plant
 from wassprop_gym.lookahead.python_steps import Systems, ask_controller
 from wassprop_gym.methods.path.offline import require_order
 from wassprop_gym.methods.table import require_method
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.regions import Box, ReachAvoid, require_spec
 from wassprop_gym.runtime.calibration import (
     CalibratedDesign,
     calibrated_design,
     standing_backup,
     validated_promise,
 )
+from wassprop_gym.runtime.hidden import (
+    delayed_controller,
+    limited_coordinates,
+    plain_systems,
+    sensed_start,
+    start_ball,
+)
 from wassprop_gym.runtime.options import USUAL_HORIZON, is_auto, read_on_alarm, read_promise
 from wassprop_gym.shield.budget import Promise
 from wassprop_gym.shield.planning import Planning
+from wassprop_gym.shield.sensed_planning import SensedPlanning
 from wassprop_gym.tubes.design import Design
+from wassprop_gym.tubes.estimated_design import START_SHARE, Sensing
 from wassprop_gym.tubes.responses import SHOWN
 
 MODES = ("measured", "open_loop", "closed_loop")
+_DOUBT = 0.25  # of `max_risk` at a fixed horizon, for the state being outside the estimate's box
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,7 @@ class Configuration:
     """The kernels' `model`, and the Python objects behind it."""
 
     model: Model
+    plant: System  # as it was given; `system` has its delayed actions in its state
     systems: Systems
     spec: ReachAvoid
     regions: Regions
@@ -82,7 +95,10 @@ class Configuration:
         return _undeclared_angles(self.system, self.model.bets.angles)
 
     def read_spec(self, spec: ReachAvoid) -> Regions:
-        return read_spec(spec, self.system, self._periodic)
+        return read_spec(self.with_queue(spec), self.system, self._periodic)
+
+    def with_queue(self, spec: ReachAvoid) -> ReachAvoid:
+        return spec_with_queue(spec, self.plant.state_dim, self.system.state_dim)
 
     def stabilising(self, state: Array) -> "Configuration":
         """Derive the backup again, unless it is stable for the parameters in this state."""
@@ -93,7 +109,7 @@ class Configuration:
 
     def afresh(self, **changes: Any) -> "Configuration":
         """Trace the controllers again, as they now are."""
-        return configure(self.system, self.spec, **self.options | changes)
+        return configure(self.plant, self.spec, **self.options | changes)
 
 
 def _undeclared_angles(system: System, periodic: Array) -> Array | None:
@@ -111,7 +127,7 @@ def _varies(error: Graph | None) -> bool:
     return ends is not None and bool((ends["start"] < ends["stop"]).any())
 
 
-def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy: Any) -> None:
+def _check_mode(mode: str, initial: Any, policy: Any) -> None:
     if not isinstance(mode, str) or mode not in MODES:
         raise ValueError(f'mode must be "measured", "open_loop" or "closed_loop", got {mode!r}')
     if initial is None and mode != "measured":
@@ -120,8 +136,6 @@ def _check_mode(system: System, mode: str, initial: AmbiguityBall | None, policy
         )
     if policy is None and mode == "closed_loop":
         raise ValueError('mode="closed_loop" needs the policy that acts; pass policy=function')
-    if initial is not None:
-        system.require_state(initial, "initial")
 
 
 def _check_shield(system: System, mode: str) -> None:
@@ -192,7 +206,7 @@ def configure(
     shielded: bool,
     actions: Any = None,
     mode: str = "measured",
-    initial: AmbiguityBall | None = None,
+    initial: AmbiguityBall | Box | None = None,
     policy: Controller | None = None,
     backup: Controller | str | None = None,
     horizon: int | str | None = None,
@@ -209,16 +223,25 @@ def configure(
     """A backup is derived near `start`, if that is given."""
     options = {name: value for name, value in locals().items() if name not in ("system", "spec")}
     require_type(system, System, "system", "System(f, noise, action_dim=...)")
-    system.require_plain("a monitor")
-    false_alarm = as_number(false_alarm, "false_alarm", high=1)
-    calibration = _calibration(system, shielded, mode, policy, backup, horizon)
-    bets = place_bets(system, 0.0 if calibration else false_alarm)
-    regions = read_spec(spec, system, _undeclared_angles(system, bets.angles))
+    require_spec(spec)
     if shielded:
         _check_shield(system, mode)
-    _check_mode(system, mode, initial, policy)
-    require_method(method)
+    _check_mode(mode, initial, policy)
     check_controller(policy, "policy")
+    check_controller(None if is_auto(backup, "backup") else backup, "backup")
+    given, stated, limits = system, spec, read_actions(actions, system.action_dim)
+    system, for_tubes = plain_systems(given, spec, limits)
+    size, auto = system.state_dim, is_auto(horizon, "horizon") and episode_risk is None
+    sensed = given.sensor and sensed_start(initial, given, size, mode, auto)
+    initial = None if sensed else start_ball(initial, given, size)
+    spec, own_backup = spec_with_queue(spec, given.state_dim, size), backup
+    policy = delayed_controller(policy, given, size, False)
+    backup = delayed_controller(backup, given, size, shielded)
+    false_alarm = as_number(false_alarm, "false_alarm", high=1)
+    calibration = _calibration(system, shielded, mode, policy, backup, horizon)
+    bets = place_bets(system, 0.0 if calibration or sensed else false_alarm)
+    regions = read_spec(spec, system, _undeclared_angles(system, bets.angles))
+    require_method(method)
     components, max_risk = (
         as_count(components, "components"),
         as_number(max_risk, "max_risk", high=1),
@@ -243,17 +266,13 @@ def configure(
         require_order(*balls)
     order, flows = min(ball.order for ball in balls), system.stray is not None
     _check_flow(system, mode, method, order, bool(between_steps))
-    limits, swept = (
-        read_actions(actions, system.action_dim),
-        flows or (shielded and bool(between_steps)),
-    )
+    swept = flows or (shielded and bool(between_steps))
 
     derives = is_auto(backup, "backup") or bool(
         rests and backup is policy is None and system.action_dim
     )
     if derives and system.action_dim == 0:
         raise ValueError('backup="auto" needs actions, but system has action_dim=0')
-    check_controller(None if derives else backup, "backup")
     controller = None if derives else policy if backup is None else backup
     predicts = backup is None and not (shielded or derives)
     followed = system.read_policy(policy) if policy is not None and mode == "closed_loop" else None
@@ -265,9 +284,16 @@ def configure(
     design: Design | CalibratedDesign | None
     derived: Any
     planning, design, rest = None, None, None
-    make = functools.partial(
-        Planning, system, read_controls(limits), spec, regions.hazards, promise.allowance(max_risk)
-    )
+    known = for_tubes, read_controls(limits), spec, regions.hazards, promise.allowance(max_risk)
+    make: Callable[..., Planning] = functools.partial(Planning, *known, size - given.state_dim)
+    observer = idle_observer(system)
+    if sensed and rests:
+        chance = START_SHARE * known[-1].rate * promise.steps
+        sensing = Sensing(sensed, chance, false_alarm, limited_coordinates(system, spec))
+        make = functools.partial(SensedPlanning, sensing, *known, size - given.state_dim)
+    elif sensed:
+        watched = np.array([limits.low, limits.high]), limited_coordinates(system, spec), sensed
+        observer = watching_observer(system, *watched, _DOUBT * max(max_risk, 1e-30), false_alarm)
     if calibration:
         promise = validated_promise(calibration, promise)
         design = calibrated_design(system, limits, promise, swept, false_alarm > 0)
@@ -283,13 +309,14 @@ def configure(
         planning = make()
         rest, derived = next(planning.backups(near=[] if start is None else [start]))
     if calibration or derives:
-        controller = backup = derived
+        controller = own_backup = derived
         traced = system.read_policy(derived.graph if calibration else derived, "backup")
+    observer = planning.observed.observer if isinstance(planning, SensedPlanning) else observer
     rest = design.rest if isinstance(design, Design) else rest
 
     acting = None if followed is None else close_acting(system, limits, followed.graph)
     ahead = acting if traced is followed else None
-    if traced is not None and traced is not followed and not rests:
+    if traced is not None and traced is not followed and not (rests or sensed):
         ahead = close_ahead(system, limits, traced.graph, predicts)
     by_paths = method in ("auto", "path") and order >= 2
     plant = pack_plant(system, limits, max_risk, not by_paths)
@@ -309,6 +336,8 @@ def configure(
         limits=np.array([system.low, system.high]),
         actions=limits,
         bets=bets,
+        observer=observer,
+        shown=given.state_dim,
         horizon=SHOWN if rests else steps,
         max_risk=max_risk,
         components=components,
@@ -331,18 +360,18 @@ def configure(
         swept=swept,
         ignores_alarm=on_alarm == "continue",
     )
-    assert not isinstance(backup, str)
+    assert not isinstance(own_backup, str)
     return Configuration(
-        *(model, systems, spec, regions, initial, method),
+        *(model, given, systems, stated, regions, initial, method),
         traced=tuple({id(each): each for each in (followed, traced) if each is not None}.values()),
         predicted=followed or (traced if predicts else None),
         untraced=controller if traced is None else None,
         policy=acting.law if acting else None,
-        backup=backup,
+        backup=own_backup,
         promise=promise,
         on_alarm=on_alarm,
         planning=planning,
         design=design,
-        parameters=bool(rest and rest.parameters),
+        parameters=bool(rest and rest.parameters and not sensed),
         options=options,
     )

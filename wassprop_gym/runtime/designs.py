@@ -6,8 +6,11 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.driving import Roster
+from wassprop_gym.estimation.observer import find_level
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.environments import Environment
+from wassprop_gym.shield.planning import hopeless
+from wassprop_gym.shield.sensed_planning import SensedPlanning
 from wassprop_gym.tubes.design import Design
 
 _KEPT = 32  # designs beside the first
@@ -62,7 +65,52 @@ class Designs:
         self.tubes.put(index, design.tube)
 
 
-def first_designs(configuration: Configuration, count: int) -> Designs | None:
+class Levels:
+    """With a sensor, all environments share a ladder of tubes, each at a level of its own."""
+
+    def __init__(self, planning: SensedPlanning, envs: Roster) -> None:
+        self._planning, self._envs = planning, envs
+        self._observer, self._designs = planning.observed.observer, planning.observed.levels
+        self.tubes = Roster(design.tube for design in self._designs)
+
+    def __getitem__(self, index: int) -> Design:
+        return self._designs[self._envs.members[index].estimate.status[0]["level"]]
+
+    def restore(self, starting: Array) -> None:
+        """The ladder stays as it is."""
+
+    def refit(self, index: int, env: Environment) -> None:
+        """Allow for an environment's readings, which the others then do too."""
+        allowed, needed = (
+            self._designs[0].tube.planner.reading,
+            env.test.forgiven + 1e-8 * np.abs(env.test.last),
+        )
+        if (needed <= allowed).all():
+            return
+        wanted = np.where(
+            needed > allowed,
+            np.maximum(1.05 * needed, np.minimum(16 * needed, 64 * allowed)),
+            allowed,
+        )
+        if (found := self._planning.widen(wanted)) is None:
+            self._designs = tuple(hopeless(design, wanted) for design in self._designs)
+        else:
+            self._designs, own, new = found.levels, self._observer, found.observer
+            own.inner[...], own.ladder.whiteners[...], own.ladder.gap[...] = (
+                new.inner,
+                new.ladder.whiteners,
+                new.ladder.gap,
+            )
+        for level, design in enumerate(self._designs):
+            self.tubes.put(level, design.tube)
+        for each in self._envs.members:
+            each.estimate.status["size"] = np.inf
+            find_level(self._observer, each.estimate)
+
+
+def first_designs(configuration: Configuration, envs: Roster) -> Designs | Levels | None:
     """Return the designs of plans that end at rest. A fixed horizon has none."""
     planning, design = configuration.planning, configuration.design
-    return None if design is None else Designs(planning, design, count)
+    if isinstance(planning, SensedPlanning):
+        return Levels(planning, envs)
+    return None if design is None else Designs(planning, design, len(envs.members))

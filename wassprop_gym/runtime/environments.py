@@ -13,6 +13,7 @@ from wassprop_gym.distributions import AmbiguityBall, store_ball
 from wassprop_gym.dynamics.actions import Mask
 from wassprop_gym.estimation.belief import Belief, empty_belief, lose_state, resized
 from wassprop_gym.estimation.model_test import ModelTest, empty_model_test
+from wassprop_gym.estimation.observer import FOREVER, Estimate, empty_estimate
 from wassprop_gym.estimation.readings import Measurement, empty_measurement
 from wassprop_gym.estimation.scene import UPCOMING, PackedSpec, Regions, SpecPacker
 from wassprop_gym.hazards import overwrite
@@ -36,6 +37,7 @@ class Environment(NamedTuple):
     spec: PackedSpec
     earlier: PackedSpec  # the one in force while `spec` is UPCOMING
     belief: Belief
+    estimate: Estimate
     test: ModelTest
     choice: Choice
     plan: Plan  # in force
@@ -48,6 +50,7 @@ class Scratch(NamedTuple):
     """One thread's working memory."""
 
     thread: int
+    reading: Measurement  # of a sensor
     seen: Measurement
     forecast: Forecast
     search: Search
@@ -86,16 +89,16 @@ class Environments:
             len(model.actions.rest),
             model.history > 0 and model.shielded,
         )
-        return Environment(
-            *(spec, spec, empty_belief(model, self._room, self._order), empty_model_test(sizes[1])),
-            *(empty_choice(*sizes), empty_plan(*sizes), new_budget(configuration.promise)),
-            np.zeros(1, _TOTALS),
-        )
+        known = empty_estimate(model.observer, sizes[1]), empty_model_test(sizes[1])
+        chosen = empty_choice(*sizes), empty_plan(*sizes), new_budget(configuration.promise)
+        belief = empty_belief(model, self._room, self._order)
+        return Environment(spec, spec, belief, *known, *chosen, np.zeros(1, _TOTALS))
 
     def _new_worker(self, thread: int) -> Worker:
         model, design = self._configuration.model, self._configuration.design
         scratch = Scratch(
             thread,
+            empty_measurement(self._configuration.plant.reading_dim),
             empty_measurement(len(model.bets.mean)),
             empty_forecast(model, self._room, self._order),
             empty_search(model.actions),
@@ -152,6 +155,8 @@ class Environments:
         """Note that an environment has taken a step of which nothing is known."""
         env = self[index]
         lose_state(env.belief)
+        plant = self._configuration.plant  # an estimate or a queue lacks that step's action
+        env.estimate.status["lost"] = FOREVER if plant.sensor else plant.delay
         env.spec.clock[0] += env.spec.clock[0] != UPCOMING
         env.test.findings["seen"] = env.choice.outcome["pending"] = False
         env.plan.head["life"], env.budget.status["steps"] = (

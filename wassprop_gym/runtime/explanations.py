@@ -30,6 +30,7 @@ _ENDINGS = {
     "had no error=; add the sensor's noise to the simulator instead, and learn again",
     budget.FOREIGN: _ENDED + "an action was applied that no certified plan begins with",
     budget.UNSEEN: _ENDED + _UNSEEN,
+    budget.GAP: _ENDED + "more readings were missed in a row than the sensor's missed= allows",
     budget.CHANGED: _ENDED + "no plan is certified under the new specification",
     budget.COARSE: _ENDED + "no plan is certified for a coarser measurement",
     budget.EXPIRED: _ENDED + "the plan in force ran out, and no other is certified",
@@ -39,10 +40,27 @@ _ENDINGS = {
 }
 
 
+def why_unknown(model: Model, env: Environment) -> str | None:
+    """Say why nothing is known of a hidden state, or too little."""
+    status = env.estimate.status[0]
+    if status["lost"] and model.observer.active:
+        return (
+            "the observer has lost its bounds until the next reset: the estimate or an action left "
+            "the region in which its slopes hold, a step was refused, or too many readings were "
+            "missed for a plant that is not linear"
+        )
+    if status["lost"]:
+        return "an action that is still on its way is not known"
+    if model.rests and status["size"] > 1:
+        return "so many readings were missed that the estimate must settle again first"
+    return None
+
+
 def why_ended(cause: int, why_no_plan: Callable[[], str | None]) -> str:
     planned = cause in (
         budget.START,
         budget.CHANGED,
+        budget.GAP,
         budget.COARSE,
         budget.EXPIRED,
         budget.UNTESTED,

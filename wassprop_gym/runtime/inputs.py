@@ -29,10 +29,11 @@ class Inputs:
         self.model, self.count = configuration.model, count
         self.system = system = configuration.system
         self.starting = False  # some environment has been fed a RESET
-        self._shape = (system.state_dim,)
+        self.plant = configuration.plant
+        self._shape = (self.plant.reading_dim,)
         self._initial = configuration.initial or around_zero(system.state_dim, np.inf)
         self.envs = Environments(configuration, count, self._initial)
-        self._readings = empty_readings(count, system.state_dim, system.action_dim)
+        self._readings = empty_readings(count, self.plant.reading_dim, system.action_dim)
 
     def apply(self, actions: Array) -> None:
         """Note the actions that the environments receive, as rows."""
@@ -79,7 +80,7 @@ class Inputs:
             raise ValueError("error is for a measured state; add it to the belief's radius instead")
         if sight == MISSED:
             return sight
-        self._readings.errors[env] = errors = read_error(error, self.system.state_dim)
+        self._readings.errors[env] = errors = read_error(error, self.plant.reading_dim)
         return BLURRED if errors.any() else sight
 
     def _read(self, env: int, measurement: Any) -> tuple[int, Array, float]:
@@ -87,6 +88,11 @@ class Inputs:
         if measurement is None or np.ma.is_masked(measurement):
             return MISSED, np.zeros(self._shape), 0.0
         if isinstance(measurement, AmbiguityBall):
+            if self.plant.sensor or self.plant.delay:
+                raise ValueError(
+                    "a system with a sensor or a delay takes readings, and no belief: the monitor "
+                    "runs an observer of its own on a Sensor's readings"
+                )
             self.system.require_state(measurement, "the belief")
             if not self.model.by_balls:
                 require_order(measurement)
@@ -95,4 +101,4 @@ class Inputs:
             return BELIEF, measurement.center.mean, 0.0
         if isinstance(measurement, GaussianMixture):
             return self._read(env, AmbiguityBall(measurement, 0))
-        return POINT, *read_state(measurement, self.system.state_dim)
+        return POINT, *read_state(measurement, self.plant.reading_dim, bool(self.plant.sensor))

@@ -10,6 +10,7 @@ from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.actions import Actions
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.observer import READ
 from wassprop_gym.estimation.readings import RESET, STEP
 from wassprop_gym.lookahead.controllers import Controller
 from wassprop_gym.methods.tube import Tube
@@ -48,7 +49,8 @@ class Monitor:
 
     Call `reset` with the first measurement and `step` after every action. Both return what the
     wrappers put in `info["safety"]`. A measurement is a state, an `AmbiguityBall` (a filter's
-    belief) or None (missed). `actions` is a `Box` of limits, or the values of a discrete action.
+    belief) or None (missed). If the system has a sensor, it is a reading or None, and `initial`
+    holds the start. `actions` is a `Box` of limits, or the values of a discrete action.
     The other arguments are those of `SafetyMonitor`.
 
     >>> import wassprop_gym as wp
@@ -68,7 +70,7 @@ class Monitor:
         *,
         actions: Box | Actions | ArrayLike | None = None,
         mode: str = "measured",
-        initial: AmbiguityBall | None = None,
+        initial: AmbiguityBall | Box | None = None,
         policy: Controller | None = None,
         backup: Controller | str | None = None,
         horizon: int | str | None = None,
@@ -169,6 +171,12 @@ class Monitor:
     def backup(self) -> Any:
         """The backup as it was given or, for `backup="auto"`, the one that was derived."""
         return self.batch.configuration.backup
+
+    @property
+    def missed(self) -> int:
+        """How many of a sensor's readings in a row the promise allows to be missed."""
+        observer = self.batch.model.observer
+        return (len(observer.gains) - READ - 1) * bool(observer.ladder.levels[0])
 
     @property
     def ball(self) -> AmbiguityBall:

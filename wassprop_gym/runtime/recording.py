@@ -107,7 +107,7 @@ def open_recorders(path: str | os.PathLike[str], system: System, count: int) -> 
     """Return a recorder per environment. Several write `NAME-env0.csv`, `NAME-env1.csv`, ..."""
     file = _as_log_path(path)
     paths = [file.with_stem(f"{file.stem}-env{env}") if count > 1 else file for env in range(count)]
-    return [Recorder(each, system.state_dim, system.action_dim) for each in paths]
+    return [Recorder(each, system.reading_dim, system.action_dim) for each in paths]
 
 
 def _as_log_path(path: str | os.PathLike[str]) -> Path:

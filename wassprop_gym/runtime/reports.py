@@ -62,6 +62,12 @@ def empty_reports(model: Model, count: int, estimated: bool) -> Reports:
     return Reports(figures, *(np.zeros((count, *shape)) for shape in shapes))
 
 
+def without_queue(reports: Reports, dim: int) -> Reports:
+    """Return views of the state's first coordinates, for Python to read."""
+    of_states = [name for name in Reports._fields if "mean" in name or "path" in name]
+    return reports._replace(**{name: getattr(reports, name)[..., :dim] for name in of_states})
+
+
 @kernel
 def _write_means(center: Array, spread: Array, mean: Array, low: Array, high: Array) -> None:
     for i in range(len(center)):
@@ -103,7 +109,8 @@ def write_report(
     row: int,
 ) -> None:
     figures, outcome = reports.figures[row], env.choice.outcome[0]
-    least, reached = _write_tube(env.belief.ball, scene, forecast, reports, row)
+    ball = env.belief.offered if model.observer.active else env.belief.ball
+    least, reached = _write_tube(ball, scene, forecast, reports, row)
     violated = env.test.findings[0]["violated"]
     if violated and model.measured and env.belief.facts[0]["point"]:
         reached, reach = False, 0.0

@@ -15,6 +15,7 @@ from wassprop_gym._jit.driving import Roster, driver, member
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.actions import Mask, admit, is_outside
 from wassprop_gym.estimation.belief import (
+    doubt_belief,
     extend_history,
     extend_trail,
     recalls_all,
@@ -22,7 +23,13 @@ from wassprop_gym.estimation.belief import (
     update_belief,
 )
 from wassprop_gym.estimation.model import Model
-from wassprop_gym.estimation.model_test import assumptions_hold, update_test
+from wassprop_gym.estimation.model_test import assumptions_hold, bet_on_innovation, update_test
+from wassprop_gym.estimation.observer import (
+    advance_queue,
+    find_level,
+    store_estimate,
+    update_estimate,
+)
 from wassprop_gym.estimation.readings import (
     BLURRED,
     IDLE,
@@ -44,6 +51,8 @@ from wassprop_gym.runtime.trace_validation import Coverage, note_novelty
 from wassprop_gym.shield.budget import (
     ALARM,
     BLURRY,
+    GAP,
+    KEPT,
     UNSEEN,
     VIOLATED,
     end_promise,
@@ -130,8 +139,45 @@ def _checker(means: Means, index: int, env: Environment) -> Checker:
     )
     forecast.progress[0]["reusable"], forecast.progress[0]["deferred"] = -1, False
     now = Situation(means.memory.model, index, env.belief, scene, forecast, means.python)
-    plans = _plans(means.tubes, means.rollout, index, steps_ahead(env.budget))
+    level = env.estimate.status[0]["level"] if now.model.observer.active else index
+    plans = _plans(means.tubes, means.rollout, level, steps_ahead(env.budget))
     return Checker(now, env.plan, means.balls, plans)
+
+
+@driver
+def _measure(
+    model: Model, readings: Readings, row: int, env: Environment, scratch: Scratch
+) -> None:
+    """Write the state as it was measured or estimated, with any actions that are on their way."""
+    fresh, applied, seen = readings.events[row] == RESET, env.choice.applied, scratch.seen
+    if model.observer.active:
+        measure(readings, row, scratch.reading)
+        if update_estimate(
+            model.observer, env.estimate, scratch.reading, applied, fresh, seen, scratch.spans
+        ):
+            bet_on_innovation(model, env.test, env.estimate)
+    else:
+        measure(readings, row, seen)
+        if model.shown < len(seen.state):
+            advance_queue(env.estimate, model.shown, applied, fresh, seen)
+    turn_into_domain(model, seen)
+
+
+@driver
+def _doubt_hidden(model: Model, env: Environment) -> None:
+    """Count the chance that the state is not where the belief says, and drop a plan that has
+    lost its premises."""
+    status, observer, chance = env.estimate.status[0], model.observer, 0.0
+    if observer.active:
+        store_estimate(env.estimate, env.belief.offered)
+        if model.rests:
+            find_level(observer, env.estimate)
+        chance = (1.0 if status["size"] > 1 else 0.0) if model.rests else observer.tails[3]
+    if status["gapped"] and env.budget.status[0]["doubt"] == KEPT:
+        env.budget.status[0]["doubt"] = GAP
+    if status["lost"]:
+        chance, env.test.findings[0]["seen"], env.plan.head[0]["life"] = 1.0, False, 0.0
+    doubt_belief(env.belief, chance, status["lost"] > 0)
 
 
 @driver
@@ -139,9 +185,8 @@ def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
     """Measure, pay for the step, test the model, and update the belief."""
     model, readings, scratch = means.memory.model, means.memory.readings, means.scratch
     fresh, checker, risk = readings.events[row] == RESET, _checker(means, index, env), 0.0
-    unseen = readings.sights[row] == MISSED or not model.measured
-    measure(readings, row, scratch.seen)
-    turn_into_domain(model, scratch.seen)
+    sensed = model.observer.active
+    unseen = (readings.sights[row] == MISSED and not sensed) or not model.measured
     if fresh:
         forget_choice(env.choice, env.plan, model.actions.rest)
         env.budget.status[0]["promised"] = False
@@ -161,13 +206,26 @@ def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
     totals["step_risk"], totals["risk_spent"] = risk, 0.0 if fresh else totals["risk_spent"] + risk
     clock[0] = 0 if fresh else clock[0] + 1
     scene, certified = scene_of(env.spec, scratch.thread), env.choice.outcome[0]["certified"]
+    _measure(model, readings, row, env, scratch)
     if not fresh:
         _test_calibration(checker.plans, env, scratch.seen)
-    update_test(model, env.test, applied, scratch.seen, fresh, certified, scene, scratch.spans)
+    update_test(
+        model,
+        env.test,
+        applied,
+        scratch.seen,
+        env.belief.offered,
+        fresh,
+        certified,
+        scene,
+        scratch.spans,
+    )
     if unseen and not fresh:
         extend_trail(model, env.belief, applied, risk)
     update_belief(model, env.belief, scratch.seen, fresh, scratch.forecast.tube, scratch.terms)
     extend_history(env.belief, applied, fresh)
+    if sensed or model.shown < len(env.estimate.state):
+        _doubt_hidden(model, env)
     if len(env.plan.widths):
         _leave_plan(checker.plans, env)
     return True
@@ -256,7 +314,8 @@ def _needs_balls(tubes: Roster | None, env: Environment, readings: Readings, row
     """Plans start from a measured state. Any other ball takes the monitor's methods."""
     facts, event = env.belief.facts[0], readings.events[row]
     before = event != RESET and not facts["point"] and (event == REVIEW or facts["lost"] < 1)
-    return tubes is not None and (before or (event != REVIEW and readings.sights[row] > BLURRED))
+    unseen = event != REVIEW and readings.sights[row] > BLURRED and not len(env.estimate.spread)
+    return tubes is not None and (before or unseen)
 
 
 @driver

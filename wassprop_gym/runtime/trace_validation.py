@@ -54,8 +54,11 @@ class TraceValidator:
         self.steps = self.earliest = self.latest = self._checks = 0
         self._mismatch: str | None = None
 
-    def check(self, test: ModelTest, action: Array, spec: ReachAvoid) -> None:
-        """Compare at an environment's last state, if that is known and in the domain."""
+    def check(self, test: ModelTest, action: Array, spec: ReachAvoid, dim: int) -> None:
+        """Compare at an environment's last state, if that is known and in the domain.
+
+        The specification reads its first `dim` coordinates.
+        """
         if self._mismatch is not None:
             raise TracingError(self._mismatch)
         self.coverage.novel[0] = -1
@@ -64,7 +67,7 @@ class TraceValidator:
             return
         try:
             self._system.check_trace(test.last, action)
-            check_spec(spec, test.last)
+            check_spec(spec, test.last[:dim])
             for controller in self._controllers:
                 if controller is not self._followed or not controller.is_outdated(test.last):
                     controller.check(test.last)

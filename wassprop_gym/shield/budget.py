@@ -43,6 +43,7 @@ _ROOM = 0.7
 # Why a promise is not in force.
 KEPT, START, FOREIGN, UNSEEN, CHANGED, COARSE, ALARM, VIOLATED, OVERRUN, EXPIRED = range(10)
 UNTESTED, BLURRY = range(10, 12)  # a calibrated tube's validation does not cover the episode
+GAP = 12  # in a sensor's readings
 
 _STATUS = np.dtype(
     [

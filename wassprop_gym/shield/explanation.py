@@ -27,6 +27,14 @@ CAUSES = {
         "make f better, or error= smaller, above all where the plant rests",
     ),
     "reading": ("the sensor's error", "measure more finely, or filter the readings"),
+    "estimate": (
+        "the noise of the plant and of the sensor, as the observer passes it on",
+        "read more finely or more coordinates, lower the sensor's missed=, or allow more risk",
+    ),
+    "start": (
+        "what is left of the start's uncertainty, or of a gap in the readings",
+        "give a tighter initial=, or let the observer settle before the machine moves",
+    ),
     "rounding": (
         "the gaps between the discrete actions",
         "offer finer actions, or take shorter steps",
@@ -75,8 +83,16 @@ def why_no_rest(
     widths, units = np.sum(list(design.terms.values()), axis=0), np.eye(size)
     spare = np.minimum(planner.high - rest.action, rest.action - planner.low) - planner.actuation
     low, high = known_limits(system, spec)
+    if design.tube.table is not None:
+        low, high = (
+            np.maximum(low, design.tube.table.region[0]),
+            np.minimum(high, design.tube.table.region[1]),
+        )
     fixed = (np.abs(rest.normals[:, rest.free]).sum(axis=1) == 0) & rest.normals.any(axis=1)
     faces = [(units[i], (high[i] - low[i]) / 2) for i in rest.free]
+    if design.tube.table is not None:
+        room = np.minimum(high - rest.state, rest.state - low)
+        faces += [(units[i], room[i]) for i in design.tube.table.bounded if i not in rest.free]
     for normal, margin in zip(rest.normals[fixed], rest.margins[fixed], strict=True):
         faces += [(np.pad(normal, (0, size - dim)), margin)] * int(np.count_nonzero(normal) == 1)
     linear = np.sum([np.where(np.isinf(each), 0.0, each) for each in design.terms.values()], axis=0)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,7 +27,7 @@ from wassprop_gym.tubes.design import Allowance, Design, Designer, Setting
 _USUAL_READING = 2.0**-16  # of each coordinate's scale: room for float32
 _MOST_RESTS = 3  # that are tried
 _NO_REST = "no safe state was found at which an action within the limits holds the system still"
-_FIXED = "pass a number as horizon, which bounds each look-ahead only"
+FIXED = "pass a number as horizon, which bounds each look-ahead only"
 
 
 def _at_valid_actions(system: System, controls: Controls) -> System:
@@ -57,44 +58,54 @@ class Planning:
         spec: ReachAvoid,
         hazards: Hazards,
         allowance: Allowance,
+        queued: int,
         law: Callable[[Array], Any] | None = None,
     ) -> None:
         system = _at_valid_actions(system, controls)
         self._system, self._controls, self._spec, self._hazards = system, controls, spec, hazards
         self._allowance, self._plant = allowance, relaxed_plant(system.graph, controls)
-        self._derives = law is None
+        self._derives, self._queued = law is None, queued
         with np.errstate(all="ignore"):
             self._near = [] if law is None else ends_under(system, self._plant, controls, spec, law)
 
     def _reading(self, rest: Equilibrium, errors: Array | float) -> Array:
         return np.maximum(_USUAL_READING * np.maximum(rest.scales, np.abs(rest.state)), errors)
 
+    def _rests(
+        self, near: Sequence[Array] = (), most: int | None = _MOST_RESTS
+    ) -> Iterator[Equilibrium]:
+        places = self._spec, self._hazards, [*near, *self._near]
+        rests = itertools.islice(
+            find_equilibria(self._system, self._plant, self._controls, *places), most
+        )
+        while True:
+            with np.errstate(all="ignore"):
+                if (rest := next(rests, None)) is None:
+                    return
+            yield rest
+
     def backups(
         self, errors: Array | float = 0.0, near: Sequence[Array] = ()
     ) -> Iterator[tuple[Equilibrium, Backup]]:
         """Yield rests with a gain that is stable there. If there is none, say why."""
-        system, controls, cause = self._system, self._controls, _NO_REST
-        places = self._spec, self._hazards, [*near, *self._near]
-        with np.errstate(all="ignore"):
-            rests = find_equilibria(system, self._plant, controls, *places)
-        found = 0
-        while found < _MOST_RESTS:
+        cause, found = _NO_REST, 0
+        for rest in self._rests(near, None):
             with np.errstate(all="ignore"):
-                if (rest := next(rests, None)) is None:
-                    break
-                sizing = Sizing(self._allowance.spend, self._reading(rest, errors))
-                backups = derive_backups(system, controls, rest, sizing)
+                sizing = Sizing(self._allowance.spend, self._reading(rest, errors), self._queued)
+                backups = derive_backups(self._system, self._controls, rest, sizing)
             if not backups and cause == _NO_REST:
                 cause = f"the actions cannot stabilise the equilibrium at {rest.state.round(4)}"
             found += bool(backups)
             yield from ((rest, backup) for backup in backups)
+            if found == _MOST_RESTS:
+                break
         if found == 0 and self._derives:
             raise ValueError(
                 f'backup="auto" could not derive a backup: {cause}; pass backup=function, from a '
                 "state to an action, and a number as horizon"
             )
         if found == 0:
-            raise ValueError(f"no plan can come to rest: {cause}; {_FIXED}")
+            raise ValueError(f"no plan can come to rest: {cause}; {FIXED}")
 
     def stabilises(self, backup: Backup, state: Array) -> bool:
         """Tell whether a backup is stable at its rest, with the free coordinates of a state."""
@@ -109,7 +120,7 @@ class Planning:
         if self._system.noise.order < 2:
             raise ValueError(
                 'the promise of episode_risk and horizon="auto" need noise of order 2 or more, got '
-                f"order=1; pass order=2, or {_FIXED}"
+                f"order=1; pass order=2, or {FIXED}"
             )
         return Setting(
             self._system, self._controls, self._spec, law, self._allowance, swept, tracks
@@ -133,7 +144,7 @@ class Planning:
             problems.append(why_no_rest(self._system, self._spec, rest, design))
             if design is not None and (problems[-1] is None or rest.parameters):
                 return design, backup
-        raise ValueError(f"no plan can be certified: {problems[0]}; or {_FIXED}")
+        raise ValueError(f"no plan can be certified: {problems[0]}; or {FIXED}")
 
     def close_loop(self, law: Graph, swept: bool) -> Design:
         """Design plans whose feedback is a law itself."""
@@ -151,7 +162,7 @@ class Planning:
             problem = why_no_rest(system, self._spec, rest, design) or ""
         if design is None or problem:
             raise ValueError(
-                f'no plan can be certified: {problem}; or pass backup="auto"; or {_FIXED}'
+                f'no plan can be certified: {problem}; or pass backup="auto"; or {FIXED}'
             )
         return design
 
@@ -170,10 +181,10 @@ class Planning:
                 return design
         setting = replace(self._base, law=first.tube.planner.backup)
         design = Designer(setting, rest, first.gains, self._reading(rest, errors)).build(first.tube)
-        return design or _hopeless(first, self._reading(rest, errors))
+        return design or hopeless(first, self._reading(rest, errors))
 
 
-def _hopeless(first: Design, reading: Array) -> Design:
+def hopeless(first: Design, reading: Array) -> Design:
     """Return a design that takes such measurements, and certifies nothing."""
     planner = first.tube.planner
     vast, price = np.full(len(planner.rest), np.inf), planner.price._replace(deviations=0.0)

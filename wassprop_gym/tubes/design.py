@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import entry, interpreted
+from wassprop_gym._jit.compile import interpreted
 from wassprop_gym.backups.controls import Controls, clipped, relaxed_plant
 from wassprop_gym.backups.equilibrium import Equilibrium
 from wassprop_gym.backups.lqr import stopping_point
 from wassprop_gym.clearance.strides import SLANTED
-from wassprop_gym.distributions import pack_ball
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.nodes import AFFINE, Graph, reaches_a_bend
 from wassprop_gym.dynamics.limits import known_limits
@@ -27,20 +26,19 @@ from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
 from wassprop_gym.methods.path.funnel import enough_deviations
 from wassprop_gym.methods.path.maps import as_path_map, count_directions
-from wassprop_gym.methods.path.sources import Source, empty_source, read_source
+from wassprop_gym.methods.path.sources import Source, empty_source, source_of
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.tubes.loops import first_map, loop_map
 from wassprop_gym.tubes.plan import CENTERED, PLAIN, WRAPS, Planner, Price
 from wassprop_gym.tubes.propagated import AT_REST, Propagation, empty_funnel_work
 from wassprop_gym.tubes.responses import SHOWN, LinearLoop, Responses, tabulate
 from wassprop_gym.tubes.rollout import PlanTube
-from wassprop_gym.tubes.tabulated import Table, enclose_region, tabulate_tube, width_terms
+from wassprop_gym.tubes.tabulated import Slopes, Table, enclose_region, tabulate_tube, width_terms
 from wassprop_gym.tubes.terminal import TRIES, hold_rest
 
 _GAUSSIAN_SHARE = 0.1  # of a plan's price
 _VAST = 1e3  # ranges from the rest, where an action that is cast and has no limit gets one
 _REGION_SIZES = (math.inf, 8.0, 4.0, 2.0, 1.4, 1.0)  # of a coordinate that has no limit
-_read_source = entry(interpreted(read_source))
 
 
 class Allowance(NamedTuple):
@@ -111,12 +109,7 @@ class Designer:
 
     def _padded_noise(self) -> Source:
         system = self._setting.system
-        n, noise, padded = (
-            system.state_dim,
-            empty_source(system.state_dim),
-            empty_source(self._size),
-        )
-        _read_source(pack_ball(system.noise), 0, noise, np.zeros((4, n, n)))
+        n, noise, padded = system.state_dim, source_of(system.noise), empty_source(self._size)
         padded.mean[:n], padded.head[:] = noise.mean, noise.head
         padded.covariance[:n, :n], padded.shape[:n, :n] = noise.covariance, noise.shape
         return padded
@@ -205,7 +198,11 @@ class Designer:
     def _regions(self, planner: Planner) -> Iterator[Array]:
         """Yield regions for a table, the widest first. They limit only coordinates that bend."""
         system, rest = self._setting.system, self._rest
-        graphs = filter(None, (self._plant, system.error, system.sensor and system.sensor.graph))
+        graphs = [
+            each
+            for each in (self._plant, system.error, system.sensor.graph if system.sensor else None)
+            if each is not None
+        ]
         bends = np.any([reaches_a_bend(each)[: system.state_dim] for each in graphs], axis=0)
         low, high = known_limits(system, self._setting.spec)
         limited = np.isfinite(high - low) & ~np.isin(np.arange(len(low)), rest.free)
@@ -219,6 +216,10 @@ class Designer:
                 lower = np.where(np.isfinite(low), low - margin, rest.state - reach)
                 upper = np.where(np.isfinite(high), high + margin, rest.state + reach)
                 yield np.where(bends, [lower, upper], [[-np.inf], [np.inf]])
+
+    def _enclose(self, region: Array) -> Slopes | None:
+        corners = np.hstack([region, [self._low, self._high]])
+        return enclose_region(self._setting.system, self._plant, corners)
 
     def _widths_at_rest(
         self, responses: Responses, slopes: Array, tries: int
@@ -238,9 +239,9 @@ class Designer:
     ) -> Design | None:
         """Take the widest region whose table is no wider than `widest`. `local` is for `slopes`."""
         for region in self._regions(planner):
-            found = enclose_region(self._setting.system, planner, region)
+            found = self._enclose(region)
             rough = found and tabulate_tube(local, planner, found)
-            if found is None or rough is None or not (_last_widths(rough) <= 1.2 * widest).all():
+            if found is None or rough is None or not (last_widths(rough) <= 1.2 * widest).all():
                 continue
             responses: Responses | None = local
             if np.allclose(found.middle, slopes, 1e-7, 1e-12):  # not worth summing again
@@ -250,9 +251,9 @@ class Designer:
             assert responses is not None
             own = self._planner(responses, planner.longest, 0)
             table = tabulate_tube(responses, own, found)
-            if table is not None and (_last_widths(table) <= widest).all():
-                own = own._replace(widths=np.maximum(own.widths, _last_widths(table)))
-                terms = self._terms(responses, own, found.error, _last_widths(table))
+            if table is not None and (last_widths(table) <= widest).all():
+                own = own._replace(widths=np.maximum(own.widths, last_widths(table)))
+                terms = self._terms(responses, own, found.error, last_widths(table))
                 return Design(PlanTube(own, table, None), self._rest, self._gains, terms)
         return None
 
@@ -342,5 +343,6 @@ class Designer:
         return Design(PlanTube(planner, None, source), rest, self._gains, terms)
 
 
-def _last_widths(table: Table) -> Array:
+def last_widths(table: Table | None) -> Array:
+    assert table is not None
     return np.asarray(table.sections.sure[-1] + table.sections.random[-1])

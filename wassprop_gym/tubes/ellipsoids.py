@@ -1,10 +1,12 @@
 """A small ellipsoid that holds a kick, and all that a linear loop later makes of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from wassprop_gym._base.checks import Array
 
-_MOST_OPTIMISED = 14  # dimensions; beyond them a Newton step costs too much
+MOST_UNKNOWNS = 200  # beyond them a Newton step costs too much
 
 
 def powers(matrix: Array, count: int) -> Array:
@@ -16,35 +18,54 @@ def powers(matrix: Array, count: int) -> Array:
     return stack
 
 
-def _shrink(matrix: Array, floor: Array, start: Array, weights: Array) -> Array:
-    """Lower `trace(weights F)`, with `F > floor` and `F > A F A'`, by Newton steps on a barrier."""
-    size, found = len(matrix), start
-    fall = np.eye(size * size) - np.kron(matrix, matrix)
-    pull = size / np.trace(weights @ start)
+class Transition(NamedTuple):
+    """The matrix must take one ellipsoid of a family into another."""
+
+    source: int
+    target: int
+    matrix: Array
+
+
+Floors = list[tuple[int, Array]]  # members of a family, and what each must hold
+
+
+def _gaps(moves: list[Transition], floors: Floors, family: Array) -> Array:
+    images = [family[b] - matrix @ family[a] @ matrix.T for a, b, matrix in moves]
+    return np.array([*images, *(family[b] - floor for b, floor in floors)])
+
+
+def is_invariant(moves: list[Transition], floors: Floors, family: Array) -> bool:
+    return bool(np.linalg.eigvalsh(_gaps(moves, floors, family)).min() > 0)
+
+
+def shrink(moves: list[Transition], floors: Floors, family: Array, weights: Array) -> Array:
+    """Lower `trace(weights F)`, summed over an invariant family, by a barrier method."""
+    count, size = family.shape[:2]
+    targets = [move.target for move in moves] + [target for target, _ in floors]
+    pull = count * size / (weights * family).sum()
     for _ in range(300):
-        above, inside = (
-            np.linalg.inv(found - floor),
-            np.linalg.inv(found - matrix @ found @ matrix.T),
-        )
-        slope = (pull * weights - above).ravel() - fall.T @ inside.ravel()
-        step = np.linalg.solve(
-            np.kron(above, above) + fall.T @ np.kron(inside, inside) @ fall, -slope
-        )
-        length, move = np.sqrt(abs(slope @ step)), step.reshape(size, size)
-        trial = found + (move + move.T) / 2 / (1 + length)
-        if (
-            not min(
-                np.linalg.eigvalsh(trial - part)[0] for part in (floor, matrix @ trial @ matrix.T)
-            )
-            > 0
-        ):
+        slope, bend = np.tile(pull * weights, (count, 1, 1)), np.zeros((count, size * size) * 2)
+        inverses = np.linalg.inv(_gaps(moves, floors, family))
+        for b, inverse in zip(targets, inverses, strict=True):
+            slope[b] -= inverse
+            bend[b, :, b] += np.kron(inverse, inverse)
+        for (a, b, matrix), inverse in zip(moves, inverses, strict=False):
+            half, pulled = inverse @ matrix, matrix.T @ inverse @ matrix
+            slope[a] += pulled
+            bend[a, :, a] += np.kron(pulled, pulled)
+            bend[b, :, a] -= (cross := np.kron(half, half))
+            bend[a, :, b] -= cross.T
+        step = np.linalg.solve(bend.reshape(slope.size, -1), -slope.ravel())
+        length, move = np.sqrt(abs(slope.ravel() @ step)), step.reshape(family.shape)
+        trial = family + (move + move.swapaxes(1, 2)) / 2 / (1 + length)
+        if not is_invariant(moves, floors, trial):
             break
-        found = trial
+        family = trial
         if length < 0.8:
-            if pull * np.trace(weights @ found) > 100 * size:
+            if pull * (weights * family).sum() > 50 * size * len(targets):
                 break
             pull *= 4
-    return found
+    return family
 
 
 def kick_ellipsoid(
@@ -69,7 +90,8 @@ def kick_ellipsoid(
     try:
         found = solve_discrete_lyapunov(slowed, floor + 0.1 * np.eye(len(matrix)))
         found = (found + found.T) / 2
-        found = _shrink(slowed, floor, found, weights) if len(matrix) <= _MOST_OPTIMISED else found
+        if found.size <= MOST_UNKNOWNS:
+            found = shrink([Transition(0, 0, slowed)], [(0, floor)], found[None], weights)[0]
         found = found * eigh(floor, found)[0][-1] * (1 + 1e-6)
         growth = max(np.sqrt(abs(eigh(scaled @ found @ scaled.T, found)[0][-1])) * (1 + 1e-12), 1.0)
     except (ValueError, np.linalg.LinAlgError):

@@ -23,6 +23,7 @@ from wassprop_gym._jit.references import by_reference
 from wassprop_gym.clearance.strides import Sections
 from wassprop_gym.clearance.verdict import REGION, Verdict, note_constraint
 from wassprop_gym.dynamics.enclosures.intervals import enclose, enclose_slopes
+from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.tubes.plan import Planner
 from wassprop_gym.tubes.responses import Responses
@@ -47,23 +48,20 @@ class Slopes(NamedTuple):
     middle: Array  # (n, n + m)
     spread: Array
     error: Array
+    stated: Array  # the part of that which is the model's own
 
 
-def enclose_region(system: System, planner: Planner, region: Array) -> Slopes | None:
-    """Return None if the plant's slopes or errors are unbounded there."""
-    size = len(planner.rest)
-    slack = np.ones(planner.plant.state_dim - size)
-    low, high = (
-        np.r_[region[0], planner.low, -slack][None],
-        np.r_[region[1], planner.high, slack][None],
-    )
-    least, most, *jumps = (each[0] for each in enclose_slopes(planner.plant, low, high))
+def enclose_region(system: System, plant: Graph, corners: Array) -> Slopes | None:
+    """Enclose a planner's plant between corners `[x, u]`. Return None if it is unbounded there."""
+    size, region = corners.shape[1], corners[:, : system.state_dim].copy()
+    low, high = np.hstack([corners, np.outer([-1, 1], np.ones(plant.state_dim - size))])[:, None]
+    least, most, *jumps = (each[0] for each in enclose_slopes(plant, low, high))
     error = np.abs(jumps).max(axis=0) + np.maximum(-least, most)[:, size:].sum(axis=1)
-    if system.error is not None:
-        error = error + enclose(system.error, low[:, :size], high[:, :size])[1][0]
+    stated = enclose(system.error, *corners[:, None])[1][0] if system.error else 0 * error
+    error = error + stated
     if not np.isfinite([least, most]).all() or not np.isfinite(error).all():
         return None
-    return Slopes(region, (least + most)[:, :size] / 2, (most - least)[:, :size] / 2, error)
+    return Slopes(region, (least + most)[:, :size] / 2, (most - least)[:, :size] / 2, error, stated)
 
 
 def width_terms(responses: Responses, planner: Planner, error: Array) -> dict[str, Array]:
@@ -84,8 +82,13 @@ def width_terms(responses: Responses, planner: Planner, error: Array) -> dict[st
     }
 
 
-def tabulate_tube(responses: Responses, planner: Planner, slopes: Slopes) -> Table | None:
-    """Return None if the spread of the slopes feeds the tube faster than the loop shrinks it."""
+def tabulate_tube(
+    responses: Responses, planner: Planner, slopes: Slopes, beside: Array | float = 0.0
+) -> Table | None:
+    """Return None if the spread of the slopes feeds the tube faster than the loop shrinks it.
+
+    The spread also acts on a further deviation `beside` this tube's, which the caller adds.
+    """
     dim, terms = len(slopes.error), width_terms(responses, planner, slopes.error)
     sums, random = responses.sums[:, :, :dim], terms.pop("gaussian") + terms.pop("kicks")
     sure, spread = np.sum(list(terms.values()), axis=0), slopes.spread.copy()
@@ -99,7 +102,7 @@ def tabulate_tube(responses: Responses, planner: Planner, slopes: Slopes) -> Tab
         return None
     amplified = np.abs(np.linalg.inv(np.eye(len(feeding)) - feeding)) * (1 + 1e-9)
     moved = np.r_[np.zeros(dim), planner.actuation + planner.gaps]  # actions, beyond the feedback
-    widths = amplified @ (sure.max(axis=0) + random[-1] + moved)
+    widths = amplified @ (sure.max(axis=0) + random[-1] + moved + beside)
     sure = sure + sums @ (spread @ widths)
     sure[-1] = sure.max(axis=0)
     gaussian = planner.price.deviations**2 * responses.covariances[:, :dim, :dim]

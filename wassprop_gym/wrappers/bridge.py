@@ -50,7 +50,7 @@ class Bridge:
         self.covers = read_covers(self.options.pop("covers", ()))
         self.covers += getattr(system.report, "covers", ())  # those it was learned through
         error = self.options.pop("error", None)
-        self.error = None if error is None else read_error(error, system.state_dim)
+        self.error = None if error is None else read_error(error, system.reading_dim)
         self.layout = ActionLayout(found.action_space) if system.action_dim else None
         self._clips = found.action_space != space_of(env, "action")
         self.options["actions"] = self.layout and self._read_actions(self.layout)
@@ -60,9 +60,9 @@ class Bridge:
         if self._promises and options.get("episode_steps") is None:
             self.options["episode_steps"] = found.time_limit
         mode, observations = options.get("mode", "measured"), space_of(env, "observation")
-        self.sensor = Sensor(observations, found.number_types, state, system.state_dim, mode)
+        self.sensor = Sensor(observations, found.number_types, state, system, mode)
         of_state, of_spec = (each if isinstance(each, FromEnv) else None for each in (state, spec))
-        self.world = World(of_state, of_spec, system.state_dim)
+        self.world = World(of_state, of_spec, system.reading_dim)
         self.masks = OwnMasks(env, self.layout)
         unread = refuse_changes(
             found, state, self.covers, self.sensor.is_direct or state is not None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.measurements import rounding_of
 from wassprop_gym.wrappers.action_layout import leaves
 from wassprop_gym.wrappers.worlds import FromEnv
@@ -34,8 +35,14 @@ class Sensor:
     """
 
     def __init__(
-        self, space: spaces.Space[Any], types: Collection[Any], state: Any, dim: int, mode: str
+        self,
+        space: spaces.Space[Any],
+        types: Collection[Any],
+        state: Any,
+        system: System,
+        mode: str,
     ) -> None:
+        dim, kind = system.reading_dim, "reading of the sensor" if system.sensor else "state"
         if not (state is None or callable(state) or isinstance(state, FromEnv)):
             raise TypeError(
                 f"state must be a function of the observation, or a FromEnv, got {state!r:.80}"
@@ -43,8 +50,8 @@ class Sensor:
         fits = space.shape is not None and np.prod(space.shape) == dim
         if state is None and not fits and mode == "measured":
             raise ValueError(
-                f"the observation, from {space}, is not a state of shape ({dim},); pass "
-                "state=function, from an observation to a state, or state=FromEnv(function)"
+                f"the observation, from {space}, is not a {kind} of shape ({dim},); pass "
+                f"state=function, from an observation to a {kind}, or state=FromEnv(function)"
             )
         hidden = set(types) - {leaf.dtype for leaf in leaves(space)}
         self._was_cast = any(map(rounding_of, hidden))

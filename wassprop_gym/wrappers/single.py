@@ -16,7 +16,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.readings import RESET, STEP
 from wassprop_gym.lookahead.controllers import Controller
 from wassprop_gym.methods.tube import Tube
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.regions import Box, ReachAvoid
 from wassprop_gym.runtime.monitor import Assessment, Monitor
 from wassprop_gym.runtime.shield import Shield
 from wassprop_gym.wrappers.bridge import Bridge
@@ -44,6 +44,7 @@ class SafetyMonitor(PortableWrapper):
 
     `state(obs)` gives a state, an `AmbiguityBall` (a filter's belief) or None (no measurement); by
     default the observation is the state. `state` and `spec` may also be read with `FromEnv`.
+    With a sensor, `state` gives its reading, and the `Box` or ball `initial` holds the start.
     `error` bounds the error of each measured state, in all coordinates or in each. A wrapper
     beneath this one that changes or repeats actions is refused, unless `covers` names it: that says
     that one step of `system` is one step of `env` with that wrapper on.
@@ -80,7 +81,7 @@ class SafetyMonitor(PortableWrapper):
         error: ArrayLike | None = None,
         covers: Covers = (),
         mode: str = "measured",
-        initial: AmbiguityBall | None = None,
+        initial: AmbiguityBall | Box | None = None,
         policy: Controller | None = None,
         backup: Controller | str | None = None,
         horizon: int | str | None = None,
@@ -291,6 +292,11 @@ class SafetyMonitor(PortableWrapper):
     def backup(self) -> Any:
         """The backup as it was given or, for `backup="auto"`, the one that was derived."""
         return self._running.backup
+
+    @property
+    def missed(self) -> int:
+        """How many of a sensor's readings in a row the promise allows to be missed."""
+        return self._running.missed
 
     @property
     def ball(self) -> AmbiguityBall:

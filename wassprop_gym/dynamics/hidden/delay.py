@@ -50,7 +50,9 @@ def controller_with_queue(
 ) -> Callable[..., Any] | Graph:
     """Let a controller of the plant's state take the longer one."""
     if isinstance(controller, Graph | Traced):
-        return ignoring_queue(getattr(controller, "graph", controller), size)
+        return ignoring_queue(
+            controller if isinstance(controller, Graph) else controller.graph, size
+        )
     return lambda state: controller(state[:dim])
 
 

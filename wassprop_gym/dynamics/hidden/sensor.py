@@ -25,13 +25,14 @@ class Sensor:
         h: A traceable function of the state, or None if the whole state is read.
         noise: A ball of order 2 or more, with an entry for each number of a reading.
         missed: How many readings in a row may be missed, again and again, without ending a
-            shield's promise. Each widens the tube. Which ones are missed must not depend on the
-            noise.
+            shield's promise. Each widens the tube. By default it is 1, or 0 if the tube's feedback
+            would then take more than half of an action's range. Which readings are missed
+            must not depend on the noise.
         initial: A `Box` or a ball that holds the start, for monitors that are given none.
 
     >>> import wassprop_gym as wp
     >>> Sensor(lambda x: x[:1], wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3))
-    Sensor(dim=1, noise radius=0.001, missed=1)
+    Sensor(dim=1, noise radius=0.001, missed=None)
     """
 
     traced: Traced  # of the copy that a `System` keeps
@@ -41,7 +42,7 @@ class Sensor:
         h: Callable[..., Any] | Graph | Traced | None,
         noise: AmbiguityBall,
         *,
-        missed: int = 1,
+        missed: int | None = None,
         initial: Box | AmbiguityBall | None = None,
     ) -> None:
         if not (h is None or callable(h) or isinstance(h, Graph | Traced)):
@@ -55,9 +56,10 @@ class Sensor:
                 "the sensor's noise must have order=2 or more, a finite radius and no escaped "
                 f"mass, got order={noise.order} and radius={noise.radius:g}"
             )
-        self.h, self.noise, self.missed = h, noise, as_count(missed, "missed", 0)
+        self.h, self.noise = h, noise
+        self.missed = None if missed is None else as_count(missed, "missed", 0)
         self.initial = initial
-        if self.missed > _MOST_MISSED:
+        if (self.missed or 0) > _MOST_MISSED:
             raise ValueError(
                 f"missed must be at most {_MOST_MISSED}, got {missed}; for a sensor that slow, "
                 "make a step of the system as long as the time between two readings"

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._jit.compile import kernel
+from wassprop_gym._jit.compile import entry, interpreted, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls, center_mean
+from wassprop_gym.distributions import AmbiguityBall, pack_ball
 from wassprop_gym.methods.path.matrices import copy_matrix, dominate
 
 _HEAD = np.dtype([("size", "f8"), ("gaussian", "?")], align=True)
@@ -78,3 +79,13 @@ def read_source(balls: Balls, slot: int, source: Source, scratch: Array) -> None
     head["size"] = trace if shaped else dim * radius * radius
     if balls.order < 2:
         head["size"] = math.inf
+
+
+_read_source = entry(interpreted(read_source))
+
+
+def source_of(ball: AmbiguityBall) -> Source:
+    dim = ball.center.dim
+    source = empty_source(dim)
+    _read_source(pack_ball(ball), 0, source, np.zeros((4, dim, dim)))
+    return source
