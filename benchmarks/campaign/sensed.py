@@ -80,7 +80,7 @@ def _run(
     way, look = rng.choice([-1.0, 1.0], dim), rng.choice([-1.0, 1.0], count)
     push = np.eye(dim)[rng.integers(dim)] * way
     kicked = turn + rng.integers(-6, 4) if rng.random() < 0.5 else -1
-    kick, misses = math.sqrt(_STEPS / _RISK), _misses(case, rng, turn)
+    kick, misses = math.sqrt(_STEPS / _RISK * 2), _misses(case, rng, turn)
     state, stated = 100 * case.of("start") * way, 10 * case.of("reading")
     deviation = 10 * case.size * (case.route == "gaussian")
     action, nominal, findings = np.zeros(1), None, []
@@ -108,8 +108,9 @@ def _run(
         for report in reports if sure else ():
             if (np.abs(state - report["mean"]) > report["mean_high"] - report["mean"]).any():
                 findings.append(f"at step {step}, the error of the estimate is outside its ball")
+        # The box is for any one step. A kick of this size has a chance of more than `max_risk`.
         box = monitor.batch.envs[0].belief.errors
-        if kicked < 0 and (np.abs(state - reports[1]["mean"]) > box).any():
+        if (np.abs(state - reports[1]["mean"]) > box).any():
             findings.append(f"at step {step}, the state is outside the monitor's box")
         assert shield.batch.designs is not None
         if step == turn:

@@ -25,6 +25,7 @@ _QUANTIZED, _LINEARIZED, _PATH = (
 _BY_POINTS, _BY_TANGENTS = ("balls", "quantized"), ("balls", "linearized")
 _BY_PATHS, _IN_WORLDS = ("paths", "path"), ("worlds", "path")
 _FLOWS, _IN_A_STEP, _BETWEEN = "dynamics/flows/", ("flows", "step"), ("flows", "between")
+_OBSERVER, _ESTIMATED = "estimation/observer", "tubes/estimated"
 _HIDDEN = "dynamics/hidden/"
 _BY_TABLES = "episodes", "continuous", "affine"
 
@@ -194,5 +195,35 @@ TERMS = {
         "tubes/tabulated", "responses.reaches / `np.sqrt(price.spend)`", "1.0", *_BY_TABLES),
     "tube-spend": Term(
         "shield/budget", "rate = min(`self.risk / self.steps`,", "self.risk", *_BY_TABLES),
+    "observer-gaussian": Term(
+        _OBSERVER, "i, j] += `observer.adds[kind, GAUSSIAN, i, j]`", "0.0", "sensed", "gaussian"),
+    "observer-drift": Term(
+        _OBSERVER, "parts[SURE], `observer.adds[kind, SURE]`", "observer.adds[0, SURE]", "sensed",
+        "process"),
+    "observer-kicks": Term(
+        _OBSERVER, "i, j] += `observer.adds[kind, REST, i, j]`", "0.0", "sensed", "process"),
+    "observer-model": Term(
+        _OBSERVER, "`observer.passes[kind, i, j]` * error[j]", "0.0", "sensed", "model"),
+    "observer-reading": Term(
+        _OBSERVER, "abs(gain) * `reading.errors[k]`", "0.0", "sensed", "reading"),
+    "observer-start": Term(
+        _OBSERVER, "i, j] = `observer.start[part, i, j]`", "0.0", "sensed", "start"),
+    "observer-spread": Term(
+        _OBSERVER, "`observer.feeds[kind, i, j]` * spread[j]", "0.0", "sensed", "start", "smooth"),
+    "estimate-gap": Term(_OBSERVER, "else `ladder.gap[i]`", "0.0", "sensed", "gap", "affine"),
+    "estimate-start": Term(_ESTIMATED, "leftover=`widths[:, -1]`", "0 * widths[:, -1]", "sensed", "start"),
+    "estimate-old-kicks": Term(_ESTIMATED, "min(axis=1) + `widths[:, -2]`", "0.0", "sensed", "process"),
+    "estimate-new-kicks": Term(
+        _ESTIMATED, "kicks=`joint.widths(self._rows, fresh)`", "0 * widths[0, 0]", "sensed", "process"),
+    "estimate-gaussian": Term(
+        _ESTIMATED, "deviations=`widths[:, _GAUSSIAN]`", "0 * widths[:, 0]", "sensed", "gaussian"),
+    "estimate-drift": Term(
+        _ESTIMATED, "np.concatenate([`drifts`, *errors])", "0 * np.array(drifts)", "sensed", "sensor"),
+    "estimate-model": Term(
+        _ESTIMATED, "frame.boxes(process, `self._found.error`)", "0 * bounded", "sensed", "model"),
+    "estimate-reading": Term(
+        _ESTIMATED, "frame.boxes(alone, `bounded`)", "0 * bounded", "sensed", "reading"),
+    "estimate-misses": Term(
+        "tubes/switching", "`blind @ grown @ blind.T` + adds", "grown", "sensed", "model"),
 }
 # fmt: on

@@ -90,6 +90,20 @@ def test_a_noisier_sensor_than_was_stated_raises_the_alarm(rng):
     assert not reports[-1]["assumptions_hold"]
 
 
+@pytest.mark.parametrize(
+    ("kick", "misread", "alarms"), [(0.3, 0, False), (0, 0.4, False), (0, 3, True)]
+)
+def test_one_kick_counts_once_and_only_a_wild_one_is_enough(kick, misread, alarms, rng):
+    monitor = CART.shield(kind=wp.Monitor)
+    monitor.reset([0.0])
+    readings = 0.01 * rng.normal(size=(80, 1))
+    readings[30:] += kick
+    readings[30] += misread
+    with warnings.catch_warnings(action="ignore"):
+        holds = [monitor.step([0.0], reading)["assumptions_hold"] for reading in readings]
+    assert holds == [True] * 30 + [not alarms] * 50
+
+
 @pytest.mark.parametrize(("strength", "alarms"), [(1.0, False), (0.5, True)])
 def test_a_filters_beliefs_are_tested_too(strength, alarms, rng):
     monitor, matrix = (

@@ -80,7 +80,7 @@ def test_a_residuals_spread_adds_to_the_radius(adversary):
     rows = DEVIATION * (draws + 10 * (alarm_runs.AT_THE_EDGE[adversary](draws) - draws))
 
     def passed(spread):
-        residual = betting.Residual(*np.zeros((3, 2)), np.full(2, spread * DEVIATION))
+        residual = betting.empty_residual(2)._replace(spread=np.full(2, spread * DEVIATION))
         bets = betting.bets_against(ball(0.01), 0.001)
         return betting._count_passed(bets, rows, residual, betting.empty_capital(2))
 

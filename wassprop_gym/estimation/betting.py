@@ -75,10 +75,11 @@ class Residual(NamedTuple):
     unwrapped: Array
     slack: Array
     spread: Array
+    tame: Array  # the part of `spread` that is Gaussian or bounded
 
 
 def empty_residual(dim: int) -> Residual:
-    return Residual(*np.zeros((4, dim)))
+    return Residual(*np.zeros((5, dim)))
 
 
 def _mean_excess(weights: Array, means: Array, deviations: Array) -> float:
@@ -204,23 +205,26 @@ def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> 
     Each statistic takes its least value where the true residual may be. A `spread` of `e`
     along an axis adds to `rho`. For outliers it stretches that axis's unit from `a` to
     `b = a + e sqrt(n)`, which leaves `B^(1/p) = max(a / b) + |e / b|`, by Minkowski's inequality.
+    Its `tame` part widens the box instead, to where a Gaussian's excess is below 1e-8 of it.
     """
     dim, total, sizes, outlying = len(bets.mean), 0.0, 0.0, 0.0
     joining, kept, added = _joining(played, math.e), 0.0, 0.0
     for k in range(dim):
         scale = bets.scales[k]
-        raw = unwrapped = slack = spread = 0.0
+        raw = unwrapped = slack = spread = tame = 0.0
         for i in range(dim):
             if bets.axes[k, i] != 0:
                 raw += bets.axes[k, i] * (residual.raw[i] - bets.mean[i])
                 unwrapped += bets.axes[k, i] * (residual.unwrapped[i] - bets.mean[i])
                 slack += abs(bets.axes[k, i]) * residual.slack[i]
                 spread += abs(bets.axes[k, i]) * residual.spread[i]
+                tame += abs(bets.axes[k, i]) * residual.tame[i]
         size = max(min(abs(raw), abs(unwrapped)) - slack, 0.0)
-        unit = scale["unit"] + math.sqrt(dim) * spread
-        outlying += (max(size - scale["edge"], 0.0) / unit) ** 2
+        wild = spread - tame * (1 - 1e-8)
+        unit = scale["unit"] + math.sqrt(dim) * wild
+        outlying += (max(size - scale["edge"] - 9 * tame, 0.0) / unit) ** 2
         kept = max(kept, scale["unit"] / unit)
-        added += (spread / unit) ** 2 if bets.squared else spread / unit
+        added += (wild / unit) ** 2 if bets.squared else wild / unit
         size /= scale["size"] + spread
         size = size * size if bets.squared else size
         up = max(scale["offset"] + min(raw, unwrapped) - slack, 0.0)
@@ -251,7 +255,7 @@ def _count_passed(bets: Bets, rows: Array, residual: Residual, capital: Array) -
 def first_alarm(noise: AmbiguityBall, rows: Array, error: Array, level: float) -> int | None:
     """Test recorded residuals, which may be off by `error`. Return the row of the alarm, if any."""
     dim = noise.center.dim
-    residual = Residual(np.zeros(dim), np.zeros(dim), np.array(error, dtype=float), np.zeros(dim))
+    residual = empty_residual(dim)._replace(slack=np.array(error, dtype=float))
     table = np.array(rows, dtype=float, order="C")
     passed = _count_passed(bets_against(noise, level), table, residual, empty_capital(dim))
     return passed if passed < len(rows) else None

@@ -23,12 +23,13 @@ from wassprop_gym.estimation.betting import (
     empty_residual,
 )
 from wassprop_gym.estimation.model import Model
-from wassprop_gym.estimation.observer import Estimate
+from wassprop_gym.estimation.observer import REST, Estimate
 from wassprop_gym.estimation.readings import BELIEF, BLURRED, MISSED, Measurement
 from wassprop_gym.estimation.scene import Scene
 from wassprop_gym.hazards import is_violated, penetration
 
 _ACTION_ROUNDING = 2.0**-22  # an environment may compute with its action in float32
+_JUMP = 3.5  # usual sizes of an innovation, from one to the next
 _FINDINGS = np.dtype(
     [
         ("played", "i8"),  # steps that the test has seen
@@ -157,13 +158,35 @@ def _allow_for_beliefs(
 @entry
 def bet_on_innovation(model: Model, test: ModelTest, estimate: Estimate) -> None:
     """Bet on a reading's distance from its prediction, with the sensor's ball widened by the
-    root mean square of the prediction's error."""
-    bets, findings = model.observer.bets, test.findings[0]
-    if bets.threshold < math.inf and not findings["alarm"]:
-        findings["played"] += 1
-        findings["alarm"] = contradicts(
-            bets, estimate.innovation, estimate.capital, findings["played"]
+    root mean square of the prediction's error.
+
+    That error does not depend on the past readings if the noise is Gaussian and the gain is
+    Kalman's. After a kick it does, and one kick must not count as many. So the first jump of the
+    innovations in a while leaves an echo, which widens the ball further until it has died out.
+    """
+    observer, findings, status = model.observer, test.findings[0], estimate.status[0]
+    bets, found, echo, wild = observer.bets, estimate.innovation, estimate.echo, 0.0
+    if findings["alarm"] or not bets.threshold < math.inf:
+        return
+    for i in range(len(estimate.spread)):
+        wild = max(wild, 2 * math.sqrt(estimate.parts[REST, i, i]) / (estimate.spread[i] + 1e-300))
+    for k in range(len(found.raw)):
+        found.tame[k] = max(1 - wild, 0.0) * found.spread[k]
+        found.spread[k] += echo[1, k]
+    findings["played"] += 1
+    findings["alarm"] = contradicts(bets, found, estimate.capital, findings["played"])
+    jumped, calm = False, status["wary"] < 0.2
+    for k in range(len(found.raw)):
+        usual = found.spread[k] - echo[1, k]
+        for axis in range(len(found.raw)):
+            usual += abs(bets.axes[axis, k]) * bets.scales[axis]["offset"]
+        jump = abs(found.raw[k] - bets.mean[k] - echo[0, k])
+        jumped |= jump > _JUMP * usual
+        echo[0, k] = found.raw[k] - bets.mean[k]
+        echo[1, k] = max(
+            observer.decay * echo[1, k], jump if calm and jump > _JUMP * usual else 0.0
         )
+    status["wary"] = 1.0 if jumped else observer.decay * status["wary"]
 
 
 @kernel

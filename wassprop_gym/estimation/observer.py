@@ -85,6 +85,7 @@ class Observer(NamedTuple):
     tails: Array  # each part's multiple in the box; and the chance of being outside that
     bets: Bets  # on the sensor's noise
     ladder: Ladder
+    decay: float  # about the most that is left of a kick after a step
     linear: bool  # the slopes hold everywhere
     active: bool  # if not, the state is measured
 
@@ -95,6 +96,7 @@ _STATUS = np.dtype(
         ("size", "f8"),  # of the leftover; above 1, no level allows for it
         ("level", "i8"),
         ("lost", "i8"),  # the steps for which nothing is known of the state
+        ("wary", "f8"),  # falls from 1 after each jump of the innovations
         ("gapped", "?"),  # the last step was one miss too many
     ],
     align=True,
@@ -113,6 +115,7 @@ class Estimate(NamedTuple):
     injected: Array  # the most that the readings' stated errors have moved it in one step
     leftover: Array  # (n, n): rows whose sums with factors in [-1, 1] hold what a `Ladder` measures
     innovation: Residual
+    echo: Array  # (2, p): the innovation before, and what a kick may have left in the next ones
     capital: Array
     status: NDArray[Any]  # one record
     work: Array  # (3, n, n)
@@ -122,7 +125,7 @@ def empty_estimate(observer: Observer, dim: int) -> Estimate:
     size, read = dim * observer.active, observer.gains.shape[2]
     spread, box, injected = np.zeros((3, size))
     parts, work = np.zeros((2, 3, size, size))
-    test = empty_residual(read), empty_capital(read), np.zeros(1, _STATUS)
+    test = empty_residual(read), np.zeros((2, read)), empty_capital(read), np.zeros(1, _STATUS)
     return Estimate(
         np.zeros(dim), parts, spread, box, injected, np.zeros((size, size)), *test, work
     )

@@ -300,7 +300,7 @@ def observer_with(
     plants = np.where(stepped[:, None, None], found.plant, units)
     spreads, moves = stepped[:, None, None] * found.plant_spread, passes @ plants * held
     metric, weights = np.zeros((dim, dim)), np.diag(error_sizes(system, found, gain[0]) ** -2.0)
-    metric[kept] = contraction_metric(moves[READ][kept], weights[kept])[0]
+    metric[kept], pole = contraction_metric(moves[READ][kept], weights[kept])
 
     def images(own: Array, other: Array) -> Array:
         return np.array(
@@ -347,6 +347,7 @@ def observer_with(
         tails=np.array([deviations, math.sqrt(dim / (0.75 * chance)), 1.0, chance]),
         bets=bets_against(system.sensor.noise, level),
         ladder=Ladder(np.zeros((1, dim, dim)), boxes * held, np.zeros(dim), np.zeros(1, np.int64)),
+        decay=(1 + pole) / 2,
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
         active=True,
     )
@@ -364,6 +365,7 @@ def idle_observer(system: System) -> Observer:
         turning=np.zeros(0, np.int64),
         bets=bets_against(around_zero(1), 0.0),
         ladder=Ladder(np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(1, np.int64)),
+        decay=0.0,
         linear=True,
         active=False,
     )
