@@ -211,14 +211,18 @@ TERMS = {
     "observer-spread": Term(
         _OBSERVER, "`observer.feeds[kind, i, j]` * spread[j]", "0.0", "sensed", "start", "smooth"),
     "estimate-gap": Term(_OBSERVER, "else `ladder.gap[i]`", "0.0", "sensed", "gap", "affine"),
-    "estimate-start": Term(_ESTIMATED, "leftover=`widths[:, -1]`", "0 * widths[:, -1]", "sensed", "start"),
-    "estimate-old-kicks": Term(_ESTIMATED, "min(axis=1) + `widths[:, -2]`", "0.0", "sensed", "process"),
+    "estimate-start": Term(
+        _ESTIMATED, "leftover=`widths[:, -1]`", "0 * widths[:, -1]", "sensed", "start"),
+    "estimate-old-kicks": Term(
+        _ESTIMATED, "min(axis=1) + `widths[:, -2]`", "0.0", "sensed", "process"),
     "estimate-new-kicks": Term(
-        _ESTIMATED, "kicks=`joint.widths(self._rows, fresh)`", "0 * widths[0, 0]", "sensed", "process"),
+        _ESTIMATED, "kicks=`joint.widths(self._rows, fresh)`", "0 * widths[0, 0]",
+        "sensed", "process"),
     "estimate-gaussian": Term(
         _ESTIMATED, "deviations=`widths[:, _GAUSSIAN]`", "0 * widths[:, 0]", "sensed", "gaussian"),
     "estimate-drift": Term(
-        _ESTIMATED, "np.concatenate([`drifts`, *errors])", "0 * np.array(drifts)", "sensed", "sensor"),
+        _ESTIMATED, "np.concatenate([`drifts`, *errors])", "0 * np.array(drifts)",
+        "sensed", "sensor"),
     "estimate-model": Term(
         _ESTIMATED, "frame.boxes(process, `self._found.error`)", "0 * bounded", "sensed", "model"),
     "estimate-reading": Term(
