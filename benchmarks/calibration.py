@@ -10,7 +10,9 @@ import numpy as np
 
 from benchmarks.measure import report, seconds
 from benchmarks.memory import peak_megabytes
+from benchmarks.oracles.coloured_noise import COLOURED, WHITE, residuals
 from benchmarks.oracles.noise_laws import Law
+from wassprop_gym.estimation.betting import first_alarm
 from wassprop_gym.learning.noise.fit import fit_noise
 
 
@@ -21,10 +23,21 @@ def coverage(law: Law, sets: int, rows: int, bound: float | None) -> bool:
     return report(f"  {label}", (distances <= radii).sum(), at_least=np.ceil(182 / 200 * sets))
 
 
+def colour(name: str, sets: int) -> bool:
+    """Count the fits to 3,000 rows that raise no alarm on 50,000 fresh ones."""
+    passed, errors = 0, []
+    for seed in range(sets):
+        ball = fit_noise(residuals(name, 3000, 2, seed)[0], components=1)
+        fresh = residuals(name, 50_000, 2, sets + seed)[0]
+        passed += first_alarm(ball.core, fresh, ball.error, 0.001) is None
+        errors.append(ball.error.max())
+    return report(f"  {name}, error {np.median(errors):.2f}", passed, at_least=0.9 * sets)
+
+
 def large_fit(law: Law) -> bool:
-    residuals = law.sample(100_000, 0)
+    rows = law.sample(100_000, 0)
     label = f"100,000 {law.name} residuals in {law.dim}-D: seconds"
-    return report(label, seconds(lambda: fit_noise(residuals)), at_most=60)
+    return report(label, seconds(lambda: fit_noise(rows)), at_most=60)
 
 
 def main(sets: int, rows: int) -> bool:
@@ -39,6 +52,8 @@ def main(sets: int, rows: int) -> bool:
     print("guaranteed by a bound:")
     for law in (Law("bimodal", 1), Law("uniform", 2)):
         met.append(coverage(law, sets, rows, law.bound))
+    print(f"Fits with no alarm on a fresh run, of {sets // 4} (with the median error, in deviations):")
+    met += [colour(name, sets // 4) for name in COLOURED | WHITE]
     return all(met)
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.files.system import load_system, save_system
     from wassprop_gym.learning.evaluation import Evaluation, evaluate
-    from wassprop_gym.learning.model.fit import fit_system
+    from wassprop_gym.learning.model.recorded import fit_system
     from wassprop_gym.learning.noise.fit import FittedBall, fit_noise
     from wassprop_gym.learning.routes import learn_system
     from wassprop_gym.methods.invariant import invariant_ball
@@ -87,7 +87,7 @@ __all__ = [
 _HOMES = {
     "learning.evaluation": ("Evaluation", "evaluate"),
     "learning.routes": ("learn_system",),
-    "learning.model.fit": ("fit_system",),
+    "learning.model.recorded": ("fit_system",),
     "learning.noise.fit": ("FittedBall", "fit_noise"),
     "certificates.certificate": ("Certificate",),
     "certificates.certify": ("certify",),

@@ -83,8 +83,8 @@ def test_noise_that_grows_with_the_state_is_not_pooled():
     assert system.report.undetermined == (1,) and far > max(5 * near, 0.1)
 
 
-def test_a_hidden_velocity_is_named():
-    x, u, following = record(cart)
+def test_a_hidden_velocity_is_named_where_runs_are_too_short_to_estimate_it():
+    x, u, following = record(cart, 1000, 3)
     report = wp.fit_system(x[:, :1], u, following[:, :1]).report
     assert report.undetermined == (0,) and not report.noise.any()
     assert "do not determine x[0]: the previous step" in " ".join(str(report).split())

@@ -33,7 +33,10 @@ def run_commands(block):
     for line in block.splitlines():
         if line.startswith("wassprop "):
             stated = re.search(r"# status (\d)", line)
-            run = wassprop(*shlex.split(line, comments=True)[1:])
+            command, _, appended = line.partition(" >> ")
+            run = wassprop(*shlex.split(command, comments=True)[1:])
+            if appended:
+                Path(appended).write_text(read(Path(appended)) + run.out, encoding="utf-8")
             assert run.status == (int(stated[1]) if stated else 0), (line, run)
 
 

@@ -12,8 +12,17 @@ from wassprop_gym.cli.options import AllowPython, ScenarioArgument, check_output
 from wassprop_gym.cli.terminal import round_up, say
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from wassprop_gym._base.checks import Array
+    from wassprop_gym.distributions import AmbiguityBall
+    from wassprop_gym.files.scenario import Scenario
     from wassprop_gym.learning.noise.fit import FittedBall
+    from wassprop_gym.logs.log import Log
     from wassprop_gym.logs.transitions import Transitions
+
+_CONFIDENCE = 0.95
+_TESTED = "The model passes the assumption test on rows that were held out."
 
 
 @log_options.with_log_options
@@ -25,7 +34,7 @@ def fit_noise(
     ] = "auto",
     confidence: Annotated[
         float, typer.Option(help="Wanted chance that the ball holds the noise's law.")
-    ] = 0.95,
+    ] = _CONFIDENCE,
     bound: Annotated[
         str | None,
         typer.Option(
@@ -48,25 +57,43 @@ def fit_noise(
     """Fit the noise ball to a log, and print a [noise] table to paste into the scenario.
 
     The table goes to standard output and all else to standard error. Without --bound the radius is
-    an estimate. Coloured or biased residuals get a bounded error beside the ball.
+    an estimate. Coloured or biased residuals get a bounded error beside the ball. With a
+    [sensor], the log has readings, and [sensor.noise] is printed too.
     """
     from wassprop_gym.files.scenario import load_scenario
-    from wassprop_gym.learning.noise.diagnosis import explained_share
-    from wassprop_gym.logs.transitions import read_transitions
     from wassprop_gym.plots.canvas import save_figure
-    from wassprop_gym.plots.fit import plot_fit
 
     size, limits = _as_components(components), log_options.as_numbers(bound, "--bound")
     loaded = load_scenario(scenario, allow_python=allow_python, require_noise=False)
+    if not loaded.system.additive:
+        raise ValueError("with additive = false, a log does not show the noise; write its ball")
+    if loaded.system.sensor and (size not in ("auto", 1) or limits or confidence != _CONFIDENCE):
+        raise ValueError(
+            "behind a sensor each noise is one Gaussian with an estimated radius; leave out "
+            "--components, --bound and --confidence"
+        )
     plot = plot or Path(f"{log[0].absolute().stem}-fit.png")
     check_outputs(scenario, None, plot)
     log_options.protect_log(log, plot)
     opened, loaded = reading.open_for(log, loaded)
+    if loaded.system.sensor:
+        figure = _say_sensed_fit(opened, loaded)
+    else:
+        figure = _say_fit(opened, loaded, size, confidence, limits, shaped)
+    save_figure(figure, plot)
+    say(f"Wrote {plot}", err=True)
+
+
+def _say_fit(opened: "Log", loaded: "Scenario", *options: Any) -> "Figure":
+    from wassprop_gym.learning.noise.diagnosis import explained_share
+    from wassprop_gym.logs.transitions import read_transitions
+    from wassprop_gym.plots.fit import plot_fit
+
     steps = read_transitions(opened, loaded.system)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
-        ball = _fit(steps, size, confidence, limits, shaped)
+        ball = _fit(steps, *options)
     counted = (
         f"{len(steps.residuals):,} residuals from {opened.rows:,} rows in "
         f"{opened.episodes:,} episode(s)."
@@ -77,8 +104,8 @@ def fit_noise(
         )
     for note in [counted, *opened.notes]:
         say(note, err=True)
-    for line in _noise_table(ball):
-        say(line)
+    _say_comment(f"{ball.claim} {_TESTED}")
+    _say_table("noise", ball.core, ball.error, estimated=not ball.guaranteed)
     for warning in caught:
         say(f"warning: {warning.message}.", err=True)
     if share := explained_share(steps.inputs, steps.residuals):
@@ -95,8 +122,29 @@ def fit_noise(
             "which column is the time (--time).",
             err=True,
         )
-    save_figure(plot_fit(ball, steps.inputs, steps.residuals, loaded.state_names), plot)
-    say(f"Wrote {plot}", err=True)
+    return plot_fit(ball.core, ball.claim, steps.inputs, steps.residuals, loaded.state_names)
+
+
+def _say_sensed_fit(opened: "Log", loaded: "Scenario") -> "Figure":
+    from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+    from wassprop_gym.files.tables import located
+    from wassprop_gym.learning.model.innovations import ASSUMED
+    from wassprop_gym.learning.model.sensor_noise import fit_sensor_noise
+    from wassprop_gym.logs.transitions import read_recorded
+    from wassprop_gym.plots.fit import plot_fit
+
+    with located(opened.name):
+        noises, white, readings = fit_sensor_noise(loaded.system, read_recorded(opened))
+    for note in [f"{len(white):,} innovations from {opened.rows:,} rows.", *opened.notes]:
+        say(note, err=True)
+    _say_comment(f"Both balls are estimates from {len(white)} innovations. {ASSUMED} {_TESTED}")
+    _say_table("noise", noises.process, noises.error)
+    _say_table("sensor.noise", noises.sensor)
+    for warning in noises.warnings:
+        say(f"warning: {warning}", err=True)
+    normal = AmbiguityBall(GaussianMixture.normal([0.0] * white.shape[1], 1.0), noises.radius)
+    caption = "A residual is a reading less its forecast, in units of its deviation."
+    return plot_fit(normal, caption, readings, white, loaded.reading_names)
 
 
 def _as_components(text: str) -> int | Literal["auto"]:
@@ -159,16 +207,21 @@ def _measured_bound(steps: "Transitions", limits: list[float], shaped: bool) -> 
     return widened if shaped else float(widened[0])
 
 
-def _noise_table(ball: "FittedBall") -> list[str]:
+def _say_comment(text: str) -> None:
+    for line in textwrap.wrap(text, 96, initial_indent="# ", subsequent_indent="# "):
+        say(line)
+
+
+def _say_table(
+    name: str, ball: "AmbiguityBall", error: "Array | None" = None, estimated: bool = True
+) -> None:
     """Spell the centre with all its digits, since the radius is measured from exactly this one."""
-    comment = f"{ball.claim} The model passes the assumption test on rows that were held out."
-    center, error, ball = ball.center, ball.error, ball.core
-    return [
-        *textwrap.wrap(comment, 96, initial_indent="# ", subsequent_indent="# "),
-        "[noise]",
+    center, bounds = ball.center, [] if error is None else error.tolist()
+    lines = [
+        f"[{name}]",
         f"radius = {round_up(ball.radius)}",
-        *[f"error = [{', '.join(map(round_up, error))}]"] * bool(error.any()),
-        f"estimated = {str(not ball.guaranteed).lower()}",
+        *[f"error = [{', '.join(map(round_up, bounds))}]"] * any(bounds),
+        f"estimated = {str(estimated).lower()}",
         f"weights = {center.weights.tolist()}",
         "means = [",
         *(f"  {mean}," for mean in center.means.tolist()),
@@ -182,6 +235,8 @@ def _noise_table(ball: "FittedBall") -> list[str]:
             else ["shape = [", *(f"  {r}," for r in ball.shape.tolist()), "]"]
         ),
     ]
+    for line in lines:
+        say(line)
 
 
 def _matrix_lines(matrix: list[list[float]]) -> list[str]:

@@ -105,7 +105,7 @@ def _refuse_flags(values: dict[str, Any], source: str) -> None:
 
 def _from_log(paths: list[Path], reading: LogOptions) -> "Fit":
     from wassprop_gym.files.tables import located
-    from wassprop_gym.learning.model.fit import fit_recorded
+    from wassprop_gym.learning.model.recorded import fit_recorded
     from wassprop_gym.learning.model.transitions import read_transitions
     from wassprop_gym.logs.transitions import read_steps
 

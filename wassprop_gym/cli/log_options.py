@@ -83,7 +83,7 @@ class LogOptions:
             role for role in ("states", "actions") if fields[role] is not None
         )
         if scenario is not None:
-            defaults = {"states": scenario.state_names, "actions": scenario.action_names}
+            defaults = {"states": scenario.reading_names, "actions": scenario.action_names}
             fields |= {role: names for role, names in defaults.items() if fields[role] is None}
             fields["model"] = tuple(defaults.values())
         discrete = scenario is not None and scenario.action_values is not None
@@ -98,14 +98,21 @@ class LogOptions:
         from wassprop_gym.dynamics.graph.angles import find_angles
 
         log = self.open(paths, scenario)
+        if sensor := scenario.system.sensor:
+            read = {int(sensor.coordinates[i]) for i in log.angles} - {-1}
+            hidden = {*scenario.system.angles} - {*sensor.coordinates.tolist()}
+            system = scenario.system.with_angles(read | hidden)
+            return log, dataclasses.replace(scenario, system=system)
         system = scenario.system.with_angles(log.angles)
         log.explained.update(find_angles(system.graph).nonzero()[0].tolist())
         return log, dataclasses.replace(scenario, system=system)
 
     def _angles(self, log: "Log", scenario: "Scenario | None") -> tuple[int, ...]:
         if self.angles is None:
-            return () if scenario is None else scenario.system.angles
-        spellings = (log.state_names, scenario.state_names if scenario else ())
+            if scenario is None or not (sensor := scenario.system.sensor):
+                return () if scenario is None else scenario.system.angles
+            return tuple(k for k, i in enumerate(sensor.coordinates) if i in scenario.system.angles)
+        spellings = (log.state_names, scenario.reading_names if scenario else ())
         known = {str(at): at for at in range(len(log.state_names))}
         known |= {name: at for names in spellings for at, name in enumerate(names)}
         given = () if self.angles == "none" else _as_names(self.angles, "angles") or ()

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -50,6 +50,7 @@ def replay(
     from wassprop_gym.plots.timeline import Timeline
     from wassprop_gym.workflows.replay import replay_log, violations_between_steps
     from wassprop_gym.workflows.replay_report import BoundsWriter, Summary
+    from wassprop_gym.workflows.replay_starts import resumes
 
     loaded = load_scenario(scenario, allow_python=allow_python)
     output = output or Path(f"{log[0].absolute().stem}-bounds.csv")
@@ -82,6 +83,11 @@ def replay(
         finding = alarm.partition(" Nothing is certified")[0]
         say(f"warning: {finding} No later row is certified.")
         say("Correct the dynamics, or fit the noise again with `wassprop fit-noise`.")
+    if opened.gaps and not resumes(monitor):
+        say(
+            "After a gap the hidden state is unknown, so the rest of its episode is not covered. "
+            "A [domain] with finite limits would let the estimate start again."
+        )
     for note in caveats:
         say(note)
     for note in [*opened.notes, f"Wrote {output} and {plot}"]:
@@ -113,31 +119,44 @@ def _look_ahead(scenario: "Scenario", horizon: int | str) -> str:
     return ahead + control * bool(scenario.system.action_dim)
 
 
+def _of_states(scenario: "Scenario") -> Any:
+    """Return the policy as a function of the state. With a sensor, it is one of the reading."""
+    from wassprop_gym.dynamics.graph.nodes import Graph
+    from wassprop_gym.dynamics.tracing.replay import replay as evaluate
+    from wassprop_gym.dynamics.tracing.tape import Tape
+
+    policy, sensor = scenario.policy, scenario.system.sensor
+    if policy is None or sensor is None:
+        return policy
+    tape = Tape(scenario.system.state_dim, 0)
+    graph = policy if isinstance(policy, Graph) else policy.graph
+    return tape.finish(evaluate(graph, evaluate(sensor.graph, tape.inputs)))
+
+
 def _monitor(
     scenario: "Scenario", log: "Log", horizon: int | str, max_risk: float, false_alarm: float
 ) -> "Playback":
     """Build the scenario's monitor. The rounding of the log's actions counts as model error."""
-    import numpy as np
 
     from wassprop_gym._base.checks import as_count
-    from wassprop_gym.distributions import AmbiguityBall
-    from wassprop_gym.dynamics.model_error import widen
+    from wassprop_gym.distributions import around_zero
     from wassprop_gym.files import limits
     from wassprop_gym.files.problem import DEFAULTS, Problem, check_size
-    from wassprop_gym.logs.transitions import max_action_error
+    from wassprop_gym.logs.transitions import with_action_rounding
     from wassprop_gym.runtime.configuration import configure
     from wassprop_gym.runtime.playback import Playback
+    from wassprop_gym.workflows.replay_starts import start_of
 
-    system, noise = scenario.system, scenario.system.noise
+    system = scenario.system
     components = scenario.components or DEFAULTS["components"]  # a monitor always merges
     if isinstance(horizon, int):
         limits.HORIZON.check(as_count(horizon, "horizon"))
-        check_size(Problem.of(system, noise, scenario.spec, horizon, components=components))
-    if error := max_action_error(log, system):
-        wider = AmbiguityBall(noise.center, noise.radius + error, order=noise.order)
-        if noise.shape is not None:
-            wider = widen(noise, np.full(system.state_dim, error))
-        system = system.with_noise(wider)
+        check_size(
+            Problem.of(
+                system, around_zero(system.state_dim), scenario.spec, horizon, components=components
+            )
+        )
+    system = with_action_rounding(system, log)
     actions = scenario.action_values or scenario.action_limits
     if actions is None and system.action_dim:
         try:
@@ -153,7 +172,8 @@ def _monitor(
         shielded=False,
         backup=scenario.backup,
         actions=actions,
-        policy=scenario.policy,
+        initial=start_of(system, scenario.initial, bool(log.gaps)),
+        policy=_of_states(scenario),
         horizon=horizon,
         max_risk=max_risk,
         false_alarm=false_alarm,

@@ -63,8 +63,8 @@ def _magnitudes(error: Graph) -> Graph | None:
     return tape.finish([hinge(bound, -1.0) for bound in replay(error, tape.inputs)])
 
 
-def add_error(error: Graph | None, bounds: ArrayLike, f: Graph) -> Graph | None:
-    """Return `error` plus a constant in each coordinate."""
+def add_error(error: Graph | None, bounds: ArrayLike | Graph, f: Graph) -> Graph | None:
+    """Return `error` plus `bounds`, in each coordinate."""
     more = read_error(bounds, f)
     if error is None or more is None:
         return error or more

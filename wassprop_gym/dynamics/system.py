@@ -151,11 +151,13 @@ class System:
             self._follow(first_flow(f, graph, self.stated_error, low, high, noise_scale(noise)))
         self._take_noise(noise)
 
-    def _take_noise(self, noise: AmbiguityBall, error: ArrayLike = 0.0) -> None:
+    def _take_noise(self, noise: AmbiguityBall, error: ArrayLike | Graph = 0.0) -> None:
         """A fitted ball may be a `core` plus a bounded `error`, which are tighter apart."""
         self.noise = getattr(noise, "core", noise) if self.additive else noise
         bounded = getattr(noise, "error", 0.0) if self.additive else 0.0
-        for bounds in filter(np.any, (error, bounded)):
+        for bounds in (
+            each for each in (error, bounded) if isinstance(each, Graph) or np.any(each)
+        ):
             self.stated_error = add_error(self.stated_error, bounds, self.graph)
             if self.flow is None:
                 self._adopt(self.graph)
@@ -328,7 +330,7 @@ class System:
                 f"{self.state_dim}; give its mean one entry per coordinate"
             )
 
-    def with_noise(self, noise: AmbiguityBall, error: ArrayLike = 0.0) -> "System":
+    def with_noise(self, noise: AmbiguityBall, error: ArrayLike | Graph = 0.0) -> "System":
         """Return the same dynamics under other noise, and with this much more `error`."""
         _require_noise(noise)
         if noise.center.dim != (dim := self.noise.center.dim):

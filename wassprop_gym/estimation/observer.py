@@ -88,6 +88,7 @@ class Observer(NamedTuple):
     decay: float  # about the most that is left of a kick after a step
     linear: bool  # the slopes hold everywhere
     active: bool  # if not, the state is measured
+    hidden: int  # any coordinates after so many are delayed actions, which are known
 
 
 _STATUS = np.dtype(
@@ -235,7 +236,7 @@ def _predict(observer: Observer, estimate: Estimate, action: Array, spans: Array
             estimate.status[0]["lost"] = FOREVER
     _place(state, estimate.spread, 1.0, action, spans)
     _take(observer.plant, spans, -1.0, estimate.box)
-    for i in range(dim):
+    for i in range(observer.hidden):
         spans[i, 0], spans[i, 1] = observer.region[0, i], observer.region[1, i]
     enclose_values(observer.error, spans)
     for i in range(dim):

@@ -35,6 +35,7 @@ from wassprop_gym.methods.path.funnel import enough_deviations
 from wassprop_gym.methods.path.sources import Source, source_of
 from wassprop_gym.regions import Box
 
+_WALL = 30.0  # the ratio between the largest and the least error that marks one
 _TRUST = 4.0 ** np.arange(-4, 9)  # multiples of the process noise, for which Kalman gains are tried
 _MOST_STEPS = 100_000
 _VAST = 1e30
@@ -350,6 +351,7 @@ def observer_with(
         decay=(1 + pole) / 2,
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
         active=True,
+        hidden=dim,
     )
 
 
@@ -368,6 +370,7 @@ def idle_observer(system: System) -> Observer:
         decay=0.0,
         linear=True,
         active=False,
+        hidden=0,
     )
 
 
@@ -391,8 +394,27 @@ def _settled_box(observer: Observer, found: Linearization) -> Array:
     return np.where((boxes[1] <= 1.1 * boxes[0] + 1e-300) & (boxes[1] < _VAST), boxes[1], np.inf)
 
 
+def _for_watching(system: System, found: Linearization, hidden: int) -> Linearization:
+    """Drop the limits on the states if nothing depends on them, so that the estimate may leave.
+
+    A monitor pays each step's own error, so `error` only steers here. Where it has a wall, as a
+    fit's has for untried actions, the gain is chosen for the steps before that wall.
+    """
+    assert system.sensor is not None
+    region, error = found.region.copy(), np.zeros((2, system.state_dim))
+    region[:, :hidden] = [[-np.inf], [np.inf]]
+    if system.error is not None:
+        with np.errstate(all="ignore"):
+            error = np.array(enclose(system.error, *region[:, None]))[:, 0]
+    if is_affine(system.graph) and is_affine(system.sensor.graph):
+        found = found._replace(region=region) if (error[1] <= found.error).all() else found
+    walled = (error[0] > 0) & (found.error > _WALL * error[0])
+    return found._replace(error=np.where(walled, error[0], found.error))
+
+
 def watching_observer(
     system: System,
+    hidden: int,
     actions: Array,
     limited: NDArray[np.bool_],
     start: Start,
@@ -404,7 +426,7 @@ def watching_observer(
     margin = np.where(np.isfinite(high - low), (high - low) / 16, 0.0)
     for states in ([low - margin, high + margin], [low, high]):
         found = linearize_over(system, np.hstack([states, actions]), limited)
-        found = widest_alike(system, found)
+        found = _for_watching(system, widest_alike(system, found), hidden)
         observers = [
             observer_with(system, found, gain, start, chance, level, True)
             for gain in kalman_gains(system, found, 1)
@@ -412,7 +434,7 @@ def watching_observer(
         boxes = [_settled_box(observer, found) for observer in observers]
         costs = [np.log(box + 1e-9 * box.min(initial=0) + 1e-300).sum() for box in boxes]
         if min(costs, default=np.inf) < np.inf:
-            return observers[int(np.argmin(costs))]
+            return observers[int(np.argmin(costs))]._replace(hidden=hidden)
     raise ValueError(
         "no observer keeps its error bounded, as the slopes of f or h vary too much over "
         + ("all states; pass" if system.domain is None else "the domain; pass a smaller")

@@ -55,17 +55,18 @@ class _Sensor(Table):
     )
 
     H: MapTable | None = None
-    noise: _Estimable
+    noise: _Estimable | None = None
     missed: Whole | None = None
 
     def build(self, setting: Setting) -> Sensor:
-        with located("noise"):
-            noise = self.noise.build()
         with located("h"):
             h = self.H.build(setting) if self.H else None
             if h and h.graph.action_dim:
                 raise ValueError("must be a function of the state alone")
-        return Sensor(h, noise, **self.model_dump(include=self.given("missed")))
+        with located("noise"):
+            size = len(h.graph.outputs) if h else setting.dim
+            noise = self.noise.build() if self.noise else around_zero(size)
+        return Sensor(h, noise, missed=self.missed)
 
 
 class _SystemFile(Table):
@@ -193,6 +194,10 @@ class ModelTable(SpecTable):
                 raise ValueError(
                     "with additive = false the noise has a dimension of its own, so give both "
                     "[noise] and, under [dynamics], state_dim"
+                )
+            if self.sensor and not self.sensor.noise and noiseless_dim is None:
+                raise ValueError(
+                    "the table [sensor.noise] is missing; `wassprop fit-noise` fits one to a log"
                 )
             noise = self._noise(None if self.additive is False else self.state_dim)
             noise = noise or around_zero(_require_dimension(noiseless_dim))

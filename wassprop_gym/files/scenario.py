@@ -14,7 +14,6 @@ from wassprop_gym._base.checks import Array, as_count
 from wassprop_gym._base.online import ONLINE, refuse_auto
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import around_zero
-from wassprop_gym.dynamics.graph.conditions import affine_forms
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing import Traced
@@ -229,7 +228,10 @@ class _ScenarioTable(ModelTable):
         return policy if policy.original else graph
 
     def _names(self, system: System) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        names = self.state_names or list(getattr(system.report, "names", ())) or None
+        fitted = list(getattr(system.report, "names", ()))
+        names = self.state_names or fitted or None
+        if names and len(names) == system.reading_dim:  # a fit names its hidden coordinates itself
+            names = names + fitted[len(names) :]
         states = _read_names(names, "state_names", "x", system.state_dim)
         actions = _read_names(self.action_names, "action_names", "u", system.action_dim)
         if len({name.casefold() for name in states + actions if name}) < len(states + actions):
@@ -244,16 +246,9 @@ class _ScenarioTable(ModelTable):
             if self.reading_names is not None:
                 raise ValueError("reading_names needs a [sensor]; without one, use state_names")
             return states
-        graph, axes = system.sensor.graph, np.eye(len(states), len(states) + 1)
-        forms, own = affine_forms(graph), list(default_names("y", system.reading_dim))
-        if len(fitted := getattr(system.report, "names", ())) >= len(own) and not self.state_names:
-            own, forms = (
-                list(fitted[: len(own)]),
-                {},
-            )  # A fit's first coordinates are those it read.
-        for place, output in enumerate(graph.outputs):
-            for axis in np.flatnonzero((axes == forms.get(output, np.nan)).all(axis=1)):
-                own[place] = own[place] if states[axis] in own else states[axis]
+        own = list(default_names("y", system.reading_dim))
+        for place, axis in enumerate(system.sensor.coordinates):
+            own[place] = own[place] if axis < 0 or states[axis] in own else states[axis]
         names = tuple(map(str.strip, own if self.reading_names is None else self.reading_names))
         if len(names) != len(own):
             raise ValueError(

@@ -8,9 +8,15 @@ from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.enclosures.intervals import enclose
+from wassprop_gym.dynamics.hidden.arguments import parameter_error
 from wassprop_gym.dynamics.system import System, in_domain
+from wassprop_gym.dynamics.tracing.algebra import add
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.dynamics.tracing.tape import Tape
+from wassprop_gym.learning.model.history import ages_of
+from wassprop_gym.learning.model.transitions import Transitions as Recorded
 from wassprop_gym.learning.noise.fit import LARGEST_RESIDUAL
-from wassprop_gym.logs.log import Log
+from wassprop_gym.logs.log import Log, Rows
 from wassprop_gym.logs.records import has_all
 
 _JUMP = 8  # times the size that three in four residuals stay within
@@ -54,9 +60,18 @@ def read_steps(log: Log) -> Steps:
     return Steps(*map(np.concatenate, zip(*_steps(log), strict=True)))
 
 
+def read_recorded(log: Log) -> Recorded:
+    """Return those steps as a fit takes them."""
+    return _recorded(read_steps(log), log.angles)
+
+
+def _recorded(steps: Steps, angles: tuple[int, ...] = ()) -> Recorded:
+    return Recorded(steps.states, steps.actions, steps.next_states, steps.episodes, angles)
+
+
 def read_transitions(log: Log, system: System) -> Transitions:
     """Return the residual of every known step that starts inside the domain."""
-    blocks = (_residuals(steps, system, log) for steps in _steps(log))
+    blocks = (_residuals(steps, system, log) for steps in _delayed(_steps(log), system.delay))
     return Transitions(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
@@ -88,6 +103,17 @@ def _steps(log: Log) -> Iterator[Steps]:
         )
 
 
+def _delayed(blocks: Iterator[Steps], delay: int) -> Iterator[Steps]:
+    """Give each step the action that was sent `delay` steps before, or drop it if none is known."""
+    if not delay:
+        return blocks
+    steps = Steps(*map(np.concatenate, zip(*blocks, strict=True)))
+    now, dim = np.flatnonzero(ages_of(_recorded(steps)) >= delay), steps.states.shape[1]
+    slack = np.hstack([steps.slack[now, :dim], steps.slack[now - delay, dim:]])
+    fields: list[Any] = [field[now] for field in steps]
+    return iter([Steps(*fields)._replace(actions=steps.actions[now - delay], slack=slack)])
+
+
 def _residuals(steps: Steps, system: System, log: Log) -> Transitions:
     inside = in_domain(system, steps.states)
     fields: list[Any] = [field[inside] for field in steps]
@@ -103,16 +129,28 @@ def _residuals(steps: Steps, system: System, log: Log) -> Transitions:
     return Transitions(numbers, inputs, residuals, _max_change(system, inputs, slack) + next_slack)
 
 
-def max_action_error(log: Log, system: System) -> float:
-    """Bound how far the rounding of an action moves the next state, over the measured rows."""
-    largest = 0.0
-    for rows in log if log.actions_rounded else ():
-        inputs = np.hstack([rows.states, rows.actions])
-        slack = np.hstack([np.zeros_like(rows.states), rows.action_errors])
-        usable = in_domain(system, rows.states) & ~np.isnan(inputs).any(axis=1)
-        changes = _max_change(system, inputs[usable], slack[usable])
-        largest = np.linalg.norm(changes, axis=1).max(initial=largest)
-    return float(largest)
+def with_action_rounding(system: System, log: Log) -> System:
+    """Add to the model's error how far the rounding of the log's actions may move a step."""
+    if not log.actions_rounded:
+        return system
+    if not (system.sensor or system.delay):
+        largest = [_max_action_effect(system, rows) for rows in log]
+        return system.with_noise(system.noise, np.max(largest, axis=0))
+    # An action meets a state that its row does not show, so the bound is a function of the state.
+    slack = np.max([np.nan_to_num(rows.action_errors).max(axis=0) for rows in log], axis=0)
+    dim, count = system.state_dim, system.action_dim
+    tape = Tape(dim + count, count)
+    actions = map(add, tape.inputs[dim : dim + count], tape.inputs[dim + count :])
+    moved = tape.finish(replay(system.graph, [*tape.inputs[:dim], *actions]))
+    return system.with_noise(system.noise, parameter_error(moved, np.zeros(count), slack, None))
+
+
+def _max_action_effect(system: System, rows: Rows) -> Array:
+    inputs = np.hstack([rows.states, rows.actions])
+    slack = np.hstack([np.zeros_like(rows.states), rows.action_errors])
+    usable = in_domain(system, rows.states) & ~np.isnan(inputs).any(axis=1)
+    changes = _max_change(system, inputs[usable], slack[usable])
+    return np.asarray(changes.max(axis=0, initial=0.0).clip(max=LARGEST_RESIDUAL))
 
 
 def _max_change(system: System, inputs: Array, slack: Array) -> Array:

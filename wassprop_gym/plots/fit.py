@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.distributions import GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.files.text import round_up
 from wassprop_gym.learning.noise.fit import FittedBall
 from wassprop_gym.plots.canvas import BLUE, GREY, ORANGE, new_figure, plain
@@ -17,7 +17,7 @@ _MOST_COORDINATES = 6
 _MOST_POINTS = 3000
 
 
-def plot_fit(ball: FittedBall, states: Array, residuals: Array, names: Sequence[str]) -> Figure:
+def plot_fit(ball: AmbiguityBall, caption: str, states: Array, residuals: Array, names: Sequence[str]) -> Figure:
     """Draw a column for each coordinate, or for the six with the largest residuals.
 
     From the top: the histogram under the centre's density; quantiles against the centre's, which
@@ -44,7 +44,7 @@ def plot_fit(ball: FittedBall, states: Array, residuals: Array, names: Sequence[
     title = f"Noise ball: {len(ball.center.weights)} component(s), radius {round_up(ball.radius)}"
     if len(shown) < len(names):
         title += f" ({len(shown)} of {len(names)} coordinates shown)"
-    figure.suptitle("\n".join([title, *textwrap.wrap(ball.claim, 85)]), fontsize=11)
+    figure.suptitle("\n".join([title, *textwrap.wrap(caption, 85)]), fontsize=11)
     return figure
 
 

@@ -293,7 +293,9 @@ def configure(
         make = functools.partial(SensedPlanning, sensing, *known, size - given.state_dim)
     elif sensed:
         watched = np.array([limits.low, limits.high]), limited_coordinates(system, spec), sensed
-        observer = watching_observer(system, *watched, _DOUBT * max(max_risk, 1e-30), false_alarm)
+        observer = watching_observer(
+            system, given.state_dim, *watched, _DOUBT * max(max_risk, 1e-30), false_alarm
+        )
     if calibration:
         promise = validated_promise(calibration, promise)
         design = calibrated_design(system, limits, promise, swept, false_alarm > 0)

@@ -27,7 +27,7 @@ class Playback(Batch):
         fitting = min(max(_MOST_NUMBERS // (model.horizon * system.state_dim), 1), _MOST_ROWS)
         self.size = 1 if model.rests else fitting  # Python attends to each plan to rest
         super().__init__(configuration, 1)
-        self._readings = empty_readings(self.size, system.state_dim, system.action_dim)
+        self._readings = empty_readings(self.size, self.plant.reading_dim, system.action_dim)
         self._readings.envs[:] = 0
         self._reports = empty_reports(model, self.size, system.estimated)
         self._events = np.zeros(0, np.int64)
@@ -66,11 +66,15 @@ class Playback(Batch):
         singly = self.model.refines or self.configuration.untraced is not None
         cuts = range(first, stop) if singly else sorted({first, *(first + np.flatnonzero(blind))})
         for start, end in zip(cuts, [*cuts[1:], stop], strict=True):
-            if blind[start - first]:
+            if blind[start - first] and not self.plant.sensor:
                 self.envs.offer(0, self._initial)
             events[start:end] = self._events[start:end]
             self.starting = self.model.rests and events[start] == RESET
             self.observe()
+
+    def expect(self, actions: Array) -> None:
+        """Let a sensor's next starts find these actions on their way, the oldest first."""
+        self.model.observer.center[self.plant.state_dim :] = actions.ravel()
 
     def check_next(self) -> None:
         """Have the traces compared after the rows that are played next."""
@@ -78,7 +82,7 @@ class Playback(Batch):
 
     def fields(self, keys: Sequence[str], count: int) -> dict[str, NDArray[Any]]:
         """Return these keys of `info["safety"]` for the first rows."""
-        reports = self._reports
+        reports = self._shown
         arrays = (
             getattr(reports, key) if key in reports._fields else reports.figures[key]
             for key in keys

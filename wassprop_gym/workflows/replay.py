@@ -18,6 +18,7 @@ from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.regions.timing import seen_from
 from wassprop_gym.runtime.playback import Playback
 from wassprop_gym.workflows.replay_coverage import ends_with_its_data, uncovered
+from wassprop_gym.workflows.replay_starts import Starts
 
 SCALARS = (
     "risk",
@@ -59,6 +60,15 @@ def replay_log(log: Log, monitor: Playback) -> Iterator[Replayed]:
     return map(_Replay(log, monitor).feed, log)
 
 
+def _as_states(readings: Array, system: System) -> Array:
+    """Return the coordinates that a sensor reads as they are, and NaN for the others."""
+    if system.sensor is None:
+        return readings
+    states = np.full((len(readings), system.state_dim + 1), np.nan)
+    states[:, system.sensor.coordinates] = readings
+    return states[:, :-1]
+
+
 def _violates(states: Array, system: System, spec: ReachAvoid) -> NDArray[np.bool_]:
     return proves_violation(states, system, spec, domain=not ends_with_its_data(system))
 
@@ -69,8 +79,9 @@ def violations_between_steps(log: Log, monitor: Playback, spec: ReachAvoid) -> I
         [region for region in spec.avoid if not isinstance(region, Moving)],
         stay_in=None if isinstance(spec.stay_in, Moving) else spec.stay_in,
     )
-    for numbers, states in log.between_steps():
-        proved = _violates(states, monitor.system, fixed) & has_any(states)
+    for numbers, readings in log.between_steps():
+        states = _as_states(readings, monitor.plant)
+        proved = _violates(states, monitor.plant, fixed) & has_any(states)
         yield from numbers[proved].tolist()
 
 
@@ -81,24 +92,32 @@ class _Replay:
         self._log, self._monitor, self._spec = log, monitor, monitor.configuration.spec
         regions = (*self._spec.avoid, *self._spec.reach, self._spec.stay_in)
         self._moves = any(isinstance(region, Moving) for region in regions)
-        self._action = np.zeros(monitor.system.action_dim)
+        self._action = np.zeros(monitor.plant.action_dim)
         self._in_gap, self._spent, self._offset = False, 0.0, 0.0
+        self._starts = Starts(monitor)
 
     def feed(self, rows: Rows) -> Replayed:
-        whole = has_all(rows.states)
-        partial, resumed = ~whole & has_any(rows.states), ~rows.linked & ~rows.starts
-        gap = np.r_[resumed & ~whole, self._in_gap][latest(whole | ~rows.linked)]
-        bounds, doubted = self._observe(rows, partial)
-        outside = uncovered(self._monitor.system, rows.states, rows.actions)
-        judged = partial | (bounds["violated"] & ends_with_its_data(self._monitor.system))
+        system, whole = self._monitor.plant, has_all(rows.states)
+        fed, blind, queues = self._starts.prepare(rows)
+        seen, resumed = has_all(fed.states), ~fed.linked & ~rows.starts
+        gap = np.r_[resumed & ~seen, self._in_gap][latest(seen | ~fed.linked)] | blind
+        partial = ~seen & has_any(rows.states)
+        bounds, doubted = self._observe(fed, partial & ~blind & (system.sensor is None), queues)
+        states = _as_states(rows.states, system)
+        if system.sensor:
+            states[~partial] = bounds["mean"][~partial]
+        outside = uncovered(system, states, rows.actions)
+        judged = partial | (bounds["violated"] & ends_with_its_data(system))
         if judged.any():
-            bounds["violated"][judged] = self._violated(rows.states[judged], rows.steps[judged])
+            bounds["violated"][judged] = self._violated(states[judged], rows.steps[judged])
         for key in _VERDICTS:
             bounds[key] &= ~(gap | outside | doubted | (partial & bounds["violated"]))
-        bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], rows, gap)
+        bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], fed, gap)
         return Replayed(rows, ~whole, gap, outside, bounds)
 
-    def _observe(self, rows: Rows, partial: NDArray[np.bool_]) -> tuple[Bounds, NDArray[np.bool_]]:
+    def _observe(
+        self, rows: Rows, partial: NDArray[np.bool_], queues: dict[int, Array]
+    ) -> tuple[Bounds, NDArray[np.bool_]]:
         """Return the monitor's fields, and mark the partial rows that belie its prediction."""
         monitor, count, parts = self._monitor, len(partial), []
         states, errors, rounding = rows.states, rows.state_errors, 0.0
@@ -108,6 +127,7 @@ class _Replay:
         applied, self._action = np.vstack([self._action, rows.actions[:-1]]), rows.actions[-1]
         checked, doubted = _worth_checking(rows), np.zeros(count, dtype=bool)
         cuts = np.r_[True, (partial | checked)[:-1]] | (~rows.linked & self._moves)
+        cuts[list(queues)] = True
         for first in range(0, count, monitor.size):
             part = slice(first, stop := min(first + monitor.size, count))
             monitor.load(rows.linked[part], applied[part], states[part], errors[part], rounding)
@@ -115,13 +135,15 @@ class _Replay:
                 at, last = first + start, first + end - 1
                 if self._moves and not rows.linked[at]:
                     monitor.set_spec(0, seen_from(self._spec, int(rows.steps[at])))
+                if at in queues:
+                    monitor.expect(queues[at])
                 if checked[last]:
                     monitor.check_next()
                 with located(f"{self._log.name}: row {rows.numbers[last]}"):
                     monitor.play(start, end)
                 if partial[last]:
                     seen = rows.states[last], rows.state_errors[last]
-                    doubted[last] = belies(*seen, monitor.ball(0), monitor.system.angles)
+                    doubted[last] = belies(*seen, monitor.ball(0), monitor.plant.angles)
             parts.append(monitor.fields(SCALARS + VECTORS, stop - first))
         bounds = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         return bounds, doubted & bounds["certified"]
@@ -130,7 +152,7 @@ class _Replay:
         proved, steps = np.zeros(len(states), dtype=bool), steps * self._moves
         for step in np.unique(steps).tolist():
             now = steps == step
-            proved[now] = _violates(states[now], self._monitor.system, self._spec.at(step))
+            proved[now] = _violates(states[now], self._monitor.plant, self._spec.at(step))
         return proved
 
     def _with_earlier(self, spent: Array, rows: Rows, gap: NDArray[np.bool_]) -> Array:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._base.checks import Array, as_array, as_count, require_type
 from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.dynamics.graph.conditions import affine_forms
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing import Traced, trace_lines
@@ -73,6 +74,14 @@ class Sensor:
     @property
     def graph(self) -> Graph:
         return self.traced.graph
+
+    @property
+    def coordinates(self) -> NDArray[np.int64]:
+        """The coordinate of the state that each number of a reading is, or -1 if it is none."""
+        forms, dim = affine_forms(self.graph), self.graph.state_dim
+        rows = [forms.get(output, np.zeros(dim + 1)) for output in self.graph.outputs]
+        same = (np.array(rows)[:, None] == np.eye(dim, dim + 1)).all(axis=2)
+        return np.where(same.any(axis=1), same.argmax(axis=1), -1)
 
     def of_states(self, low: Array, high: Array) -> "Sensor":
         """Return a copy with `h` traced, for states between these limits."""

@@ -1,10 +1,9 @@
-"""`fit_system`: a map, its error, its noise and its domain, from recorded transitions."""
+"""A map, its error, its noise and its domain, from transitions between whole states."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from wassprop_gym._base.checks import Array
@@ -19,10 +18,7 @@ from wassprop_gym.learning.model.pruning import leverage, prune, sharpen
 from wassprop_gym.learning.model.search import robust_fit, row_weights, search, usual_changes
 from wassprop_gym.learning.model.terms import Model
 from wassprop_gym.learning.model.transitions import (
-    HELD_OUT_SHARE,
     Transitions,
-    read_transitions,
-    with_enough_episodes,
 )
 from wassprop_gym.learning.noise.projected import projected_ball
 from wassprop_gym.learning.report import FitReport
@@ -42,6 +38,7 @@ class Setting(NamedTuple):
     spec: ReachAvoid | None = None
     all_actions: bool = False
     names: Sequence[str] | None = None
+    delay: int = 0  # by which the actions have been shifted
 
 
 class Fit(NamedTuple):
@@ -49,6 +46,7 @@ class Fit(NamedTuple):
 
     system: System
     held_out: Transitions
+    diagnosis: Diagnosis | None = None
 
 
 class _Maps(NamedTuple):
@@ -174,8 +172,9 @@ def fit_transitions(training: Transitions, held_out: Transitions, setting: Setti
         domain=Box(limits.low, limits.high),
         error=Envelope(growth, guards, wall),  # type: ignore[arg-type]
         angles=training.angles,
+        delay=setting.delay,
     )
-    return Fit(system.as_estimate(report), checked)
+    return Fit(system.as_estimate(report), checked, found)
 
 
 def _conditions(setting: Setting, found: Diagnosis) -> tuple[str, ...]:
@@ -189,44 +188,3 @@ def _conditions(setting: Setting, found: Diagnosis) -> tuple[str, ...]:
         "guarantee."
     )
     return (steps, noise) if found.random.any() else (steps,)
-
-
-def fit_recorded(steps: Transitions, names: Sequence[str] | None = None) -> Fit:
-    """Hold some of the episodes out, and fit the others."""
-    steps, length = with_enough_episodes(steps)
-    conditions: tuple[str, ...] = (
-        "The episode is drawn as the recorded ones were: plant, starts, controller, length.",
-    )
-    if length is not None:
-        conditions += (
-            f"The data have few episodes, so each stretch of {length} step(s) counts as one. "
-            "Stretches of one run depend on each other, which makes the claim approximate.",
-        )
-    elif len(steps) < 2 * len(np.unique(steps.episodes)):
-        conditions += (
-            "Most episodes have a single step, so the claim is for one step, and the chances of a "
-            "run's steps add up. If the rows were shuffled or interleaved, label their episodes.",
-        )
-    aside = steps.pick_episodes(HELD_OUT_SHARE)
-    return fit_transitions(steps[~aside], steps[aside], Setting(conditions, names=names))
-
-
-def fit_system(
-    states: ArrayLike,
-    actions: ArrayLike | None,
-    next_states: ArrayLike,
-    *,
-    episodes: ArrayLike | None = None,
-    angles: Iterable[int] | None = None,
-) -> System:
-    """Return a `System` fitted to transitions, one in each row. Its `.report` says what it claims.
-
-    `f` is the simplest sum of products, and if need be of tanh units, that the data allow. What it
-    misses is a sure `error`, scaled on held-out episodes, unless it behaves as noise. The domain is
-    the box around the data, and far from them the error is as wide as that box.
-    Every bound that rests on the result is an estimate.
-
-    `episodes` labels each row; by default an episode ends where a row does not start at the end of
-    the last. `angles` lists coordinates that are angles; by default, those that are seen to wrap.
-    """
-    return fit_recorded(read_transitions(states, actions, next_states, episodes, angles)).system

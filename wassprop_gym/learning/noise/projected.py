@@ -15,6 +15,10 @@ _DRAWS_PER_ROW = 5
 _WORTH_A_COMPONENT = 1.5  # the factor by which further components must shrink the radius
 
 
+def _random_bases(dim: int, rng: np.random.Generator) -> list[Array]:
+    return [np.linalg.qr(rng.normal(size=(dim, dim)))[0] for _ in range(_BASES)]
+
+
 def _projected_distance(rows: Array, center: GaussianMixture, bases: list[Array]) -> float:
     """Return the largest root of the summed squared distances along the axes of a basis."""
     draws = center.sample(_DRAWS_PER_ROW * len(rows), 0)
@@ -24,6 +28,14 @@ def _projected_distance(rows: Array, center: GaussianMixture, bases: list[Array]
         gaps = expected - np.sort(rows @ basis, axis=0)[:, None]
         squares.append(np.mean(gaps**2, axis=(0, 1)).sum())
     return float(np.sqrt(max(squares)))
+
+
+def gaussian_radius(white: Array) -> float:
+    """Estimate how far the law of these rows is from the standard normal."""
+    rng, dim = np.random.default_rng(0), white.shape[1]
+    rows, center = rng.permutation(white)[:_MOST_ROWS], GaussianMixture.normal(np.zeros(dim), 1.0)
+    distance = _projected_distance(rows, center, [np.eye(dim), *_random_bases(dim, rng)])
+    return distance + estimated_margin(rows, len(rows), 0.95)
 
 
 def projected_ball(residuals: Array) -> AmbiguityBall:
@@ -38,7 +50,7 @@ def projected_ball(residuals: Array) -> AmbiguityBall:
     rows, dim = frame.white, len(frame.axes)
     left, _, right = np.linalg.svd(frame.axes / np.linalg.norm(frame.axes, axis=0))
     bases = [np.eye(dim), left @ right[:dim] if dim == len(right) else left]
-    bases += [np.linalg.qr(rng.normal(size=(dim, dim)))[0] for _ in range(_BASES)]
+    bases += _random_bases(dim, rng)
     centers = fit_mixtures(rows[:_MOST_FITTED], None)
     centers[0] = GaussianMixture.normal(np.zeros(dim), 1.0)  # the best Gaussian for all rows
     radii = np.array([_projected_distance(rows, center, bases) for center in centers])
