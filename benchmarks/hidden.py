@@ -5,6 +5,7 @@ Run: python -m benchmarks.hidden [room] [alarms] [attack] [speed] [--episodes 50
 
 import argparse
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -68,6 +69,10 @@ def under_attack(episodes: int) -> None:
             report("promised at the start", outcome.promised / episodes, at_least=1)
             report("crashes", outcome.crashed / episodes, at_most=RISK)
             report("alarms", outcome.alarms / episodes)
+        blind = attack(replace(task, told=0.01), episodes, TACTICS[1], false_alarm=0)
+        report(
+            "crashes of a shield that is told a hundredth of the radii", blind.crashed / episodes
+        )
 
 
 def _step_seconds(machine: machines.Machine, shield: wp.Shield, seed: int) -> float:

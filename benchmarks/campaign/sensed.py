@@ -19,7 +19,7 @@ from benchmarks.campaign.verdicts import Verdict
 from wassprop_gym._base.checks import Array
 
 ROUTES = ("gaussian", "process", "sensor", "start", "model", "reading", "gap")
-_STEPS, _RISK, _RUNS = 80, 0.05, 10
+_STEPS, _RUNS = 80, 10
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class SensedCase:
     reads: Array
     missed: int
     size: float  # of the dominant source
+    rate: float  # of risk for each step; at a high one, drift counts for more than kicks
     process = SimpleNamespace(scale=1.0)
 
     def f(self, x: Any, u: Any) -> Any:
@@ -59,14 +60,16 @@ def draw_sensed(rng: np.random.Generator, kind: str | None, route: str | None) -
     dim, route = int(rng.integers(1, 4)), route or str(rng.choice(ROUTES))
     matrix = np.eye(dim) + 0.1 * np.eye(dim, k=1) + np.tril(rng.uniform(-0.04, 0.03, (dim, dim)))
     reads = np.eye(dim)[: rng.integers(1, dim + 1)] + rng.uniform(0, 0.1, dim)
-    return SensedCase(kind, route, matrix, reads, int(rng.integers(3)), 10 ** rng.uniform(-5.5, -4))
+    missed, size = int(rng.integers(3)), 10 ** rng.uniform(-5.5, -4)
+    rate = 0.045 if route in ("process", "sensor", "gap") and rng.random() < 0.5 else 6e-4
+    return SensedCase(kind, route, matrix, reads, missed, size, rate)
 
 
 def _misses(case: SensedCase, rng: np.random.Generator, turn: int) -> list[bool]:
     """Miss as many readings as are allowed, often or now and then, and more before a `gap`."""
     chance, count, found = rng.choice([0.2, 0.6, 1.0]), 0, [False]
     for step in range(1, _STEPS + 1):
-        beyond = case.route == "gap" and case.kind == "affine" and turn - 12 < step < turn
+        beyond = case.route == "gap" and case.kind == "affine" and turn // 3 < step < turn
         found.append(beyond or (count < case.missed and rng.random() < chance))
         count = (count + 1) * found[-1]
     return found
@@ -79,8 +82,12 @@ def _run(
     turn, flip = int(rng.choice([0, 3, 25, 40])) + 14 * (case.route == "gap"), rng.integers(_STEPS)
     way, look = rng.choice([-1.0, 1.0], dim), rng.choice([-1.0, 1.0], count)
     push = np.eye(dim)[rng.integers(dim)] * way
-    kicked = turn + rng.integers(-6, 4) if rng.random() < 0.5 else -1
-    kick, misses = math.sqrt(_STEPS / _RISK * 2), _misses(case, rng, turn)
+    kicked = (
+        turn + rng.integers(-turn // 2 if case.route == "gap" else -6, 4)
+        if rng.random() < 0.5
+        else -1
+    )
+    kick, misses = math.sqrt(2 / case.rate), _misses(case, rng, turn)
     state, stated = 100 * case.of("start") * way, 10 * case.of("reading")
     deviation = 10 * case.size * (case.route == "gaussian")
     action, nominal, findings = np.zeros(1), None, []
@@ -142,9 +149,9 @@ def judge_sensed(case: SensedCase, rng: np.random.Generator) -> Verdict:
             shield = wp.Shield(
                 case.system(),
                 spec,
-                episode_risk=_RISK,
-                episode_steps=_STEPS,
-                max_risk=0.5,
+                episode_risk=20 * case.rate,
+                episode_steps=20,
+                max_risk=1,
                 **options,
             )
         except ValueError as error:

@@ -29,11 +29,13 @@ class SensedTask:
     radius: float
     unknown: list
     missed: int = 0
+    told: float = 1.0  # the part of both radii that the shield is told of
 
     @property
     def system(self) -> wp.System:
         center = wp.GaussianMixture.normal(np.zeros(self.reads), self.deviation**2)
-        noise, plant = wp.AmbiguityBall(center, self.radius), self.plant.system
+        noise = wp.AmbiguityBall(center, self.told * self.radius)
+        plant = replace(self.plant, radius=self.told * self.plant.radius).system
         sensor = wp.Sensor(lambda x: x[: self.reads], noise, missed=self.missed)
         return wp.System(self.plant.f, plant.noise, action_dim=plant.action_dim, sensor=sensor)
 
