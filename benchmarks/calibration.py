@@ -52,7 +52,9 @@ def main(sets: int, rows: int) -> bool:
     print("guaranteed by a bound:")
     for law in (Law("bimodal", 1), Law("uniform", 2)):
         met.append(coverage(law, sets, rows, law.bound))
-    print(f"Fits with no alarm on a fresh run, of {sets // 4} (with the median error, in deviations):")
+    print(
+        f"Fits with no alarm on a fresh run, of {sets // 4} (with the median error, in deviations):"
+    )
     met += [colour(name, sets // 4) for name in COLOURED | WHITE]
     return all(met)
 

@@ -26,7 +26,7 @@ def room(episodes: int) -> None:
         drives = [drive(machine, shield, rng) for _ in range(count)]
         report(
             f"{name} behind a sensor: episodes promised throughout",
-            np.mean([each.promised for each in drives]),
+            sum(each.promised for each in drives) / len(drives),
         )
         report("  missed readings in a row that it allows", shield.missed)
         report(
@@ -40,7 +40,7 @@ def room(episodes: int) -> None:
         ]
         report(
             f"delayed cart of mass {mass}: episodes promised throughout",
-            np.mean([each.promised for each in drives]),
+            sum(each.promised for each in drives) / len(drives),
         )
         report("  least of the farthest it comes, of 3", min(each.farthest for each in drives))
 

@@ -10,7 +10,8 @@ from wassprop_gym.backups.controls import Controls
 from wassprop_gym.backups.equilibrium import Equilibrium
 from wassprop_gym.backups.lqr import DEVIATIONS, Rater, Sizing, sample_powers
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.estimation.observer_design import Linearization, Start, first_gain
+from wassprop_gym.estimation.linearization import Linearization
+from wassprop_gym.estimation.observer_gains import Start, first_gain
 
 _KICKS = 3.5  # a kick's peak, in both halves of the spend and from both noises
 

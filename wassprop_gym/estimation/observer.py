@@ -42,7 +42,7 @@ from wassprop_gym.estimation.readings import BLURRED, MISSED, Measurement
 # The start has a reading or none, and so has a step. One after `c` misses is of the kind READ + c.
 FIRST_BLIND, FIRST_READ, BLIND, READ = range(4)
 GAUSSIAN, REST, SURE = range(3)  # the parts of the error
-_VAST = 1e30
+VAST = 1e30  # stands for infinity, whose product with 0 is no number
 
 
 @by_reference
@@ -197,7 +197,7 @@ def bound_error(observer: Observer, kind: int, estimate: Estimate) -> None:
             total, width = total + size, width + observer.tails[part] * size
         if metric[i, i] == 0:
             total, width = bent[i], observer.tails[REST] * bent[i]
-        spread[i], estimate.box[i] = min(total, _VAST), min(width, _VAST)
+        spread[i], estimate.box[i] = min(total, VAST), min(width, VAST)
 
 
 @entry
@@ -240,7 +240,7 @@ def _predict(observer: Observer, estimate: Estimate, action: Array, spans: Array
         spans[i, 0], spans[i, 1] = observer.region[0, i], observer.region[1, i]
     enclose_values(observer.error, spans)
     for i in range(dim):
-        error[i] = min(spans[observer.error.outputs[i], 1] * (1 + 1e-13), _VAST)
+        error[i] = min(spans[observer.error.outputs[i], 1] * (1 + 1e-13), VAST)
         estimate.box[i] += observer.noise[i] + error[i]
     _place(state, estimate.spread, 0.0, action, spans)
     _take(observer.plant, spans, 1.0, state)
@@ -351,7 +351,7 @@ def update_estimate(
         _follow_leftover(observer, kind, estimate)
     bound_error(observer, kind, estimate)
     if not (is_finite(state) and is_finite(estimate.box)):
-        status["lost"], state[:], estimate.box[:], estimate.spread[:] = FOREVER, 0.0, _VAST, _VAST
+        status["lost"], state[:], estimate.box[:], estimate.spread[:] = FOREVER, 0.0, VAST, VAST
         estimate.injected[:] = 0.0
     found = seen.kind[0]
     found["sight"], found["relative"], found["overall"] = BLURRED, 0.0, 0.0

@@ -1,29 +1,27 @@
-"""Build an `Observer`: enclose the slopes, see what the readings reveal, and choose the gains.
-
-Any gain is sound, since the bounds follow the one that is chosen.
-"""
+"""Build an `Observer` from its gains, and choose the one that a monitor watches with."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import entry, interpreted
-from wassprop_gym.distributions import AmbiguityBall, around_zero
-from wassprop_gym.dynamics.enclosures.intervals import enclose, enclose_slopes
+from wassprop_gym.distributions import around_zero
+from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.conditions import affine_forms
-from wassprop_gym.dynamics.graph.nodes import Graph, is_affine
+from wassprop_gym.dynamics.graph.nodes import is_affine
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.estimation.betting import bets_against
+from wassprop_gym.estimation.linearization import Linearization, linearize_over, widest_alike
 from wassprop_gym.estimation.observer import (
     BLIND,
     FIRST_READ,
     READ,
+    VAST,
     Estimate,
     Ladder,
     Observer,
@@ -31,219 +29,19 @@ from wassprop_gym.estimation.observer import (
     bound_error,
     empty_estimate,
 )
+from wassprop_gym.estimation.observer_gains import (
+    Start,
+    contraction_metric,
+    error_sizes,
+    first_gain,
+    kalman_gains,
+    root_mean_square,
+)
 from wassprop_gym.methods.path.funnel import enough_deviations
-from wassprop_gym.methods.path.sources import Source, source_of
-from wassprop_gym.regions import Box
+from wassprop_gym.methods.path.sources import source_of
 
 _WALL = 30.0  # the ratio between the largest and the least error that marks one
-_TRUST = 4.0 ** np.arange(-4, 9)  # multiples of the process noise, for which Kalman gains are tried
 _MOST_STEPS = 100_000
-_VAST = 1e30
-
-
-class Linearization(NamedTuple):
-    """Over a region and the action limits, `f` and `h` have slopes within spreads of these."""
-
-    region: Array  # (2, n + m)
-    plant: Array
-    plant_spread: Array
-    plant_jump: Array
-    sensor: Array
-    sensor_spread: Array
-    sensor_jump: Array
-    error: Array  # the model's, at its largest
-    held: NDArray[np.bool_]  # the coordinates that are not loose
-
-    @property
-    def is_exact(self) -> bool:
-        return not any(np.any(each) for each in (*self[2:4], *self[5:7]))
-
-
-def _enclose(graph: Graph, corners: Array) -> tuple[Array, Array, Array]:
-    least, most, *jumps = (each[0] for each in enclose_slopes(graph, corners[:1], corners[1:]))
-    known, jump = np.isfinite(most - least), np.abs(jumps).max(axis=0)
-    middle, spread = (
-        np.where(known, (least + most) / 2, 0.0),
-        np.where(known, (most - least) / 2, _VAST),
-    )
-    spread[spread <= 1e-13 * np.abs(middle).max(axis=1, keepdims=True)] = 0.0  # mere rounding
-    return middle, spread, np.fmin(jump, _VAST) * ~(jump < 1e-200)
-
-
-def _unrevealed(plant: Array, sensor: Array) -> NDArray[np.bool_]:
-    """Mark the coordinates of the modes that neither die out nor show in the readings."""
-    from scipy.linalg import matrix_balance, null_space, orth, schur
-
-    balanced, (units, _) = matrix_balance(plant, permute=False, separate=True)
-    change = balanced - np.eye(len(plant))
-    change /= np.abs(change).max() or 1.0
-    seen = np.zeros((0, len(plant)))
-    rows = sensor * units
-    for _ in range(len(plant)):
-        rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
-        seen = orth(np.vstack([seen, rows]).T, 1e-9).T
-        rows = seen @ change
-        rows = rows[np.linalg.norm(rows, axis=1) > 1e-12]
-    unseen = null_space(seen) if len(seen) else np.eye(len(plant))
-    if not unseen.size:
-        return np.zeros(len(plant), bool)
-    _, axes, count = schur(
-        unseen.T @ balanced @ unseen, sort=lambda a, b: math.hypot(a, b) > 1 - 1e-7
-    )
-    return np.asarray(np.linalg.norm(unseen @ axes[:, :count], axis=1) > 1e-6)
-
-
-def linearize_over(system: System, region: Array, limited: NDArray[np.bool_]) -> Linearization:
-    """`region` has the corners of `[x, u]`, and `limited` marks the coordinates with hazards."""
-    assert system.sensor is not None
-    dim = system.state_dim
-    with np.errstate(all="ignore"):
-        plant, sensor = (
-            _enclose(system.graph, region),
-            _enclose(system.sensor.graph, region[:, :dim]),
-        )
-    error = np.zeros(dim) if system.error is None else enclose(system.error, *region[:, None])[1][0]
-    loose = _unrevealed(plant[0], sensor[0])
-    matters = np.vstack([plant[0][~loose], plant[1][~loose], sensor[0], sensor[1]]).any(axis=0)
-    if (lost := np.flatnonzero(loose & (limited | matters))).size:
-        names = " and ".join(f"x[{i}]" for i in lost)
-        role = (
-            "the specification or the domain limits it"
-            if limited[lost].any()
-            else "f or h depends on it"
-        )
-        bent = ", whose slopes vary over these states," * bool(plant[1].any() or sensor[1].any())
-        raise ValueError(
-            f"the sensor's readings{bent} cannot reveal {names}, and its error does not die out, "
-            f"so the estimate drifts without bound; yet {role}. Add a reading that depends on it"
-            + (", or pass a smaller domain" if bent else ", or drop the limits on it")
-        )
-    return Linearization(region, *plant, *sensor, np.fmin(error, _VAST), ~loose)
-
-
-def _moment(source: Source) -> Array:
-    """Return a covariance that weighs the kicks about as a tube does."""
-    return np.asarray(source.covariance + 100 * source.shape)
-
-
-def kalman_gains(system: System, found: Linearization, missed: int) -> Iterator[Array]:
-    """Yield stable gains, from those that trust the model to those that trust the readings.
-
-    Each has an entry for each count of misses: the gain for readings that always come so seldom.
-    """
-    from scipy.linalg import solve_discrete_are
-
-    assert system.sensor is not None
-    held = found.held
-    plant, sensor = found.plant[np.ix_(held, held)], found.sensor[:, held]
-    noise = _moment(source_of(system.sensor.noise)) + np.diag(found.sensor_jump**2)
-    process = _moment(source_of(system.noise)) + np.diag(found.plant_jump**2)
-    process = (process + np.diag(np.where(found.error < _VAST, found.error, 0.0) ** 2))[
-        np.ix_(held, held)
-    ]
-    shown = sensor @ process @ sensor.T + sensor @ plant @ process @ plant.T @ sensor.T
-    least = 1e-8 * (np.trace(shown) + np.trace(noise)) or 1e-16
-    noise = noise + 1e-2 * least * np.eye(len(noise))
-    # A model with no noise at all still needs its start corrected.
-    floor = 1e-6 * np.trace(process) or 1e-4 * np.trace(noise) / (np.square(sensor).sum() or 1.0)
-    stiff = np.abs(found.plant_spread[held]).sum(axis=1).clip(max=1e3) ** 2 * np.trace(noise)
-    process = process + np.diag(floor + stiff / (np.square(sensor).sum() or 1.0))
-    units, last = np.diagonal(process).max(), None
-    powers = np.array([np.linalg.matrix_power(plant, c) for c in range(missed + 2)])
-    sums = np.cumsum(powers @ process @ powers.swapaxes(1, 2), axis=0) / units
-    for trust in _TRUST if held.any() else ():
-        gain = np.zeros((len(powers) - 1, *found.sensor.T.shape))
-        try:
-            for c, each in enumerate(gain):
-                prior = solve_discrete_are(
-                    powers[c + 1].T, sensor.T, trust * sums[c], noise / units
-                )
-                each[held] = np.linalg.solve(
-                    sensor @ prior @ sensor.T + noise / units, sensor @ prior
-                ).T
-        except (ValueError, np.linalg.LinAlgError):
-            continue
-        if last is None or not np.allclose(gain, last, 0.05, 1e-3 * np.abs(gain).max()):
-            yield (last := gain)
-    if np.array_equal(found.sensor, np.eye(len(held))):
-        yield np.tile(found.sensor, (len(powers) - 1, 1, 1))
-
-
-class Start(NamedTuple):
-    """The first error is a Gaussian part, plus a part with a shape, plus one within a box."""
-
-    center: Array
-    covariance: Array
-    shape: Array
-    box: Array
-    gaussian: bool
-
-
-def read_initial(initial: Box | AmbiguityBall, dim: int) -> Start:
-    """`initial` is over the plant's state. Any queue behind that starts at zero."""
-    if isinstance(initial, Box):
-        low, high = initial.low, initial.high
-        more, none = (0, dim - len(low)), np.zeros((dim, dim))
-        halves = (high - low) / 2 + 1e-15 * np.abs(high)
-        return Start(np.pad((low + high) / 2, more), none, none, np.pad(halves, more), True)
-    source, more = source_of(initial), (0, dim - initial.center.dim)
-    center, covariance, shape = (
-        np.pad(each, more) for each in (source.mean, source.covariance, source.shape)
-    )
-    return Start(center, covariance, shape, np.zeros(dim), bool(source.head[0]["gaussian"]))
-
-
-def box_around(covariance: Array, shape: Array, gaussian: bool, chance: float) -> Array:
-    """Return the box that a source's `g + d` leaves with at most this chance."""
-    deviations = interpreted(enough_deviations)(chance / 10, len(shape), gaussian)
-    kicks = np.sqrt(np.diagonal(shape) / (0.9 * chance))
-    return np.asarray(deviations * np.sqrt(np.diagonal(covariance)) + kicks)
-
-
-def _typical(covariance: Array, shape: Array, box: Array | float = 0.0) -> Array:
-    """Bound the root mean square of each coordinate."""
-    return np.asarray(np.sqrt(np.diagonal(covariance)) + np.sqrt(np.diagonal(shape)) + box)
-
-
-def first_gain(
-    system: System, found: Linearization, start: Start, chance: float, typical: bool = False
-) -> tuple[Array, Array]:
-    """Return the gain for the first reading, and boxes around the error without it and with it.
-
-    They hold but for this chance. Each coordinate takes the row that gives it the narrowest box or,
-    if the `typical` error counts, the least of that.
-    """
-    assert system.sensor is not None
-    source, sensor = source_of(system.sensor.noise), found.sensor
-    before = start.box + box_around(start.covariance, start.shape, start.gaussian, chance / 2)
-    noise = box_around(source.covariance, source.shape, source.head[0]["gaussian"], chance / 2)
-    noise += found.sensor_spread @ before + found.sensor_jump
-    prior, gains = np.diag(before**2 * found.held), [np.zeros(sensor.T.shape)]
-    corners = start.center + np.outer([-1, 1], before)
-    inside = np.array_equal(corners, corners.clip(*found.region[:, : len(before)]))
-    for weight in (1.0, 1e-2, 1e-6) if inside or is_affine(system.sensor.graph) else ():
-        spread = sensor @ prior @ sensor.T + weight * np.diag(noise**2)
-        gains.append(prior @ sensor.T @ np.linalg.pinv(spread, hermitian=True))
-    kept, taken = np.abs(np.eye(len(before)) - np.array(gains) @ sensor), np.abs(gains)
-    boxes, usual = (
-        kept @ before + taken @ noise,
-        kept @ _typical(*start[1:4]) + taken @ _typical(*source[1:3]),
-    )
-    best, every = (usual if typical else boxes).argmin(axis=0), np.arange(len(before))
-    return np.array(gains)[best, every], np.array([before, boxes[best, every]]) * (1 + 1e-9)
-
-
-def contraction_metric(matrix: Array, weights: Array) -> tuple[Array, float]:
-    """Return a metric in which a stable matrix contracts, and the matrix's largest pole."""
-    from scipy.linalg import solve_discrete_lyapunov
-
-    pole = float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
-    if not pole < 1 - 1e-9:
-        return weights, pole
-    units = np.sqrt(np.diagonal(weights))
-    slowed = matrix * units[:, None] / units / (pole + 0.5 * (1 - pole))
-    found = solve_discrete_lyapunov(slowed.T, weights / np.outer(units, units))
-    return (found + found.T) / 2 * np.outer(units, units), pole
 
 
 def _angles_read(system: System) -> NDArray[np.int64]:
@@ -257,22 +55,6 @@ def _angles_read(system: System) -> NDArray[np.int64]:
         for i in np.flatnonzero(turns) if output in forms else ():
             found[k] = i if np.array_equal(forms[output], units[i]) else found[k]
     return found
-
-
-def error_sizes(system: System, found: Linearization, gain: Array) -> Array:
-    """Return about how large each coordinate's error gets. This only steers."""
-    from scipy.linalg import solve_discrete_lyapunov
-
-    assert system.sensor is not None
-    kept = (np.eye(len(gain)) - gain @ found.sensor) * found.held[:, None]
-    process = _moment(source_of(system.noise)) + np.diag(
-        np.where(found.error < _VAST, found.error, 0) ** 2
-    )
-    added = kept @ process @ kept.T + gain @ _moment(source_of(system.sensor.noise)) @ gain.T
-    sizes = np.sqrt(
-        np.abs(np.diagonal(solve_discrete_lyapunov(kept @ found.plant * found.held, added)))
-    )
-    return np.asarray(np.maximum(sizes, 1e-3 * sizes.max() or 1.0))
 
 
 def observer_with(
@@ -314,7 +96,7 @@ def observer_with(
     shapes, bent = images(process.shape, noise.shape), np.abs(gains) @ found.sensor_spread
     sizes = np.sqrt(np.abs((metric * shapes).sum(axis=(2, 3), keepdims=True))) + 1e-150
     drifts = sizes.sum(axis=0) * (shapes / sizes).sum(axis=0)
-    typical = _typical(process.covariance, process.shape)
+    typical = root_mean_square(process.covariance, process.shape)
     jumps = (
         stepped[:, None] * ((np.abs(passes) + bent) @ found.plant_jump)
         + np.abs(gains) @ found.sensor_jump
@@ -389,9 +171,9 @@ def _settled_box(observer: Observer, found: Linearization) -> Array:
     steps, boxes = int(min(60 + 12 / max(1 - pole, 1e-9), _MOST_STEPS)), []
     for count in (steps, 2 * steps):
         estimate = empty_estimate(observer, len(found.held))
-        _run_bounds(observer, estimate, np.where(found.error < _VAST, found.error, 0.0), count)
+        _run_bounds(observer, estimate, np.where(found.error < VAST, found.error, 0.0), count)
         boxes.append(estimate.box[found.held])
-    return np.where((boxes[1] <= 1.1 * boxes[0] + 1e-300) & (boxes[1] < _VAST), boxes[1], np.inf)
+    return np.where((boxes[1] <= 1.1 * boxes[0] + 1e-300) & (boxes[1] < VAST), boxes[1], np.inf)
 
 
 def _for_watching(system: System, found: Linearization, hidden: int) -> Linearization:
@@ -440,12 +222,3 @@ def watching_observer(
         + ("all states; pass" if system.domain is None else "the domain; pass a smaller")
         + " domain=Box(low, high) around the states that the machine visits"
     )
-
-
-def widest_alike(system: System, found: Linearization) -> Linearization:
-    """Drop the action limits from a region, if the slopes do not depend on them."""
-    region = found.region.copy()
-    region[:, system.state_dim :] = [[-np.inf], [np.inf]]
-    with np.errstate(all="ignore"):
-        same = all(map(np.array_equal, _enclose(system.graph, region), found[1:4]))
-    return found._replace(region=region) if same else found

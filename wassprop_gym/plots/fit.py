@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.files.text import round_up
-from wassprop_gym.learning.noise.fit import FittedBall
 from wassprop_gym.plots.canvas import BLUE, GREY, ORANGE, new_figure, plain
 
 _MOST_COORDINATES = 6
 _MOST_POINTS = 3000
 
 
-def plot_fit(ball: AmbiguityBall, caption: str, states: Array, residuals: Array, names: Sequence[str]) -> Figure:
+def plot_fit(
+    ball: AmbiguityBall, caption: str, states: Array, residuals: Array, names: Sequence[str]
+) -> Figure:
     """Draw a column for each coordinate, or for the six with the largest residuals.
 
     From the top: the histogram under the centre's density; quantiles against the centre's, which

@@ -89,10 +89,10 @@ class Environments:
             len(model.actions.rest),
             model.history > 0 and model.shielded,
         )
-        known = empty_estimate(model.observer, sizes[1]), empty_model_test(sizes[1])
+        estimate, test = empty_estimate(model.observer, sizes[1]), empty_model_test(sizes[1])
         chosen = empty_choice(*sizes), empty_plan(*sizes), new_budget(configuration.promise)
         belief = empty_belief(model, self._room, self._order)
-        return Environment(spec, spec, belief, *known, *chosen, np.zeros(1, _TOTALS))
+        return Environment(spec, spec, belief, estimate, test, *chosen, np.zeros(1, _TOTALS))
 
     def _new_worker(self, thread: int) -> Worker:
         model, design = self._configuration.model, self._configuration.design

@@ -17,7 +17,7 @@ from wassprop_gym.dynamics.model_error import widen
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
-from wassprop_gym.estimation.observer_design import Start, read_initial
+from wassprop_gym.estimation.observer_gains import Start, read_initial
 from wassprop_gym.hazards.features import trace_features
 from wassprop_gym.lookahead.controllers import try_tracing
 from wassprop_gym.lookahead.python_steps import ask_controller

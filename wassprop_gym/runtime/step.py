@@ -15,21 +15,13 @@ from wassprop_gym._jit.driving import Roster, driver, member
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.dynamics.actions import Mask, admit, is_outside
 from wassprop_gym.estimation.belief import (
-    doubt_belief,
     extend_history,
     extend_trail,
     recalls_all,
-    turn_into_domain,
     update_belief,
 )
 from wassprop_gym.estimation.model import Model
-from wassprop_gym.estimation.model_test import assumptions_hold, bet_on_innovation, update_test
-from wassprop_gym.estimation.observer import (
-    advance_queue,
-    find_level,
-    store_estimate,
-    update_estimate,
-)
+from wassprop_gym.estimation.model_test import assumptions_hold, update_test
 from wassprop_gym.estimation.readings import (
     BLURRED,
     IDLE,
@@ -39,20 +31,18 @@ from wassprop_gym.estimation.readings import (
     STEP,
     Measurement,
     Readings,
-    measure,
 )
 from wassprop_gym.estimation.scene import UPCOMING, scene_of
 from wassprop_gym.lookahead.bound import look_ahead
 from wassprop_gym.lookahead.boxes import write_boxes
 from wassprop_gym.lookahead.forecast import Situation
 from wassprop_gym.runtime.environments import Environment, Scratch
+from wassprop_gym.runtime.measuring import doubt_hidden, measure_state
 from wassprop_gym.runtime.reports import Reports, write_report
 from wassprop_gym.runtime.trace_validation import Coverage, note_novelty
 from wassprop_gym.shield.budget import (
     ALARM,
     BLURRY,
-    GAP,
-    KEPT,
     UNSEEN,
     VIOLATED,
     end_promise,
@@ -145,42 +135,6 @@ def _checker(means: Means, index: int, env: Environment) -> Checker:
 
 
 @driver
-def _measure(
-    model: Model, readings: Readings, row: int, env: Environment, scratch: Scratch
-) -> None:
-    """Write the state as it was measured or estimated, with any actions that are on their way."""
-    fresh, applied, seen = readings.events[row] == RESET, env.choice.applied, scratch.seen
-    if model.observer.active:
-        measure(readings, row, scratch.reading)
-        if update_estimate(
-            model.observer, env.estimate, scratch.reading, applied, fresh, seen, scratch.spans
-        ):
-            bet_on_innovation(model, env.test, env.estimate)
-    else:
-        measure(readings, row, seen)
-        if model.shown < len(seen.state):
-            advance_queue(env.estimate, model.shown, applied, fresh, seen)
-    turn_into_domain(model, seen)
-
-
-@driver
-def _doubt_hidden(model: Model, env: Environment) -> None:
-    """Count the chance that the state is not where the belief says, and drop a plan that has
-    lost its premises."""
-    status, observer, chance = env.estimate.status[0], model.observer, 0.0
-    if observer.active:
-        store_estimate(env.estimate, env.belief.offered)
-        if model.rests:
-            find_level(observer, env.estimate)
-        chance = (1.0 if status["size"] > 1 else 0.0) if model.rests else observer.tails[3]
-    if status["gapped"] and env.budget.status[0]["doubt"] == KEPT:
-        env.budget.status[0]["doubt"] = GAP
-    if status["lost"]:
-        chance, env.test.findings[0]["seen"], env.plan.head[0]["life"] = 1.0, False, 0.0
-    doubt_belief(env.belief, chance, status["lost"] > 0)
-
-
-@driver
 def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
     """Measure, pay for the step, test the model, and update the belief."""
     model, readings, scratch = means.memory.model, means.memory.readings, means.scratch
@@ -206,7 +160,7 @@ def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
     totals["step_risk"], totals["risk_spent"] = risk, 0.0 if fresh else totals["risk_spent"] + risk
     clock[0] = 0 if fresh else clock[0] + 1
     scene, certified = scene_of(env.spec, scratch.thread), env.choice.outcome[0]["certified"]
-    _measure(model, readings, row, env, scratch)
+    measure_state(model, readings, row, env, scratch)
     if not fresh:
         _test_calibration(checker.plans, env, scratch.seen)
     update_test(
@@ -225,7 +179,7 @@ def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
     update_belief(model, env.belief, scratch.seen, fresh, scratch.forecast.tube, scratch.terms)
     extend_history(env.belief, applied, fresh)
     if sensed or model.shown < len(env.estimate.state):
-        _doubt_hidden(model, env)
+        doubt_hidden(model, env)
     if len(env.plan.widths):
         _leave_plan(checker.plans, env)
     return True

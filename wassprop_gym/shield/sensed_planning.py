@@ -12,7 +12,8 @@ from wassprop_gym.backups.equilibrium import Equilibrium
 from wassprop_gym.backups.estimate_rating import EstimateRater
 from wassprop_gym.backups.lqr import Backup, Sizing, derive_backups
 from wassprop_gym.dynamics.graph.nodes import Graph
-from wassprop_gym.estimation.observer_design import kalman_gains, linearize_over
+from wassprop_gym.estimation.linearization import linearize_over
+from wassprop_gym.estimation.observer_gains import kalman_gains
 from wassprop_gym.shield.explanation import why_no_rest
 from wassprop_gym.shield.planning import FIXED, Planning
 from wassprop_gym.tubes.design import Design, last_widths

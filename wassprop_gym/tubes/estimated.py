@@ -32,13 +32,9 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.estimation.linearization import Linearization
 from wassprop_gym.estimation.observer import BLIND, READ, Ladder, Observer, leftover_size
-from wassprop_gym.estimation.observer_design import (
-    Linearization,
-    box_around,
-    contraction_metric,
-    error_sizes,
-)
+from wassprop_gym.estimation.observer_gains import box_around, contraction_metric, error_sizes
 from wassprop_gym.methods.path.sources import source_of
 from wassprop_gym.tubes.responses import LinearLoop
 from wassprop_gym.tubes.switching import Switching, evolve, images, invariant_family, join, sum_of
@@ -94,7 +90,7 @@ class _Frame(NamedTuple):
 
 def _frame(matrices: Array, metric: Array) -> _Frame:
     into = np.asarray(np.linalg.cholesky(metric).T, dtype=np.float64)
-    back = np.linalg.inv(into)
+    back = np.asarray(np.linalg.inv(into), dtype=np.float64)
     return _Frame(Switching(into @ matrices @ back), into, back)
 
 

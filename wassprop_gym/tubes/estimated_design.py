@@ -9,13 +9,10 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym.backups.equilibrium import Equilibrium
 from wassprop_gym.clearance.strides import Sections
-from wassprop_gym.estimation.observer import Observer, leftover_size
-from wassprop_gym.estimation.observer_design import (
-    Start,
-    linearize_over,
-    observer_with,
-    widest_alike,
-)
+from wassprop_gym.estimation.linearization import linearize_over, widest_alike
+from wassprop_gym.estimation.observer import VAST, Observer, leftover_size
+from wassprop_gym.estimation.observer_design import observer_with
+from wassprop_gym.estimation.observer_gains import Start
 from wassprop_gym.tubes.design import Design, Designer, Setting, last_widths
 from wassprop_gym.tubes.estimated import Estimation, Reach
 from wassprop_gym.tubes.plan import Planner, Price
@@ -25,7 +22,6 @@ from wassprop_gym.tubes.tabulated import Slopes, Table, tabulate_tube, width_ter
 
 LEVELS = 14
 START_SHARE = 0.05  # of an episode's risk, for the first error
-_VAST = 1e30  # the width of a loose coordinate
 
 
 class Sensing(NamedTuple):
@@ -104,7 +100,7 @@ class EstimateDesigner(Designer):
         ages = np.minimum(
             np.arange(min(len(reach.sure), planner.longest + 1) + 1), len(reach.sure) - 1
         )
-        loose = _VAST * np.isin(np.arange(len(planner.rest)), self._rest.drifting)
+        loose = VAST * np.isin(np.arange(len(planner.rest)), self._rest.drifting)
 
         def by_age(widths: Array) -> Array:
             return np.vstack([widths[ages[:-1]], widths.max(axis=0)])
@@ -128,7 +124,7 @@ class EstimateDesigner(Designer):
             own = table.sections.sure[np.r_[table.rows[: len(ages) - 1], -1]]
             added = {
                 "start": sure[-1] - reach.sure.max(axis=0),
-                "curvature": np.maximum(own[-1] - last_of(terms), 0),
+                "curvature": np.maximum(own[-1] - _linear_part(terms), 0),
             }
             sure = sure + own + loose
             table = Table(
@@ -203,7 +199,7 @@ class EstimateDesigner(Designer):
             tiny := self.over(rest.state + np.outer([-1e-6, 1e-6], rest.scales), 0 * rest.scales)
         ) is None:
             return None
-        base = np.minimum(last_widths(tiny.levels[-1].tube.table), _VAST / 2) * ~np.isin(
+        base = np.minimum(last_widths(tiny.levels[-1].tube.table), VAST / 2) * ~np.isin(
             np.arange(len(planner.rest)), rest.drifting
         )
         allowed = 0.2 * base + np.r_[0.01 * rest.scales, 0.02 * rest.ranges]
@@ -224,5 +220,6 @@ class EstimateDesigner(Designer):
         return None
 
 
-def last_of(terms: dict[str, Array]) -> Array:
+def _linear_part(terms: dict[str, Array]) -> Array:
+    """Sum the terms that enter the deviation alone."""
     return np.asarray(np.sum([each for name, each in terms.items() if name != "estimate"], axis=0))

@@ -42,7 +42,9 @@ def _ball(root: Array, radius: float) -> AmbiguityBall:
     return AmbiguityBall(center, np.sqrt(np.linalg.norm(shape, 2)), shape=shape)
 
 
-def noises_of(model: Linear, white: Array, corrections: Array, inputs: Array, held_out: Mask) -> Noises:
+def noises_of(
+    model: Linear, white: Array, corrections: Array, inputs: Array, held_out: Mask
+) -> Noises:
     """Split the innovations `white`, which should be standard normal, as `fit_noise` would.
 
     Their white part scales both noises, and its distance from a Gaussian is their radius. Their

@@ -157,7 +157,9 @@ def _root_of_sum(*roots: Array) -> Array:
     return np.asarray(np.linalg.qr(np.hstack(roots).T, mode="r")).T
 
 
-def fit_linear_model(first: Linear, steps: Transitions, counted: Mask, least: Array, *, known_rates: bool = False) -> Fitted:
+def fit_linear_model(
+    first: Linear, steps: Transitions, counted: Mask, least: Array, *, known_rates: bool = False
+) -> Fitted:
     """Maximise the likelihood of the `counted` rows. `least` is a floor on the sensor's deviation.
 
     With a common factor of both covariances set to its best value, that is a least-squares problem

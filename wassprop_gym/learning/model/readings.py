@@ -8,20 +8,16 @@ import numpy as np
 from sklearn.neighbors import KDTree
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.learning.model.coverage import fences_of
 from wassprop_gym.learning.model.envelope import conformal_scale
 from wassprop_gym.learning.model.fit import Fit
-from wassprop_gym.learning.model.history import ages_of, delayed, forecast_errors, standardized
+from wassprop_gym.learning.model.history import ages_of, delayed, forecast_errors
 from wassprop_gym.learning.model.identification import MOST_READINGS, Identified, identify
 from wassprop_gym.learning.model.innovations import ASSUMED, SETTLING, noises_of
 from wassprop_gym.learning.model.kalman import Linear, run_filter
 from wassprop_gym.learning.model.transitions import Mask, Transitions
-from wassprop_gym.learning.noise.colour import bound_of, white_part
-from wassprop_gym.learning.noise.projected import gaussian_radius
-from wassprop_gym.learning.noise.validation import pass_test
 from wassprop_gym.learning.report import FitReport
 from wassprop_gym.regions import Box
 

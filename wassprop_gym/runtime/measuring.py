@@ -1,0 +1,61 @@
+"""Turn a reading into the state that the runtime follows, part of which may be hidden."""
+
+from wassprop_gym._jit.driving import driver
+from wassprop_gym.estimation.belief import (
+    doubt_belief,
+    turn_into_domain,
+)
+from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.model_test import bet_on_innovation
+from wassprop_gym.estimation.observer import (
+    advance_queue,
+    find_level,
+    store_estimate,
+    update_estimate,
+)
+from wassprop_gym.estimation.readings import (
+    RESET,
+    Readings,
+    measure,
+)
+from wassprop_gym.runtime.environments import Environment, Scratch
+from wassprop_gym.shield.budget import (
+    GAP,
+    KEPT,
+)
+
+
+@driver
+def measure_state(
+    model: Model, readings: Readings, row: int, env: Environment, scratch: Scratch
+) -> None:
+    """Write the state as it was measured or estimated, with any actions that are on their way."""
+    fresh, applied, seen = readings.events[row] == RESET, env.choice.applied, scratch.seen
+    if model.observer.active:
+        measure(readings, row, scratch.reading)
+        if update_estimate(
+            model.observer, env.estimate, scratch.reading, applied, fresh, seen, scratch.spans
+        ):
+            bet_on_innovation(model, env.test, env.estimate)
+    else:
+        measure(readings, row, seen)
+        if model.shown < len(seen.state):
+            advance_queue(env.estimate, model.shown, applied, fresh, seen)
+    turn_into_domain(model, seen)
+
+
+@driver
+def doubt_hidden(model: Model, env: Environment) -> None:
+    """Count the chance that the state is not where the belief says, and drop a plan that has
+    lost its premises."""
+    status, observer, chance = env.estimate.status[0], model.observer, 0.0
+    if observer.active:
+        store_estimate(env.estimate, env.belief.offered)
+        if model.rests:
+            find_level(observer, env.estimate)
+        chance = (1.0 if status["size"] > 1 else 0.0) if model.rests else observer.tails[3]
+    if status["gapped"] and env.budget.status[0]["doubt"] == KEPT:
+        env.budget.status[0]["doubt"] = GAP
+    if status["lost"]:
+        chance, env.test.findings[0]["seen"], env.plan.head[0]["life"] = 1.0, False, 0.0
+    doubt_belief(env.belief, chance, status["lost"] > 0)
