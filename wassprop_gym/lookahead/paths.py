@@ -23,6 +23,7 @@ from wassprop_gym.methods.path.bound import PathModel, bound_path
 from wassprop_gym.methods.path.maps import ABSOLUTE, OVERALL, OWN
 from wassprop_gym.methods.path.outline import store_outline
 
+_SHORTFALL = 1.5  # about the most by which a finished bound exceeds its smooth estimate
 _FOUND = np.dtype(
     [
         ("risk", "f8"),
@@ -99,7 +100,9 @@ def follow_path(
     found["reach"] = max(complement(missed + lost), 0.0)
     if not quick:
         return risk
-    return guess if risk <= model.max_risk else min(max(guess, 1.01 * model.max_risk + 1e-300), 1.0)
+    if risk <= model.max_risk:
+        return guess
+    return min(risk, max(_SHORTFALL * guess, 1.01 * model.max_risk + 1e-300))
 
 
 @entry

@@ -52,6 +52,7 @@ _TALLY = np.dtype(
         ("reach", "f8"),  # from the backup's action, of an action that has no limit
         ("diagonal", "f8"),
         ("cuts", "i8"),
+        ("facing", "i8"),  # the key of the last cut, where a check does not name its constraints
     ]
 )
 
@@ -153,6 +154,18 @@ def _row_of(search: Search, key: int) -> int:
 
 
 @driver
+def _face_of(search: Search, slope: Array) -> int:
+    """Return the row of a cut that faces about the same way, or else the count of the cuts."""
+    for row in range(search.tally[0]["cuts"]):
+        along = 0.0
+        for j in range(len(slope)):
+            along += slope[j] * search.cuts[row, j]
+        if along > 0.7 * _length(slope) * _length(search.cuts[row, : len(slope)]):
+            return row
+    return int(search.tally[0]["cuts"])
+
+
+@driver
 def _linearize(problem: Problem, count: int) -> None:
     """Give the last check's constraints cuts with their slopes at the trial."""
     checker, search, tally = problem.checker, problem.search, problem.search.tally[0]
@@ -170,6 +183,9 @@ def _linearize(problem: Problem, count: int) -> None:
         trial[j] = search.origin[j]
         for k in range(count):
             search.slopes[k, j] = (moved[k] - search.margins[level, k]) / nudge if size else 0.0
+    if checker.plans is None:  # the best of several plans has no corners that are worth keeping
+        facing = _face_of(search, search.slopes[0]) if checker.now.model.controlled else 0
+        search.keys[0] = tally["facing"] = facing
     for k in range(count):
         if 0 < _length(search.slopes[k]) < math.inf:
             row = min(_row_of(search, search.keys[k]), _MOST_CUTS - 1)
@@ -186,25 +202,40 @@ def _length(slope: Array) -> float:
 
 
 @driver
+def _move_cut(search: Search, row: int, margin: float, rescales: bool) -> None:
+    """Let a cut have this margin at the trial. A secant from the trial before `rescales` it."""
+    dim, tally = len(search.goal), search.tally[0]
+    slope, aim = search.cuts[row, :dim], _AIM * _RESOLUTION * tally["diagonal"]
+    length, along, change, scale = _length(slope), 0.0, 0.0, 1.0
+    for j in range(dim):
+        along += slope[j] * search.trial[j]
+        change += slope[j] * (search.trial[j] - search.earlier[j])
+    if rescales and abs(change) > 0.5 * length * distance(search.trial, search.earlier):
+        expected = along - search.cuts[row, dim] + aim * length
+        scale = min(max(1 + (margin - expected) / change, 0.2), 5.0)
+    for j in range(dim):
+        slope[j] *= scale
+    search.cuts[row, dim] = scale * (along + aim * length) - margin
+
+
+@driver
 def _place_cuts(problem: Problem, margin: float, stale: bool) -> bool:
     """Move cuts to where the last check, at the trial, has found them. Tell whether there is one.
 
-    Slopes are taken again only if they are `stale`, or if a constraint that has none is crossed.
+    Slopes are taken again only if they are `stale`, or if the tightest constraint has none.
     """
-    search, tally, dim = problem.search, problem.search.tally[0], len(problem.search.goal)
+    search, tally, placed = problem.search, problem.search.tally[0], False
     count = list_constraints(problem.checker.plans, margin, search.keys, search.margins[0])
+    if problem.checker.plans is None:
+        search.keys[0] = tally["facing"]
     for k in range(count):
         stale |= search.margins[0, k] <= margin and _row_of(search, search.keys[k]) == tally["cuts"]
     if stale and count:
         _linearize(problem, count)
-    placed = False
     for k in range(count):
-        row, along = _row_of(search, search.keys[k]), 0.0
+        row = _row_of(search, search.keys[k])
         if row < tally["cuts"]:
-            length, own = _length(search.cuts[row, :dim]), search.margins[0, k]
-            for j in range(dim):
-                along += search.cuts[row, j] * search.trial[j]
-            search.cuts[row, dim] = along - own + _AIM * _RESOLUTION * tally["diagonal"] * length
+            _move_cut(search, row, search.margins[0, k], not stale)
             placed = True
     return placed
 
@@ -213,9 +244,12 @@ def _place_cuts(problem: Problem, margin: float, stale: bool) -> bool:
 def _follow_cuts(problem: Problem, margin: float) -> bool:
     """Project and verify, from a trial with this margin. Tell whether that ends on the edge."""
     search, tally = problem.search, problem.search.tally[0]
-    close, tally["cuts"] = _RESOLUTION * tally["diagonal"], 0
+    close, before, tally["cuts"] = _RESOLUTION * tally["diagonal"], margin, 0
     for turn in range(_ROUNDS + 1):
-        stale = turn == 0 or turn > 2 or distance(search.trial, search.origin) > _STRAIGHT * close
+        bent = distance(search.trial, search.origin) > _STRAIGHT * close
+        stale = turn == 0 or (
+            len(search.goal) > 1 and (bent or turn > 2 or margin < 0.8 * before < 0)
+        )
         if not _place_cuts(problem, margin, stale):
             return False
         copy_vector(search.trial, search.earlier)
@@ -224,8 +258,11 @@ def _follow_cuts(problem: Problem, margin: float) -> bool:
         gain = distance(search.earlier, search.goal) - distance(search.trial, search.goal)
         if moved == 0 or (margin >= 0 and gain < _GAIN * close and moved < _STRAIGHT * close):
             return margin >= 0
+        if distance(search.trial, search.goal) > tally["distance"] + close:  # it has overshot
+            for j in range(len(search.trial)):
+                search.trial[j] = (search.earlier[j] + search.best[j]) / 2
         if turn < _ROUNDS:
-            margin = _attempt(problem, STEERING)
+            before, margin = margin, _attempt(problem, STEERING)
     return False
 
 
@@ -323,6 +360,25 @@ def _place_option(problem: Problem, option: int) -> None:
 
 
 @driver
+def _worth_less(problem: Problem) -> float:
+    """Return the distance from the goal within which another action is worth a look."""
+    tally = problem.search.tally[0]
+    gain = _WORTH * tally["diagonal"] / math.sqrt(len(problem.search.goal))
+    return float(tally["distance"] - gain)
+
+
+@driver
+def _try_other_side(problem: Problem) -> bool:
+    """Tell whether an extreme action is far better. An obstacle may be passed on either side."""
+    search, nearer = problem.search, _worth_less(problem)
+    for option in range(2, 2 + len(problem.checker.now.model.actions.extremes)):
+        _place_option(problem, option)
+        if 0 < distance(search.trial, search.goal) < _worth_less(problem):
+            _attempt(problem, VERDICT)
+    return bool(search.tally[0]["distance"] < nearer)
+
+
+@driver
 def _change_one(problem: Problem) -> None:
     """Try the goal with one coordinate from the backup's action, or at a limit.
 
@@ -385,11 +441,14 @@ def nearest_safe_action(problem: Problem, last: Array, within: float, persist: b
         search.goal[j] = min(max(search.goal[j], search.backup[j] - far), search.backup[j] + far)
     if len(last) and distance(last, search.goal) > 0:
         # Just beyond the last answer, a check fails early and meets every constraint that binds.
-        share = min(_BEYOND * tally["diagonal"] / distance(last, search.goal), 0.5)
+        # The margin of a fixed horizon is far from linear out there.
+        share = min(model.rests * _BEYOND * tally["diagonal"] / distance(last, search.goal), 0.5)
         for j in range(len(last)):
             search.trial[j] = last[j] + share * (search.goal[j] - last[j])
         margin = _attempt(problem, STEERING)
     settled = _follow_cuts(problem, margin)
+    if settled and len(search.goal) > 1 and not len(last):
+        settled = not _try_other_side(problem)
     if model.history > 0 and not settled and len(search.goal) > 1:
         _change_one(problem)
     stuck = model.history > 0 and problem.checker.in_force.head[0]["age"] > _PATIENCE
@@ -399,9 +458,8 @@ def nearest_safe_action(problem: Problem, last: Array, within: float, persist: b
             _attempt(problem, VERDICT)
     # An action that may hop over obstacles has certified sets with holes.
     for turn in range(1 if model.swept else 2):
-        nearer = tally["distance"] - _WORTH * tally["diagonal"] / math.sqrt(len(search.goal))
         if turn == 1 or (persist and tally["distance"] == math.inf):
-            settled = not _scan(problem, nearer)
+            settled = not _scan(problem, _worth_less(problem))
         if not settled and tally["distance"] < within:
             _bisect(problem)
             copy_vector(search.best, search.trial)

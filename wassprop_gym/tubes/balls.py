@@ -1,7 +1,7 @@
 """The tube of a fixed horizon: the monitor's look-ahead, with no terminal set.
 
 It serves any belief, noise and method. A plan is safe if its risk is at most `max_risk`. Its margin
-is that risk as a number of deviations from a wall, which is nearly linear in the action.
+is that risk as a distance from a wall, which is nearly linear in the action.
 """
 
 import math
@@ -41,6 +41,7 @@ class BallWork(NamedTuple):
     sections: Sections  # around that: none at the start, and then what one step's noise needs
     before: Array
     unit: float  # the size of one step's noise
+    kick: float  # how far its radius can throw a state, with the chance `max_risk`
 
 
 def empty_ball_work(model: Model, noise: AmbiguityBall) -> BallWork:
@@ -56,15 +57,28 @@ def empty_ball_work(model: Model, noise: AmbiguityBall) -> BallWork:
         )
     unit = float(np.nan_to_num(deviations.max() + noise.radius, posinf=1.0)) + 1e-12
     found, plan = np.zeros(1, [("risk", "f8")]), empty_plan(model.horizon, dim, actions)
-    return BallWork(plan, found, empty_verdict(dim), sections, np.zeros(dim), unit)
+    kick = float(noise.radius / math.sqrt(max(model.max_risk, 1e-300)))
+    return BallWork(plan, found, empty_verdict(dim), sections, np.zeros(dim), unit, kick)
 
 
 @driver
-def as_deviations(risk: float) -> float:
+def _deviations(risk: float) -> float:
     """Fall with the risk, to 0 at HOPELESS and on below."""
     if risk < HOPELESS:
         return math.sqrt(-2 * math.log(max(risk, 1e-300) / HOPELESS))
     return HOPELESS - min(risk, 1e3)
+
+
+@driver
+def _as_margin(risk: float, max_risk: float) -> float:
+    """Return how far from a wall a risk is, less the distance of `max_risk`, in deviations.
+
+    That distance grows as the root of `1 / risk` under kicks, and as its logarithm's under Gaussian
+    noise. The mean of the two serves for both.
+    """
+    enough = _deviations(max_risk)
+    kicked = math.sqrt(max(max_risk, 1e-300) / max(risk, max_risk / 100, 1e-300)) - 1
+    return (_deviations(risk) - enough + max(enough, 0.0) * kicked) / 2
 
 
 @driver
@@ -119,11 +133,12 @@ def _check_course(
     if not (hasty and depth < 0):
         risk = bound_plan(now, Course(_judged_map(now), given, model.horizon, limit), use)[0]
     risk = min(risk, 1.0) if model.max_risk == 1 else risk
-    margin = as_deviations(risk) - as_deviations(model.max_risk)
+    margin, unit = _as_margin(risk, model.max_risk), work.unit
     if depth < 0:
-        return min(-as_deviations(model.max_risk), 0.0) - 1e-9 + max(
-            depth / work.unit, -1e100
-        ), risk
+        if use == STEERED:  # so that the slope is about that of the risk's margin
+            unit = work.verdict.head[0]["random"] + work.kick
+            unit = unit if 0 < unit < math.inf else work.unit
+        return min(-_deviations(model.max_risk), 0.0) - 1e-9 + max(depth / unit, -1e100), risk
     return max(margin, 0.0) if risk <= model.max_risk else min(margin, -1e-300), risk
 
 
