@@ -15,6 +15,7 @@ from benchmarks.campaign import (
     flows,
     hidden_offline,
     laws,
+    plans,
     refutations,
     sensed,
     shields,
@@ -43,6 +44,7 @@ FAMILIES = {
         4, hidden_offline.ROUTES, hidden_offline.draw_hidden, hidden_offline.judge_hidden
     ),
     "sensed": Family(2, sensed.ROUTES, sensed.draw_sensed, sensed.judge_sensed),
+    "plans": Family(3, plans.ROUTES, plans.draw_plan, plans.judge_plan),
 }
 
 
@@ -86,4 +88,5 @@ def run_trial(trial: Trial) -> Outcome:
     except Exception:
         return Outcome(trial, f"{case}\n{traceback.format_exc()}", time.process_time() - began)
     seconds = time.process_time() - began
-    return Outcome(trial, str(case), seconds, verdict, case.kind, case.route, case.process.scale)
+    scale = case.process.scale if hasattr(case, "process") else 1.0
+    return Outcome(trial, str(case), seconds, verdict, case.kind, case.route, scale)

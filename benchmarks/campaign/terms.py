@@ -28,6 +28,10 @@ _FLOWS, _IN_A_STEP, _BETWEEN = "dynamics/flows/", ("flows", "step"), ("flows", "
 _OBSERVER, _ESTIMATED = "estimation/observer", "tubes/estimated"
 _HIDDEN = "dynamics/hidden/"
 _BY_TABLES = "episodes", "continuous", "affine"
+_TABLE, _SUMS, _FUNNEL, _REST = (
+    f"tubes/{name}" for name in ("tabulated", "responses", "propagated", "terminal")
+)
+_STRIDES, _MOVING = "clearance/strides", ("plans", "motion")
 
 # fmt: off
 TERMS = {
@@ -229,5 +233,61 @@ TERMS = {
         _ESTIMATED, "frame.boxes(alone, `bounded`)", "0 * bounded", "sensed", "reading"),
     "estimate-misses": Term(
         "tubes/switching", "`blind @ grown @ blind.T` + adds", "grown", "sensed", "model"),
+
+    "tube-fee": Term(
+        "tubes/design", "(`fee`, directions * float(lasts)", "0.4 * directions * lasts", "plans",
+        "gaussian"),
+    "table-gaussian": Term(_TABLE, '"gaussian": `price.deviations` *', "0.0", "plans", "gaussian"),
+    "table-drift": Term(_TABLE, '"drift": `responses.drifts`', "0 * misread", "plans", "radius"),
+    "table-model": Term(_TABLE, '"model": by_state @ `error`', "0 * error", "plans", "model"),
+    "table-reading": Term(_TABLE, '"reading": `misread`', "0 * misread", "plans", "reading"),
+    "table-feedback": Term(
+        _TABLE, "by_action @ `planner.actuation`", "0 * planner.low", "plans", "reading"),
+    "table-rounding": Term(
+        _TABLE, '"rounding": `responses.carried`', "0 * misread", "plans", "rounding"),
+    "table-slopes": Term(_TABLE, "sums @ (spread @ `widths`)", "0 * widths", "plans", "model"),
+    "table-gaussian-shape": Term(
+        _TABLE, "gaussian = `planner.price.deviations**2`", "0.0", "plans", "gaussian"),
+    "table-kick-shape": Term(_TABLE, "kicks = `responses.swell**2`", "0.0", "plans", "radius"),
+    "table-offset": Term(_TABLE, "passing[row] = `width`", "0.0", *_MOVING),
+    "responses-sums": Term(_SUMS, "sums = `sums` + np.hstack", "0.0", "plans", "model"),
+    "responses-drifts": Term(_SUMS, "drifts = `drifts` + np.sqrt", "0.0", "plans", "radius"),
+    "responses-variances": Term(_SUMS, "spread = `spread` + (past", "0.0", "plans", "gaussian"),
+    "responses-carries": Term(_SUMS, "= `carried` + pending", "0.0", "plans", "rounding"),
+    "responses-sways": Term(_SUMS, "/ 2, `(high - low) / 2`", "0 * high", *_MOVING),
+    "funnel-sure": Term(_FUNNEL, "sections.random[row, i] = `sure`,", "0.0", "plans", "model"),
+    "funnel-gaussian": Term(
+        _FUNNEL, 'z = `funnel.head[0]["deviations"]`', "0.0", "plans", "gaussian"),
+    "funnel-kicks": Term(
+        _FUNNEL, "source.noise, `spend`, funnel", "1e6", "plans", "radius"),
+    "funnel-reading": Term("tubes/loops", "x, builder.slack(`error`))", "0.0", "plans", "reading"),
+    "funnel-rounding": Term(
+        "tubes/loops", "slack(`controls.gaps[j] / 2` *", "0.0", "plans", "rounding"),
+    "terminal-offset": Term(_REST, "= `abs(middle)` + sway", "0.0", *_MOVING),
+    "terminal-sure": Term(_REST, "+ sway + `sure` + gaussian", "0.0", "plans", "reading"),
+    "terminal-gaussian": Term(_REST, "`table.variances[block, row]`", "0.0", "plans", "gaussian"),
+    "terminal-drift": Term(_REST, "`table.drifts[block, row]`", "0.0", "plans", "radius"),
+    "terminal-rounding": Term(
+        _REST, "`table.carried[min(block + 1, len(table.ends) - 1), row]`", "0.0", "plans",
+        "rounding"),
+    "terminal-kicks": Term(_REST, "`_kick_scale(source, spend, work)`,", "0.0", "plans", "radius"),
+    "terminal-model": Term(
+        _REST, "+= `work.spans[source.error.outputs[i], 1]`", "0.0", "plans", "model"),
+    "terminal-curvature": Term(_REST, "return float(`total` * (1", "0.0", *_MOVING),
+    "terminal-reading": Term(_REST, "found[size + j] = `error`", "0.0", "plans", "reading"),
+    "walk-gaussian": Term(_REST, "deviation + `steps` * quad", "1", "plans", "gaussian"),
+    "walk-drift": Term(_REST, "steps * (`radius` + each)", "0.0", "plans", "radius"),
+    "walk-model": Term(_REST, "dim, `found[axis]`", "0.0", "plans", "model"),
+    "stride-sure": Term(_STRIDES, "size * (`sections.sure[row, i]`", "0.0", "plans", "model"),
+    "stride-random": Term(
+        _STRIDES, "size * `sections.random[row, i]`", "0.0", "plans", "gaussian"),
+    "stride-passing": Term(_STRIDES, "size * `verdict.extra[1, i]`", "0.0", *_MOVING),
+    "stride-line": Term(_STRIDES, "if opens or `not stride.swept`:", "True", *_MOVING),
+    "stride-motion": Term(_STRIDES, 'if `geometry.heads[index]["motion"] != NONE`:', "False",
+        *_MOVING),
+    "stride-rest": Term(_STRIDES, "(`max(stride.span, 1)` if moving", "1", *_MOVING),
+    "stride-features": Term(_STRIDES, 'abs(normal[k]) * (`form["error"]`', "0.0", *_MOVING),
+    "range-width": Term(_STRIDES, "math.sqrt(length) + `widths`)", "0.0", "plans", "model"),
+    "range-travel": Term("clearance/ranges", "+= `math.sqrt(square)`", "0.0", *_MOVING),
 }
 # fmt: on
