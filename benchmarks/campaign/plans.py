@@ -179,9 +179,12 @@ def _shield(case: PlanCase) -> wp.Shield | None:
     )
     try:
         return wp.Shield(
-            *(system, wp.ReachAvoid(stay_in=wp.Box(np.full(dim, -2), np.full(dim, 2)))),
+            system,
+            wp.ReachAvoid(stay_in=wp.Box(np.full(dim, -2), np.full(dim, 2))),
             actions=_VALUES if case.route == "rounding" else wp.Box(-limit, limit),
-            **{"episode_risk": case.risk, "episode_steps": case.steps, "max_risk": 0.9},
+            episode_risk=case.risk,
+            episode_steps=case.steps,
+            max_risk=0.9,
             false_alarm=0,
         )
     except ValueError as error:
@@ -205,11 +208,8 @@ def judge_plan(case: PlanCase, rng: np.random.Generator) -> Verdict:
         if shield is None or (plan := _adopted(case, shield, shield.spec)) is None:
             return Verdict([], 0)
         calm = np.zeros((case.steps, 1, len(case.start)))
-        hazard, near, far = (
-            _hazards(case, _follow(case, plan, calm, calm, False)[:, 0], rng),
-            0,
-            4.0,
-        )
+        hazard = _hazards(case, _follow(case, plan, calm, calm, False)[:, 0], rng)
+        near, far = 0.0, 4.0
         for _ in range(16):
             gap = (near + far) / 2
             near, far = (near, gap) if _adopted(case, shield, hazard(gap).spec) else (gap, far)

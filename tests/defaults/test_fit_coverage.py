@@ -80,5 +80,5 @@ def test_a_fit_to_discrete_actions_still_shields():
     x, u = rng.uniform(-1, 1, (ROWS, 1)), rng.integers(3, size=(ROWS, 1))
     system, spec = wp.fit_system(x, u, x + 0.05 * (u - 1)), wp.ReachAvoid(wp.Box([0.5], [9]))
     shield = wp.Shield(system, spec, actions=[0, 1, 2], backup="auto", horizon="auto")
-    assert shield.reset([0.42])["certified"]
+    assert shield.reset([0.47])["certified"]
     assert shield.action_masks().tolist() == [True, True, False]

@@ -144,3 +144,17 @@ def test_what_cannot_look_ahead_to_rest_is_named():
         wp.Shield(SYSTEM, SPEC, horizon="long")
     with pytest.raises(TypeError, match='backup must be a function.*"auto"'):
         wp.Shield(SYSTEM, SPEC, backup="lqr")
+
+
+@pytest.mark.parametrize(("deviation", "nearest"), [(1e-5, 0.49), (2e-3, 0.3)])
+def test_a_plant_that_stops_at_a_valid_action_needs_no_room_for_rounding(deviation, nearest):
+    system = wp.System(lambda x, u: x + 0.07 * u, quiet(1, deviation, 1e-7), action_dim=1)
+    spec, rng = wp.ReachAvoid(stay_in=wp.Box([-0.5], [0.5])), np.random.default_rng(0)
+    shield = wp.Shield(system, spec, actions=[-1, 0, 1], episode_risk=0.01, episode_steps=300)
+    path = [np.zeros(1)]
+    shield.reset(path[0])
+    for _ in range(300):
+        action = shield.filter(1)
+        path.append(path[-1] + 0.07 * action + rng.normal(0, deviation, 1))
+        assert shield.step(action, path[-1])["episode_certified"]
+    assert nearest - 1e-3 < np.max(path) < 0.5

@@ -7,6 +7,7 @@ error along a direction bounds that difference too.
 import math
 from collections.abc import Sequence
 
+from wassprop_gym._base.linalg import LONG, dot
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import Balls, center_mean
 from wassprop_gym.bounds.geometry import (
@@ -34,8 +35,11 @@ def _clearance(balls: Balls, slot: int, geometry: Geometry, index: int, terms: T
         return depth(geometry, index, mean) - min(radial_scales(balls, slot, geometry, index))
     least = math.inf
     for row in range(head["start"], head["stop"]):
+        face, radius = geometry.rows[row], balls.heads[slot]["radius"]
+        if dim >= LONG and face[dim] - dot(mean, face) - radius > least:
+            continue  # no error exceeds the radius
         first, stop = support(geometry.rows, row, dim)
-        error = min(scales_within(balls, slot, geometry.rows[row], first, stop))
+        error = min(scales_within(balls, slot, face, first, stop))
         least = min(least, slack_within(geometry, row, mean, first, stop) - error)
     return least
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -510,9 +511,10 @@ def first_draw(system: System) -> AmbiguityBall | None:
     return system.layout.first if system.layout else None
 
 
+@functools.lru_cache(maxsize=8)
 def noise_scale(noise: AmbiguityBall) -> Array:
     """Return how far the noise typically moves each coordinate."""
-    return np.asarray(np.sqrt(np.diag(noise.center.covariance).clip(0)) + noise.spread)
+    return frozen(np.sqrt(np.diag(noise.center.covariance).clip(0)) + noise.spread)
 
 
 def hidden_limits(noise: AmbiguityBall, additive: bool, parameters: Box | None) -> Array:

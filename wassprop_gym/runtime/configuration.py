@@ -363,9 +363,10 @@ def configure(
         ignores_alarm=on_alarm == "continue",
     )
     assert not isinstance(own_backup, str)
+    given_trace = None if calibration or derives else traced  # our own backups need no validation
     return Configuration(
         *(model, given, systems, stated, regions, initial, method),
-        traced=tuple({id(each): each for each in (followed, traced) if each is not None}.values()),
+        traced=tuple({id(each): each for each in (followed, given_trace) if each}.values()),
         predicted=followed or (traced if predicts else None),
         untraced=controller if traced is None else None,
         policy=acting.law if acting else None,

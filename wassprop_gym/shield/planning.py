@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.backups.coasting import coasting
 from wassprop_gym.backups.controls import Controls, constant_action, relaxed_plant
 from wassprop_gym.backups.equilibrium import Equilibrium, ends_under, find_equilibria, rest_under
 from wassprop_gym.backups.lqr import Backup, Sizing, derive_backups
@@ -42,6 +43,10 @@ def _at_valid_actions(system: System, controls: Controls) -> System:
         [functools.reduce(algebra.maximum, each) for each in zip(*errors, strict=True)]
     )
     return other
+
+
+def _widths(design: Design) -> Array:
+    return np.asarray(np.sum(list(design.terms.values()), axis=0))
 
 
 class Planning:
@@ -141,6 +146,11 @@ class Planning:
         self._base, problems = self._setting(law or self._system.graph, swept, True), []
         for rest, backup in self.backups():
             design = self._build(self._base, rest, backup, 0.0, None)
+            if self._derives and (idle := coasting(self._controls, rest)):
+                other = self._build(self._base, *idle, 0.0, None)
+                fits = other and not why_no_rest(self._system, self._spec, idle[0], other)
+                if other and fits and (not design or (_widths(other) <= _widths(design)).all()):
+                    (rest, backup), design = idle, other
             problems.append(why_no_rest(self._system, self._spec, rest, design))
             if design is not None and (problems[-1] is None or rest.parameters):
                 return design, backup

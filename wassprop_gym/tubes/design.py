@@ -5,7 +5,7 @@ Any choice made here is sound, since each check verifies what it relies on.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.compile import interpreted
-from wassprop_gym.backups.controls import Controls, clipped, relaxed_plant
+from wassprop_gym.backups.controls import Controls, clipped, constant_action, relaxed_plant
 from wassprop_gym.backups.equilibrium import Equilibrium
 from wassprop_gym.backups.lqr import stopping_point
 from wassprop_gym.clearance.strides import SLANTED
@@ -93,6 +93,11 @@ class Designer:
         self, setting: Setting, rest: Equilibrium, gains: tuple[Array, Array], reading: Array
     ) -> None:
         system, controls = setting.system, setting.controls
+        if setting.tracks and not gains[1].any() and constant_action(setting.law, controls):
+            # Every action is valid, so the carries stay 0. They keep their coordinates, so that a
+            # design with feedback can replace this one.
+            controls = controls._replace(gaps=1e-9 * controls.gaps)
+            setting = replace(setting, controls=controls)
         self._setting, self._rest, self._gains, self._reading = setting, rest, gains, reading
         self._plant, self._gain = relaxed_plant(system.graph, controls, slack=True), gains[1]
         self._size = system.state_dim + len(controls.discrete)

@@ -149,10 +149,12 @@ class Original:
         """
         if not self._at_hand():
             return
-        points = np.array(states, dtype=np.float64).reshape(-1, self.graph.state_dim)
+        dim = self.graph.state_dim
+        rows = np.asarray(states).reshape(-1, dim)
+        points = np.empty((len(rows), dim + self.graph.action_dim))
+        points[:, :dim] = rows
         if self.graph.action_dim:
-            shape = len(points), self.graph.action_dim
-            points = np.hstack([points, np.broadcast_to(np.asarray(actions), shape)])
+            points[:, dim:] = actions
         with np.errstate(all="ignore"):
             results, found = self._call(points), evaluate(self.graph, points)
             tolerance = self._tolerance(scale)
