@@ -7,7 +7,7 @@ error along a direction bounds that difference too.
 import math
 from collections.abc import Sequence
 
-from wassprop_gym._base.linalg import LONG, dot
+from wassprop_gym._base.linalg import inline_dot
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym.bounds.balls import Balls, center_mean
 from wassprop_gym.bounds.geometry import (
@@ -25,22 +25,31 @@ from wassprop_gym.regions.faces import slack_within, support
 
 
 @kernel
-def _clearance(balls: Balls, slot: int, geometry: Geometry, index: int, terms: Terms) -> float:
-    """Bound from below the distance from any mean to an obstacle, or to a region's outside."""
+def _clearance(
+    balls: Balls, slot: int, geometry: Geometry, index: int, terms: Terms, least: float
+) -> float:
+    """Bound from below the distance from any mean to an obstacle, or to a region's outside.
+
+    A bound above `least` is not refined. No error exceeds the radius.
+    """
     head, mean, dim = geometry.heads[index], terms.mean, len(terms.mean)
+    radius = balls.heads[slot]["radius"]
     if head["role"] == AVOID:
         margin = separate(geometry, index, mean, terms.shares, terms.pulls)
+        if margin - radius > least:
+            return float(margin - radius)
         return margin - min(error_scales(balls, slot, terms.shares))
     if not head["flat"]:
-        return depth(geometry, index, mean) - min(radial_scales(balls, slot, geometry, index))
-    least = math.inf
+        inside = depth(geometry, index, mean)
+        if inside - radius > least or (head["role"] == TARGET and inside < 0):
+            return float(inside - radius)
+        return inside - min(radial_scales(balls, slot, geometry, index))
     for row in range(head["start"], head["stop"]):
-        face, radius = geometry.rows[row], balls.heads[slot]["radius"]
-        if dim >= LONG and face[dim] - dot(mean, face) - radius > least:
-            continue  # no error exceeds the radius
-        first, stop = support(geometry.rows, row, dim)
-        error = min(scales_within(balls, slot, face, first, stop))
-        least = min(least, slack_within(geometry, row, mean, first, stop) - error)
+        face = geometry.rows[row]
+        if not face[dim] - inline_dot(mean, face) - radius > least:
+            first, stop = support(geometry.rows, row, dim)
+            error = min(scales_within(balls, slot, face, first, stop))
+            least = min(least, slack_within(geometry, row, mean, first, stop) - error)
     return least
 
 
@@ -55,10 +64,12 @@ def locate_means(balls: Balls, slot: int, geometry: Geometry, terms: Terms) -> t
     for index in range(len(geometry.heads)):
         if geometry.heads[index]["role"] == IGNORED:
             continue
-        clearance = -math.inf
+        clearance, target = -math.inf, geometry.heads[index]["role"] == TARGET
         if balls.heads[slot]["radius"] < math.inf:
-            clearance = _clearance(balls, slot, geometry, index, terms)
-        if geometry.heads[index]["role"] == TARGET:
+            clearance = _clearance(
+                balls, slot, geometry, index, terms, math.inf if target else least
+            )
+        if target:
             reached = reached or clearance >= 0
         else:
             least = -math.inf if math.isnan(clearance) else min(least, clearance)
