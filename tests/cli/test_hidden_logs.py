@@ -80,7 +80,7 @@ def test_rounded_actions_are_no_cause_for_alarm(plant):
 def test_after_a_gap_the_monitor_waits_until_the_delayed_actions_are_known(plant, tables):
     states = write_log(plant, lost=slice(200, 230))
     _, table = replay(PLANT + NOISE + tables)
-    assert np.flatnonzero(table["gap"]).tolist() == [200, 201, 202]
+    assert table["gap"][200:203].all() and table["gap"].sum() <= (23 if plant is SENSED else 3)
     assert table["assumptions_hold"].all() and table["certified"][-100:].all()
     misses = np.abs(table["mean_speed"] - states[:, 1])
     assert (misses <= 4 * table["radius"] + 1e-12)[~table["gap"]].all()

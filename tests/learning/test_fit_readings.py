@@ -100,3 +100,18 @@ def test_noisy_readings_on_a_ring_get_no_model_of_its_inside():
 def test_an_action_that_was_not_tried_is_not_covered():
     tried, untried = fitted("position alone").error_at([0, 0], [[0.9], [1.5]])[:, 0]
     assert tried < 0.002 and untried > 1
+
+
+def test_a_shield_on_late_readings_of_the_position_keeps_the_true_plant_from_the_wall():
+    plant, rng = PLANTS["position alone, late"], np.random.default_rng(1)
+    system, start = fitted("position alone, late", steps=20_000), wp.Box([-0.02, 0], [0.02, 0])
+    spec = wp.ReachAvoid(stay_in=wp.Box([-0.7], [0.7], dims=[0]))
+    shield = wp.Shield(system, spec, actions=wp.Box([-1], [1]), initial=start, episode_steps=100)
+    state, sent, places = np.zeros(2), [np.zeros(1)] * plant.delay, []
+    shield.reset(rng.normal(0, plant.sensor))
+    for _ in range(100):
+        sent.append(shield.filter([1.0]))
+        state = np.dot(plant.A, state) + np.dot(plant.B, sent.pop(0)) + rng.normal(0, plant.noise)
+        report = shield.step(sent[-1], state[:1] + rng.normal(0, plant.sensor))
+        places.append(state[0])
+    assert report["episode_certified"] and 0.4 < max(places) < 0.7

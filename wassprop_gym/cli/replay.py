@@ -96,6 +96,8 @@ def replay(
 
 
 def _verdict(log: "Log", summary: "Summary") -> str:
+    if summary.holds and (count := summary.counts["unknown"]) and not log.gaps:
+        return f"holds on this log, but for {count:,} row(s) in which the state was not yet known"
     if summary.holds:
         return "holds on this log" + f", whose {log.gaps:,} gap(s) are not covered" * bool(log.gaps)
     if summary.counts["uncovered"] and not summary.fails:

@@ -128,7 +128,14 @@ class Planning:
                 f"order=1; pass order=2, or {FIXED}"
             )
         return Setting(
-            self._system, self._controls, self._spec, law, self._allowance, swept, tracks
+            self._system,
+            self._controls,
+            self._spec,
+            law,
+            self._allowance,
+            swept,
+            tracks,
+            self._queued,
         )
 
     def _build(

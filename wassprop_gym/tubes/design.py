@@ -66,6 +66,7 @@ class Setting:
     allowance: Allowance
     swept: bool
     tracks: bool
+    queued: int = 0  # the last coordinates of the state, which are delayed actions
 
 
 class Design(NamedTuple):
@@ -213,6 +214,7 @@ class Designer:
         limited = np.isfinite(high - low) & ~np.isin(np.arange(len(low)), rest.free)
         swing = planner.peaks[: len(low), limited] @ (high - low)[limited] / 2
         beyond = np.where(np.isfinite(high - low), (high - low) / 8, 0.0)
+        beyond[len(low) - self._setting.queued :] = 0.0  # no action leaves its limits
         # A region must not fence in a coordinate that nothing in the specification holds back.
         loose = bends & np.isinf(high - low)
         for size in _REGION_SIZES if loose.any() and swing[loose].all() else (np.inf,):

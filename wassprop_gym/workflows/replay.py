@@ -98,7 +98,7 @@ class _Replay:
 
     def feed(self, rows: Rows) -> Replayed:
         system, whole = self._monitor.plant, has_all(rows.states)
-        fed, blind, queues = self._starts.prepare(rows)
+        fed, blind, settling, queues = self._starts.prepare(rows)
         seen, resumed = has_all(fed.states), ~fed.linked & ~rows.starts
         gap = np.r_[resumed & ~seen, self._in_gap][latest(seen | ~fed.linked)] | blind
         partial = ~seen & has_any(rows.states)
@@ -110,10 +110,11 @@ class _Replay:
         judged = partial | (bounds["violated"] & ends_with_its_data(system))
         if judged.any():
             bounds["violated"][judged] = self._violated(states[judged], rows.steps[judged])
+        unproved = settling & ~bounds["certified"]
         for key in _VERDICTS:
             bounds[key] &= ~(gap | outside | doubted | (partial & bounds["violated"]))
         bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], fed, gap)
-        return Replayed(rows, ~whole, gap, outside, bounds)
+        return Replayed(rows, ~whole, gap | unproved, outside, bounds)
 
     def _observe(
         self, rows: Rows, partial: NDArray[np.bool_], queues: dict[int, Array]

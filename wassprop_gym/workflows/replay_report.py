@@ -88,6 +88,7 @@ class Summary:
         events = {
             "missed": block.missed,
             "uncertified": ~bounds["certified"] & ~block.gap & ~block.uncovered,
+            "unknown": block.gap,
             "uncovered": block.uncovered,
             "violated": bounds["violated"],
             "alarm": np.logical_not(bounds["assumptions_hold"]),

@@ -4,6 +4,8 @@ After a gap, the actions that a delay holds back are unknown, and so is the stat
 The same goes for the start of a fitted system's log, which may find the machine running.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,6 +16,8 @@ from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box
 from wassprop_gym.runtime.playback import Playback
 from wassprop_gym.workflows.replay_coverage import ends_with_its_data
+
+_SETTLING = 10  # rows for each coordinate, in which an estimate from the domain may be too wide
 
 
 def _is_bounded(system: System) -> bool:
@@ -32,6 +36,18 @@ def resumes(monitor: Playback) -> bool:
     return monitor.plant.sensor is None or _is_bounded(monitor.plant)
 
 
+class Prepared(NamedTuple):
+    """The rows to feed. `blind` ones were withheld, and `settling` ones follow an unknown start.
+
+    `queues` has the delayed actions for each row at which an estimate starts.
+    """
+
+    rows: Rows
+    blind: NDArray[np.bool_]
+    settling: NDArray[np.bool_]
+    queues: dict[int, Array]
+
+
 class Starts:
     """Withhold readings from the monitor until it knows enough to use them."""
 
@@ -41,17 +57,17 @@ class Starts:
         self._waiting = 0.0  # for how many more rows, counting the last one
 
     def _waits(self, rows: Rows) -> Array:
-        """Return how many rows, from each on, are still to be withheld; it is 0 at the first fed."""
+        """Count the rows from each on that are withheld. That is 0 at the first one fed."""
         system, numbers = self._system, np.arange(len(rows.starts))
-        at_start = system.delay if ends_with_its_data(system) else 0
-        waits = np.where(rows.starts, at_start, system.delay if self._resumes else np.inf)
+        known = rows.starts & (not ends_with_its_data(system))
+        waits = np.where(rows.starts | self._resumes, system.delay, np.inf)
+        waits[known] = -np.inf
         last = np.maximum.accumulate(np.where(rows.linked, -1, numbers))
         left = np.append(waits, self._waiting)[last] - (numbers - last)
         self._waiting = left[-1]
         return np.asarray(left)
 
-    def prepare(self, rows: Rows) -> tuple[Rows, NDArray[np.bool_], dict[int, Array]]:
-        """Return the rows to feed, those withheld, and the delayed actions at a sensor's starts."""
+    def prepare(self, rows: Rows) -> Prepared:
         waits, delay = self._waits(rows), self._system.delay
         blind, queues = waits > 0, dict[int, Array]()
         rows = rows._replace(states=np.where(blind[:, None], np.nan, rows.states))
@@ -60,4 +76,5 @@ class Starts:
             for at in np.flatnonzero((waits == 0) | ~rows.linked).tolist():
                 queues[at] = sent[at : at + delay] if rows.linked[at] else np.zeros_like(self._sent)
             rows, self._sent = rows._replace(linked=rows.linked & (waits != 0)), sent[-delay:]
-        return rows, blind, queues
+        unsettled = _SETTLING * self._system.state_dim if self._system.sensor else 0
+        return Prepared(rows, blind, waits > -unsettled, queues)

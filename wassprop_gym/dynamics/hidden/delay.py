@@ -18,7 +18,9 @@ from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Number, Tape
 from wassprop_gym.regions import Box
 
-_HEADROOM = 0.05  # of an action's range, between its limits and those of the queue's domain
+# Of an action's range, between its limits and those of the queue's domain. It is less than the room
+# that a fit leaves around the actions that were tried.
+_HEADROOM = 0.03
 
 
 def ball_with_queue(ball: AmbiguityBall, size: int) -> AmbiguityBall:
