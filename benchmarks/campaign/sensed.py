@@ -60,7 +60,7 @@ def draw_sensed(rng: np.random.Generator, kind: str | None, route: str | None) -
     dim, route = int(rng.integers(1, 4)), route or str(rng.choice(ROUTES))
     matrix = np.eye(dim) + 0.1 * np.eye(dim, k=1) + np.tril(rng.uniform(-0.04, 0.03, (dim, dim)))
     reads = np.eye(dim)[: rng.integers(1, dim + 1)] + rng.uniform(0, 0.1, dim)
-    missed, size = int(rng.integers(3)), 10 ** rng.uniform(-5.5, -4)
+    missed, size = int(rng.integers(3)), 10 ** rng.uniform(-4, -3.2)
     rate = 0.045 if route in ("process", "sensor", "gap") and rng.random() < 0.5 else 6e-4
     return SensedCase(kind, route, matrix, reads, missed, size, rate)
 
@@ -126,7 +126,7 @@ def _run(
         if nominal is not None:
             assert table is not None
             row = table.rows[step - turn]
-            width = table.sections.sure[row] + table.sections.random[row]
+            width = table.sections.sure[row] + table.sections.random[row] * (not sure)
             if (np.abs(np.r_[state - nominal, action]) > width).any():
                 findings.append(f"{step - turn} steps after step {turn}, the tube is left")
             steering = -shield.backup.hold_gain @ nominal

@@ -197,3 +197,12 @@ def test_noise_without_a_bounded_effect_is_named():
     )
     with pytest.raises(ValueError, match=r"slope of x\[0\]' in w\[0\] has no bound"):
         wp.Monitor(system, wp.ReachAvoid())
+
+
+@pytest.mark.parametrize("options", [{}, {"horizon": 25, "backup": lambda x: -3 * x[1:]}])
+def test_an_ode_may_have_a_delay(options, rng):
+    flow = wp.ode(lambda x, u: np.array([x[1], u[0]]), 0.1)
+    shield = CART.shield(wp.System(flow, ball(CART.deviations), action_dim=1, delay=1), **options)
+    run = drive(CART, shield, rng, lambda x, u: machines.cart(x, u) + np.array([0.005 * u[0], 0]))
+    assert run.reports[-1]["action_certified"]
+    assert 2.7 < run.farthest < 3

@@ -272,3 +272,60 @@ def test_a_sensor_of_the_wrong_size_is_named(h):
         wp.System(
             machines.cart, ball([0.1] * 2), action_dim=1, sensor=wp.Sensor(h, ball([0.1] * 3))
         )
+
+
+def test_a_monitor_says_why_it_follows_no_policy():
+    with pytest.raises(ValueError, match="cannot follow policy as feedback"):
+        CART.shield(kind=wp.Monitor, policy=lambda x: -x[1:])
+
+
+def test_reported_risks_count_a_start_that_is_far_off():
+    system = wp.System(
+        lambda x, u: x + 0.1 * u, ball([1e-4]), action_dim=1, sensor=wp.Sensor(None, ball([1e-4]))
+    )
+    start, options = (
+        wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0), 1e-3),
+        {"episode_risk": 0.2, "episode_steps": 10_000},
+    )
+    shield = wp.Shield(system, CART.spec, actions=wp.Box([-1], [1]), initial=start, **options)
+    shield.reset(None)
+    report = shield.step(shield.filter([1.0]), None)
+    assert report["action_certified"]
+    assert min(report["step_risk"], report["risk"], report["risk_spent"]) >= 0.0025
+
+
+def test_an_unrevealed_coordinate_counts_the_jumps_that_drive_it():
+    system = wp.System(
+        lambda x: np.array([0.5 * x[0], x[1] + np.where(x[0] > 0, 1.0, 0.0)]),
+        ball([1e-3, 1e-6]),
+        sensor=wp.Sensor(lambda x: x[:1], ball([0.01])),
+    )
+    monitor = wp.Monitor(system, CART.spec, initial=wp.Box([-1e-3, 0], [1e-3, 0]))
+    monitor.reset([-0.01])
+    report = [monitor.step(None, [-0.01]) for _ in range(5)][-1]
+    assert report["mean_high"][1] >= 5
+
+
+def test_a_coarse_reading_spoils_only_its_own_episode():
+    shield = CART.shield(CART.system(missed=0))
+    shield.reset([0.0])
+    with pytest.warns(UserWarning, match="has ended"):
+        assert not shield.step(shield.filter([0.0]), [0.0], error=0.5)["episode_certified"]
+    assert shield.reset([0.0])["episode_certified"]
+
+
+@pytest.mark.parametrize(
+    "hidden", [{"sensor": wp.Sensor(lambda x: x[:1], ball([0.01]))}, {"delay": 1}]
+)
+@pytest.mark.parametrize("taken", [1.0, 5.0])
+def test_an_action_beyond_the_limits_counts_as_given_and_as_clipped(hidden, taken):
+    system = wp.System(machines.cart, ball([1e-4] * 2), action_dim=1, **hidden)
+    monitor, width = CART.shield(system, wp.Monitor), system.reading_dim
+    monitor.reset(np.zeros(width))
+    report = monitor.step([5.0], np.zeros(width))
+    low, high = (
+        (report[key][0, 1] for key in ("tube_mean_low", "tube_mean_high"))
+        if system.delay
+        else (report["mean_low"][1], report["mean_high"][1])
+    )
+    assert low <= 0.1 * taken <= high

@@ -21,6 +21,7 @@ from wassprop_gym.methods.linearized.step import give_up
 _FACTS = np.dtype(
     [
         ("lost", "f8"),  # bounds the chance of being outside the domain, now or before
+        ("doubt", "f8"),  # the chance that an estimate's error is beyond what a plan allows for
         ("astray", "f8"),  # does so too, from the origin's and the steps' risks since then
         ("elapsed", "i8"),  # the unmeasured steps since the origin
         ("recalled", "i8"),  # the numbers at the start of `history` that were measured

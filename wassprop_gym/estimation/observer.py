@@ -34,6 +34,7 @@ from wassprop_gym._base.vectors import copy_vector, is_finite
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
 from wassprop_gym.bounds.balls import Balls
+from wassprop_gym.dynamics.actions import Actions, is_outside
 from wassprop_gym.dynamics.enclosures.intervals import enclose_values
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.estimation.betting import Bets, Residual, empty_capital, empty_residual
@@ -55,6 +56,7 @@ class Ladder(NamedTuple):
     whiteners: Array  # (missed + 1, n, n): the ellipsoid's, for each count of misses in a row
     start: Array  # (2, n): a box around the first error, without a reading and with one
     gap: Array  # a box around the other parts of the error, at one miss too many
+    chances: Array  # that the error is beyond its bounds: at the start, by each step, and at most
     levels: NDArray[np.int64]  # one entry: their number; 0 if the look-ahead takes no plans
 
 
@@ -97,6 +99,8 @@ _STATUS = np.dtype(
         ("size", "f8"),  # of the leftover; above 1, no level allows for it
         ("level", "i8"),
         ("lost", "i8"),  # the steps for which nothing is known of the state
+        ("settled", "f8"),  # the chance that the leftover does not hold what it should
+        ("recent", "f8"),  # that the other parts are beyond their bounds
         ("wary", "f8"),  # falls from 1 after each jump of the innovations
         ("gapped", "?"),  # the last step was one miss too many
     ],
@@ -114,6 +118,7 @@ class Estimate(NamedTuple):
     spread: Array  # the root mean square of the error
     box: Array
     injected: Array  # the most that the readings' stated errors have moved it in one step
+    # Without a sensor, that is how far each queued action may be off.
     leftover: Array  # (n, n): rows whose sums with factors in [-1, 1] hold what a `Ladder` measures
     innovation: Residual
     echo: Array  # (2, p): the innovation before, and what a kick may have left in the next ones
@@ -124,7 +129,7 @@ class Estimate(NamedTuple):
 
 def empty_estimate(observer: Observer, dim: int) -> Estimate:
     size, read = dim * observer.active, observer.gains.shape[2]
-    spread, box, injected = np.zeros((3, size))
+    (spread, box), injected = np.zeros((2, size)), np.zeros(dim)
     parts, work = np.zeros((2, 3, size, size))
     test = empty_residual(read), np.zeros((2, read)), empty_capital(read), np.zeros(1, _STATUS)
     return Estimate(
@@ -176,6 +181,7 @@ def bound_error(observer: Observer, kind: int, estimate: Estimate) -> None:
     for i in range(dim):
         bent[i], wandered = observer.floors[kind, 0, i], error[i] + observer.noise[i]
         sure[i] += observer.floors[kind, 1, i]
+        wandered += sure[i]
         for j in range(dim):
             bent[i] += observer.feeds[kind, i, j] * spread[j]
             sure[i] += observer.passes[kind, i, j] * error[j]
@@ -184,13 +190,14 @@ def bound_error(observer: Observer, kind: int, estimate: Estimate) -> None:
             bent[i] = wandered if kind >= BLIND else spread[i]
     for part in range(3):
         transform(observer.moves[kind], parts[part], parts[part], estimate.work[2])
-    _add_box(metric, parts[REST], bent, estimate.work[2])
-    _add_box(metric, parts[SURE], sure, estimate.work[2])
-    _add_shape(metric, parts[SURE], observer.adds[kind, SURE])
     for i in range(dim):
         for j in range(dim):
             parts[GAUSSIAN, i, j] += observer.adds[kind, GAUSSIAN, i, j]
             parts[REST, i, j] += observer.adds[kind, REST, i, j]
+    _add_box(metric, parts[REST], bent, estimate.work[2])
+    _add_box(metric, parts[SURE], sure, estimate.work[2])
+    _add_shape(metric, parts[SURE], observer.adds[kind, SURE])
+    for i in range(dim):
         total = width = 0.0
         for part in range(3):
             size = math.sqrt(parts[part, i, i]) * (1 + 1e-12)
@@ -211,11 +218,16 @@ def begin_bounds(observer: Observer, estimate: Estimate) -> None:
 
 
 @kernel
-def _place(values: Array, halves: Array, scale: float, action: Array, spans: Array) -> None:
+def _place(values: Array, halves: Array, scale: float, spans: Array) -> None:
     for i in range(len(values)):
         spans[i, 0], spans[i, 1] = values[i] - scale * halves[i], values[i] + scale * halves[i]
-    for j in range(len(action)):
-        spans[len(values) + j, 0] = spans[len(values) + j, 1] = action[j]
+
+
+@kernel
+def _either_way(actions: Actions, action: Array, j: int) -> tuple[float, float]:
+    """An environment may take an action outside its limits as it is, or clip it. Both count."""
+    clipped = min(max(action[j], actions.low[j]), actions.high[j])
+    return (action[j], clipped) if action[j] < clipped else (clipped, action[j])
 
 
 @kernel
@@ -227,14 +239,18 @@ def _take(graph: Graph, spans: Array, side: float, found: Array) -> None:
 
 
 @kernel
-def _predict(observer: Observer, estimate: Estimate, action: Array, spans: Array) -> None:
+def _predict(
+    observer: Observer, estimate: Estimate, actions: Actions, action: Array, spans: Array
+) -> None:
     """Move the estimate. Write the model's error, and in `box` how far the result may be off."""
     state, error, dim = estimate.state, estimate.work[0, 0], len(estimate.state)
     for i in range(dim + len(action)):
         value = state[i] if i < dim else action[i - dim]
         if not observer.inner[0, i] <= value <= observer.inner[1, i]:
             estimate.status[0]["lost"] = FOREVER
-    _place(state, estimate.spread, 1.0, action, spans)
+    for j in range(len(action)):
+        spans[dim + j, 0], spans[dim + j, 1] = _either_way(actions, action, j)
+    _place(state, estimate.spread, 1.0, spans)
     _take(observer.plant, spans, -1.0, estimate.box)
     for i in range(observer.hidden):
         spans[i, 0], spans[i, 1] = observer.region[0, i], observer.region[1, i]
@@ -242,10 +258,14 @@ def _predict(observer: Observer, estimate: Estimate, action: Array, spans: Array
     for i in range(dim):
         error[i] = min(spans[observer.error.outputs[i], 1] * (1 + 1e-13), VAST)
         estimate.box[i] += observer.noise[i] + error[i]
-    _place(state, estimate.spread, 0.0, action, spans)
+    _place(state, estimate.spread, 0.0, spans)
     _take(observer.plant, spans, 1.0, state)
     for i in range(dim):
         state[i] += observer.mean[i]
+        if is_outside(actions, action):
+            error[i] += (
+                spans[observer.plant.outputs[i], 1] - spans[observer.plant.outputs[i], 0]
+            ) / 2
         if not observer.inner[0, i] <= state[i] <= observer.inner[1, i]:
             estimate.status[0]["lost"] = FOREVER
 
@@ -253,14 +273,14 @@ def _predict(observer: Observer, estimate: Estimate, action: Array, spans: Array
 @kernel
 def _innovate(observer: Observer, estimate: Estimate, reading: Measurement, spans: Array) -> None:
     """Write `y - h(p)`. An angle of the estimate makes the turns that its reading has made."""
-    state, found, none = estimate.state, estimate.innovation, estimate.state[:0]
+    state, found = estimate.state, estimate.innovation
     for k in range(len(found.raw)):
         if observer.turning[k] >= 0:
             i = observer.turning[k]
             state[i] += math.tau * np.rint((reading.state[k] - state[i]) / math.tau)
-    _place(state, estimate.box, 1.0, none, spans)
+    _place(state, estimate.box, 1.0, spans)
     _take(observer.sensor, spans, -1.0, found.spread)
-    _place(state, estimate.box, 0.0, none, spans)
+    _place(state, estimate.box, 0.0, spans)
     _take(observer.sensor, spans, 1.0, found.raw)
     for k in range(len(found.raw)):
         found.raw[k] = found.unwrapped[k] = reading.state[k] - found.raw[k]
@@ -281,7 +301,10 @@ def _follow_leftover(observer: Observer, kind: int, estimate: Estimate) -> None:
             estimate.work[2, 0, i] = total if abs(total) > 1e-100 else 0.0
             box[i] += abs(total)
         copy_vector(estimate.work[2, 0], left[row])
+    status["recent"] = min(status["recent"] + ladder.chances[1], ladder.chances[2])
     if first or status["gapped"]:
+        status["settled"] = ladder.chances[0] if first else status["settled"] + status["recent"]
+        status["recent"] = 0.0
         left[:], status["missed"], status["size"] = 0.0, 0, math.inf
         for i in range(len(left)):
             added = ladder.start[kind, i] + estimate.box[i] if first else ladder.gap[i]
@@ -315,6 +338,7 @@ def update_estimate(
     observer: Observer,
     estimate: Estimate,
     reading: Measurement,
+    actions: Actions,
     action: Array,
     fresh: bool,
     seen: Measurement,
@@ -336,7 +360,7 @@ def update_estimate(
         copy_vector(estimate.spread, estimate.box)
         status["lost"], estimate.work[0, 0, :] = 0, 0.0
     else:
-        _predict(observer, estimate, action, spans)
+        _predict(observer, estimate, actions, action, spans)
     if reads:
         _innovate(observer, estimate, reading, spans)
     for i in range(len(state)):
@@ -364,15 +388,21 @@ def update_estimate(
 
 @entry
 def advance_queue(
-    estimate: Estimate, dim: int, action: Array, fresh: bool, seen: Measurement
+    estimate: Estimate, dim: int, actions: Actions, action: Array, fresh: bool, seen: Measurement
 ) -> None:
     """Put the actions that are on their way behind the `dim` coordinates that were measured."""
     state, status = estimate.state, estimate.status[0]
     for i in range(dim, len(state)):
         ahead = i + len(action)
-        value = state[ahead] if ahead < len(state) else action[ahead - len(state)]
-        state[i] = 0.0 if fresh or not math.isfinite(value) else value
-        seen.state[i], seen.errors[i], seen.forgiven[i] = state[i], 0.0, 2.0**-22 * abs(state[i])
+        if ahead < len(state):
+            value, half = state[ahead], estimate.injected[ahead]
+        else:
+            low, high = _either_way(actions, action, ahead - len(state))
+            value, half = (low + high) / 2, (high - low) / 2
+        known = math.isfinite(value) and not fresh
+        state[i], estimate.injected[i] = (value, half) if known else (0.0, 0.0)
+        seen.state[i], seen.errors[i] = state[i], estimate.injected[i]
+        seen.forgiven[i] = seen.errors[i] + 2.0**-22 * abs(state[i])
     status["lost"] = 0 if fresh else max(status["lost"] - 1, 0)
     if not (fresh or is_finite(action)):
         status["lost"] = (len(state) - dim) // len(action)

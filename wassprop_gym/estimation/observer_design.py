@@ -101,6 +101,7 @@ def observer_with(
         stepped[:, None] * ((np.abs(passes) + bent) @ found.plant_jump)
         + np.abs(gains) @ found.sensor_jump
     )
+    jumps += np.outer(stepped, found.plant_jump * ~held)
     gaussian = start.gaussian and process.head[0]["gaussian"] and noise.head[0]["gaussian"]
     deviations = interpreted(enough_deviations)(chance / 4, dim, gaussian)
     box = np.count_nonzero(start.box) * np.diag(start.box**2)
@@ -129,7 +130,9 @@ def observer_with(
         turning=_angles_read(system),
         tails=np.array([deviations, math.sqrt(dim / (0.75 * chance)), 1.0, chance]),
         bets=bets_against(system.sensor.noise, level),
-        ladder=Ladder(np.zeros((1, dim, dim)), boxes * held, np.zeros(dim), np.zeros(1, np.int64)),
+        ladder=Ladder(
+            np.zeros((1, dim, dim)), boxes * held, np.zeros(dim), np.zeros(3), np.zeros(1, np.int64)
+        ),
         decay=(1 + pole) / 2,
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
         active=True,
@@ -148,7 +151,9 @@ def idle_observer(system: System) -> Observer:
         **fields,
         turning=np.zeros(0, np.int64),
         bets=bets_against(around_zero(1), 0.0),
-        ladder=Ladder(np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(1, np.int64)),
+        ladder=Ladder(
+            np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(3), np.zeros(1, np.int64)
+        ),
         decay=0.0,
         linear=True,
         active=False,

@@ -45,7 +45,7 @@ def kalman_gains(system: System, found: Linearization, missed: int) -> Iterator[
     least = 1e-8 * (np.trace(shown) + np.trace(noise)) or 1e-16
     noise = noise + 1e-2 * least * np.eye(len(noise))
     # A model with no noise at all still needs its start corrected.
-    floor = 1e-6 * np.trace(process) or 1e-4 * np.trace(noise) / (np.square(sensor).sum() or 1.0)
+    floor = 1e-6 * np.trace(process) + 1e-4 * np.trace(noise) / (np.square(sensor).sum() or 1.0)
     stiff = np.abs(found.plant_spread[held]).sum(axis=1).clip(max=1e3) ** 2 * np.trace(noise)
     process = process + np.diag(floor + stiff / (np.square(sensor).sum() or 1.0))
     units, last = np.diagonal(process).max(), None

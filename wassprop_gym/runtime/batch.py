@@ -329,7 +329,9 @@ class Batch(Inputs):
         if unknown := explanations.why_unknown(self.model, env):
             return unknown
         if self.designs is None:
-            return explanations.why_not_ahead(self.system, self.model, spec, env, self.tube(index))
+            return explanations.why_not_ahead(
+                self.system, self.model, spec, env, self._balls_ahead(index)
+            )
         if self.model.history:
             return explanations.why_not_calibrated(self.system, spec, env)
         return explanations.why_no_plan(self.system, spec, env, self.designs[index])
@@ -465,7 +467,13 @@ class Batch(Inputs):
 
     def tube(self, env: int) -> Tube:
         """Return the present ball, and those of its look-ahead."""
-        model, balls = self.model, [self.ball(env)]
+        balls = [hidden.without_queue(ball, self.model.shown) for ball in self._balls_ahead(env)]
+        return Tube([self.ball(env), *balls[1:]], estimated=self.system.estimated)
+
+    def _balls_ahead(self, env: int) -> list[AmbiguityBall]:
+        """Return the look-ahead's balls from its start, with any delayed actions."""
+        self.require_start()
+        model, balls = self.model, [load_ball(self.envs[env].belief.ball, 0)]
         self._look_again(env)
         forecast, escaped = (
             self._workers[0].scratch.forecast,
@@ -474,8 +482,7 @@ class Batch(Inputs):
         for step in range(1, model.horizon + 1):
             if not forecast.progress[0]["funnelled"]:
                 forecast.tube.heads["escaped"][step] = escaped
-            ball = load_ball(forecast.tube, step)
-            balls.append(hidden.without_queue(ball, model.shown))
+            balls.append(load_ball(forecast.tube, step))
             if self.system.domain is not None:
-                escaped += bound_failure(pack_ball(ball), model.domain)
-        return Tube(balls, estimated=self.system.estimated)
+                escaped += bound_failure(pack_ball(balls[-1]), model.domain)
+        return balls

@@ -232,6 +232,11 @@ def configure(
     given, stated, limits = system, spec, read_actions(actions, system.action_dim)
     system, for_tubes = plain_systems(given, spec, limits)
     size, auto = system.state_dim, is_auto(horizon, "horizon") and episode_risk is None
+    if given.sensor and policy is not None and backup is None and not shielded:
+        raise ValueError(
+            "with a sensor, a monitor cannot follow policy as feedback; pass it as backup=, a "
+            "function of the estimate that is followed as a fixed plan, or use certify"
+        )
     sensed = given.sensor and sensed_start(initial, given, size, mode, auto)
     initial = None if sensed else start_ball(initial, given, size)
     spec, own_backup = spec_with_queue(spec, given.state_dim, size), backup
@@ -288,7 +293,7 @@ def configure(
     make: Callable[..., Planning] = functools.partial(Planning, *known, size - given.state_dim)
     observer = idle_observer(system)
     if sensed and rests:
-        chance = START_SHARE * known[-1].rate * promise.steps
+        chance = min(START_SHARE * known[-1].rate * promise.steps, _DOUBT * max(max_risk, 1e-30))
         sensing = Sensing(sensed, chance, false_alarm, limited_coordinates(system, spec))
         make = functools.partial(SensedPlanning, sensing, *known, size - given.state_dim)
     elif sensed:

@@ -1,12 +1,13 @@
 """Give each environment the design of tubes that suits its measurements and its parameters."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym._jit.driving import Roster
-from wassprop_gym.estimation.observer import find_level
+from wassprop_gym.estimation.observer import Ladder, find_level
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.environments import Environment
 from wassprop_gym.shield.planning import hopeless
@@ -14,6 +15,11 @@ from wassprop_gym.shield.sensed_planning import SensedPlanning
 from wassprop_gym.tubes.design import Design
 
 _KEPT = 32  # designs beside the first
+
+
+def _needed(env: Environment) -> Array:
+    """Return the error of measurement that a design must allow for."""
+    return env.test.forgiven + 1e-8 * np.abs(env.test.last)
 
 
 class Designs:
@@ -49,7 +55,7 @@ class Designs:
         """
         state, reading = env.test.last, self[index].tube.planner.reading
         rounding = (env.test.forgiven - env.test.errors) / 3 + 1e-8 * np.abs(state)
-        needed = env.test.forgiven + 1e-8 * np.abs(state)
+        needed = _needed(env)
         wanted = np.where(needed > reading, 1.05 * env.test.errors + 32 * rounding, reading)
 
         def suits(design: Design) -> bool:
@@ -71,20 +77,27 @@ class Levels:
     def __init__(self, planning: SensedPlanning, envs: Roster) -> None:
         self._planning, self._envs = planning, envs
         self._observer, self._designs = planning.observed.observer, planning.observed.levels
+        self._first = copy.deepcopy((self._observer.inner, self._observer.ladder))
         self.tubes = Roster(design.tube for design in self._designs)
 
     def __getitem__(self, index: int) -> Design:
         return self._designs[self._envs.members[index].estimate.status[0]["level"]]
 
     def restore(self, starting: Array) -> None:
-        """The ladder stays as it is."""
+        """Go back to the first ladder, if it suits all environments that go on."""
+        first = self._planning.observed
+        going = (
+            env for env, starts in zip(self._envs.members, starting, strict=True) if not starts
+        )
+        allowed = first.levels[0].tube.planner.reading
+        if self._designs is not first.levels and all(
+            (_needed(env) <= allowed).all() for env in going
+        ):
+            self._adopt(first.levels, self._first)
 
     def refit(self, index: int, env: Environment) -> None:
         """Allow for an environment's readings, which the others then do too."""
-        allowed, needed = (
-            self._designs[0].tube.planner.reading,
-            env.test.forgiven + 1e-8 * np.abs(env.test.last),
-        )
+        allowed, needed = self._designs[0].tube.planner.reading, _needed(env)
         if (needed <= allowed).all():
             return
         wanted = np.where(
@@ -93,14 +106,15 @@ class Levels:
             allowed,
         )
         if (found := self._planning.widen(wanted)) is None:
-            self._designs = tuple(hopeless(design, wanted) for design in self._designs)
+            self._adopt(tuple(hopeless(design, wanted) for design in self._designs), self._first)
         else:
-            self._designs, own, new = found.levels, self._observer, found.observer
-            own.inner[...], own.ladder.whiteners[...], own.ladder.gap[...] = (
-                new.inner,
-                new.ladder.whiteners,
-                new.ladder.gap,
-            )
+            self._adopt(found.levels, (found.observer.inner, found.observer.ladder))
+
+    def _adopt(self, designs: tuple[Design, ...], bounds: tuple[Array, Ladder]) -> None:
+        """The kernels keep their observer, so its arrays are overwritten."""
+        self._designs, self._observer.inner[...] = designs, bounds[0]
+        for own, new in zip(self._observer.ladder, bounds[1], strict=True):
+            own[...] = new
         for level, design in enumerate(self._designs):
             self.tubes.put(level, design.tube)
         for each in self._envs.members:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from wassprop_gym.clearance import verdict as causes
+from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.belief import recalls_all
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.scene import with_seams
 from wassprop_gym.hazards import pack_spec
-from wassprop_gym.methods.tube import Tube
 from wassprop_gym.regions import ReachAvoid, Region
 from wassprop_gym.runtime.environments import Environment
 from wassprop_gym.shield import budget
@@ -206,10 +206,9 @@ def why_not_calibrated(system: System, spec: ReachAvoid, env: Environment) -> st
 
 
 def why_not_ahead(
-    system: System, model: Model, spec: ReachAvoid, env: Environment, tube: Tube
+    system: System, model: Model, spec: ReachAvoid, env: Environment, tube: list[AmbiguityBall]
 ) -> str:
-    """Explain a fixed look-ahead by the first ball and region that have a large share of its "
-    "risk."""
+    """Explain a fixed look-ahead by the first ball and region with much of its risk."""
     clock, hazards = int(env.spec.clock[0]), _hazards(system, spec)
     if not np.isfinite(tube[0].radius):
         return "the state is not known, or is outside the system's domain"
@@ -238,7 +237,8 @@ def why_not_ahead(
                 errors = system.error_at(mean, env.choice.applied)[axis] * step
                 terms = {"gaussian": 3 * spread[axis], "kicks": reach[axis] - 3 * spread[axis]}
                 terms["model"] = np.inf if errors > ball.spread[axis] / 2 else 0.0
-                terms["reading"] = np.inf if tube[0].spread[axis] > ball.spread[axis] / 2 else 0.0
+                seen = tube[0].spread[axis] > ball.spread[axis] / (10 if system.sensor else 2)
+                terms["estimate" if system.sensor else "reading"] = np.inf if seen else 0.0
                 return (
                     f"after {step} steps, the ball reaches {name} in x[{axis}], and "
                     f"{blame(system, terms)}"

@@ -34,13 +34,20 @@ def measure_state(
     if model.observer.active:
         measure(readings, row, scratch.reading)
         if update_estimate(
-            model.observer, env.estimate, scratch.reading, applied, fresh, seen, scratch.spans
+            model.observer,
+            env.estimate,
+            scratch.reading,
+            model.actions,
+            applied,
+            fresh,
+            seen,
+            scratch.spans,
         ):
             bet_on_innovation(model, env.test, env.estimate)
     else:
         measure(readings, row, seen)
         if model.shown < len(seen.state):
-            advance_queue(env.estimate, model.shown, applied, fresh, seen)
+            advance_queue(env.estimate, model.shown, model.actions, applied, fresh, seen)
     turn_into_domain(model, seen)
 
 
@@ -53,6 +60,7 @@ def doubt_hidden(model: Model, env: Environment) -> None:
         store_estimate(env.estimate, env.belief.offered)
         if model.rests:
             find_level(observer, env.estimate)
+            env.belief.facts[0]["doubt"] = status["settled"] + status["recent"]
         chance = (1.0 if status["size"] > 1 else 0.0) if model.rests else observer.tails[3]
     if status["gapped"] and env.budget.status[0]["doubt"] == KEPT:
         env.budget.status[0]["doubt"] = GAP

@@ -157,7 +157,11 @@ def _take_in(means: Means, index: int, env: Environment, row: int) -> bool:
             return False
         follow_action(checker, env.choice, env.budget, readings.applied[row], scratch.search)
     totals, clock, applied = env.totals[0], env.spec.clock, env.choice.applied
-    totals["step_risk"], totals["risk_spent"] = risk, 0.0 if fresh else totals["risk_spent"] + risk
+    # An estimate's doubt counts for each step, but only once in their sum: its fee at the start.
+    totals["step_risk"] = 0.0 if fresh else min(risk + env.belief.facts[0]["doubt"], 1.0)
+    totals["risk_spent"] = (
+        model.observer.ladder.chances[0] if fresh else totals["risk_spent"] + risk
+    )
     clock[0] = 0 if fresh else clock[0] + 1
     scene, certified = scene_of(env.spec, scratch.thread), env.choice.outcome[0]["certified"]
     measure_state(model, readings, row, env, scratch)

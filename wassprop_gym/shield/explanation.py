@@ -28,8 +28,9 @@ CAUSES = {
     ),
     "reading": ("the sensor's error", "measure more finely, or filter the readings"),
     "estimate": (
-        "the noise of the plant and of the sensor, as the observer passes it on",
-        "read more finely or more coordinates, lower the sensor's missed=, or allow more risk",
+        "the noises, and any error or unknown parameters, as the observer passes them on",
+        "read more finely or more coordinates, narrow the parameters, lower the sensor's missed=, "
+        "or allow more risk",
     ),
     "start": (
         "what is left of the start's uncertainty, or of a gap in the readings",
@@ -102,6 +103,8 @@ def why_no_rest(
             f"leave {max(spare[j], 0):.3g}, and {blame(system, _finite(design, units[dim + j]))}, "
             "or widen the action limits"
         )
+    if design.tube.table is not None:
+        linear = linear * design.tube.table.sections.sure[-1].astype(bool)  # a queue has no width
     for row, margin in faces:
         if not (width := float(np.abs(row) @ linear)) < margin:
             return (

@@ -58,7 +58,14 @@ class SensedPlanning(Planning):
             )
         rest, rated = rest._replace(drifting=loose, free=sorted({*rest.free, *loose})), []
         sizing = Sizing(self._allowance.spend, 0 * rest.scales, self._queued)
-        for gain in kalman_gains(system, found, missed):
+        gains = list(kalman_gains(system, found, missed))
+        for gain in gains:
+            moves = (np.eye(len(found.held)) - gain[0] @ found.sensor) @ found.plant * found.held
+            if (
+                np.abs(np.linalg.eigvals(moves)).max() > 1 - 3 / max(self._allowance.steps, 100)
+                and gain is not gains[-1]
+            ):
+                continue  # it would not settle within an episode
             rater = functools.partial(EstimateRater, found, gain, sensing.start)
             rate = rater(system, self._controls, rest, sizing)
             with np.errstate(all="ignore"):

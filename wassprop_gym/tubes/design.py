@@ -66,6 +66,7 @@ class Setting:
     allowance: Allowance
     swept: bool
     tracks: bool
+    queued: int  # the last coordinates, which are actions on their way
     queued: int = 0  # the last coordinates of the state, which are delayed actions
 
 
@@ -228,6 +229,17 @@ class Designer:
         corners = np.hstack([region, [self._low, self._high]])
         return enclose_region(self._setting.system, self._plant, corners)
 
+    def _without_queue(self, table: Table) -> Table:
+        """Queued actions are within their limits whatever the noise, so no check needs their width.
+
+        Only an ODE's flow reads it.
+        """
+        setting, sections, dim = self._setting, table.sections, len(self._reading)
+        queue = slice(dim - setting.queued * (setting.system.stray is None), dim)
+        sections.sure[:, queue] = sections.random[:, queue] = 0.0
+        sections.shapes[..., queue, :] = sections.shapes[..., queue] = 0.0
+        return table
+
     def _widths_at_rest(
         self, responses: Responses, slopes: Array, tries: int
     ) -> tuple[Array, Array]:
@@ -261,7 +273,8 @@ class Designer:
             if table is not None and (last_widths(table) <= widest).all():
                 own = own._replace(widths=np.maximum(own.widths, last_widths(table)))
                 terms = self._terms(responses, own, found.error, last_widths(table))
-                return Design(PlanTube(own, table, None), self._rest, self._gains, terms)
+                tube = PlanTube(own, self._without_queue(table), None)
+                return Design(tube, self._rest, self._gains, terms)
         return None
 
     def _terms(

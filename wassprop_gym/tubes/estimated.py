@@ -19,6 +19,8 @@ policy, and its parts are bounded for the whole episode:
   of a plan. The estimate, and so the hazard's direction, may depend on it. So it is bounded in all
   directions at once, by its chi-square tail, for a plan that begins at any step, adopted or not.
 
+Each reported risk also counts the chance that `e` is beyond these bounds by then.
+
 Where the slopes vary, their spread times the width of `e` is a bounded error, and by induction
 over the steps the widths hold while `x` and `z` stay in the region. They do while `z` keeps the
 width of `e` from its edges, which each step checks, and which each plan's tube ensures.
@@ -64,6 +66,7 @@ class Reach(NamedTuple):
     kick_shape: Array  # of `d`
     error: Array  # the width of `e`, and of the prediction's error
     ladder: Ladder
+    astray: float  # bounds the chance that the kicks are outside their family at any one step
 
 
 class _Frame(NamedTuple):
@@ -209,6 +212,19 @@ class Estimation:
             )
         return steps[-1], widths[0], widths[1]
 
+    def _astray(self, kicks: Array) -> float:
+        """Markov's inequality on the kicks' `V`, whose mean follows from their second moment.
+
+        Where slopes vary, an earlier excursion may linger, so only the sum of all spends counts.
+        """
+        own = self._own
+        entering = zip(self._entering(own), self._sources, strict=False)
+        adds = np.sum([own.shapes(entry, source.shape) for entry, source in entering], axis=0)
+        moments = evolve(own.loop, 0 * kicks[None], adds[None], np.ones(1))
+        if moments is None or not self._observer.linear:
+            return np.inf
+        return float(np.trace(np.linalg.solve(kicks, moments[-1, 0]), axis1=1, axis2=2).max())
+
     def reach(self, injected: Array, deviations: float, spend: float) -> Reach | None:
         """Return None if the loop is unstable. Half of the spend is the estimate's."""
         own, joint, held = self._own, self._joint, self._found.held
@@ -288,5 +304,6 @@ class Estimation:
             kicks=joint.widths(self._rows, fresh),
             kick_shape=seen @ functools.reduce(join, fresh) @ seen.T,
             error=width * held,
+            astray=self._astray(kicks),
             ladder=self._observer.ladder._replace(whiteners=whiteners, gap=parts[2] * held),
         )

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym.backups.equilibrium import Equilibrium
 from wassprop_gym.clearance.strides import Sections
-from wassprop_gym.estimation.linearization import linearize_over, widest_alike
+from wassprop_gym.estimation.linearization import linearize_over
 from wassprop_gym.estimation.observer import VAST, Observer, leftover_size
 from wassprop_gym.estimation.observer_design import observer_with
 from wassprop_gym.estimation.observer_gains import Start
 from wassprop_gym.tubes.design import Design, Designer, Setting, last_widths
 from wassprop_gym.tubes.estimated import Estimation, Reach
 from wassprop_gym.tubes.plan import Planner, Price
-from wassprop_gym.tubes.responses import Responses
+from wassprop_gym.tubes.responses import SHOWN, Responses
 from wassprop_gym.tubes.rollout import PlanTube
 from wassprop_gym.tubes.tabulated import Slopes, Table, tabulate_tube, width_terms
 
@@ -128,7 +128,9 @@ class EstimateDesigner(Designer):
             }
             sure = sure + own + loose
             table = Table(
-                Sections(sure, random, shapes, (sure + 1.42 * deviations)[:, :dim].copy()),
+                Sections(
+                    sure, random.copy(), shapes.copy(), (sure + 1.42 * deviations)[:, :dim].copy()
+                ),
                 np.minimum(np.arange(planner.longest + 2), len(ages) - 1),
                 np.array(
                     [
@@ -139,7 +141,12 @@ class EstimateDesigner(Designer):
                 *table[3:],
             )
             found.append(
-                Design(PlanTube(final, table, None), self._rest, self._gains, terms | added)
+                Design(
+                    PlanTube(final, self._without_queue(table), None),
+                    self._rest,
+                    self._gains,
+                    terms | added,
+                )
             )
         return tuple(found)
 
@@ -170,11 +177,14 @@ class EstimateDesigner(Designer):
         slopes = slopes._replace(
             error=np.maximum(slopes.error - slopes.stated, 0) + 1e-12 * found.error
         )
+        known = np.arange(len(room)) >= len(room) - self._setting.queued
+        reach = reach._replace(error=np.where(known, 0.0, reach.error))
         inner = around + np.outer([1, -1], reach.error)
         if (levels := self._designs(reach, responses, planner, slopes, inner)) is None:
             return None
-        actions = actions if system.error else widest_alike(system, found).region[:, len(room) :]
-        ladder = reach.ladder._replace(levels=np.array([LEVELS]))
+        tail = planner.price.fee / SHOWN  # of the error's Gaussian part, at one step
+        chances = sensing.chance, 0.55 * spend + tail, reach.astray + tail
+        ladder = reach.ladder._replace(levels=np.array([LEVELS]), chances=np.array(chances))
         size = leftover_size(np.diag(ladder.start[1]), ladder.whiteners[0], 0 * ladder.whiteners[0])
         first = int(np.clip(-math.log2(size), 0, LEVELS - 1))
         return Observed(

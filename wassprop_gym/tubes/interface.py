@@ -278,7 +278,8 @@ def price_plan(now: Situation, plans: Plans, action: Array) -> tuple[float, floa
     price, head = plans.tube.planner.price, plans.work.verdict.head[0]
     share = _THRIFT if _is_thrifty(plans.tube.propagation, now) else 1.0
     # A safe plan needs an explanation only if it may be reported as not certified.
-    dear = leaving_chance(price, 1.0, 1.0, price.shown) > now.model.max_risk
+    doubt = now.belief.facts[0]["doubt"]
+    dear = leaving_chance(price, 1.0, 1.0, price.shown) + doubt > now.model.max_risk
     ranked = dear or not _can_check(plans, now)
     while True:
         _check_plan(now, plans, action, Query(plans.ahead, share, True, False, ranked))
@@ -287,7 +288,7 @@ def price_plan(now: Situation, plans: Plans, action: Array) -> tuple[float, floa
         share = 1.0
     steps = min(plans.work.plan.head[0]["steps"], price.shown)
     covered = steps if now.model.promises else price.shown
-    return leaving_chance(price, share, head["scale"], covered), share, steps
+    return min(leaving_chance(price, share, head["scale"], covered) + doubt, 1.0), share, steps
 
 
 @driver

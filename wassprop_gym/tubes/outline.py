@@ -74,7 +74,9 @@ def _write_outline(
                 balls.shapes[step, i, j] = dim * spread * spread if i == j else 0.0
         head["count"], head["radius"], balls.weights[step, 0] = 1, math.sqrt(square), 1.0
         head["escaped"] = (
-            leaving_chance(price, share, 1.0, SHOWN) if step == 1 else balls.heads[1]["escaped"]
+            min(leaving_chance(price, share, 1.0, SHOWN) + belief.facts[0]["doubt"], 1.0)
+            if step == 1
+            else balls.heads[1]["escaped"]
         )
         if step > known:
             give_up(balls, step)
@@ -94,6 +96,7 @@ def show_plan(
     risk, share, steps = price_plan(now, plans, action)
     known = work.verdict.head[0]["valid"] if can_check(checker) else 0
     shown = leaving_chance(plans.tube.planner.price, share, work.progress[0]["shown_scale"], SHOWN)
+    shown = min(shown + now.belief.facts[0]["doubt"], 1.0)
     risk, shown = (risk, shown) if can_check(checker) else (1.0, 1.0)
     if promised and shown <= now.model.max_risk < risk:
         risk, steps = shown, SHOWN
