@@ -47,7 +47,7 @@ class SensedCase:
 
     def system(self) -> wp.System:
         def ball(dim: int, radius: float) -> wp.AmbiguityBall:
-            center = wp.GaussianMixture.normal(np.zeros(dim), (10 * self.of("gaussian")) ** 2)
+            center = wp.GaussianMixture.normal(np.zeros(dim), (3 * self.of("gaussian")) ** 2)
             return wp.AmbiguityBall(center, radius)
 
         sensor = wp.Sensor(self.h, ball(len(self.reads), self.of("sensor")), missed=self.missed)
@@ -89,7 +89,7 @@ def _run(
     )
     kick, misses = math.sqrt(2 / case.rate), _misses(case, rng, turn)
     state, stated = 100 * case.of("start") * way, 10 * case.of("reading")
-    deviation = 10 * case.size * (case.route == "gaussian")
+    deviation = 3 * case.size * (case.route == "gaussian")
     action, nominal, findings = np.zeros(1), None, []
     for step in range(_STEPS):
         side, size = (

@@ -117,7 +117,7 @@ class Estimate(NamedTuple):
     parts: Array  # (3, n, n)
     spread: Array  # the root mean square of the error
     box: Array
-    injected: Array  # the most that the readings' stated errors have moved it in one step
+    injected: Array  # the most that the readings' stated errors can move it in one step
     # Without a sensor, that is how far each queued action may be off.
     leftover: Array  # (n, n): rows whose sums with factors in [-1, 1] hold what a `Ladder` measures
     innovation: Residual
@@ -369,7 +369,11 @@ def update_estimate(
             gain = observer.gains[kind, i, k]
             state[i] += gain * (estimate.innovation.raw[k] - observer.bets.mean[k])
             estimate.box[i] += abs(gain) * reading.errors[k]
-        estimate.injected[i] = 0.0 if fresh else max(estimate.injected[i], estimate.box[i])
+        for other in range(READ, len(observer.gains) if reads else 0):
+            moved = 1e-12 * abs(state[i])
+            for k in range(len(reading.state)):
+                moved += abs(observer.gains[other, i, k]) * reading.errors[k]
+            estimate.injected[i] = max(estimate.injected[i], moved)
     plans = observer.ladder.levels[0] > 0
     if plans:
         _follow_leftover(observer, kind, estimate)

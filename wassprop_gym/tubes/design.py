@@ -66,7 +66,6 @@ class Setting:
     allowance: Allowance
     swept: bool
     tracks: bool
-    queued: int  # the last coordinates, which are actions on their way
     queued: int = 0  # the last coordinates of the state, which are delayed actions
 
 
