@@ -87,7 +87,7 @@ def _run(
         if rng.random() < 0.5
         else -1
     )
-    kick, misses = math.sqrt(2 / case.rate), _misses(case, rng, turn)
+    kick, misses = math.sqrt(1.1 / case.rate), _misses(case, rng, turn)
     state, stated = 100 * case.of("start") * way, 10 * case.of("reading")
     deviation = 3 * case.size * (case.route == "gaussian")
     action, nominal, findings = np.zeros(1), None, []

@@ -217,10 +217,8 @@ TERMS = {
     "estimate-gap": Term(_OBSERVER, "else `ladder.gap[i]`", "0.0", "sensed", "gap", "affine"),
     "estimate-start": Term(
         _ESTIMATED, "leftover=`widths[:, -1]`", "0 * widths[:, -1]", "sensed", "start"),
-    "estimate-old-kicks": Term(
-        _ESTIMATED, "min(axis=1) + `widths[:, -2]`", "0.0", "sensed", "process"),
-    "estimate-new-kicks": Term(
-        _ESTIMATED, "kicks=`joint.widths(self._rows, fresh)`", "0 * widths[0, 0]",
+    "estimate-kicks": Term(
+        _ESTIMATED, "kicks=`apart.widths(self._rows, kicks)`", "0 * widths[0, 0]",
         "sensed", "process"),
     "estimate-gaussian": Term(
         _ESTIMATED, "deviations=`widths[:, _GAUSSIAN]`", "0 * widths[:, 0]", "sensed", "gaussian"),

@@ -38,10 +38,17 @@ def is_invariant(moves: list[Transition], floors: Floors, family: Array) -> bool
     return bool(np.linalg.eigvalsh(_gaps(moves, floors, family)).min() > 0)
 
 
-def shrink(moves: list[Transition], floors: Floors, family: Array, weights: Array) -> Array:
-    """Lower `trace(weights F)`, summed over an invariant family, by a barrier method."""
+def shrink(
+    moves: list[Transition], floors: Floors, family: Array, weights: Array, split: int = 0
+) -> Array:
+    """Lower `trace(weights F)`, summed over an invariant family, by a barrier method.
+
+    The entries between the first `split` coordinates and the others stay as they are.
+    """
     count, size = family.shape[:2]
     targets = [move.target for move in moves] + [target for target, _ in floors]
+    side = np.arange(size) < split
+    free = np.flatnonzero(np.tile(side[:, None] == side, (count, 1, 1)))
     pull = count * size / (weights * family).sum()
     for _ in range(300):
         slope, bend = np.tile(pull * weights, (count, 1, 1)), np.zeros((count, size * size) * 2)
@@ -55,7 +62,8 @@ def shrink(moves: list[Transition], floors: Floors, family: Array, weights: Arra
             bend[a, :, a] += np.kron(pulled, pulled)
             bend[b, :, a] -= (cross := np.kron(half, half))
             bend[a, :, b] -= cross.T
-        step = np.linalg.solve(bend.reshape(slope.size, -1), -slope.ravel())
+        step, bend = np.zeros(slope.size), bend.reshape(slope.size, -1)[np.ix_(free, free)]
+        step[free] = np.linalg.solve(bend, -slope.ravel()[free])
         length, move = np.sqrt(abs(slope.ravel() @ step)), step.reshape(family.shape)
         trial = family + (move + move.swapaxes(1, 2)) / 2 / (1 + length)
         if not is_invariant(moves, floors, trial):

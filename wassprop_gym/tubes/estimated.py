@@ -8,9 +8,10 @@ A plan starts at the estimate `z`, and applies `v - K (z - m)`. With the error `
 So `(d, e)` is one linear loop, which switches when a reading is missed. `e` does not depend on the
 policy, and its parts are bounded for the whole episode:
 
-- Its *kicks* stay in a family of ellipsoids, at a spend of their own for each step of the episode.
-  A plan takes those as a set of starts, and pays for later kicks as any plan does. The kicks of `w`
-  and of `v` come one after the other, so each has a share of a spend.
+- The *kicks* of `(z - m, e)` stay in one family of ellipsoids, at one spend for each step of the
+  episode, as in `methods/path/funnel.py`. A new plan sets `z - m` to zero. The ellipsoids have no
+  entries between the two halves, so that never raises `V`, and one supermartingale serves all
+  plans. The kicks of `w` and of `v` come one after the other, so each has a share of the spend.
 - Its drift and bounded errors stay in another family, as `X' = A X A' / r + W / (1 - r)` holds the
   sum of two ellipsoids for any `r < 1`. A plan goes on with that recursion.
 - What is left of the start lies in a known multiple of a third family. The start itself is within
@@ -27,7 +28,7 @@ width of `e` from its edges, which each step checks, and which each plan's tube 
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ _ERROR_WEIGHTS = (
     20.0,
     200.0,
 )  # beside the deviation's, in a loop that switches
-_MOST_TURNS = 18
+_MOST_TURNS = 10
 _GAUSSIAN, _SURE = 0, slice(1, 1 + len(_HASTE))
 
 
@@ -67,6 +68,22 @@ class Reach(NamedTuple):
     error: Array  # the width of `e`, and of the prediction's error
     ladder: Ladder
     astray: float  # bounds the chance that the kicks are outside their family at any one step
+
+
+class _Parts(NamedTuple):
+    """The estimate's error, but for the leftover."""
+
+    families: Array  # of its Gaussian part, and of its sure part for each `r`
+    width: Array
+    gap: Array  # the width at one miss too many
+
+
+class _Error(NamedTuple):
+    parts: _Parts
+    leftovers: Array  # a family
+    whiteners: Array
+    width: Array  # of the whole error
+    assumed: Array  # the width on which the slopes' spread was taken to act
 
 
 class _Frame(NamedTuple):
@@ -91,8 +108,10 @@ class _Frame(NamedTuple):
         return np.asarray(columns[..., None] * columns[..., None, :])
 
 
-def _frame(matrices: Array, metric: Array) -> _Frame:
+def _frame(matrices: Array, metric: Array, turn: Array | None = None) -> _Frame:
+    """The metric is for the coordinates after a `turn`."""
     into = np.asarray(np.linalg.cholesky(metric).T, dtype=np.float64)
+    into = into if turn is None else into @ turn
     back = np.asarray(np.linalg.inv(into), dtype=np.float64)
     return _Frame(Switching(into @ matrices @ back), into, back)
 
@@ -148,7 +167,11 @@ class Estimation:
         self._joint = (
             frames[0] if kinds == 2 else min(frames, key=functools.partial(self._width_in, weights))
         )
-        self._weights = self._joint.back.T @ weights @ self._joint.back
+        turn, side = np.eye(size + dim), np.arange(size + dim) < size
+        turn[:size, size:] = -self._lift[:size]  # from `(d, e)` to `(z - m, e)`
+        halves = np.linalg.inv(turn).T @ metric @ np.linalg.inv(turn) * (side[:, None] == side)
+        self._apart = _frame(matrices, halves, turn)
+        self._weights = self._apart.back.T @ weights @ self._apart.back
 
     def _width_in(self, weights: Array, frame: _Frame) -> float:
         """Tell how wide a frame's joins make the tube. They waste least where it weighs most."""
@@ -177,10 +200,10 @@ class Estimation:
         sure = sum_of(np.concatenate([drifts, *errors]))
         return np.array([gaussian, *(sure / (1 - 1 / growth) for growth in self._growths[_SURE])])
 
-    def _kick_floors(self, frame: _Frame, spend: float) -> Array:
-        entering = zip(self._entering(frame), self._sources, strict=False)
-        shapes = np.array([frame.shapes(entry, source.shape) for entry, source in entering])
-        sizes = np.sqrt(np.trace(shapes[:, -1], axis1=1, axis2=2)) + 1e-150
+    def _kick_floors(self, spend: float) -> Array:
+        entering = zip(self._entries, self._sources, strict=False)
+        shapes = np.array([self._apart.shapes(entry, source.shape) for entry, source in entering])
+        sizes = np.trace(shapes[:, -1], axis1=1, axis2=2) ** 0.75 + 1e-150
         shares = np.clip(sizes / sizes.sum(), 0.02, 0.98)
         return np.asarray(shapes / (spend * shares / shares.sum())[:, None, None, None])
 
@@ -194,8 +217,7 @@ class Estimation:
 
     def _error_parts(
         self, bounded: Array, deviations: float, kicks: Array, floors: Array
-    ) -> tuple[Array, Array, Array] | None:
-        """Return the families of `e`, its width but for the leftover, and that at one more miss."""
+    ) -> _Parts | None:
         own, units = self._own, np.eye(len(self._own.into))
         adds = self._adds(own, bounded)
         steps = evolve(own.loop, np.zeros((len(adds), *kicks.shape)), adds, self._growths)
@@ -210,7 +232,7 @@ class Estimation:
             widths.append(
                 deviations * parts[_GAUSSIAN] + parts[_SURE].min(axis=0) + own.widths(units, reach)
             )
-        return steps[-1], widths[0], widths[1]
+        return _Parts(steps[-1], *widths)
 
     def _astray(self, kicks: Array) -> float:
         """Markov's inequality on the kicks' `V`, whose mean follows from their second moment.
@@ -225,85 +247,97 @@ class Estimation:
             return np.inf
         return float(np.trace(np.linalg.solve(kicks, moments[-1, 0]), axis1=1, axis2=2).max())
 
+    def _leftovers(self, boxes: Array) -> tuple[Array, Array, Array] | None:
+        """Return an invariant family that holds these boxes, its whiteners and its widths."""
+        own, units = self._own, np.eye(boxes.shape[1])
+        holds = np.zeros((len(boxes), len(own.loop.matrices), *units.shape))
+        holds[:, 1] = [sum_of(own.boxes(units, box)) for box in boxes]
+        if (family := invariant_family(own.loop, holds, units)) is None:
+            return None
+        whiteners = np.linalg.inv(np.linalg.cholesky(family)) @ own.into * self._found.held
+        return family, whiteners.swapaxes(1, 2).copy(), own.widths(units, family)
+
+    def _bound_error(
+        self, parts_at: Callable[[Array], _Parts | None], linear: _Parts, gaps: bool
+    ) -> _Error | None:
+        """Find a width of `e` that holds, if the slopes' spread acts on it.
+
+        The leftover allows for the start and, with `gaps`, for one miss too many.
+        """
+        held, exact, parts, size = self._found.held, self._found.is_exact, linear, 0.0
+        start, assumed = (self._observer.ladder.start[1] + linear.width / 8) * held, 0.0 * held
+        if (found := self._leftovers(np.array([start, linear.gap * held * gaps]))) is None:
+            return None
+        family, whiteners, left = found
+        for _ in range(_MOST_TURNS):
+            boxes = np.diag(start), np.diag(parts.gap * held * gaps)
+            needed = max(leftover_size(box, whiteners[0], 0 * box) for box in boxes)
+            size = size if needed <= size else (6.0 if exact else 1.1) * needed
+            width = parts.width + size * left
+            if exact or (width <= assumed).all():
+                return _Error(parts, family * size**2, whiteners / size, width, assumed)
+            if (wider := parts_at(assumed := 1.1 * width)) is None:
+                break
+            parts = wider
+        return None
+
     def reach(self, injected: Array, deviations: float, spend: float) -> Reach | None:
-        """Return None if the loop is unstable. Half of the spend is the estimate's."""
-        own, joint, held = self._own, self._joint, self._found.held
+        """Return None if the loop is unstable."""
+        own, joint, apart, found = self._own, self._joint, self._apart, self._found
         if not max(own.loop.pole, joint.loop.pole) < 1 - 1e-9:
             return None
-        units, process = np.eye(len(held)), self._sources[0]
+        held, process = found.held, self._sources[0]
         self._step = np.zeros(len(held))
-        if self._found.sensor_spread.any():  # `b` then depends on one step's noise
+        if found.sensor_spread.any():  # `b` then depends on one step's noise
             gaussian = process.head[0]["gaussian"]
             self._step = box_around(process.covariance, process.shape, gaussian, 0.1 * spend)
             spend *= 0.9
-        floors = self._kick_floors(own, spend / 2)
-        if (kicks := invariant_family(own.loop, floors, units)) is None:
+        floors, split = self._kick_floors(spend), len(apart.into) - len(held)
+        weights = self._weights + 1e-3 * np.eye(len(apart.into))
+        if (kicks := invariant_family(apart.loop, floors, weights, split)) is None:
             return None
-        parts = self._error_parts(self._bounded(injected, 0 * injected), deviations, kicks, floors)
-        if parts is None:
+        to_own = own.into @ apart.back[split:]
+        own_kicks, own_floors = (to_own @ each @ to_own.T for each in (kicks, floors))
+
+        def parts_at(width: Array) -> _Parts | None:
+            bounded = self._bounded(injected, width)
+            return self._error_parts(bounded, deviations, own_kicks, own_floors)
+
+        if (linear := parts_at(0 * injected)) is None:
             return None
-        # A wider leftover costs nothing on a linear plant. On others it is for one missed reading.
-        gaps = self._found.is_exact or len(kicks) == 1
-        starts = np.array([self._observer.ladder.start[1] + parts[1] / 4, parts[2] * gaps]) * held
-        holds = np.zeros((2, len(own.loop.matrices), *units.shape))
-        holds[:, 1] = [sum_of(own.boxes(units, box)) for box in starts]
-        if (leftovers := invariant_family(own.loop, holds, units)) is None:
+        if (error := self._bound_error(parts_at, linear, found.is_exact)) is None:
             return None
-        whiteners = np.linalg.inv(np.linalg.cholesky(leftovers)) @ own.into * held
-        whiteners, left = whiteners.swapaxes(1, 2).copy(), own.widths(units, leftovers)
-        size, error = 0.0, 0 * injected
-        for turn in range(_MOST_TURNS):
-            # The leftover allows for a gap too, unless that keeps widening the gap's own box.
-            boxes = (starts[0], parts[2] * held)[: 2 if gaps and turn < _MOST_TURNS // 3 else 1]
-            needed = max(leftover_size(np.diag(box), whiteners[0], 0 * units) for box in boxes)
-            size = (
-                (6.0 if self._found.is_exact else 1.1) * needed
-                if not needed <= size <= 3 * needed
-                else size
+        if not found.is_exact and len(kicks) == 1:  # allow for a missed reading if that is cheap
+            wider = self._bound_error(parts_at, linear, True)
+            error = (
+                wider if wider and (wider.parts.width <= 1.3 * error.parts.width).all() else error
             )
-            if self._found.is_exact or (parts[1] + size * left <= error).all():
-                break
-            error = 1.1 * (parts[1] + size * left)
-            parts = self._error_parts(self._bounded(injected, error), deviations, kicks, floors)
-            if parts is None:
-                return None
-        else:
-            return None
-        leftovers, whiteners, width = leftovers * size**2, whiteners / size, parts[1] + size * left
-        found = self._found
+        width = error.width
         if not found.is_exact:  # the prediction is checked too
-            ahead = (
-                (np.abs(found.plant) + found.plant_spread) @ width + found.plant_jump + found.error
-            )
-            width = np.maximum(width, ahead + self._step)
-        fresh = invariant_family(
-            joint.loop,
-            self._kick_floors(joint, spend / 2),
-            self._weights + 1e-3 * np.eye(len(self._weights)),
-        )
-        if fresh is None:
-            return None
+            ahead = (np.abs(found.plant) + found.plant_spread) @ width + found.plant_jump
+            width = np.maximum(width, ahead + found.error + self._step)
         lift = joint.into @ self._lift @ own.back
-        begun = lift @ np.concatenate([parts[0], [kicks, leftovers]]) @ lift.T
-        adds = self._adds(joint, self._bounded(injected, error))
-        ages = evolve(
-            joint.loop, begun, np.concatenate([adds, 0 * adds[:2]]), np.r_[self._growths, 1, 1]
-        )
-        if ages is None:
+        begun = lift @ np.concatenate([error.parts.families, [error.leftovers]]) @ lift.T
+        adds = self._adds(joint, self._bounded(injected, error.assumed))
+        adds, growths = np.concatenate([adds, 0 * adds[:1]]), np.r_[self._growths, 1]
+        if (ages := evolve(joint.loop, begun, adds, growths)) is None:
             return None
+        kicked = self._rows[: len(held)] @ apart.back
         widths, seen = joint.widths(self._rows, ages), self._rows[: len(held)] @ joint.back
         gaussians = functools.reduce(join, ages[:, _GAUSSIAN].swapaxes(0, 1))
         lower = np.linalg.inv(np.linalg.cholesky(gaussians[-1]))
         widest = gaussians[-1] * np.linalg.eigvalsh(lower @ gaussians @ lower.T).max()
         return Reach(
-            sure=widths[:, _SURE].min(axis=1) + widths[:, -2],
+            sure=widths[:, _SURE].min(axis=1),
             leftover=widths[:, -1],
             deviations=widths[:, _GAUSSIAN],
             covariances=seen @ gaussians @ seen.T,
             widest_covariance=seen @ widest @ seen.T,
-            kicks=joint.widths(self._rows, fresh),
-            kick_shape=seen @ functools.reduce(join, fresh) @ seen.T,
+            kicks=apart.widths(self._rows, kicks),
+            kick_shape=kicked @ functools.reduce(join, kicks) @ kicked.T,
             error=width * held,
-            astray=self._astray(kicks),
-            ladder=self._observer.ladder._replace(whiteners=whiteners, gap=parts[2] * held),
+            astray=self._astray(own_kicks),
+            ladder=self._observer.ladder._replace(
+                whiteners=error.whiteners, gap=error.parts.gap * held
+            ),
         )

@@ -105,10 +105,11 @@ class EstimateDesigner(Designer):
         def by_age(widths: Array) -> Array:
             return np.vstack([widths[ages[:-1]], widths.max(axis=0)])
 
-        deviations, started = by_age(reach.deviations), (ages > 0)[:, None]
-        random, covariances = z * deviations + started * reach.kicks, reach.covariances[ages]
+        deviations, moved = by_age(reach.deviations), np.ones((len(ages), len(planner.rest)))
+        moved[0, dim:] = 0.0  # a plan's first action has no feedback
+        random, covariances = z * deviations + moved * reach.kicks, reach.covariances[ages]
         covariances[-1] = reach.widest_covariance
-        shapes = np.stack([z * z * covariances, started[..., None] * reach.kick_shape], axis=1)
+        shapes = np.stack([z * z * covariances, reach.kick_shape + 0 * covariances], axis=1)
         terms = {
             name: each[-1] for name, each in width_terms(responses, planner, slopes.error).items()
         }
@@ -183,7 +184,7 @@ class EstimateDesigner(Designer):
         if (levels := self._designs(reach, responses, planner, slopes, inner)) is None:
             return None
         tail = planner.price.fee / SHOWN  # of the error's Gaussian part, at one step
-        chances = sensing.chance, 0.55 * spend + tail, reach.astray + tail
+        chances = sensing.chance, spend + tail, reach.astray + tail
         ladder = reach.ladder._replace(levels=np.array([LEVELS]), chances=np.array(chances))
         size = leftover_size(np.diag(ladder.start[1]), ladder.whiteners[0], 0 * ladder.whiteners[0])
         first = int(np.clip(-math.log2(size), 0, LEVELS - 1))

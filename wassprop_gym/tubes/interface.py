@@ -273,6 +273,12 @@ def _ask(balls: BallWork | None, plans: Plans | None, now: Situation, action: Ar
 
 
 @driver
+def scaled_doubt(doubt: float, scale: float) -> float:
+    """An estimate's earlier kicks are in the random part, and leave a narrower one sooner."""
+    return doubt / min(max(scale, 1e-100), 1.0) ** 2
+
+
+@driver
 def price_plan(now: Situation, plans: Plans, action: Array) -> tuple[float, float, int]:
     """Return a plan's risk, the share of the price at which it was checked, and its steps."""
     price, head = plans.tube.planner.price, plans.work.verdict.head[0]
@@ -288,7 +294,15 @@ def price_plan(now: Situation, plans: Plans, action: Array) -> tuple[float, floa
         share = 1.0
     steps = min(plans.work.plan.head[0]["steps"], price.shown)
     covered = steps if now.model.promises else price.shown
-    return min(leaving_chance(price, share, head["scale"], covered) + doubt, 1.0), share, steps
+    return (
+        min(
+            leaving_chance(price, share, head["scale"], covered)
+            + scaled_doubt(doubt, head["scale"]),
+            1.0,
+        ),
+        share,
+        steps,
+    )
 
 
 @driver
@@ -350,5 +364,10 @@ def _step_risk(
             _check_plan(checker.now, plans, action, Query(1, 1.0, False, True, False))
             outside = is_outside(checker.now.model.actions, action)
             scale = 0.0 if outside else plans.work.verdict.head[0]["scale"]
-        risk = leaving_chance(planner.price, 1.0, scale, 1)
+        doubt = checker.now.belief.facts[0][
+            "doubt"
+        ]  # of which the step's report adds the plain part
+        risk = min(
+            leaving_chance(planner.price, 1.0, scale, 1) + scaled_doubt(doubt, scale) - doubt, 1.0
+        )
     return risk

@@ -12,7 +12,14 @@ from wassprop_gym.estimation.belief import Belief
 from wassprop_gym.lookahead.balls import bound_arrival
 from wassprop_gym.lookahead.forecast import Forecast, begin_tube
 from wassprop_gym.methods.linearized.step import give_up
-from wassprop_gym.tubes.interface import Checker, Plans, backup_action, can_check, price_plan
+from wassprop_gym.tubes.interface import (
+    Checker,
+    Plans,
+    backup_action,
+    can_check,
+    price_plan,
+    scaled_doubt,
+)
 from wassprop_gym.tubes.plan import deviations_at, leaving_chance
 from wassprop_gym.tubes.responses import SHOWN
 from wassprop_gym.tubes.rollout import PlanTube, RolloutWork, sections_of
@@ -96,7 +103,9 @@ def show_plan(
     risk, share, steps = price_plan(now, plans, action)
     known = work.verdict.head[0]["valid"] if can_check(checker) else 0
     shown = leaving_chance(plans.tube.planner.price, share, work.progress[0]["shown_scale"], SHOWN)
-    shown = min(shown + now.belief.facts[0]["doubt"], 1.0)
+    shown = min(
+        shown + scaled_doubt(now.belief.facts[0]["doubt"], work.progress[0]["shown_scale"]), 1.0
+    )
     risk, shown = (risk, shown) if can_check(checker) else (1.0, 1.0)
     if promised and shown <= now.model.max_risk < risk:
         risk, steps = shown, SHOWN

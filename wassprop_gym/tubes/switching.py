@@ -79,11 +79,24 @@ def evolve(loop: Switching, families: Array, adds: Array, growths: Array) -> Arr
     return None
 
 
-def invariant_family(loop: Switching, floors: Array, weights: Array) -> Array | None:
+def _summed(matrices: Array, adds: Array) -> Array | None:
+    """Return a family that the loop takes well into itself."""
+    size = matrices.shape[-1]
+    empty, adds = np.zeros((1, len(matrices) - 1, size, size)), adds + 0.1 / size * np.eye(size)
+    sums = evolve(Switching(matrices), empty, adds[None], np.ones(1))
+    return None if sums is None else sums[-1, 0]
+
+
+def invariant_family(
+    loop: Switching, floors: Array, weights: Array, split: int = 0
+) -> Array | None:
     """Return a family that the loop never leaves, and that holds all `floors`.
 
     A floor has a shape for each of the loop's matrices, which the member that it leads to holds.
     The family is narrow in the `weights`. However it was found, its inequalities are measured.
+
+    The first `split` coordinates must not act on the others. The family has no entries between the
+    two groups, so setting the first to zero never leaves it.
     """
     size, count = floors.shape[-1], len(loop.matrices) - 1
     scale = np.trace(floors, axis1=2, axis2=3).max() or 1e-200
@@ -93,11 +106,19 @@ def invariant_family(loop: Switching, floors: Array, weights: Array) -> Array | 
     moves += [Transition(c, c + 1, slowed[0]) for c in range(count - 1)]
     lowest = [(0, shape) for floor in floors for shape in floor[1:]]
     lowest += [(c, floor[0]) for floor in floors for c in range(1, count)]
-    adds = floors.sum(axis=0)[None] + 1e-2 / size * np.eye(size)
-    sums = evolve(Switching(slowed), np.zeros((1, count, size, size)), adds, np.ones(1))
-    if sums is None:
-        return None
-    found = sums[-1, 0]
-    if found.size <= MOST_UNKNOWNS:
-        found = shrink(moves, lowest, found, weights)
+    found, adds = np.zeros((count, size, size)), floors.sum(axis=0)
+    for part in (slice(split), slice(split, None))[split == 0 :]:
+        if (block := _summed(slowed[:, part, part], adds[:, part, part])) is None:
+            return None
+        found[:, part, part] = block
+    for _ in range(60):
+        if is_invariant(moves, [], found):
+            break
+        found[:, :split, :split] *= 1.5
+    lower = np.linalg.inv(np.linalg.cholesky(found))
+    found *= 1.01 * max(
+        np.linalg.eigvalsh(lower[c] @ floor @ lower[c].T)[-1] for c, floor in lowest
+    )
+    if found.size <= MOST_UNKNOWNS * (6 if split else 1) and is_invariant(moves, lowest, found):
+        found = shrink(moves, lowest, found, weights, split)
     return found * scale * (1 + 1e-9) if is_invariant(moves, lowest, found) else None
