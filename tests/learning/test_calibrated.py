@@ -15,6 +15,11 @@ from benchmarks.rough import Imperfect
 from tests.command_line import wassprop
 from wassprop_gym.dynamics.tracing import trace_lines
 from wassprop_gym.files.system import _checksum
+from wassprop_gym.learning.calibration.budget import Budget
+from wassprop_gym.learning.calibration.learner import Learner
+from wassprop_gym.learning.exploration.simulator import Simulator
+from wassprop_gym.learning.model.fit import Fit
+from wassprop_gym.learning.routes import _Bounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SPEC = wp.ReachAvoid(stay_in=wp.Box([-1], [1], dims=[0]))
@@ -161,6 +166,23 @@ def test_the_shield_that_promises_acts_as_the_one_that_was_validated(system):
             rescued += not plain.assess(plain.backup(start)).certified
             assert promising.filter([1.0]) == plain.filter([1.0])
     assert rescued
+
+
+def test_a_fit_gives_way_only_to_a_tube_that_is_safer_or_keeps_its_promises(system):
+    learner = Learner(
+        Simulator(sledge(), SPEC, None, None, None), None, Budget(1, lambda done: None), 0
+    )
+
+    def seen(**changes):
+        found = replace(system.report.validation, **changes)
+        return system.as_estimate(replace(system.report, validation=found))
+
+    fit, falling = (
+        _Bounded(Fit(seen(episodes=5, violations=count), None), [1, 2, 3]) for count in (0, 2)
+    )
+    assert fit.yields_to(learner, system) and not fit.yields_to(learner, seen(certified=0.76))
+    assert not fit.yields_to(learner, seen(episodes=40))
+    assert falling.yields_to(learner, seen(episodes=40))
 
 
 def test_nothing_is_certified_far_from_the_data_or_without_a_tube(system):
