@@ -55,14 +55,16 @@ class PlanCase:
 
 
 def _draw_matrix(rng: np.random.Generator, actions: int) -> Array:
-    """Draw a spring, which may be unstable; a cart; or a cart beside a coordinate that no
-    action moves, and that drifts or returns slowly."""
-    layout, drag = rng.integers(4), rng.uniform(0, 1)
-    spring = rng.uniform(-3, 1) if layout == 0 else 0.0
-    drift = np.array([[0, 1, 0], [spring, -drag, 0], [0, 0, -0.2 * (layout == 3)]])
-    push = np.array([[0, 0.5], [rng.uniform(1, 3), 0], [0, 0]])[:, :actions]
-    dim = 3 if layout >= 2 else 2
-    return float(rng.choice([0.1, 0.3])) * np.hstack([drift[:dim, :dim], push[:dim]])
+    """Draw a spring, which may be unstable, or a cart.
+
+    Beside it may be a coordinate that returns slowly, and one that drifts. No action moves those,
+    and the second rules a table out.
+    """
+    spring, drag = rng.uniform(-3, 1) * (rng.random() < 0.4), rng.uniform(0, 1)
+    drift = np.array([[0, 1, 0, 0], [spring, -drag, 0, 0], [0, 0, -0.2, 0], [0, 0, 0, 0]])
+    push = np.array([[0, 0.5], [rng.uniform(1, 3), 0], [0, 0], [0, 0]])[:, :actions]
+    kept = np.flatnonzero(rng.random(4) < [1, 1, 0.4, 0.5])
+    return float(rng.choice([0.1, 0.3])) * np.hstack([drift[np.ix_(kept, kept)], push[kept]])
 
 
 def draw_plan(rng: np.random.Generator, kind: str | None, route: str | None) -> PlanCase:
@@ -92,7 +94,7 @@ def _hazards(case: PlanCase, path: Array, rng: np.random.Generator) -> Callable[
     dim, step = path.shape[1], min(int(rng.geometric(0.15)), case.steps - 1) - 1
     point, way = (path[step] + path[step + 1]) / 2, unit(rng.normal(size=dim))
     if case.form == "box" or rng.random() < 0.5:
-        way = np.eye(dim)[rng.choice([0, 1, dim - 1, dim - 1])] * rng.choice([-1, 1])
+        way = np.eye(dim)[rng.integers(dim)] * rng.choice([-1, 1])
     if case.form in ("disc", "moving"):
         speed = rng.normal(0, 0.2, 2) * (case.form == "moving")
         along, radius = unit((path[step + 1] - path[step])[:2] - speed), 10 ** rng.uniform(-3, -1)
@@ -142,8 +144,8 @@ def _follow(case: PlanCase, plan: Plan, pushes: Array, misreadings: Array, round
     return np.array(states)
 
 
-def _attack(case: PlanCase, plan: Plan, hazard: Hazard, rng: np.random.Generator) -> float:
-    """Return a lower limit of the chance of a violation, under the best of some tactics."""
+def _attack(case: PlanCase, plan: Plan, hazard: Hazard, rng: np.random.Generator) -> list[Check]:
+    """Hold each tactic's chance of a violation against the price. Only kicks cost the rate."""
     steps, dim, nudge = case.steps, len(case.start), 1e-7
     deviation, radius, error, reading = (case.sizes.get(each, 0.0) for each in ROUTES[:4])
     probes = nudge * np.eye(2 * steps * dim + 1)[1:].reshape(2, steps, dim, -1).swapaxes(2, 3)
@@ -155,7 +157,7 @@ def _attack(case: PlanCase, plan: Plan, hazard: Hazard, rng: np.random.Generator
     lengths = np.linalg.norm(by_push, axis=2)
     reach = radius * lengths.sum(axis=1) + 2 * deviation * np.linalg.norm(lengths, axis=1)
     reach += np.sum(error * np.abs(by_push) + reading * np.abs(by_reading), axis=(1, 2))
-    aim, worst = np.argmax(plain + reach), 0
+    aim, head, checks = np.argmax(plain + reach), plan.head[0], []
     misreadings = np.repeat(reading * np.sign(by_reading[aim])[:, None], _RUNS, axis=1)
     for chance in (1.0, 0.2, 0.03) if case.route == "radius" else (1.0,):
         size = radius / chance**0.5  # a kick of this size and chance spends the whole radius
@@ -164,8 +166,10 @@ def _attack(case: PlanCase, plan: Plan, hazard: Hazard, rng: np.random.Generator
         pushes = size * ways[:, None] * (rng.random((steps, _RUNS, 1)) < chance)
         pushes += error * np.sign(by_push[aim])[:, None] + rng.normal(0, deviation, pushes.shape)
         states = _follow(case, plan, pushes, misreadings, case.route == "rounding")
-        worst = max(worst, int((hazard.depths(states) > 0).any(axis=0).sum()))
-    return least_chance(worst, _RUNS)
+        hits = int((hazard.depths(states) > 0).any(axis=0).sum())
+        paid = min(head["fee"] + (chance < 1) * steps * head["rate"], case.risk)
+        checks.append(Check("risk", steps, paid, least_chance(hits, _RUNS)))
+    return checks
 
 
 def _shield(case: PlanCase) -> wp.Shield | None:
@@ -215,7 +219,7 @@ def judge_plan(case: PlanCase, rng: np.random.Generator) -> Verdict:
             near, far = (near, gap) if _adopted(case, shield, hazard(gap).spec) else (gap, far)
         if (plan := _adopted(case, shield, hazard(far).spec)) is None:
             return Verdict([], 0)
-    paid = plan.head[0]["fee"] + case.steps * plan.head[0]["rate"]
-    bound, achieved = min(paid, case.risk), _attack(case, plan, hazard(far), rng)
-    findings = [f"a plan pays {bound:.3g}, but fails with {achieved:.3g}"] * int(achieved > bound)
-    return Verdict(findings, 1, risk=Check("risk", case.steps, bound, achieved))
+    checks = _attack(case, plan, hazard(far), rng)
+    beaten = [each for each in checks if each.achieved > each.bound]
+    findings = [f"a plan pays {e.bound:.3g}, but fails with {e.achieved:.3g}" for e in beaten]
+    return Verdict(findings, len(checks), risk=max(checks, key=lambda each: each.achieved))

@@ -243,7 +243,6 @@ TERMS = {
         _TABLE, "by_action @ `planner.actuation`", "0 * planner.low", "plans", "reading"),
     "table-rounding": Term(
         _TABLE, '"rounding": `responses.carried`', "0 * misread", "plans", "rounding"),
-    "table-slopes": Term(_TABLE, "sums @ (spread @ `widths`)", "0 * widths", "plans", "model"),
     "table-gaussian-shape": Term(
         _TABLE, "gaussian = `planner.price.deviations**2`", "0.0", "plans", "gaussian"),
     "table-kick-shape": Term(_TABLE, "kicks = `responses.swell**2`", "0.0", "plans", "radius"),
@@ -252,7 +251,6 @@ TERMS = {
     "responses-drifts": Term(_SUMS, "drifts = `drifts` + np.sqrt", "0.0", "plans", "radius"),
     "responses-variances": Term(_SUMS, "spread = `spread` + (past", "0.0", "plans", "gaussian"),
     "responses-carries": Term(_SUMS, "= `carried` + pending", "0.0", "plans", "rounding"),
-    "responses-sways": Term(_SUMS, "/ 2, `(high - low) / 2`", "0 * high", *_MOVING),
     "funnel-sure": Term(_FUNNEL, "sections.random[row, i] = `sure`,", "0.0", "plans", "model"),
     "funnel-gaussian": Term(
         _FUNNEL, 'z = `funnel.head[0]["deviations"]`', "0.0", "plans", "gaussian"),
@@ -264,7 +262,6 @@ TERMS = {
     "terminal-offset": Term(_REST, "= `abs(middle)` + sway", "0.0", *_MOVING),
     "terminal-sure": Term(_REST, "+ sway + `sure` + gaussian", "0.0", "plans", "reading"),
     "terminal-gaussian": Term(_REST, "`table.variances[block, row]`", "0.0", "plans", "gaussian"),
-    "terminal-drift": Term(_REST, "`table.drifts[block, row]`", "0.0", "plans", "radius"),
     "terminal-rounding": Term(
         _REST, "`table.carried[min(block + 1, len(table.ends) - 1), row]`", "0.0", "plans",
         "rounding"),
@@ -272,8 +269,6 @@ TERMS = {
     "terminal-model": Term(
         _REST, "+= `work.spans[source.error.outputs[i], 1]`", "0.0", "plans", "model"),
     "terminal-curvature": Term(_REST, "return float(`total` * (1", "0.0", *_MOVING),
-    "terminal-reading": Term(_REST, "found[size + j] = `error`", "0.0", "plans", "reading"),
-    "walk-gaussian": Term(_REST, "deviation + `steps` * quad", "1", "plans", "gaussian"),
     "walk-drift": Term(_REST, "steps * (`radius` + each)", "0.0", "plans", "radius"),
     "walk-model": Term(_REST, "dim, `found[axis]`", "0.0", "plans", "model"),
     "stride-sure": Term(_STRIDES, "size * (`sections.sure[row, i]`", "0.0", "plans", "model"),
