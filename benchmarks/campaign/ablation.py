@@ -1,4 +1,4 @@
-"""Leave each part of the method `auto` out in turn, and count the systems whose bounds get worse.
+"""Leave each part of the method `auto` out in turn, and find a system whose bounds get worse.
 
 Run: python -m benchmarks.campaign.ablation [--systems 120]
 """
@@ -6,7 +6,6 @@ Run: python -m benchmarks.campaign.ablation [--systems 120]
 import argparse
 import itertools
 import warnings
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 from unittest import mock
@@ -64,19 +63,21 @@ def _draw(family: str, route: str, number: int) -> Case:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", type=int, default=120)
-    systems, wins = parser.parse_args().systems, Counter[str]()
+    systems, idle = parser.parse_args().systems, dict(PARTS)
     warnings.simplefilter("ignore")
     for number, source in zip(range(systems), itertools.cycle(_SOURCES), strict=False):
+        names = [name for name in idle if (name == "resting cap") == (source[1] in MODES)]
+        if not names:
+            continue
         case = _draw(*source, number)
         whole = _bounds(case)
-        for name, patch in PARTS.items():
-            if (name == "resting cap") == (case.route in MODES):
-                with mock.patch.object(*patch):
-                    wins[name] += bool((_bounds(case) > _WORSE * whole).any())
-    met = [
-        report(f"systems that are worse without {name}", wins[name], at_least=1) for name in PARTS
-    ]
-    return int(not all(met))
+        for name in names:
+            with mock.patch.object(*idle[name]):
+                bounds = _bounds(case)
+            if (bounds > _WORSE * whole).any():
+                print(f"without {name}: system {number} has {bounds} for {whole}", flush=True)
+                del idle[name]
+    return int(not report(f"parts that never win: {', '.join(idle)}", len(idle), at_most=0))
 
 
 if __name__ == "__main__":
