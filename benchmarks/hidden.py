@@ -47,7 +47,7 @@ def room(episodes: int) -> None:
 
 def alarms(episodes: int) -> None:
     rng, shield, early = np.random.default_rng(0), CART.shield(), []
-    for _ in range(min(episodes, 200)):
+    for _ in range(min(episodes, 1000)):
         shield.reset_assumptions()
         run = drive(CART, shield, rng, machines.weak_brakes(rng))
         early.append(run.alarm is not None and run.states[: run.alarm + 1, 0].max() < CART.limit)

@@ -229,8 +229,6 @@ TERMS = {
         _ESTIMATED, "frame.boxes(process, `self._found.error`)", "0 * bounded", "sensed", "model"),
     "estimate-reading": Term(
         _ESTIMATED, "frame.boxes(alone, `bounded`)", "0 * bounded", "sensed", "reading"),
-    "estimate-misses": Term(
-        "tubes/switching", "`blind @ grown @ blind.T` + adds", "grown", "sensed", "model"),
 
     "tube-fee": Term(
         "tubes/design", "(`fee`, directions * float(lasts)", "0.4 * directions * lasts", "plans",

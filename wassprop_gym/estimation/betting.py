@@ -206,6 +206,7 @@ def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> 
     along an axis adds to `rho`. For outliers it stretches that axis's unit from `a` to
     `b = a + e sqrt(n)`, which leaves `B^(1/p) = max(a / b) + |e / b|`, by Minkowski's inequality.
     Its `tame` part widens the box instead, to where a Gaussian's excess is below 1e-8 of it.
+    That part is settled before the centre is drawn, so for sizes their squares add.
     """
     dim, total, sizes, outlying = len(bets.mean), 0.0, 0.0, 0.0
     joining, kept, added = _joining(played, math.e), 0.0, 0.0
@@ -225,7 +226,8 @@ def contradicts(bets: Bets, residual: Residual, capital: Array, played: int) -> 
         outlying += (max(size - scale["edge"] - 9 * tame, 0.0) / unit) ** 2
         kept = max(kept, scale["unit"] / unit)
         added += (wild / unit) ** 2 if bets.squared else wild / unit
-        size /= scale["size"] + spread
+        apart = math.hypot(scale["size"], tame) + wild + scale["unit"] if bets.squared else math.inf
+        size /= min(scale["size"] + spread, apart)
         size = size * size if bets.squared else size
         up = max(scale["offset"] + min(raw, unwrapped) - slack, 0.0)
         down = max(scale["offset"] - max(raw, unwrapped) - slack, 0.0)

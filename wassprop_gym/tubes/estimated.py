@@ -265,7 +265,10 @@ class Estimation:
         The leftover allows for the start and, with `gaps`, for one miss too many.
         """
         held, exact, parts, size = self._found.held, self._found.is_exact, linear, 0.0
-        start, assumed = (self._observer.ladder.start[1] + linear.width / 8) * held, 0.0 * held
+        start, assumed = (
+            (self._observer.ladder.start[1] + linear.width / 8) * held,
+            np.zeros(len(held)),
+        )
         if (found := self._leftovers(np.array([start, linear.gap * held * gaps]))) is None:
             return None
         family, whiteners, left = found
