@@ -97,7 +97,9 @@ def test_a_policy_takes_the_reading():
     write_log(SENSED)
     calm, wild = (f'policy = {{ kind = "linear", A = [[{gain}]] }}\n' for gain in (-0.1, 1000))
     scenario = PLANT.replace("horizon = 3", "horizon = 8") + NOISE + SENSOR
-    assert (replay(scenario + calm)[0].status, replay(scenario + wild)[0].status) == (0, 1)
+    runs = replay(scenario + calm)[0], replay(scenario + wild)[0]
+    assert [run.status for run in runs] == [0, 1]
+    assert "as a fixed plan" in " ".join(runs[0].out.split())
 
 
 def test_fit_noise_pairs_each_step_with_the_action_that_took_effect():

@@ -116,13 +116,15 @@ def _as_horizon(text: str) -> int | str:
 def _look_ahead(scenario: "Scenario", horizon: int | str) -> str:
     ahead = "looking ahead to rest" if horizon == "auto" else f"{horizon} step(s) ahead"
     control = " with the last action held" if scenario.policy is None else " under the policy"
+    if scenario.policy is not None and scenario.system.sensor:
+        control = " with the policy's actions along the estimate as a fixed plan"
     if scenario.backup or (horizon == "auto" and scenario.policy is None):
         control = " under a derived backup"
     return ahead + control * bool(scenario.system.action_dim)
 
 
 def _of_states(scenario: "Scenario") -> Any:
-    """Return the policy as a function of the state. With a sensor, it is one of the reading."""
+    """Return a policy of the sensor's reading as a function of the state."""
     from wassprop_gym.dynamics.graph.nodes import Graph
     from wassprop_gym.dynamics.tracing.replay import replay as evaluate
     from wassprop_gym.dynamics.tracing.tape import Tape
@@ -172,10 +174,10 @@ def _monitor(
         system,
         scenario.spec,
         shielded=False,
-        backup=scenario.backup,
+        backup=scenario.backup or (_of_states(scenario) if system.sensor else None),
         actions=actions,
         initial=start_of(system, scenario.initial, bool(log.gaps)),
-        policy=_of_states(scenario),
+        policy=None if system.sensor else scenario.policy,
         horizon=horizon,
         max_risk=max_risk,
         false_alarm=false_alarm,
