@@ -142,10 +142,11 @@ def judge_sensed(case: SensedCase, rng: np.random.Generator) -> Verdict:
         "initial": wp.Box(-limit, limit),
         "false_alarm": 0,
     }
+    rare = 1e-9 if case.route == "gaussian" else 1e-4  # so that no draw leaves the box by luck
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         try:
-            monitor = wp.Monitor(case.system(), spec, horizon=1, max_risk=1e-4, **options)
+            monitor = wp.Monitor(case.system(), spec, horizon=1, max_risk=rare, **options)
             shield = wp.Shield(
                 case.system(),
                 spec,

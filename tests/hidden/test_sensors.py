@@ -329,3 +329,11 @@ def test_an_action_beyond_the_limits_counts_as_given_and_as_clipped(hidden, take
         else (report["mean_low"][1], report["mean_high"][1])
     )
     assert low <= 0.1 * taken <= high
+
+
+def test_readings_too_coarse_for_any_tube_certify_nothing():
+    shield = PENDULUM.shield()
+    with pytest.warns(UserWarning, match="cannot be promised"):
+        report = shield.reset([0.0], error=0.2)
+    assert (report["certified"], report["risk"]) == (False, 1.0)
+    assert not shield.assess([0.0]).certified

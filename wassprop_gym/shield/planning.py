@@ -204,7 +204,7 @@ class Planning:
 def hopeless(first: Design, reading: Array) -> Design:
     """Return a design that takes such measurements, and certifies nothing."""
     planner = first.tube.planner
-    vast, price = np.full(len(planner.rest), np.inf), planner.price._replace(deviations=0.0)
+    vast, price = np.full(len(planner.rest), np.inf), planner.price._replace(deviations=1e-3)
     planner = planner._replace(
         reading=reading, actuation=vast[len(reading) :], peaks=planner.peaks + np.inf, price=price
     )
