@@ -218,7 +218,7 @@ TERMS = {
     "estimate-start": Term(
         _ESTIMATED, "leftover=`widths[:, -1]`", "0 * widths[:, -1]", "sensed", "start"),
     "estimate-kicks": Term(
-        _ESTIMATED, "kicks=`apart.widths(self._rows, kicks)`", "0 * widths[0, 0]",
+        _ESTIMATED, "kicks=`reaches`", "0 * widths[0, 0]",
         "sensed", "process"),
     "estimate-gaussian": Term(
         _ESTIMATED, "deviations=`widths[:, _GAUSSIAN]`", "0 * widths[:, 0]", "sensed", "gaussian"),

@@ -215,19 +215,15 @@ class Estimation:
             injected + observer.floors[BLIND:, 1] + observer.feeds[BLIND:] @ error + bent
         )
 
-    def _error_parts(
-        self, bounded: Array, deviations: float, kicks: Array, floors: Array
-    ) -> _Parts | None:
+    def _error_parts(self, bounded: Array, deviations: float, kicks: Array) -> _Parts | None:
         own, units = self._own, np.eye(len(self._own.into))
         adds = self._adds(own, bounded)
-        steps = evolve(own.loop, np.zeros((len(adds), *kicks.shape)), adds, self._growths)
+        steps = evolve(own.loop, np.zeros((len(adds), *kicks[:-1].shape)), adds, self._growths)
         if steps is None:
             return None
         later = images(own.loop, steps[-1], adds, self._growths)[0][:, -1:]
-        blind = own.loop.matrices[0]
-        kicked = join(join(blind @ kicks[-1] @ blind.T, floors[0, 0]), floors[1, 0])
         widths = []
-        for families, reach in ((steps[-1], kicks), (later, kicked[None])):
+        for families, reach in ((steps[-1], kicks[:-1]), (later, kicks[-1:])):
             parts = own.widths(units, families)
             widths.append(
                 deviations * parts[_GAUSSIAN] + parts[_SURE].min(axis=0) + own.widths(units, reach)
@@ -285,7 +281,10 @@ class Estimation:
         return None
 
     def reach(self, injected: Array, deviations: float, spend: float) -> Reach | None:
-        """Return None if the loop is unstable."""
+        """Return None if the loop is unstable.
+
+        The kicks' family does not depend on `injected`, so `V` runs on when that is raised.
+        """
         own, joint, apart, found = self._own, self._joint, self._apart, self._found
         if not max(own.loop.pole, joint.loop.pole) < 1 - 1e-9:
             return None
@@ -299,12 +298,15 @@ class Estimation:
         weights = self._weights + 1e-3 * np.eye(len(apart.into))
         if (kicks := invariant_family(apart.loop, floors, weights, split)) is None:
             return None
-        to_own = own.into @ apart.back[split:]
-        own_kicks, own_floors = (to_own @ each @ to_own.T for each in (kicks, floors))
+        # At one miss too many, one more member holds both the old plan's `d` and the new leftover.
+        blind, to_own = apart.loop.matrices[0], own.into @ apart.back[split:]
+        beyond = functools.reduce(join, floors[:, 0], blind @ kicks[-1] @ blind.T)
+        members = np.concatenate([kicks, beyond[None]])
+        own_kicks = to_own @ members @ to_own.T
 
         def parts_at(width: Array) -> _Parts | None:
             bounded = self._bounded(injected, width)
-            return self._error_parts(bounded, deviations, own_kicks, own_floors)
+            return self._error_parts(bounded, deviations, own_kicks)
 
         if (linear := parts_at(0 * injected)) is None:
             return None
@@ -325,7 +327,8 @@ class Estimation:
         adds, growths = np.concatenate([adds, 0 * adds[:1]]), np.r_[self._growths, 1]
         if (ages := evolve(joint.loop, begun, adds, growths)) is None:
             return None
-        kicked = self._rows[: len(held)] @ apart.back
+        kicked, reaches = self._rows[: len(held)] @ apart.back, apart.widths(self._rows, kicks)
+        reaches[: len(held)] = apart.widths(self._rows[: len(held)], members)
         widths, seen = joint.widths(self._rows, ages), self._rows[: len(held)] @ joint.back
         gaussians = functools.reduce(join, ages[:, _GAUSSIAN].swapaxes(0, 1))
         lower = np.linalg.inv(np.linalg.cholesky(gaussians[-1]))
@@ -336,10 +339,10 @@ class Estimation:
             deviations=widths[:, _GAUSSIAN],
             covariances=seen @ gaussians @ seen.T,
             widest_covariance=seen @ widest @ seen.T,
-            kicks=apart.widths(self._rows, kicks),
-            kick_shape=kicked @ functools.reduce(join, kicks) @ kicked.T,
+            kicks=reaches,
+            kick_shape=kicked @ functools.reduce(join, members) @ kicked.T,
             error=width * held,
-            astray=self._astray(own_kicks),
+            astray=self._astray(own_kicks[:-1]) + spend,
             ladder=self._observer.ladder._replace(
                 whiteners=error.whiteners, gap=error.parts.gap * held
             ),
