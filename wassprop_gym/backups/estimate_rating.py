@@ -13,7 +13,7 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.linearization import Linearization
 from wassprop_gym.estimation.observer_gains import Start, first_gain
 
-_KICKS = 3.5  # a kick's peak, in both halves of the spend and from both noises
+_KICKS = 3.5  # about how many times a kick's peak the tube is wide
 
 
 class EstimateRater(Rater):

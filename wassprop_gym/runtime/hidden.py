@@ -11,6 +11,7 @@ from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.actions import Actions
 from wassprop_gym.dynamics.graph.nodes import Graph, list_nodes
 from wassprop_gym.dynamics.hidden.delay import ball_with_queue, controller_with_queue, with_queue
+from wassprop_gym.dynamics.hidden.products import marginal_law
 from wassprop_gym.dynamics.hidden.scaled_noise import Additive, UnboundedNoiseError, as_additive
 from wassprop_gym.dynamics.limits import known_limits
 from wassprop_gym.dynamics.model_error import widen
@@ -153,12 +154,10 @@ def delayed_controller(controller: Any, plant: System, size: int, predicts: bool
 
 def without_queue(ball: AmbiguityBall, dim: int) -> AmbiguityBall:
     """Return the ball of the first coordinates."""
-    center = ball.center
-    if center.dim == dim:
+    if ball.center.dim == dim:
         return ball
-    parts = center.weights, center.means[:, :dim], center.covariances[:, :dim, :dim]
     return AmbiguityBall._computed(
-        GaussianMixture._computed(*(each.copy() for each in parts)),
+        marginal_law(ball.center, slice(dim)),
         ball.radius,
         ball.order,
         shape=None if ball.shape is None else ball.shape[:dim, :dim].copy(),
