@@ -7,7 +7,8 @@ from wassprop_gym.dynamics.flows.flow import Flow
 from wassprop_gym.dynamics.flows.ode import slight_errors
 from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
-from wassprop_gym.dynamics.system import System, noise_scale
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system_arguments import noise_scale
 from wassprop_gym.methods.task import Task
 
 _RUNS = 6

@@ -11,7 +11,8 @@ from wassprop_gym.distributions import AmbiguityBall, around_zero
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.model_error import ModelError
-from wassprop_gym.dynamics.system import System, hidden_limits
+from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system_arguments import hidden_limits
 from wassprop_gym.dynamics.tracing.replay import replay
 from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.files import limits

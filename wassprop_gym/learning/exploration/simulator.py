@@ -10,7 +10,7 @@ import numpy as np
 from wassprop_gym._base.checks import Array, as_vector, require_type
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
 from wassprop_gym.dynamics.actions import product_actions
-from wassprop_gym.dynamics.system import read_angles
+from wassprop_gym.dynamics.system_arguments import read_angles
 from wassprop_gym.learning.model.transitions import Transitions, read_transitions
 from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.wrappers.action_layout import ActionLayout

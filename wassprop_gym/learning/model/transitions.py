@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wassprop_gym._base.checks import Array, as_array
-from wassprop_gym.dynamics.system import read_angles
+from wassprop_gym.dynamics.system_arguments import read_angles
 
 Mask = NDArray[np.bool_]
 
