@@ -73,29 +73,94 @@ def certify(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Certificate:
-    """Bound the risk, the chance of reaching a target and the means over `steps` steps.
+    """Prove or refute that a system meets a specification for a number of steps.
 
-    `initial` is a ball of laws, or a `Box`, for which the bounds hold from every start in it.
-    `actions`, `policy`, `locations` and `components` are those of `propagate`. So with a sensor,
-    `policy` takes the reading. All results speak of the true state, and hold for every value of the
-    system's parameters.
+    A trajectory *fails* if it violates the specification or, where there are targets, if it
+    reaches none before a violation. The specification is proved if the probability of failing is
+    at most `max_risk`, from every start and under every noise distribution in the system's ball.
 
-    If the first bound does not prove the specification, a counterexample is searched for, a box of
-    starts is cut into pieces, and an ODE gets more substeps, until there is a `verdict`.
+    A system with actions needs either `actions` or `policy`. The keywords `horizon`, `backup` and
+    `episode_risk` belong to monitors and shields; here give `steps`, `policy` and `max_risk`.
 
     Args:
-        max_risk: The largest risk, or chance of not reaching a target, with which it holds.
-        method: "linearized" or "quantized" use that tube of balls alone, and "path" the bound on
-            whole paths. "auto" takes the least of the balls' bound and the path's, and if those
-            fall short in up to 3 dimensions, of robust dynamic programming, which "grid" forces.
-        cells: The grid's cells along each axis: more are tighter and slower. By default up to 2048,
-            400 or 80, in 1, 2 or 3 dimensions, and fewer over long horizons; the limits are 16384,
-            2048 and 161.
+        system: The dynamics and their noise.
+        initial: A ball that holds the distribution of the start, or a `Box`, for which the bounds
+            hold from every start in it.
+        spec: The regions to avoid, to stay in and to reach.
+        steps: The number of steps. The start, step 0, is checked too.
+        max_risk: The largest acceptable probability of failing.
+        actions: A fixed action for each step, of shape `(steps, action_dim)`. By default none.
+        policy: A function from a state to an action, written as `f` is. By default there is none.
+        method: "linearized" and "quantized" bound each step from the balls of `propagate`. "path"
+            bounds whole paths. "grid" is robust dynamic programming, in up to 3 dimensions. The
+            default, "auto", takes the least of the bounds from balls and from paths, and adds the
+            grid if those fall short.
+        locations: The most points that the quantized method uses, as in `propagate`.
+        components: The number of Gaussians to which each centre is merged, as in `propagate`.
+        cells: The grid's cells along each axis; more are tighter and slower. By default there are
+            up to 2048, 400 or 80, in 1, 2 or 3 dimensions, and fewer over long horizons. The limits
+            are 16384, 2048 and 161.
         time_limit: About how many seconds to work. The first bound is always finished, and with 0
-            nothing follows it. The work ends early if more of it would not help.
-        workers: The number of threads that bound pieces; by default one for each core.
-        scheduler: The address of a Dask scheduler, whose workers bound the pieces instead.
-        progress: Called as `progress(done, total)`. The total changes with each stage of the work.
+            no refinement follows it. The work ends early if more of it would not help.
+        workers: The number of threads that bound the pieces of a box; by default one for each core.
+        scheduler: The address of a Dask scheduler, such as "tcp://host:8786", whose workers have
+            this package and bound the pieces instead. By default the work is local.
+        progress: A function that is called as `progress(done, total)`. The total changes with each
+            stage; while a box is cut, the ratio is the share that is proved. By default nothing is
+            reported.
+
+    Returns:
+        A `Certificate`, whose `verdict` is "proved", "refuted" or "unknown".
+
+    Raises:
+        TracingError: If the policy cannot be traced, or a trace does not match its function.
+        ValueError: If the sizes do not agree, actions are missing, or the method cannot bound this
+            system. A specification that is not proved raises nothing.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> system = wp.System(lambda x, u: x + u, noise, action_dim=1)
+        >>> spec = wp.ReachAvoid(avoid=wp.Box([2], [3]), reach=wp.Box([-0.2], [0.2]))
+        >>> starts = wp.Box([0.9], [1.1])
+        >>> wp.certify(system, starts, spec, 8, policy=lambda x: -0.5 * x).verdict
+        'proved'
+
+    Notes:
+        **Refinement.** If the first bound does not prove the specification, `certify` goes on until
+        it has a verdict or the time is up.
+
+        1. It searches for the worst start, and tries to refute the specification from there.
+        2. It halves a box of starts, along the coordinate that causes most of the looseness, until
+           every piece is proved.
+        3. If even a single start is not proved, it doubles the substeps of an `ode` while that may
+           help. Otherwise it stops at once.
+
+        Refinement stops at the verdict, so `risk` is then often just below `max_risk`. To prove a
+        smaller risk, ask for it. A stored certificate holds the cuts, the substeps and the
+        distributions of a counterexample, so `verify_certificate` needs no search.
+
+        **Hidden parts.** The system may have any mix of these four parts. The regions, the tube and
+        all other results describe the true state alone.
+
+        - With a `sensor`, `policy` takes the reading `h(x) + v`, from the first step on. Every
+          reading arrives, since `Sensor.missed` is for shields. Fixed `actions` read no sensor.
+        - With `parameters`, the bounds hold for every value in their box, which is cut like a box
+          of starts. `propagate`, and the methods other than "auto" and "path", let the value change
+          at each step, which is looser.
+        - With `additive=False`, `f` gets a fresh `w` at each step.
+        - With a `delay`, the first `delay` actions that arrive are zero. An `ode` that switches on
+          a delayed action can be proved, but is never refuted.
+
+        With a sensor, with noise inside `f`, or with a nonlinear `f`, the tube of such a system
+        mostly describes the trajectories near the noise-free path, and leaves out the share
+        `AmbiguityBall.escaped`. The grid's limit of 3 dimensions counts the noise inside `f`, the
+        sensor's noise and the delayed actions too.
+
+        **Controllers with memory.** A policy has no memory. To certify an observer or a filter,
+        make its estimate part of the state. Let `h` pass the estimate on, and let the policy return
+        its next value as further actions, which `f` stores. Give both noise balls no variance in
+        those coordinates, and a `shape` that is 0 there.
     """
     options = {"max_risk": max_risk, "actions": actions, "policy": policy, "method": method}
     options |= {"locations": locations, "components": components, "cells": cells}

@@ -20,25 +20,45 @@ DOUBT = 1e-9  # the most likely that one count overstates the chance of failing
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterexample:
-    """Admissible laws under which the specification fails too often, and one run that fails.
+    """The evidence that a specification is false. It is `Certificate.counterexample`.
 
-    The run replays as `states[k + 1] = f(states[k], actions[k]) + noise[k]`. With a delay,
-    `actions` are those that were sent. With `additive=False`, `noise[k]` is an argument of `f`.
+    One failing run does not refute a bound on a probability. So a counterexample names
+    distributions of the start and the noise that the problem allows, and under which simulated runs
+    fail more often than `max_risk`. It also holds one of those runs, which replays as
+    `states[k + 1] = f(states[k], actions[k]) + noise[k]`.
 
     Attributes:
         start: The run's first state.
-        states, actions, noise: A row for each step. They end early if the run overflows.
-        path, path_steps: The states with the waypoints of an ODE between them, and their moments.
-        region: What the run violates first: "avoid[i]", "stay_in" or "domain". It is "reach" if it
-            only misses the targets.
-        step: When that happens. It has a fraction if the flow of an ODE violates between two steps.
+        states: Its state at each step, from step 0. The rows end early if the run overflows.
+        actions: Its action at each step. With a delay, these are the actions that were sent.
+        noise: Its noise at each step. With `additive=False`, this is the argument `w` of `f`.
+        path: Its states, with the substeps of an `ode` between them.
+        path_steps: The moment of each row of `path`, in steps.
+        region: What the run violates first, as "avoid[i]", "stay_in" or "domain". It is "reach" if
+            the run only misses the targets.
+        step: When that happens. It has a fraction if an `ode` violates between two steps.
         state: The state at that moment.
-        start_law, noise_laws: The laws from which the run was drawn, each in its ball or box.
-        chance: Under those laws, the specification fails with at least this chance. It is a lower
-            confidence limit from simulated runs, which is wrong once in a billion times at most.
-        parameters: The one value of the system's parameters in all those runs, if it has any.
-        readings, sensor_noise, sensor_laws: If a policy reads a sensor: what it saw for each of
-            the actions, the `v` in that, and the law of that `v`.
+        start_law: The `GaussianMixture` from which the start was drawn. It lies in the initial
+            ball or box.
+        noise_laws: For each step, the `GaussianMixture` from which the noise was drawn. Each lies
+            in the noise ball.
+        chance: A lower limit on the probability of failing under those distributions. It is a
+            confidence limit from simulated runs, which is wrong at most once in a billion times.
+        parameters: The one value of the system's parameters in all those runs, or None.
+        readings: What the policy saw for each action, or None if no policy reads a sensor.
+        sensor_noise: The noise `v` in each of those readings, or None.
+        sensor_laws: The distribution of each `v`, or None.
+
+    Example:
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> system, spec = wp.System(lambda x: x + 1, noise), wp.ReachAvoid(wp.Box([2.5], [9]))
+        >>> run = wp.certify(system, wp.Box([0], [0.1]), spec, 4, method="path").counterexample
+        >>> run.region, run.step, run.chance > 0.01
+        ('avoid[0]', 3.0, True)
+        >>> np.allclose(run.states[1:], system(run.states[:-1]) + run.noise)
+        True
     """
 
     start: Array

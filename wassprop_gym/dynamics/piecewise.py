@@ -63,16 +63,31 @@ def piecewise_affine(
     default_offset: Any = None,
     clip: Box | None = None,
 ) -> PiecewiseAffine:
-    """Build `f(x) = matrix @ x + offset`, from the first piece whose region holds `x`.
+    """Build an `f` for `System` that applies a different affine map in each region.
 
-    Each piece is `(region, matrix)` or `(region, matrix, offset)`. Where no region holds `x`, the
-    matrix is `default` (the identity if omitted) and the offset `default_offset`. With `clip`, `x`
-    is first clipped to that box. Matrices of shape `(n, n + m)` act on `[x, u]`.
+    The result is `matrix @ x + offset`, from the first piece whose region holds `x`. For a system
+    with `m` actions, the matrices have the shape `(n, n + m)` and act on `x` and `u` joined.
 
-    >>> from wassprop_gym.regions import HalfSpace
-    >>> f = piecewise_affine([(HalfSpace([1.0], 0.0), [[0.5]], [1.0])], default=[[2.0]])
-    >>> f([-1.0]), f([1.0])
-    (array([0.5]), array([2.]))
+    Args:
+        pieces: A list of `(region, matrix)` or `(region, matrix, offset)`, with fixed regions. An
+            offset that is left out is zero.
+        default: The matrix for states that are in no region; by default the identity.
+        default_offset: The offset for those states; by default zero.
+        clip: A `Box` to which `x` is clipped first. By default it is not clipped.
+
+    Returns:
+        A function `f(x)` or `f(x, u)`, which also takes a batch with a state in each row.
+
+    Raises:
+        TypeError: If a piece does not have that form.
+        ValueError: If there is no piece, or the shapes do not agree.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> negative = wp.HalfSpace([1], 0)
+        >>> f = wp.piecewise_affine([(negative, [[0.5]], [1])], default=[[2]])
+        >>> f([-1]), f([1])
+        (array([0.5]), array([2.]))
     """
     listed = list(pieces)
     if not listed:

@@ -35,25 +35,79 @@ from wassprop_gym.regions import Box
 
 
 class System(TracedSystem):
-    """Dynamics `x' = f(x, u) + w`, where the law of `w`, given the past, lies in `noise`.
+    """A model of the dynamics, `x' = f(x, u) + w`, with state `x`, action `u` and noise `w`.
 
-    `f` is written for one state, in NumPy or PyTorch, and takes no `u` if `action_dim` is 0. It is
-    traced here, once, and later called only to check the trace. Bounds hold for states inside
-    `domain`, and leaving it counts as a violation. `enclosures="auto_lirpa"` lets that package
-    narrow the gain of a network on a bounded domain.
+    `f` is *traced* here: it is run on symbolic values, to record the operations that the bounds
+    analyse. Later it is called only to check that record, as `TracingError` describes. A system
+    never changes. Calling `system(states, actions)` evaluates `f` on a batch, without noise.
 
-    `error` says that `f` is wrong by at most this in each coordinate: a number, a vector, or a
-    traceable function with the arguments of `f`, which counts by its absolute value. `angles` lists
-    the coordinates whose measurements, residuals and regions are read modulo a full turn.
+    Args:
+        f: A NumPy function, a PyTorch function, a module in `.eval()` mode, or an `ode`. It maps
+            one state and one action to the next state, and takes no `u` if `action_dim` is 0. A
+            module with one input receives `x` and `u` joined.
+        noise: A ball that holds the distribution of `w` at every step, given the past. That
+            distribution may change with time and state, even adversarially.
+        action_dim: The length of `u`; by default there is no action. A `Discrete` action has
+            length 1, and is the float `u[0]`.
+        domain: The `Box` of states in which `f` is analysed. Leaving it counts as a violation. By
+            default `f` is analysed everywhere.
+        enclosures: How slopes are bounded: "builtin", the default, or "auto_lirpa" (see below).
+        error: How wrong `f` may be in each coordinate: a number, a vector, or a traceable function
+            `error(x, u)`, which counts by its absolute value. By default `f` is exact.
+        angles: The coordinates whose measurements, residuals and regions are read modulo a full
+            turn. By default there are none.
+        sensor: A `Sensor`, whose readings monitors, shields and policies then take in place of
+            states. By default the state itself is measured.
+        parameters: A `Box` that holds an unknown constant `p`, for `f(x, u, p)`. By default `f`
+            has no parameters.
+        additive: Whether the noise is added to the result of `f`, as by default. If False, the
+            model is `x' = f(x, u, w)` or `f(x, u, w, p)`. `error` takes `(x, u)` in every case.
+        state_dim: The length of `x`, needed if `additive` is False. By default it is the noise's.
+        delay: How many steps after it is sent an action takes effect; by default at once. Until
+            the first action arrives, the action is zero.
 
-    A real machine hides some of this. With a `sensor`, monitors and shields take its readings in
-    place of states. With a `Box` of `parameters`, it is `f(x, u, p)` for an unknown `p` in that
-    box. With `additive=False` it is `x' = f(x, u, w)` or `f(x, u, w, p)`, and `state_dim` gives the
-    size of `x`. An action takes effect `delay` steps after it is sent; the first ones are zero.
-    `error` takes `(x, u)` in every case. Then `whole` is the graph of `f` with `[x, w, p]` as its
-    state, `graph` is that at the middle of `w` and `p`, and `error` covers the parameters too.
+    Raises:
+        TracingError: If `f`, `error` or the sensor's function cannot be traced.
+        ValueError: If the sizes of `f`, the noise and the domain do not agree.
 
-    `f` may be an `ode`. Its step is then `graph`, and `error` includes that of the integration.
+    Attributes:
+        state_dim: The length of a state.
+        action_dim: The length of an action.
+        noise: The noise ball.
+        domain: The domain, or None.
+        angles: The coordinates that are angles, as a tuple.
+        report: How well a system from `learn_system` or `fit_system` fits its data, or else None.
+
+    Example:
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> def cart(x, u):  # a position and a speed
+        ...     return x + 0.1 * np.array([x[1], u[0]])
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 0.01**2), radius=1e-3)
+        >>> system = wp.System(cart, noise, action_dim=1, error=[0, 0.002])
+        >>> system([0, 1], [2]), system.error_at([0, 1], [2])
+        (array([0.1, 1.2]), array([0.   , 0.002]))
+
+    Notes:
+        **Tables.** `f`, a derivative, a policy and a region's `of` may look values up in linear
+        tables, such as `torque([x[0], u[0]])`, or in one `np.interp` inside another.
+
+        - SciPy's `RegularGridInterpolator` and `interpn` need `method="linear"`, in any dimension.
+          Outside the grid they are undefined, so nothing is proved there. With
+          `bounds_error=False` they give their `fill_value`, or extrapolate if that is None.
+        - `RectBivariateSpline` needs `kx=1, ky=1`. Outside the grid it keeps the value at the
+          edge, as `np.interp` does.
+
+        **Ties.** Rounding may decide a condition such as `u[0] / 3 > 0.09` at 0.27, so the bounds
+        hold both branches there. For a condition on the action alone, the gap between the branches
+        joins `error_at` within a relative 1e-6 of the threshold. An exact comparison, such as
+        `u[0] == 1` or `u[0] > 0.5`, takes one branch.
+
+        **auto_LiRPA.** `enclosures="auto_lirpa"` narrows the slopes of ReLU, tanh and sigmoid
+        networks with CROWN, on a bounded domain with bounded actions. The built-in bounds are
+        nearly as narrow. Install it with `pip install --no-deps auto_LiRPA==0.3 appdirs tqdm`.
+        That release is loaded as a private copy that is adapted to NumPy 2 and PyTorch 2, and no
+        other package is changed.
     """
 
     def __init__(
@@ -113,11 +167,17 @@ class System(TracedSystem):
 
     @property
     def reading_dim(self) -> int:
-        """The size of a measurement."""
+        """The size of a measurement.
+
+        :meta private:
+        """
         return self.sensor.dim if self.sensor else self.state_dim
 
     def require_plain(self, user: str) -> None:
-        """Refuse a system that is not `x' = f(x, u) + w` with a measured state."""
+        """Refuse a system that is not `x' = f(x, u) + w` with a measured state.
+
+        :meta private:
+        """
         hidden = {
             "a sensor": self.sensor,
             "a delay": self.delay,
@@ -136,7 +196,10 @@ class System(TracedSystem):
         check: Callable[[Array, Array], None],
         **options: Any,
     ) -> "System":
-        """Return a system that is made from this one. `check` stands for its `check_trace`."""
+        """Return a system that is made from this one. `check` stands for its `check_trace`.
+
+        :meta private:
+        """
         options = {"enclosures": self.enclosures, "angles": self.angles} | options
         if isinstance(graph, Graph):
             options["action_dim"] = graph.action_dim
@@ -145,25 +208,37 @@ class System(TracedSystem):
         return other
 
     def with_flow(self, flow: Flow) -> "System":
-        """Return the same ODE with the substeps of `flow`."""
+        """Return the same ODE with the substeps of `flow`.
+
+        :meta private:
+        """
         other = copy.copy(self)
         other._follow(flow)
         return other
 
     @property
     def estimated(self) -> bool:
-        """Whether the model, or a noise ball with no guarantee, was fitted to data."""
+        """Whether the model, or a noise ball with no guarantee, was fitted to data.
+
+        Every bound on such a system is an estimate, not a proof.
+        """
         balls = [self.noise, *([self.sensor.noise] if self.sensor else [])]
         return self._fitted or not all(getattr(ball, "guaranteed", True) for ball in balls)
 
     def as_estimate(self, report: Any = None) -> "System":
-        """Return the same system, labelled as fitted. `report` tells how."""
+        """Return the same system, labelled as fitted. `report` tells how.
+
+        :meta private:
+        """
         other = copy.copy(self)
         other._fitted, other.report = True, self.report if report is None else report
         return other
 
     def with_calibration(self, calibration: Calibration | None) -> "System":
-        """Return the same system, whose shields take this backup and this tube."""
+        """Return the same system, whose shields take this backup and this tube.
+
+        :meta private:
+        """
         if calibration is not None:
             self.require_plain("a calibrated tube")
             sizes = len(calibration.forecast.outputs) // 2, len(calibration.idle)
@@ -174,7 +249,10 @@ class System(TracedSystem):
         return other
 
     def with_angles(self, angles: Iterable[int]) -> "System":
-        """Return the same system, with these coordinates as its angles."""
+        """Return the same system, with these coordinates as its angles.
+
+        :meta private:
+        """
         other = copy.copy(self)
         other.angles = read_angles(angles, self.state_dim)
         return other
@@ -203,7 +281,15 @@ class System(TracedSystem):
         return self._evaluate(self.graph, states, actions)
 
     def error_at(self, states: ArrayLike, actions: ArrayLike | None = None) -> Array:
-        """Return how wrong `f` may be in each coordinate, at these states and actions."""
+        """Evaluate how wrong `f` may be, from `error`, parameters, ties and an ODE's integration.
+
+        Args:
+            states: States of shape `(..., state_dim)`.
+            actions: Actions of shape `(..., action_dim)`. Leave them out if there are none.
+
+        Returns:
+            A bound for each coordinate, of shape `(..., state_dim)`. It may be infinite.
+        """
         if self.error is None:
             return np.zeros_like(self(states, actions))
         return np.fmin(self._evaluate(self.error, states, actions), np.inf)
@@ -211,7 +297,19 @@ class System(TracedSystem):
     def residuals(
         self, states: ArrayLike, actions: ArrayLike | None, next_states: ArrayLike
     ) -> Array:
-        """Return `x' - f(x, u)`. The full turn by which an angle wraps is not counted."""
+        """Compute `x' - f(x, u)` for observed transitions, which is what `fit_noise` takes.
+
+        Args:
+            states: States of shape `(..., state_dim)`.
+            actions: Actions of shape `(..., action_dim)`, or None if there are none.
+            next_states: The states that followed.
+
+        Returns:
+            An array shaped like `next_states`, without the full turn by which an angle wraps.
+
+        Raises:
+            ValueError: If the shapes do not agree, or the noise is not additive.
+        """
         if not self.additive:
             raise ValueError("with additive=False, x' - f(x, u) is not the noise")
         predicted, found = self(states, actions), as_array(next_states, "next_states")
@@ -225,7 +323,10 @@ class System(TracedSystem):
         return raw
 
     def require_state(self, ball: AmbiguityBall, name: str) -> None:
-        """Refuse a ball that is not over this system's states."""
+        """Refuse a ball that is not over this system's states.
+
+        :meta private:
+        """
         require_type(ball, AmbiguityBall, name, "AmbiguityBall(center, radius)")
         if ball.center.dim != self.state_dim:
             raise ValueError(
@@ -234,7 +335,15 @@ class System(TracedSystem):
             )
 
     def with_noise(self, noise: AmbiguityBall, error: ArrayLike | Graph = 0.0) -> "System":
-        """Return the same dynamics under other noise, and with this much more `error`."""
+        """Copy the system with another noise ball.
+
+        Args:
+            noise: The new ball, of the same dimension.
+            error: A further error of `f`, added to the present one. By default there is none.
+
+        Returns:
+            The new system. It drops a learned backup and tube, which rest on the old noise.
+        """
         require_noise(noise)
         if noise.center.dim != (dim := self.noise.center.dim):
             raise ValueError(f"noise must have dimension {dim}, got {noise.center.dim}")
@@ -252,7 +361,10 @@ class System(TracedSystem):
         low: Array | None = None,
         high: Array | None = None,
     ) -> "System":
-        """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`."""
+        """Return the system `f(x, policy(x))`, with the action clipped to `[low, high]`.
+
+        :meta private:
+        """
         self.require_plain("close_loop")
         traced = self.read_policy(policy)
         law = traced.graph
@@ -277,6 +389,8 @@ class System(TracedSystem):
         """Return a system with no `error`, whose noise ball holds the error as well.
 
         This is what a method that knows only of balls must be given.
+
+        :meta private:
         """
         if self.error is None:
             return self

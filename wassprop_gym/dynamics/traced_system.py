@@ -128,13 +128,19 @@ class TracedSystem:
     def trace_policy(
         self, policy: Callable[..., Any] | Graph | Traced, name: str = "policy"
     ) -> Graph:
-        """Return only the graph of `read_policy`."""
+        """Return only the graph of `read_policy`.
+
+        :meta private:
+        """
         return self.read_policy(policy, name).graph
 
     def read_policy(
         self, policy: Callable[..., Any] | Graph | Traced, name: str = "policy"
     ) -> Traced:
-        """Trace a map from a state to an action, and keep it for `Traced.check`."""
+        """Trace a map from a state to an action, and keep it for `Traced.check`.
+
+        :meta private:
+        """
         if self.action_dim == 0:
             raise ValueError(f"{name} was given, but the system has action_dim=0; leave it out")
         traced = trace_lines(policy, self.state_dim, name=name, low=self.low, high=self.high)
@@ -151,6 +157,8 @@ class TracedSystem:
         """Raise a `TracingError` if `f`, or the policy that closed the loop, is not its trace here.
 
         `states` is `(n,)` or `(k, n)`. Nothing is compared if the function is not at hand.
+
+        :meta private:
         """
         if self._source is not None:
             x = np.atleast_2d(np.asarray(states, dtype=np.float64))
@@ -174,7 +182,10 @@ class TracedSystem:
         plant.check_trace(states, np.clip(chosen, *limits))
 
     def max_error(self, action_low: Array | None = None, action_high: Array | None = None) -> Array:
-        """Bound `error` over the domain and a box of actions. An entry may be infinite."""
+        """Bound `error` over the domain and a box of actions. An entry may be infinite.
+
+        :meta private:
+        """
         if self.error is None:
             return np.zeros(self.state_dim)
         low, high = self._inputs(action_low, action_high)
@@ -185,11 +196,17 @@ class TracedSystem:
     def has_finite_gain(
         self, action_low: Array | None = None, action_high: Array | None = None
     ) -> bool:
-        """Tell whether `gains` would succeed."""
+        """Tell whether `gains` would succeed.
+
+        :meta private:
+        """
         return bool(np.isfinite(self._gains_over(*self._inputs(action_low, action_high)).gain))
 
     def gains(self, action_low: Array | None = None, action_high: Array | None = None) -> Gains:
-        """Bound the slopes over the domain and a box of actions, or ask for a domain."""
+        """Bound the slopes over the domain and a box of actions, or ask for a domain.
+
+        :meta private:
+        """
         low, high = self._inputs(action_low, action_high)
         gains = self._gains_over(low, high)
         if not np.isfinite(gains.gain):

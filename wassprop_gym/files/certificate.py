@@ -22,11 +22,18 @@ VERSION = 3
 
 @dataclass(frozen=True, eq=False)
 class StoredCertificate:
-    """A file's content. Nothing in `claims` is checked until `verify_certificate` has run.
+    """The content of a certificate's file, from `load_certificate`, which has an example.
 
-    `problem` has `.system`, `.initial`, `.spec`, `.steps` and `.options`. `estimated` says that the
-    model or the noise radius was fitted to data and has no guarantee. `bound` is the one that won
-    when the file was written, or None in version 1.
+    Nothing in `claims` is checked until `verify_certificate` has run.
+
+    Attributes:
+        name: The certificate's title, or None.
+        estimated: Whether the model or the noise radius was fitted to data and has no guarantee.
+        problem: The arguments of `certify`, as the attributes `system`, `initial`, `spec`, `steps`
+            and `options`.
+        claims: The stored results, as attributes such as `holds`, `refuted`, `risk` and
+            `reach_probability`. Their names are the keys under "claims" in the file.
+        bound: `Certificate.bound` when the file was written, or None for a file of version 1.
     """
 
     name: str | None
@@ -90,7 +97,30 @@ def parse_certificate(text: str) -> StoredCertificate:
 
 
 def load_certificate(path: StrPath) -> StoredCertificate:
-    """Read a certificate without checking its claims. A malformed file is a `ValueError`."""
+    """Read a stored certificate without checking its claims. The file runs no code.
+
+    Args:
+        path: A file from `save_certificate` or `wassprop certify --json`, of this release or an
+            earlier one.
+
+    Returns:
+        A `StoredCertificate`, which `verify_certificate` can check.
+
+    Raises:
+        ValueError: If the file is malformed, too large, or of a later version.
+
+    Example:
+        >>> import tempfile
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> system, spec = wp.System(lambda x: 0.5 * x, noise), wp.ReachAvoid(wp.Box([2], [3]))
+        >>> certificate = wp.certify(system, wp.Box([0.9], [1.1]), spec, 8)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     wp.save_certificate(certificate, f"{folder}/proof.json")
+        ...     stored = wp.load_certificate(f"{folder}/proof.json")
+        >>> stored.problem.steps, stored.claims.holds
+        (8, True)
+    """
     with located(path):
         data = limits.read_within(path, limits.CERTIFICATE_BYTES)
     text = decode(data, str(path))

@@ -58,9 +58,20 @@ _Names = Annotated[Items[Name], length_within(limits.DIMENSION)]
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A scenario file's content. `initial` and `steps` are None in one that only reads logs.
+    """The content of a scenario file, from `load_scenario`, which has an example.
 
-    `reading_names` name what is measured. With a sensor, `policy` takes that reading.
+    Attributes:
+        name: The scenario's name, or else that of its file.
+        description: Its description, which may be empty.
+        system: The `System`.
+        spec: The `ReachAvoid` specification.
+        initial: The ball or `Box` of starts. It may be None in a scenario that only reads logs.
+        steps: The number of steps to certify. It may be None likewise.
+        max_risk: The largest acceptable probability of failing.
+        state_names: The name of each coordinate of the state.
+        action_names: The name of each coordinate of the action.
+        reading_names: The name of each number that is measured. Without a sensor, these are the
+            `state_names`.
     """
 
     name: str
@@ -91,7 +102,7 @@ class Scenario:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The keywords for `certify` and `sweep`."""
+        """The keywords for `certify` and `sweep`, which give the risk, controller and method."""
         return self._options(self.steps or 0)
 
     def _options(self, steps: int) -> dict[str, Any]:
@@ -102,7 +113,10 @@ class Scenario:
         return {**stated, **self.method_options}
 
     def problem(self, *, steps: int | None = None, **changes: Any) -> Problem:
-        """Return what to certify, with `changes` as in `Problem.changed`."""
+        """Return what to certify, with `changes` as in `Problem.changed`.
+
+        :meta private:
+        """
         steps = self.steps if steps is None else steps
         if self.initial is None or steps is None:
             missing = "an [initial] table" if self.initial is None else "steps = ... at its top"
@@ -322,11 +336,29 @@ def find_scenario(name_or_path: StrPath) -> tuple[Path, Path]:
 def load_scenario(
     name_or_path: StrPath, *, allow_python: bool = False, require_noise: bool = True
 ) -> Scenario:
-    """Read a scenario file, or a built-in scenario by its name.
+    """Read a scenario, which is a TOML file with a system, a specification and a start.
 
     Args:
-        allow_python: Let the scenario import a Python function, which runs that code.
-        require_noise: If false, a scenario without `[noise]` is read as free of noise.
+        name_or_path: The path of a file, or the name of a built-in scenario. The command
+            `wassprop scenarios` lists those.
+        allow_python: Whether the scenario may import a Python function, which runs that code. By
+            default such a scenario is refused.
+        require_noise: Whether the scenario must describe its noise, as by default. If False, a
+            scenario without a `[noise]` table is read as free of noise.
+
+    Returns:
+        A `Scenario`. To certify a scenario `s`, call
+        `certify(s.system, s.initial, s.spec, s.steps, **s.options)`.
+
+    Raises:
+        ValueError: If there is no such scenario, or the file is malformed. The message names the
+            key at fault.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> scenario = wp.load_scenario("quadruple-tank")
+        >>> scenario.system.state_dim, scenario.options["max_risk"]
+        (4, 0.01)
     """
     path, folder = find_scenario(name_or_path)
     with located(name_or_path):

@@ -206,7 +206,30 @@ def system_text(system: System) -> str:
 
 
 def save_system(system: System, path: StrPath) -> None:
-    """Write a system as JSON, atomically, with all its parts, its learned tube and its report."""
+    """Write a system as versioned JSON, which `load_system` reads without running any code.
+
+    The file holds the trace of `f` and every other part of the system: its noise, error, domain,
+    angles, sensor, parameters and delay, a learned backup and tube, its report, and whether it is
+    `estimated`. A checksum shows damage, so do not edit the file. Change the system in Python, and
+    save it again.
+
+    Args:
+        system: Any `System`, written by hand or fitted.
+        path: The file to write. An existing file is replaced atomically.
+
+    Raises:
+        ValueError: If the file could not be read again, for example because it is too large.
+            Nothing is written then.
+
+    Example:
+        >>> import tempfile
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), radius=1e-3)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     wp.save_system(wp.System(lambda x: 0.5 * x, noise), f"{folder}/system.json")
+        ...     wp.load_system(f"{folder}/system.json")
+        System(state_dim=1, action_dim=0, noise radius=0.001, domain=None)
+    """
     require_type(system, System, "system", "System(f, noise)")
     text = system_text(system)
     with located(f"{path} was not written, because it could not be read again"):
@@ -216,7 +239,27 @@ def save_system(system: System, path: StrPath) -> None:
 
 
 def load_system(path: StrPath) -> System:
-    """Read what `save_system` wrote. No code runs, and a damaged file is a `ValueError`."""
+    """Read a stored system. The file runs no code.
+
+    Args:
+        path: A file from `save_system` or `wassprop learn`, of this release or an earlier one.
+
+    Returns:
+        The `System`, with all the parts that were saved.
+
+    Raises:
+        ValueError: If the file is damaged, was edited, or is of a later version.
+
+    Example:
+        >>> import tempfile
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), radius=1e-3)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     wp.save_system(wp.System(lambda x: 0.5 * x, noise), f"{folder}/system.json")
+        ...     system = wp.load_system(f"{folder}/system.json")
+        >>> system([3])
+        array([1.5])
+    """
     with located(path):
         data = limits.read_within(path, limits.SYSTEM_BYTES)
     text = decode(data, str(path))

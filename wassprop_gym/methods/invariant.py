@@ -120,11 +120,34 @@ def _continued(system: System) -> System:
 def invariant_ball(
     system: System, *, policy: Callable[..., Any] | Graph | None = None
 ) -> AmbiguityBall:
-    """Return a ball that the state's law never leaves, and approaches from every start.
+    """Compute a ball that the state's distribution approaches from every start, and never leaves.
 
-    The map must contract, everywhere or towards a fixed point; else the error gives the gain found.
-    With a domain, the radius speaks of the mass that has not left it, and `escaped` is 1: no ball
-    bounds the chance of ever leaving.
+    This bounds the long run, where `propagate` bounds a finite number of steps. The map must
+    contract: it must shrink Euclidean distances, everywhere or towards a fixed point.
+
+    Args:
+        system: The dynamics and their noise. It may have `parameters`, but no noise inside `f`,
+            and no feedback through a sensor or a delay.
+        policy: A function from a state to an action, written as `f` is. A system with actions
+            needs one; by default there is none.
+
+    Returns:
+        The ball. If the system has a domain, the radius describes the trajectories that have not
+        left it, and `escaped` is 1, because no ball bounds the probability of ever leaving.
+
+    Raises:
+        ValueError: If no contraction is found. The message gives the least gain that was found,
+            which is the factor by which distances may grow in a step. Also if the system is of a
+            kind named above, or its `error` is unbounded.
+
+    Example:
+        With a gain of 0.5, the radius settles at the noise's radius over `1 - 0.5`.
+
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01), radius=0.01)
+        >>> ball = wp.invariant_ball(wp.System(lambda x: 0.5 * x + 1, noise))
+        >>> ball.center.mean.round(3), round(ball.radius, 3)
+        (array([2.]), 0.02)
     """
     require_type(system, System, "system", "System(f, noise)")
     if not system.additive or (policy is not None and (system.sensor or system.delay)):

@@ -26,9 +26,33 @@ def _square_rows(dim: int, *axes: int) -> list[float]:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Box(Faceted):
-    """The states between `low` and `high`, which may be infinite, in the coordinates `dims`.
+    """The region of states that lie between a lower and an upper limit in each coordinate.
 
-    With `of`, it is the states whose `of(x)` lies there.
+    A box also describes a system's domain or unknown parameters, a set of starts, and the limits
+    of actions.
+
+    Args:
+        low: The lower limits. An entry may be `-np.inf`.
+        high: The upper limits. An entry may be `np.inf`.
+        dims: The coordinates to which the limits apply; the others are free. By default there is
+            one limit for each coordinate of the state.
+        of: A function `g` of the state. The region then holds the states whose `g(x)` lies in the
+            box, as `Circle` explains. By default the box limits the state itself.
+
+    Raises:
+        ValueError: If a lower limit exceeds its upper limit, or the lengths differ.
+
+    Example:
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> too_fast = wp.Box([2], [np.inf], dims=[1])
+        >>> too_fast.contains([[0, 1], [0, 3]])
+        array([False,  True])
+
+    Notes:
+        If coordinate 0 is among the `angles` of the `System`, `Box([2.5], [4], dims=[0])` reaches
+        across the seam at pi, and a side with no limit ends at -pi or pi. A system's `domain` is
+        not read modulo a full turn.
     """
 
     keys: ClassVar[dict[str, type]] = {"low": list, "high": list}
@@ -62,7 +86,10 @@ class Box(Faceted):
         return len(self.low)
 
     def limits(self, dim: int) -> tuple[Array, Array]:
-        """Return `(low, high)` for all `dim` coordinates, infinite where the box is silent."""
+        """Return `(low, high)` for all `dim` coordinates, infinite where the box is silent.
+
+        :meta private:
+        """
         if self.of is not None:
             raise ValueError("this box must limit the state itself; leave out of=")
         return self.extent(dim)

@@ -67,9 +67,45 @@ def _unit_rows(dim: int, *axes: int) -> list[float]:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Circle(Rounded):
-    """The states within `radius` of `center`, in the coordinates `dims` (default: all).
+    """The region of states within a Euclidean distance of a point, in any number of coordinates.
 
-    With `of`, it is the states whose `of(x)` lies there.
+    Args:
+        center: The point.
+        radius: The distance.
+        dims: The coordinates in which the distance is measured; the others are free. By default
+            these are all coordinates of the state.
+        of: A function `g` of the state, written as the `f` of a `System` is. The region then holds
+            the states whose `g(x)` lies in the circle. By default the state itself must lie there.
+
+    Raises:
+        ValueError: If the radius is negative, or `dims` does not match the length of `center`.
+
+    Example:
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> pillar = wp.Circle([1, 1], 0.5, dims=[0, 1])
+        >>> pillar.contains([[1, 1.2, 9], [0, 0, 9]])
+        array([ True, False])
+
+        The state of this arm is its two joint angles, and its fingertip must avoid a vase.
+
+        >>> def fingertip(x):
+        ...     return [np.cos(x[0]) + np.cos(x[0] + x[1]), np.sin(x[0]) + np.sin(x[0] + x[1])]
+        >>> vase = wp.Circle([-2, 0], 0.3, of=fingertip)
+        >>> vase.contains([[3.1, 0], [0, 0]])
+        array([ True, False])
+
+    Notes:
+        Every kind of region takes `of=g`, with these rules.
+
+        - `dims`, and the offsets of `Moving`, refer to the outputs of `g`.
+        - `g` is traced once for each set of numbers that it reads, even if its `lambda` is made
+          anew. So put what changes at each step into the region: `Circle(place, 1, of=g)` is not
+          traced again for a new `place`, but `of=lambda x: g(x) - place` is.
+        - A function that reads an object, such as `env.fire`, is recorded again for each new
+          specification, to see whether it has changed.
+        - `g` may read one of the system's `angles` only through `sin` and `cos`, so that its trace
+          proves it periodic. To limit the angle itself, pick it with `dims`.
     """
 
     keys: ClassVar[dict[str, type]] = {"center": list, "radius": float}

@@ -11,19 +11,36 @@ from wassprop_gym.regions.shape import FOREVER, Region, Shape
 
 
 class During(Moving):
-    """A region that counts only from step `first` to step `last`, both included.
+    """A region that counts only within a window of steps.
 
-    Outside that window an obstacle or a `stay_in` forbids nothing, and a target is not reached.
-    Steps count from when the specification was given. In continuous time the window holds all
-    moments between its two ends.
+    Outside the window an obstacle or a `stay_in` forbids nothing, and a target is not reached.
+    Steps count as they do for `Moving`, from when the specification was given, in monitors and
+    shields too. For an `ode`, the window holds every moment between its two ends.
+
+    ==========================================  ===========================================
+    To say                                      Write
+    ==========================================  ===========================================
+    Settle by step 20, and stay                 `stay_in=During(band, 20)`
+    Be there exactly at step 50                 `reach=During(goal, 50, 50)`
+    Arrive by step 30                           `reach=During(goal, 0, 30)`
+    A crossing is closed from step 10 to 15     `avoid=During(crossing, 10, 15)`
+    An obstacle moves, and counts from step 10  `avoid=During(Moving(car, velocity), 10)`
+    ==========================================  ===========================================
 
     Args:
-        region: Any region, which may be `Moving`. It moves from step 0, whatever the window.
-        last: None means for ever.
+        region: Any region. If it is `Moving`, it moves from step 0, whatever the window.
+        first: The first step at which the region counts.
+        last: The last step at which it counts. By default the window never ends.
 
-    >>> from wassprop_gym.regions import Box
-    >>> [bool(During(Box([0], [1]), 2, 3).contains([0.5], step)) for step in range(5)]
-    [False, False, True, True, False]
+    Raises:
+        TypeError: If `region` is itself a `During`. For several windows, list a `During` for each.
+        ValueError: If `first` is negative, or `last` is less than `first`.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> crossing = wp.During(wp.Box([0], [1]), 2, 3)
+        >>> [bool(crossing.contains([0.5], step)) for step in range(5)]
+        [False, False, True, True, False]
     """
 
     first: int
@@ -46,7 +63,10 @@ class During(Moving):
 
     @property
     def always(self) -> Region:
-        """The same region without the window."""
+        """The same region without the window.
+
+        :meta private:
+        """
         if not (self.grows or self.offsets.any()):
             return self.region
         return Moving(self.region, self.offsets, growth=self.growth)

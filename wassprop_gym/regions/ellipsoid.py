@@ -125,9 +125,25 @@ def _metric_rows(metric: bytes, dim: int, *axes: int) -> list[float]:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Ellipsoid(Rounded):
-    """The states with `(x - center)' shape^-1 (x - center) <= 1`, in the coordinates `dims`.
+    """The region of states with `(x - center)' shape^-1 (x - center) <= 1`.
 
-    A vector `shape` is a diagonal: the squares of the half-axes. With `of`, read `of(x)` for `x`.
+    Args:
+        center: The centre.
+        shape: A positive definite matrix. A vector is read as its diagonal, and so holds the
+            squares of the half-axes.
+        dims: The coordinates in which the ellipsoid is given; the others are free. By default
+            these are all coordinates of the state.
+        of: A function `g` of the state. The region then holds the states whose `g(x)` lies in the
+            ellipsoid, as `Circle` explains. By default the state itself must lie there.
+
+    Raises:
+        ValueError: If `shape` is not positive definite, or does not match the length of `center`.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> car = wp.Ellipsoid([0, 0], [3**2, 1**2])
+        >>> car.contains([[2, 0], [0, 2]])
+        array([ True, False])
     """
 
     keys: ClassVar[dict[str, type]] = {"center": list, "shape": list}
@@ -202,7 +218,10 @@ class Ellipsoid(Rounded):
         return np.asarray(self._within(np.sum(farthest**2, axis=0)))
 
     def moved(self, shift: Array, growth: float) -> Self:
-        """Growth scales the ellipsoid, so that its shortest half-axis gains that much."""
+        """Growth scales the ellipsoid, so that its shortest half-axis gains that much.
+
+        :meta private:
+        """
         matrix, radius = self.metric()
         shape = self.shape * (1 + growth / radius) ** 2 if growth else self.shape
         metric = matrix, radius + growth

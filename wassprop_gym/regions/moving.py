@@ -53,19 +53,37 @@ def _after(values: Array | float, listed: bool, steps: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Moving(Region):
-    """A region that moves. Steps count from when the specification was given.
+    """A region that moves, and may grow, from step to step.
+
+    It serves in `avoid`, `reach` and `stay_in`. The motion is a forecast that the bounds take on
+    trust: a monitor's assumption test does not watch it. So make an obstacle cover every place
+    where it may be, for example with `growth` for an uncertain velocity.
 
     Args:
         region: The region at step 0.
-        offsets: A vector is the displacement in each step. Row `k` of a matrix is the displacement
-            after `k + 1` steps, and the last row holds from then on. The entries are those of the
-            region's own coordinates or, if it has `dims`, may be those of the whole state.
-        growth: How far an obstacle widens, and a target or `stay_in` narrows: a number for each
-            step, or a column that is read as the matrix is.
+        offsets: The displacement. With a vector, the region has moved by `k * offsets` after `k`
+            steps. With a matrix, it has moved by row `k - 1`, and the last row holds from then on.
+            The entries are those of the region's own coordinates or, if it has `dims`, may be
+            those of the whole state.
+        growth: How far an obstacle widens, and a target or `stay_in` narrows. With a number, that
+            is `k * growth` after `k` steps. With a list, it is entry `k - 1`, and the last entry
+            holds from then on. Growth moves each face, or adds to a circle's radius or to an
+            ellipsoid's shortest half-axis. By default the region keeps its size.
 
-    >>> from wassprop_gym.regions import Circle
-    >>> Moving(Circle([0, 0], 1), [0.5, 0], growth=0.25).at(4)
-    Circle(center=array([2., 0.]), radius=2.0, dims=None)
+    Raises:
+        TypeError: If `region` is itself `Moving` or `During`. Put `During` outside `Moving`.
+        ValueError: If `offsets` does not fit the region, or `growth` is negative.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> wp.Moving(wp.Circle([0, 0], 1), [0.5, 0], growth=0.25).at(4)
+        Circle(center=array([2., 0.]), radius=2.0, dims=None)
+
+    Notes:
+        Steps count from when the specification was given, and from each `reset`. So a fixed
+        specification replays its motion in each episode, and one that `FromEnv` reads describes
+        the world as it stands now. A `Moving` or `During` object that is passed on from one
+        specification to the next keeps its clock; a new object starts at step 0.
     """
 
     region: Shape
@@ -112,6 +130,8 @@ class Moving(Region):
         """Return rows `[displacement, scale * growth]`, packed, or none if it stands still.
 
         They hold after 1, 2, ... steps, until the last row, which is the change in each later step.
+
+        :meta private:
         """
         self._require_width(dim)
         own, offsets, growth = self.region.coordinates(dim), self._own_offsets(), self.growth
@@ -139,24 +159,48 @@ class Moving(Region):
         return self.timed(Moving(shape, offsets, growth=self.growth))
 
     def carrying(self, shape: Shape, dim: int) -> "Moving":
-        """Give this motion to another shape in the same space."""
+        """Give this motion to another shape in the same space.
+
+        :meta private:
+        """
         offsets = np.zeros((*self.offsets.shape[:-1], dim))
         offsets[..., self.region.coordinates(dim)] = self._own_offsets()
         return self._replaced(shape, offsets[..., shape.coordinates(dim)])
 
     def at(self, step: int, *, inward: bool = False) -> Shape:
+        """Find where the region stands at a step, whether or not it counts then.
+
+        Args:
+            step: The number of steps taken.
+            inward: Whether growth narrows the region, as it does a target or `stay_in`. By default
+                growth widens it, as it does an obstacle.
+
+        Returns:
+            A fixed region of the same kind as `region`.
+        """
         change = self._changes(np.array([float(as_count(step, "step", 0))]))[0]
         return self.region.moved(change[:-1], float(-change[-1] if inward else change[-1]))
 
     def contains(self, states: ArrayLike, step: int = 0) -> Mask:
-        """Tell which of `states` lie in the region after `step` steps, grown as an obstacle."""
+        """Test which states lie in the region at a step, where it has grown as an obstacle does.
+
+        Args:
+            states: One state of shape `(n,)`, or a batch of shape `(..., n)`.
+            step: The number of steps taken; by default none.
+
+        Returns:
+            A boolean for each state. All are false outside the window of a `During`.
+        """
         return self.at(step).contains(states) & self.counts_at(step)
 
     def with_function(self, of: Callable[..., Any]) -> "Moving":
         return self._replaced(self.region.with_function(of), self.offsets)
 
     def in_states(self, dim: int) -> Region:
-        """A motion pulls back if `of` can follow it, and growth if `of` keeps lengths."""
+        """A motion pulls back if `of` can follow it, and growth if `of` keeps lengths.
+
+        :meta private:
+        """
         pulled = self.region.in_states(dim)
         if self.region.of is None:
             self._require_width(dim)

@@ -32,12 +32,18 @@ class Faceted(Shape):
     kernels = FACES
 
     def faces(self, dim: int) -> tuple[Array, Array]:
-        """Return unit `normals` and `offsets` such that the set is `normals @ x <= offsets`."""
+        """Return unit `normals` and `offsets` such that the set is `normals @ x <= offsets`.
+
+        :meta private:
+        """
         rows = np.array(self.pack(dim)[1]).reshape(-1, dim + 1)
         return rows[:, :dim], rows[:, dim]
 
     def may_touch(self, low: Array, high: Array) -> Mask:
-        """The test is exact, but for boxes beside a corner, which no single face separates."""
+        """The test is exact, but for boxes beside a corner, which no single face separates.
+
+        :meta private:
+        """
         apart = np.zeros(len(low), dtype=bool)
         for normal, offset in zip(*self.faces(low.shape[1]), strict=True):
             apart |= least_along(normal, low, high) > offset
@@ -63,6 +69,8 @@ class Faceted(Shape):
         """A side with no limit ends at half a turn, and limits a full turn apart are dropped.
 
         Slanted faces get square ones at their ends, so that growth adds no more than itself there.
+
+        :meta private:
         """
         normals, offsets = self.faces(dim)
         low, high = self.span(dim, axis)
@@ -92,7 +100,24 @@ class Faceted(Shape):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Polytope(Faceted):
-    """The states with `normals @ x <= offsets`, row by row; with `of`, read `of(x)` for `x`."""
+    """The region of states with `normals @ x <= offsets` in every row. It may be unbounded.
+
+    Args:
+        normals: The outward normal of each face, of shape `(faces, n)` and of any length. Put 0
+            for a coordinate that a face ignores.
+        offsets: The limit of each face, of shape `(faces,)`.
+        of: A function `g` of the state. The region then holds the states whose `g(x)` lies in the
+            polytope, as `Circle` explains. By default the state itself must lie there.
+
+    Raises:
+        ValueError: If a normal is all zeros, or the shapes do not agree.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> triangle = wp.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+        >>> triangle.contains([[0.2, 0.2], [0.8, 0.8]])
+        array([ True, False])
+    """
 
     keys: ClassVar[dict[str, type]] = {"normals": list, "offsets": list}
     takes_dims: ClassVar[bool] = False
@@ -134,7 +159,10 @@ class Polytope(Faceted):
         return np.full(dim, -np.inf), np.full(dim, np.inf)
 
     def span(self, dim: int, axis: int) -> tuple[float, float]:
-        """Read square faces; for slanted ones, solve two linear programs and pad their results."""
+        """Read square faces; for slanted ones, solve two linear programs and pad their results.
+
+        :meta private:
+        """
         normals, offsets = self.faces(dim)
         column = normals[:, axis]
         if _is_square(column):
@@ -155,7 +183,26 @@ class Polytope(Faceted):
 
 
 class HalfSpace(Polytope):
-    """The states with `normal . x <= offset`; with `of`, read `of(x)` for `x`."""
+    """The region of states with `normal @ x <= offset`.
+
+    Args:
+        normal: The outward normal, of shape `(n,)` and of any length. Put 0 for a coordinate that
+            does not matter.
+        offset: The limit.
+        of: A function `g` of the state. The region then holds the states whose `g(x)` lies in the
+            half-space, as `Circle` explains. By default the state itself must lie there.
+
+    Raises:
+        ValueError: If the normal is all zeros.
+
+    Example:
+        To say `x[0] >= 2`, negate both sides.
+
+        >>> import wassprop_gym as wp
+        >>> wall = wp.HalfSpace([-1, 0], -2)
+        >>> wall.contains([[3, 0], [1, 0]])
+        array([ True, False])
+    """
 
     keys: ClassVar[dict[str, type]] = {"normal": list, "offset": float}
 

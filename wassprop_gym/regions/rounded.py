@@ -26,7 +26,10 @@ class Rounded(Shape):
 
     @abstractmethod
     def metric(self) -> tuple[Array, float]:
-        """Return `W`, in the set's own coordinates, and the radius."""
+        """Return `W`, in the set's own coordinates, and the radius.
+
+        :meta private:
+        """
 
     @property
     def size(self) -> int:
@@ -40,7 +43,10 @@ class Rounded(Shape):
         return low, high
 
     def outline(self, shown: list[int], through: Array, view: Array) -> Array:
-        """In the plane the set is `|A y + b| <= radius`: an ellipse, a strip, all, or nothing."""
+        """In the plane the set is `|A y + b| <= radius`: an ellipse, a strip, all, or nothing.
+
+        :meta private:
+        """
         (matrix, radius), own = self.metric(), self.coordinates(len(through))
         hidden = np.array(through, dtype=np.float64)
         hidden[shown] = 0.0

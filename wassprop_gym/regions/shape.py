@@ -27,45 +27,75 @@ class Region(ABC):
 
     @abstractmethod
     def contains(self, states: ArrayLike) -> Mask:
-        """Tell which of `states`, of shape `(..., n)`, lie in the region."""
+        """Test which states lie in the region. The boundary belongs to it.
+
+        Args:
+            states: One state of shape `(n,)`, or a batch of shape `(..., n)`.
+
+        Returns:
+            A boolean for each state.
+        """
 
     @property
     def base(self) -> "Shape":
-        """The region as it stands at step 0."""
+        """The region as it stands at step 0.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     @property
     def window(self) -> tuple[int, int]:
-        """The first and the last step at which the region counts."""
+        """The first and the last step at which the region counts.
+
+        :meta private:
+        """
         return 0, FOREVER
 
     def counts_at(self, step: int) -> bool:
         return self.window[0] <= step <= self.window[1]
 
     def timed(self, region: Any) -> Any:
-        """Give this region's window to another."""
+        """Give this region's window to another.
+
+        :meta private:
+        """
         return region
 
     def schedule(self, dim: int, scale: float) -> bytes:
-        """Return the rows of the region's motion, if it has any, as packed doubles."""
+        """Return the rows of the region's motion, if it has any, as packed doubles.
+
+        :meta private:
+        """
         return b""
 
     def at(self, step: int, *, inward: bool = False) -> "Shape":
-        """Return the region as it stands after `step` steps. `inward` makes growth narrow it."""
+        """Return the region as it stands after `step` steps. `inward` makes growth narrow it.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     def in_states(self, dim: int) -> "Region":
-        """Check the region against a state's dimension, and pull an affine `of` back."""
+        """Check the region against a state's dimension, and pull an affine `of` back.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     def with_function(self, of: Callable[..., Any]) -> "Region":
-        """Return the same region on another function with as many outputs."""
+        """Return the same region on another function with as many outputs.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     def outlines(self, shown: Sequence[int], through: Array, view: ArrayLike) -> list[Array]:
         """Return polygons around the cut along two `shown` coordinates `through` a state.
 
         They end at the `view`, `[[left, right], [bottom, top]]`. A hole runs the other way round.
+
+        :meta private:
         """
         shape, frame = self.in_states(len(through)).base, np.asarray(view, dtype=np.float64)
         if shape.of is not None:
@@ -111,53 +141,88 @@ class Shape(Region):
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of coordinates in which the set is given."""
+        """The number of coordinates in which the set is given.
+
+        :meta private:
+        """
 
     @abstractmethod
     def condition(self, x: Any) -> Any:
-        """Test the membership of `(..., dim)`, with operations that can be traced."""
+        """Test the membership of `(..., dim)`, with operations that can be traced.
+
+        :meta private:
+        """
 
     @abstractmethod
     def pack(self, dim: int) -> tuple[Kernels, list[float]]:
-        """Return the kernels that read the set, and its rows of a `Geometry`, end to end."""
+        """Return the kernels that read the set, and its rows of a `Geometry`, end to end.
+
+        :meta private:
+        """
 
     @abstractmethod
     def may_touch(self, low: Array, high: Array) -> Mask:
-        """Mark every box, one to a row, that meets the set, however thin that is."""
+        """Mark every box, one to a row, that meets the set, however thin that is.
+
+        :meta private:
+        """
 
     @abstractmethod
     def covers(self, low: Array, high: Array) -> Mask:
-        """Mark only boxes that are wholly inside the set."""
+        """Mark only boxes that are wholly inside the set.
+
+        :meta private:
+        """
 
     @abstractmethod
     def extent(self, dim: int) -> tuple[Array, Array]:
-        """Return a box around the set."""
+        """Return a box around the set.
+
+        :meta private:
+        """
 
     @abstractmethod
     def outline(self, shown: list[int], through: Array, view: Array) -> Array:
-        """Return the corners of a polygon that is the set's cut, at least within the view."""
+        """Return the corners of a polygon that is the set's cut, at least within the view.
+
+        :meta private:
+        """
 
     @abstractmethod
     def moved(self, shift: Array, growth: float) -> Self:
-        """Shift the set in its own coordinates, and widen it. Negative growth may empty it."""
+        """Shift the set in its own coordinates, and widen it. Negative growth may empty it.
+
+        :meta private:
+        """
 
     def span(self, dim: int, axis: int) -> tuple[float, float]:
-        """Return the least and the largest value of one coordinate."""
+        """Return the least and the largest value of one coordinate.
+
+        :meta private:
+        """
         low, high = self.extent(dim)
         return float(low[axis]), float(high[axis])
 
     def reads(self, dim: int) -> list[int]:
-        """Return the coordinates on which membership depends."""
+        """Return the coordinates on which membership depends.
+
+        :meta private:
+        """
         return self.coordinates(dim)
 
     def on_circle(self, dim: int, axis: int, narrows: bool) -> "Shape":
-        """Return the set whose copies, a full turn apart along `axis`, make up the region."""
+        """Return the set whose copies, a full turn apart along `axis`, make up the region.
+
+        :meta private:
+        """
         return self
 
     def preimage(self, matrix: Array, offset: Array) -> "Shape | None":
         """Return the states with `matrix @ x + offset` in the set, if some kind can say that.
 
         The rows are those of the set's own coordinates.
+
+        :meta private:
         """
         picked = matrix.argmax(axis=1)
         picks = np.array_equal(matrix, np.eye(matrix.shape[1])[picked])
@@ -166,7 +231,10 @@ class Shape(Region):
         return None
 
     def coordinates(self, dim: int) -> list[int]:
-        """Return the coordinates, of `dim` in all, in which the set is given."""
+        """Return the coordinates, of `dim` in all, in which the set is given.
+
+        :meta private:
+        """
         if self.dims is not None and max(self.dims) < dim:
             return list(self.dims)
         if self.dims is None and self.size == dim:
@@ -185,7 +253,10 @@ class Shape(Region):
         )
 
     def replaced(self, **fields: Any) -> Self:
-        """Return a copy with other fields, which are not checked."""
+        """Return a copy with other fields, which are not checked.
+
+        :meta private:
+        """
         copy = object.__new__(type(self))
         vars(copy).update(vars(self))
         for name, value in fields.items():
@@ -193,7 +264,10 @@ class Shape(Region):
         return copy
 
     def holds(self, points: Array) -> Mask:
-        """Test the membership of `(..., dim)`."""
+        """Test the membership of `(..., dim)`.
+
+        :meta private:
+        """
         return np.asarray(self.condition(points))
 
     def contains(self, states: ArrayLike) -> Mask:

@@ -62,7 +62,38 @@ def _in_any(
 
 @dataclass(frozen=True, init=False)
 class ReachAvoid:
-    """Stay out of every region in `avoid` and inside `stay_in`, and reach one of `reach`."""
+    """A specification, which says what states are unsafe and what states are the goal.
+
+    A state is a *violation* if it is in a region of `avoid`, outside `stay_in`, or outside the
+    `domain` of the system. A trajectory *reaches* the goal if it enters a region of `reach` with
+    no violation up to then. Every region includes its boundary, and may be `Moving` or `During`.
+
+    Args:
+        avoid: An obstacle, or a list of them. By default there is none.
+        reach: A target, or a list of targets, of which any one will do. By default there is none,
+            and the specification asks only for safety.
+        stay_in: One region that the state must not leave. By default the state may go anywhere.
+            Write an intersection of regions as a `Polytope`.
+
+    Raises:
+        TypeError: If an argument is not a region of this library. Gymnasium's `Box` is not one.
+
+    Attributes:
+        avoid: The obstacles, as a tuple.
+        reach: The targets, as a tuple.
+        stay_in: The region to stay in, or None.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> spec = wp.ReachAvoid(
+        ...     avoid=wp.Circle([1, 1], 0.5),
+        ...     reach=wp.Circle([2, 2], 0.2),
+        ...     stay_in=wp.Box([0, 0], [3, 3]),
+        ... )
+        >>> states = [[1, 1], [2, 2], [4, 0]]
+        >>> spec.violated(states), spec.reached(states)
+        (array([ True, False,  True]), array([False,  True, False]))
+    """
 
     avoid: tuple[Region, ...]
     reach: tuple[Region, ...]
@@ -84,7 +115,14 @@ class ReachAvoid:
         )
 
     def at(self, step: int) -> "ReachAvoid":
-        """Return the fixed regions that stand `step` steps after the specification was given."""
+        """Take a snapshot of the specification at a step.
+
+        Args:
+            step: The number of steps since the specification was given.
+
+        Returns:
+            A specification of fixed regions, without those whose window excludes this step.
+        """
         walls = self.stay_in
         return ReachAvoid(
             [region.at(step) for region in self.avoid if region.counts_at(step)],
@@ -93,12 +131,32 @@ class ReachAvoid:
         )
 
     def violated(self, states: ArrayLike, step: int = 0, angles: Sequence[int] = ()) -> Mask:
-        """Tell which of `states` are in `avoid` or outside `stay_in`, after `step` steps."""
+        """Test which states are in `avoid` or outside `stay_in`. No system's domain is tested.
+
+        Args:
+            states: One state of shape `(n,)`, or a batch of shape `(..., n)`.
+            step: The step at which moving and timed regions are taken; by default the start.
+            angles: The coordinates to read modulo a full turn, usually `system.angles`. By default
+                there are none.
+
+        Returns:
+            A boolean for each state.
+        """
         hit = _in_any(self.avoid, states, step, angles, inward=False)
         if self.stay_in is None or not self.stay_in.counts_at(step):
             return hit
         return hit | ~_in_any([self.stay_in], states, step, angles, inward=True)
 
     def reached(self, states: ArrayLike, step: int = 0, angles: Sequence[int] = ()) -> Mask:
-        """Tell which of `states` are in a target, after `step` steps."""
+        """Test which states are in a target.
+
+        Args:
+            states: One state of shape `(n,)`, or a batch of shape `(..., n)`.
+            step: The step at which moving and timed regions are taken; by default the start.
+            angles: The coordinates to read modulo a full turn, usually `system.angles`. By default
+                there are none.
+
+        Returns:
+            A boolean for each state.
+        """
         return _in_any(self.reach, states, step, angles, inward=True)

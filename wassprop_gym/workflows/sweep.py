@@ -40,12 +40,25 @@ _CHECKED_POINTS = 32
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """A result for each point of a grid, in arrays with one axis for each entry of `axes`.
+    """The result of `sweep`, which holds the outcome of `certify` at each point of a grid.
 
-    `coordinates` tells which coordinate of the state each axis moves, with None for a radius.
-    `resumed` counts the points that were taken from the journal, and `outdated` those that other
-    code had written there, and that were dropped. Nothing is claimed between points.
-    `estimated` says that the model or the noise radius was fitted.
+    Each array has one axis for each entry of `axes`, in that order. Nothing is claimed between the
+    points. `sweep` has an example.
+
+    Attributes:
+        axes: The values along each axis, by the names in `vary`.
+        holds: Whether the specification is proved at each point.
+        risk: The upper bounds on the probability of a violation.
+        reach_probability: The lower bounds on the probability of reaching a target safely.
+        mean_safe: `Certificate.mean_safe` at each point.
+        mean_reached: `Certificate.mean_reached` at each point.
+        final_radius: The radius of the last ball of each tube.
+        method (numpy.ndarray): `Certificate.method` at each point.
+        bound (numpy.ndarray): `Certificate.bound` at each point.
+        coordinates: The coordinate of the state that each axis moves, or None for a radius.
+        resumed: The number of points that were taken from the journal.
+        outdated: The number of points in the journal that were dropped, because another version of
+            the library had computed them.
     """
 
     problem: Problem
@@ -65,6 +78,7 @@ class Sweep:
 
     @property
     def estimated(self) -> bool:
+        """Whether the model or the noise ball was fitted, so that the bounds are estimates."""
         return self.noise_estimated
 
 
@@ -170,19 +184,46 @@ def sweep(
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> Sweep:
-    """Run `certify` at every combination of the values in `vary`.
+    """Run `certify` on a grid of starts or radii, to map where a specification holds.
 
     Args:
-        vary: Values for "initial_radius", for "noise_radius", and for coordinates of the initial
-            mean or a box's middle, called "x0", "x1", ... unless `state_names` is given.
-        table: A CSV file to write. Finished points are kept in a journal beside it, so that the
-            same call goes on after a kill, and a finer grid computes only its new points.
-        restart: Discard the journal.
+        system: The dynamics and their noise.
+        initial: The ball or `Box` of starts, which each point moves or resizes.
+        spec: The regions to avoid, to stay in and to reach.
+        steps: The number of steps.
+        vary: The values of each axis, by name. Every combination is a point. "initial_radius" and
+            "noise_radius" set the radius of a ball; a box has none. The name of a coordinate sets
+            that coordinate of the initial mean, or of a box's middle.
+        table: A CSV file to write; by default nothing is written. Finished points are kept in a
+            journal beside it, so that the same call resumes after an interruption, and a finer
+            grid computes only its new points.
+        restart: Whether to discard that journal. By default it is used.
         workers: The number of local processes; by default one for each core.
-        scheduler: The address of a Dask scheduler, to use in place of local processes.
-        noise_estimated: Say in the table and the map that the noise radius is an estimate.
-        progress: Called with the number of finished points and their total.
-        options: Keywords of `certify`.
+        scheduler: The address of a Dask scheduler, whose workers have this package and compute the
+            points instead. By default the work is local.
+        state_names: The names of the coordinates; by default "x0", "x1" and so on.
+        noise_estimated: Whether to label the results as estimates, because the noise radius is
+            one. By default only those of a fitted system are labelled.
+        progress: A function that is called as `progress(done, total)` after each point. By default
+            nothing is reported.
+        **options: Keywords of `certify`, such as `policy` and `max_risk`. `time_limit` applies to
+            each point.
+
+    Returns:
+        A `Sweep`, whose arrays have one axis for each entry of `vary`.
+
+    Raises:
+        ValueError: If `vary` has an unknown name or a repeated value, or the journal is that of an
+            unfinished sweep of another problem.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> start = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> system, spec = wp.System(lambda x: 0.5 * x, noise), wp.ReachAvoid(wp.Box([2], [3]))
+        >>> vary = {"x0": [1, 2.5, 3.5, 5]}
+        >>> wp.sweep(system, start, spec, 4, vary, method="linearized", workers=1).holds
+        array([ True, False,  True, False])
     """
     problem = Problem.of(system, initial, spec, steps, **options)
     names = default_names("x", system.state_dim) if state_names is None else tuple(state_names)

@@ -20,7 +20,13 @@ from wassprop_gym.methods.task import Progress
 
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """A stored certificate beside the one `found` again. It is true if it `holds`."""
+    """The result of `verify_certificate`, which has an example. It is truthy if it `holds`.
+
+    Attributes:
+        stored: The `StoredCertificate` that was read.
+        found: The `Certificate` that was computed again from its inputs.
+        unsupported: A line of text for each stored claim that does not follow.
+    """
 
     stored: StoredCertificate
     found: Certificate
@@ -28,12 +34,12 @@ class Verification:
 
     @property
     def valid(self) -> bool:
-        """Every claim follows. That includes an honest report that a proof fell short."""
+        """Whether every stored claim follows. An honest report of a failed proof is valid too."""
         return not self.unsupported
 
     @property
     def holds(self) -> bool:
-        """The certificate is valid, and its specification is proved."""
+        """Whether the certificate is valid, and its specification is proved."""
         return self.valid and self.found.holds
 
     @property
@@ -43,11 +49,12 @@ class Verification:
 
     @property
     def estimated(self) -> bool:
+        """Whether the file says that the model or the noise ball was fitted to data."""
         return self.stored.estimated
 
     @property
     def inputs(self) -> dict[str, str]:
-        """Everything that the claims rest on, as a line of text for each input."""
+        """Everything that the claims rest on, as a line of text for each input, by name."""
         return summarize(self.stored.problem)
 
     def __bool__(self) -> bool:
@@ -61,10 +68,38 @@ def verify_certificate(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Verification:
-    """Compute a stored certificate again from its inputs, and compare. No code of its runs.
+    """Check a stored certificate, by computing it again from the inputs in the file.
 
-    A refinement is repeated as it was stored, with no search and no time limit. `workers` and
-    `scheduler` are those of `certify`.
+    None of its author's code runs. A refinement is repeated as it was stored, with no search and no
+    time limit, so a slow machine reaches the same verdict. The check cannot tell whether the inputs
+    describe your system, so read `Verification.inputs` too.
+
+    Args:
+        certificate: The path of a file from `save_certificate`, or the result of
+            `load_certificate`.
+        workers: The number of threads, as in `certify`; by default one for each core.
+        scheduler: The address of a Dask scheduler, as in `certify`. By default the work is local.
+        progress: A function that is called as `progress(done, total)`. By default nothing is
+            reported.
+
+    Returns:
+        A `Verification`. It is `valid` if all claims follow, and `holds` if they also prove the
+        specification.
+
+    Raises:
+        ValueError: If the file is malformed. A claim that does not follow raises nothing.
+
+    Example:
+        >>> import tempfile
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> system, spec = wp.System(lambda x: 0.5 * x, noise), wp.ReachAvoid(wp.Box([2], [3]))
+        >>> certificate = wp.certify(system, wp.Box([0.9], [1.1]), spec, 8)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     wp.save_certificate(certificate, f"{folder}/proof.json")
+        ...     verification = wp.verify_certificate(f"{folder}/proof.json")
+        >>> verification.valid, verification.verdict, verification.unsupported
+        (True, 'proved', ())
     """
     if not isinstance(certificate, StoredCertificate):
         certificate = load_certificate(certificate)
@@ -102,12 +137,33 @@ def save_certificate(
     name: str | None = None,
     noise_estimated: bool = False,
 ) -> None:
-    """Write a certificate and all of its inputs as JSON, atomically.
+    """Write a certificate and all its inputs as JSON, for `verify_certificate` to check.
 
-    If a grid was used, the file names it and its cells, whatever `auto` chooses in a later release.
-    A fitted model or noise radius is marked as an estimate, as with `noise_estimated=True`.
-    A certificate made with `enclosures="auto_lirpa"` is computed again without that package, and
-    is refused unless all of its claims still follow.
+    The file holds no code. If a grid was used, the file names it and its cells, so that the check
+    does not depend on what "auto" chooses in a later release.
+
+    Args:
+        certificate: The result of `certify`, whatever its verdict.
+        path: The file to write. An existing file is replaced atomically.
+        name: A title to store with the certificate. By default it has none.
+        noise_estimated: Whether to label the bounds as estimates, because the noise radius is one.
+            By default only those of a fitted system are labelled.
+
+    Raises:
+        ValueError: If the file could not be verified, and so was not written. For example, a
+            certificate made with `enclosures="auto_lirpa"` is computed again without that package,
+            and is refused unless all its claims still follow.
+
+    Example:
+        >>> import tempfile
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> system, spec = wp.System(lambda x: 0.5 * x, noise), wp.ReachAvoid(wp.Box([2], [3]))
+        >>> certificate = wp.certify(system, wp.Box([0.9], [1.1]), spec, 8)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     wp.save_certificate(certificate, f"{folder}/proof.json", name="halving")
+        ...     wp.load_certificate(f"{folder}/proof.json").name
+        'halving'
     """
     require_type(certificate, Certificate, "certificate", "certify(system, initial, spec, steps)")
     inputs = (certificate.system, certificate.initial, certificate.spec, certificate.steps)

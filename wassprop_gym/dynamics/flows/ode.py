@@ -79,19 +79,62 @@ class Ode:
 def ode(
     derivative: Callable[..., Any] | Graph | Traced, dt: float, *, substeps: int | None = None
 ) -> Ode:
-    """Return an `f` for `System` that follows `dx/dt = derivative(x, u)` for the time `dt`.
+    """Turn a differential equation `dx/dt = derivative(x, u)` into an `f` for `System`.
 
-    The action is held for the step, and the noise is added at its end. The error of the
-    integration is inside every bound, and `avoid` and `stay_in` hold between the steps too.
+    In each step the action is held for the time `dt`, the state follows the equation, and the noise
+    is added at the end. The error of the integration is inside every bound; `System.error_at`
+    shows it, together with any `error` of your own.
+
+    `avoid`, `stay_in` and the domain hold at every moment, not only at the steps, and a `Moving`
+    region moves evenly in between. Only the bound on whole paths can show that, so these need
+    `method="auto"` or `"path"`, and balls of order 2 or more. A target counts as reached at a step
+    only. A tube, the means, `path_low` and `path_high` also describe the steps only.
 
     Args:
-        derivative: Written as any `f` is, and with no `u` if the system has no action.
-        substeps: How many Runge-Kutta steps make one step. More are tighter and slower, and any
-            number is sound. By default it is chosen so that the error is slight beside the noise.
+        derivative: The rate of change of the state, written as any `f` is, and with no `u` if the
+            system has no action. Unlike SciPy's, it takes no time argument. If you need the time,
+            add a coordinate whose derivative is 1.
+        dt: The duration of one step.
+        substeps: How many Runge-Kutta steps make one step, up to 256. Any number is sound, and more
+            are tighter and slower. By default `System` chooses it for typical states, so that the
+            error is slight beside the noise, and `certify` chooses again for the states it meets.
 
-    >>> import numpy as np
-    >>> ode(lambda x, u: np.array([x[1], u[0]]), 0.5)([0, 0], [8]).round(6)
-    array([1., 4.])
+    Returns:
+        The step, to be passed to `System` as it is. Called on numbers as `step(x, u)`, it
+        integrates with SciPy, so an environment can use it too. Inside another traced function it
+        raises a `TracingError`, because its integration error would be lost.
+
+    Raises:
+        TypeError: If `derivative` takes a time, as in `(t, x)`.
+        ValueError: If `dt` is not positive, or `substeps` is above 256.
+
+    Example:
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> step = wp.ode(lambda x, u: np.array([x[1], u[0]]), dt=0.5)
+        >>> step([0, 0], [8]).round(6)
+        array([1., 4.])
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1e-6), radius=1e-4)
+        >>> system = wp.System(step, noise, action_dim=1)
+
+    Notes:
+        The integration error depends on the kind of derivative.
+
+        - If it is affine in the state, the step is a matrix exponential. That has no error, however
+          stiff the equation is.
+        - If it is smooth, the error falls with the fourth power of `substeps`.
+        - If it has a kink in the state, as `abs(v)` or a table does, the error falls only in
+          proportion to `substeps` in a step that may meet the kink.
+        - If it jumps with the state, as `sign(v)` does, the error is about three times the jump,
+          for as long as the state may be near it. `tanh(v / width)` is often tighter.
+
+        `System` refuses a nonlinear equation that is too stiff in every state. One that is stiff
+        only in some states, blows up within a step or meets a pole gets an infinite error there.
+        The verdict of `certify` is then "unknown", and its reason names the step and the state. A
+        smaller `dt` helps.
+
+        The noise must be additive, and `System` takes no `parameters` with an ODE. Make each
+        unknown parameter a coordinate whose derivative is 0.
     """
     if not (callable(derivative) or isinstance(derivative, Graph | Traced)):
         raise TypeError(f"derivative must be a function of x and u, got {derivative!r:.80}")

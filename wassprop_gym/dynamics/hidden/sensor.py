@@ -20,20 +20,39 @@ _MOST_MISSED = 20
 
 
 class Sensor:
-    """A reading is `h(x) + v`, where the law of `v`, given the past and `x`, lies in `noise`.
+    """A model of a noisy measurement, whose reading is `h(x) + v` for the state `x`.
+
+    Pass it to `System` as `sensor=`. Monitors and shields then take readings, from which they
+    estimate the state, and the policy of `certify` or `propagate` acts on the reading.
 
     Args:
-        h: A traceable function of the state, or None if the whole state is read.
-        noise: A ball of order 2 or more, with an entry for each number of a reading.
-        missed: How many readings in a row may be missed, again and again, without ending a
-            shield's promise. Each widens the tube. By default it is 1, or 0 if the tube's feedback
-            would then take more than half of an action's range. Which readings are missed
-            must not depend on the noise.
-        initial: A `Box` or a ball that holds the start, for monitors that are given none.
+        h: A function of the state, written as the `f` of a `System` is, or None if the whole state
+            is read.
+        noise: A ball that holds the distribution of `v`, given the past and the state. It has one
+            coordinate for each number of a reading, and order 2 or more.
+        missed: How many readings in a row may be lost, however often, without ending a shield's
+            guarantee for the episode. Each one widens the shield's margins, and the most is 20. By
+            default it is 1, or 0 if the shield's feedback would then take more than half of an
+            action's range. Which readings are lost must not depend on the noise.
+        initial: A `Box` or a ball that holds the true start, for monitors and shields that are
+            given no `initial` of their own. By default they must be given one.
 
-    >>> import wassprop_gym as wp
-    >>> Sensor(lambda x: x[:1], wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), 1e-3))
-    Sensor(dim=1, noise radius=0.001, missed=None)
+    Raises:
+        TypeError: If `h` is not a function. For a matrix `C`, write `lambda x: C @ x`.
+        ValueError: If the noise has order 1 or an infinite radius, or `missed` is above 20.
+
+    Example:
+        This cart shows only its position, to about a centimetre.
+
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> jitter = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 0.01**2), radius=1e-3)
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1e-6), radius=1e-4)
+        >>> def cart(x, u):
+        ...     return x + 0.1 * np.array([x[1], u[0]])
+        >>> system = wp.System(cart, noise, action_dim=1, sensor=wp.Sensor(lambda x: x[:1], jitter))
+        >>> system.sensor([2, 5])  # the reading without its noise
+        array([2.])
     """
 
     traced: Traced  # of the copy that a `System` keeps
@@ -68,7 +87,7 @@ class Sensor:
 
     @property
     def dim(self) -> int:
-        """The size of a reading."""
+        """The length of a reading."""
         return self.noise.center.dim
 
     @property
@@ -77,14 +96,20 @@ class Sensor:
 
     @property
     def coordinates(self) -> NDArray[np.int64]:
-        """The coordinate of the state that each number of a reading is, or -1 if it is none."""
+        """The coordinate of the state that each number of a reading is, or -1 if it is none.
+
+        :meta private:
+        """
         forms, dim = affine_forms(self.graph), self.graph.state_dim
         rows = [forms.get(output, np.zeros(dim + 1)) for output in self.graph.outputs]
         same = (np.array(rows)[:, None] == np.eye(dim, dim + 1)).all(axis=2)
         return np.where(same.any(axis=1), same.argmax(axis=1), -1)
 
     def of_states(self, low: Array, high: Array) -> "Sensor":
-        """Return a copy with `h` traced, for states between these limits."""
+        """Return a copy with `h` traced, for states between these limits.
+
+        :meta private:
+        """
         dim, other = len(low), copy.copy(self)
         tape = Tape(dim, 0)
         law = tape.finish(tape.inputs) if self.h is None else self.h

@@ -42,7 +42,48 @@ RANDOMNESS = (
 
 
 class TracingError(ValueError):
-    """A function cannot be turned into a graph."""
+    """A function cannot be traced, or its trace does not match it.
+
+    To bound a function, the library *traces* it: it runs the function on symbolic values, and
+    records the operations. This applies to `f`, `error`, a sensor's `h`, a controller and a
+    region's `of`. An operation that cannot be recorded raises this `ValueError`, even if the
+    function catches it. The message names your line, and says what to write in its place.
+
+    Example:
+        A Python `if` would record only one branch, so write `np.where`.
+
+        >>> import numpy as np
+        >>> import wassprop_gym as wp
+        >>> noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-4), radius=1e-3)
+        >>> try:
+        ...     wp.System(lambda x: x if x[0] > 0 else -x, noise)
+        ... except wp.TracingError as error:
+        ...     print("np.where" in str(error))
+        True
+        >>> wp.System(lambda x: np.where(x > 0, x, -x), noise)([-2])
+        array([2.])
+
+    Notes:
+        **Types** follow the rules of NumPy or PyTorch. So `a + b` of two conditions is their "or",
+        and `np.sum([a, b])` counts them. A cast that may truncate, wrap around or round to 16 bits
+        is refused. A PyTorch function without weights has the defaults of float32.
+
+        **Checks.** A trace is not proved equal to its function, but the two are compared:
+
+        - on tracing, at 24 points and on both sides of each condition;
+        - in `certify`, at the start and along the noise-free path;
+        - in a monitor or shield, at measured states. The gaps between these checks grow to 4,096
+          steps, and a check comes sooner where the state has not been before.
+
+        A difference beyond rounding and a thousandth of the noise's scale raises this error, with
+        the state and both values. A controller may differ by rounding only.
+
+        **Functions that change.** A trace holds a copy of a network's weights. If the function has
+        changed since, as in training, you get one warning and the bounds stay with the copy, so
+        build a new `System`. A monitor's `policy` is traced again instead, once a `reset` or an
+        action that differs from the copy's shows the change. In `closed_loop` mode that waits for
+        a `reset`.
+    """
 
     def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)

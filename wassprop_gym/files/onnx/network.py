@@ -29,9 +29,14 @@ class _Step(NamedTuple):
 
 
 class OnnxFunction:
-    """A network as `f(x)` or `f(x, u)`. `[x, u]` fills its inputs in order; the result is flat.
+    """A network from `load_onnx`, which has an example. Call it as `f(x)` or `f(x, u)`.
 
-    It computes in float64. A matrix with a state in each row gives a matrix of results.
+    `x` and `u` are joined, and fill the network's inputs in order. The result is a flat float64
+    array. A matrix with a state in each row gives a matrix with a result in each row.
+
+    Attributes:
+        input_size: The number of values that the network takes, over all its inputs.
+        output_size: The number of values that it returns.
     """
 
     def __init__(
@@ -216,10 +221,68 @@ def _parse(path: Path) -> Any:
 
 
 def load_onnx(path: StrPath, *, output: str | None = None) -> OnnxFunction:
-    """Read a dense network as a function for `f`, `policy` or `backup`. The file runs no code.
+    """Read a dense network from an ONNX file, as a function for `f`, `policy` or `backup`.
 
-    `output` names the output to return; by default it is the first, which is the action of an
-    exported Stable-Baselines3 policy. Weights in other files must lie in the model's folder.
+    The file runs no code, and the network computes in float64. This needs
+    `pip install 'wassprop-gym[onnx]'`.
+
+    A Stable-Baselines3 export holds the network only. Clip or rescale its action as `predict` does,
+    or use `sb3.deterministic_policy` instead.
+
+    Args:
+        path: The ONNX file. Weights that are stored in other files must lie in its folder.
+        output: The name of the output to return. By default it is the first, which is the action
+            of an exported Stable-Baselines3 policy.
+
+    Returns:
+        An `OnnxFunction`, which is called as `f(x)` or `f(x, u)`.
+
+    Raises:
+        ValueError: If the file is not an ONNX model, has no such output, or needs an operator or
+            attribute that is not supported. The message names it.
+
+    Example:
+        >>> import tempfile
+        >>> import onnx
+        >>> import wassprop_gym as wp
+        >>> model = onnx.parser.parse_model('''
+        ...     <ir_version: 8, opset_import: ["" : 17]>
+        ...     policy (float[1, 2] x) => (float[1, 1] u) <float[2, 1] w = {-1, -2}> {
+        ...         u = MatMul(x, w)
+        ...     }''')
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     onnx.save(model, f"{folder}/policy.onnx")
+        ...     policy = wp.load_onnx(f"{folder}/policy.onnx")
+        >>> policy.input_size, policy([1, 3])
+        (2, array([-7.]))
+
+    Notes:
+        Only the nodes that lead to the chosen output must be supported. These operators are.
+
+        Layers
+            `Gemm`, `MatMul`, `Conv` with a kernel as large as its input, `BatchNormalization`,
+            `LayerNormalization`, `RMSNormalization`, `Dropout`
+        Activations
+            `Relu`, `LeakyRelu`, `PRelu`, `Elu`, `Selu`, `Celu`, `Gelu`, `Tanh`, `Sigmoid`,
+            `Softplus`, `Softsign`, `Swish`, `Mish`, `HardSigmoid`, `HardSwish`, `Clip`, `Softmax`,
+            `LogSoftmax`
+        Arithmetic
+            `Add`, `Sum`, `Sub`, `Mul`, `Div`, `Pow`, `Neg`, `Abs`, `Sign`, `Reciprocal`, `Sqrt`,
+            `Exp`, `Log`, `Sin`, `Cos`, `Tan`, `Atan`, `Erf`, `Min`, `Max`, `ReduceSum`,
+            `ReduceMean`, `ReduceMin`, `ReduceMax`, `ReduceL2`, `ReduceLogSumExp`
+        Choices
+            `ArgMax`, `ArgMin`, `Where`, `Equal`, `Greater`, `GreaterOrEqual`, `Less`,
+            `LessOrEqual`, `And`, `Or`, `Xor`, `Not`
+        Shapes
+            `Flatten`, `Reshape`, `Squeeze`, `Unsqueeze`, `Transpose`, `Expand`, `Concat`, `Split`,
+            `Slice`, `Gather`, `Shape`, `Constant`, `ConstantOfShape`, `Cast`, `Identity`
+        From scikit-learn, through skl2onnx
+            `Scaler`, `LinearRegressor`, `ArrayFeatureExtractor`. These cover scalers, linear
+            regression and MLPs, also in a pipeline.
+
+        Scores may be masked with `-inf`, and the result of `ArgMax` may pick a row of a table.
+        Arithmetic on integers truncates, as in onnxruntime; a `System` refuses it if those integers
+        depend on the state.
     """
     with located(path):
         model, folder = _parse(Path(path)), Path(path).parent
