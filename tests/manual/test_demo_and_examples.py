@@ -2,9 +2,11 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
 from typer.testing import CliRunner
@@ -92,3 +94,43 @@ def test_safety_gymnasiums_robot_keeps_out_of_the_hazards(monkeypatch, capsys):
     assert "the same at any heading x[2]" in " ".join(output.split())
     assert bare > 0 == shielded
     assert float(re.findall(r"reward of an episode +([-\d.]+)", output)[-1]) > 1
+
+
+def train_like_cleanrl(arguments, monkeypatch, capsys):
+    """Return the columns of the log: return, violations, interventions, promises, episodes."""
+    output = run_example("cleanrl_ppo.py", arguments, monkeypatch, capsys)
+    return np.array([re.findall(r"-?[\d.]+", line) for line in output.splitlines()], float).T
+
+
+def test_ppo_learns_through_cleanrls_wrappers_without_a_violation(monkeypatch, capsys):
+    log = train_like_cleanrl(["--updates", "12"], monkeypatch, capsys)
+    returns, violations, interventions, promised, episodes = log
+    assert violations.tolist() == [0] * 12
+    assert promised.tolist() == episodes.tolist() == [4] * 12
+    assert interventions[-1] < 0.75 * interventions[0] and returns[-1] > returns[0] + 5
+
+
+def test_the_same_ppo_falls_without_the_shield(monkeypatch, capsys):
+    log = train_like_cleanrl(["--updates", "1", "--no-shield"], monkeypatch, capsys)
+    _, violations, interventions, promised, _ = log[:, 0]
+    assert violations > 100 and interventions == promised == 0
+
+
+def test_the_animation_shows_a_crash_beside_an_intervention(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setenv("SDL_VIDEODRIVER", "offscreen")  # highway-env draws nothing under "dummy"
+    arguments = [str(tmp_path / "shield.gif"), "--steps", "25"]
+    output = run_example("animation.py", arguments, monkeypatch, capsys)
+    assert "without the shield: a crash" in output and "with the shield: no crash" in output
+    with Image.open(tmp_path / "shield.gif") as film:
+        assert (film.n_frames, film.info["loop"]) == (25, 0)
+        film.seek(24)
+        left, right = np.hsplit(np.asarray(film.convert("RGB")), 2)
+    assert left[-1, 0].tolist() == [213, 94, 0] and right[-1, -1].tolist() == [0, 114, 178]
+    wrecks = [(half == (255, 100, 100)).all(axis=-1).any() for half in (left, right)]
+    assert wrecks == [True, False]  # in highway-env's own colour
+
+
+def test_the_diagram_of_the_idea_is_drawn_and_small(tmp_path):
+    runpy.run_path(shutil.copy(EXAMPLES.parent / "docs" / "pictures" / "idea.py", tmp_path))
+    assert 10_000 < (tmp_path / "idea.png").stat().st_size < 80_000
