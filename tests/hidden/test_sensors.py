@@ -337,3 +337,8 @@ def test_readings_too_coarse_for_any_tube_certify_nothing():
         report = shield.reset([0.0], error=0.2)
     assert (report["certified"], report["risk"]) == (False, 1.0)
     assert not shield.assess([0.0]).certified
+
+
+def test_calling_a_sensor_outside_a_system_says_what_to_call():
+    with pytest.raises(ValueError, match=r"call system.sensor\(states\)"):
+        wp.Sensor(None, ball([0.01]))([1.0])

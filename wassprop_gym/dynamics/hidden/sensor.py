@@ -125,6 +125,10 @@ class Sensor:
 
     def __call__(self, states: ArrayLike) -> Array:
         """Return `h`, without noise, for states `(..., n)`. Only a system's sensor can."""
+        if not hasattr(self, "traced"):
+            raise ValueError(
+                "a Sensor is traced by the System that takes it; call system.sensor(states)"
+            )
         x = np.atleast_1d(as_array(states, "states"))
         return evaluate(self.graph, x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.dim)
 
