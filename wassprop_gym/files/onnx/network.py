@@ -257,7 +257,7 @@ def load_onnx(path: StrPath, *, output: str | None = None) -> OnnxFunction:
         (2, array([-7.]))
 
     Notes:
-        Only the nodes that lead to the chosen output must be supported. These operators are.
+        Only the nodes that lead to the chosen output must be among these operators:
 
         Layers
             `Gemm`, `MatMul`, `Conv` with a kernel as large as its input, `BatchNormalization`,
