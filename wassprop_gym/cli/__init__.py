@@ -14,8 +14,9 @@ from wassprop_gym.files.text import printable
 BAD_INPUT = 2
 
 app = typer.Typer(
-    help="Sound safety bounds under uncertain noise.\n\n"
-    "Exit status: 0 holds, 1 does not hold, 2 bad input.",
+    help="Prove, monitor and learn safety bounds for systems with uncertain noise.\n\n"
+    "Exit status: 0 if the command succeeds and what it checks holds, 1 if that does not hold, "
+    "2 for bad input, with one line on standard error.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -34,7 +35,9 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: Annotated[
         bool,
-        typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True),
+        typer.Option(
+            "--version", help="Show the version and exit.", callback=_print_version, is_eager=True
+        ),
     ] = False,
 ) -> None:
     pass

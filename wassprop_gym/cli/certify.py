@@ -30,14 +30,21 @@ def _read_coordinates(text: str | None, names: Sequence[str]) -> list[int]:
 def certify(
     scenario: options.ScenarioArgument,
     json: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Store the certificate, for `verify`.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Store the certificate in this file, for `wassprop verify`."
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw it, as .png or .svg.")
+        Path | None, typer.Option(metavar="FILE", help="Draw the certificate, as .png or .svg.")
     ] = None,
     coordinates: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="The two coordinates to show, by name or from 0."),
+        typer.Option(
+            metavar="A,B",
+            help="The two coordinates to print and draw, by name or by index from 0. By default, "
+            "the first two.",
+        ),
     ] = None,
     steps: options.Steps = None,
     max_risk: options.MaxRisk = None,
@@ -52,7 +59,16 @@ def certify(
     scheduler: options.Scheduler = None,
     allow_python: options.AllowPython = False,
 ) -> None:
-    """Prove or refute a scenario's specification, or say what was loose."""
+    """Prove or refute a scenario's specification.
+
+    The command prints its bounds for each step, and a verdict. If it finds no proof, it gives a
+    counterexample, or names the step, the region and the cause at which the bound was too loose.
+
+    Exit status: 0 if the specification is proved, 1 if it is refuted or the verdict is unknown, 2
+    for bad input.
+
+    Example: wassprop certify navigation --json proof.json --plot proof.png
+    """
     from wassprop_gym.cli.report import say_counterexample, say_steps, say_verdict
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
     from wassprop_gym.workflows.verification import save_certificate

@@ -37,13 +37,24 @@ def _summarize(title: str, comparison: "Comparison") -> None:
 
 
 def demo(
-    plot: Annotated[Path, typer.Option(help="The picture to write, PNG or SVG.")] = Path(
+    plot: Annotated[Path, typer.Option(help="The picture to write, as .png or .svg.")] = Path(
         "wassprop-demo.png"
     ),
-    episodes: Annotated[int, typer.Option(min=1, help="Episodes for each row.")] = 6,
+    episodes: Annotated[
+        int, typer.Option(min=1, help="The episodes for each task, with the shield and without.")
+    ] = 6,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the first episode.")] = 0,
 ) -> None:
-    """Run reckless controllers with and without the shield, and draw what happens."""
+    """Run reckless controllers with and without the shield.
+
+    The tasks are a navigation task and a noisy Pendulum-v1, and also PointMaze if
+    Gymnasium-Robotics is installed. The shield promises at most a 1% chance of a violation in each
+    episode. The command prints a table for each task, and draws the episodes.
+
+    Exit status: 0, or 2 for bad input.
+
+    Example: wassprop demo --episodes 2 --plot demo.png
+    """
     from wassprop_gym.envs.episodes import (
         EPISODE_RISK,
         compare_in_maze,

@@ -30,35 +30,52 @@ def fit_noise(
     scenario: ScenarioArgument,
     log: log_options.LogArgument,
     components: Annotated[
-        str, typer.Option(metavar="N|auto", help="Number of Gaussians in the centre.")
+        str,
+        typer.Option(
+            metavar="N|auto",
+            help="The most Gaussians in the ball's centre. With auto, 1 to 8 are tried.",
+        ),
     ] = "auto",
     confidence: Annotated[
-        float, typer.Option(help="Wanted chance that the ball holds the noise's law.")
+        float, typer.Option(help="The wanted chance that the ball holds the noise's law.")
     ] = _CONFIDENCE,
     bound: Annotated[
         str | None,
         typer.Option(
             metavar="LIMIT,...",
-            help="A known limit on the noise's norm, or with --shaped on each coordinate, for a "
-            "guaranteed radius.",
+            help="A known hard limit on the noise's norm, which makes the radius guaranteed. With "
+            "--shaped, give a limit for each coordinate.",
         ),
     ] = None,
     shaped: Annotated[
         bool,
-        typer.Option("--shaped", help="Fit a shape too, so that quiet coordinates stay sharp."),
+        typer.Option(
+            "--shaped",
+            help="Fit the ball's shape too, so that a noisy coordinate does not blur the quiet "
+            "ones.",
+        ),
     ] = False,
     plot: Annotated[
-        Path | None, typer.Option(help="PNG or SVG of the fit; by default LOG's name + -fit.png.")
+        Path | None,
+        typer.Option(help="The picture of the fit, as .png or .svg. By default, LOG-fit.png."),
     ] = None,
     allow_python: AllowPython = False,
     *,
     reading: log_options.LogOptions,
 ) -> None:
-    """Fit the noise ball to a log, and print a [noise] table to paste into the scenario.
+    """Fit the noise ball of a scenario's model to a log.
 
-    The table goes to standard output and all else to standard error. Without --bound the radius is
-    an estimate. Coloured or biased residuals get a bounded error beside the ball. With a
-    [sensor], the log has readings, and [sensor.noise] is printed too.
+    The command prints a `[noise]` table to add to the scenario, and draws the fit. Only the table
+    goes to standard output. If the scenario has a `[sensor]`, the log holds its readings, and
+    `[sensor.noise]` is printed too.
+
+    Without `--bound`, the radius is an estimate. Residuals that are correlated in time or biased
+    get a bounded error beside the ball. The command also prints what it inferred about the log's
+    layout, and the options from `--states` on override that.
+
+    Exit status: 0, or 2 for bad input.
+
+    Example: wassprop fit-noise navigation run.csv --components 1
     """
     from wassprop_gym.files.scenario import load_scenario
     from wassprop_gym.plots.canvas import save_figure

@@ -25,41 +25,79 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 @with_log_options
 def learn(
     env_id: Annotated[
-        str | None, typer.Argument(metavar="[ENV_ID]", help="What gymnasium.make takes.")
+        str | None,
+        typer.Argument(
+            metavar="[ENV_ID]", help="The simulator to explore, as gymnasium.make takes it."
+        ),
     ] = None,
     log: Annotated[
         list[Path] | None,
-        _option("FILE", "Fit recorded steps instead. May be repeated, or a folder."),
+        _option(
+            "FILE",
+            "Fit the steps in this file or folder, and use no simulator. It may be repeated.",
+        ),
     ] = None,
     output: Annotated[
         Path | None,
-        _option("FILE", "The system file; by default NAME-system.json.", "--output", "-o"),
+        _option(
+            "FILE",
+            "The system file to write. By default, NAME-system.json, after the simulator or "
+            "the log.",
+            "--output",
+            "-o",
+        ),
     ] = None,
     report: Annotated[
-        Path | None, _option("FILE", "The report; by default beside it, as .txt.")
+        Path | None,
+        _option("FILE", "The report to write. By default, the system file's name with .txt."),
     ] = None,
     plot: Annotated[
-        Path | None, _option("FILE", "PNG or SVG; by default beside it, as .png.")
+        Path | None,
+        _option(
+            "FILE",
+            "The picture of the fit, as .png or .svg. By default, the system file's name with "
+            ".png.",
+        ),
     ] = None,
     limit: Annotated[
         list[str] | None,
         _option(
-            "INDEX=LOW:HIGH", "Learn a shield for this range of a coordinate. May be repeated."
+            "INDEX=LOW:HIGH",
+            "Learn a shield that keeps a coordinate in this range, as in 1=-0.2:0.2. It may "
+            "be repeated. Without it, only a model is fitted.",
         ),
     ] = None,
     state: Annotated[
         str | None,
-        _option("FILE.py:NAME", "Import and run this function from observation to state."),
+        _option(
+            "FILE.py:NAME",
+            "A function from an observation to the state. Its file is imported and run. By "
+            "default, the observation is the state.",
+        ),
     ] = None,
-    options: Annotated[str | None, _option("JSON", "The options of every reset.")] = None,
-    steps: Annotated[int | None, _option("N", "Steps to explore; by default as needed.")] = None,
-    seed: Annotated[int | None, _option("N", "Seed of the exploration; by default 0.")] = None,
+    options: Annotated[
+        str | None, _option("JSON", "The options for every reset, as a JSON object.")
+    ] = None,
+    steps: Annotated[
+        int | None, _option("N", "The steps to explore. By default, as many as are needed.")
+    ] = None,
+    seed: Annotated[int | None, _option("N", "The seed of the exploration. By default, 0.")] = None,
     *,
     reading: LogOptions,
 ) -> None:
-    """Learn a system from a simulator or a log; write it, its report and a picture of the fit.
+    """Learn a system from a simulator or from a log.
 
-    Every bound that rests on the result is an estimate.
+    Give either ENV_ID or `--log`. The command writes the system, its report and a picture of the
+    fit. Every bound that rests on the result is an estimate. Exploring a simulator is not safe, so
+    for a real machine use a log.
+
+    The options from `--limit` to `--seed` are for a simulator. Those from `--states` on are for a
+    log, and override what the command infers and prints about its layout. `--angles` serves both,
+    and for a simulator takes indices.
+
+    Exit status: 0, or 2 for bad input or if no useful shield was learned.
+
+    Example: wassprop learn MountainCar-v0 --steps 2000 -o car.json
     """
     from wassprop_gym.files.system import save_system
     from wassprop_gym.learning.model.fit import Fit

@@ -17,8 +17,9 @@ LogArgument = Annotated[
     list[Path],
     typer.Argument(
         metavar="LOG...",
-        help="Files or folders with states and the actions applied in them: CSV, Parquet, Arrow, "
-        "HDF5, NPZ, NPY, MAT, ROS bags or ULog, which may be compressed.",
+        help="Files or folders whose rows each have a state and the action applied in it. They "
+        "may be CSV, Parquet, Arrow, HDF5, NPZ, NPY, MAT, ROS bags or ULog, and may be "
+        "compressed.",
     ),
 ]
 
@@ -33,39 +34,72 @@ class LogOptions:
 
     states: str | None = _flag(
         "A,B,...",
-        "State columns, by name or by number from 1, or a matrix or topic of them. By default the "
-        "scenario's names, x0.., states or observations.",
+        "The log's state columns, by name or by position from 1. A matrix or a topic "
+        "stands for all its columns. By default, the scenario's names, or else x0, x1 and "
+        "so on, states or observations.",
     )
-    actions: str | None = _flag("A,B,...", "Action columns, likewise.")
-    columns: str | None = _flag("A,B,...", "Names for all the columns of a log with no header.")
+    actions: str | None = _flag(
+        "A,B,...",
+        "The log's action columns, given as for --states, or none. By default, the "
+        "scenario's names, or else u0, u1 and so on, or actions.",
+    )
+    columns: str | None = _flag(
+        "A,B,...", "Names for all the columns of a log that has no header, in order."
+    )
     episode: str | None = _flag(
-        "NAME,...", "Column of episode labels, or of flags at their ends (or start:NAME), or none."
+        "NAME,...",
+        "The column of episode labels, the columns of flags that mark an episode's last "
+        "row, or none. Write start:NAME for a flag that marks its first row.",
     )
-    next_states: str | None = _flag("A,B,...", "Columns of the next state, or none.")
-    time: str | None = _flag("NAME", "Time column, or none if every row is a step.")
-    period: float | None = _flag("TIME", "The model's step, in the time column's unit or seconds.")
-    delay: float | None = _flag("STEPS", "How long after a state its action is logged.")
-    hold: float | None = _flag("STEPS", "For how many more steps an action lasts: 0 to inf.")
+    next_states: str | None = _flag(
+        "A,B,...", "The columns of the next state, or none. By default, next_NAME or NAME_next."
+    )
+    time: str | None = _flag("NAME", "The time column, or none to make every row a step.")
+    period: float | None = _flag(
+        "TIME",
+        "The length of the model's step, in the time column's unit, or in seconds for "
+        "dates, bags and ULog. By default, the usual interval between rows.",
+    )
+    delay: float | None = _flag(
+        "STEPS",
+        "How many steps after a state its action is logged. Pass 1 if each row holds the "
+        "action that led to it. This is not the system's own delay.",
+    )
+    hold: float | None = _flag(
+        "STEPS",
+        "For how many more steps a logged action lasts, from 0 to inf. By default, until "
+        "the next one is due.",
+    )
     repeats: str | None = _flag(
         "drop|keep|first|last",
-        "Drop or keep rows that equal the one before, or choose among rows of the same time.",
+        "Drop or keep a row that equals the one before, or take the first or the last of "
+        "rows that share a time.",
     )
     backward: str | None = _flag(
-        "sort|restart", "Where the time goes back, sort the rows or start an episode."
+        "sort|restart", "Where the time goes back, sort the rows or start a new episode."
     )
     angles: str | None = _flag(
-        "A,B,...", "States that wrap at a full turn, by name or by index from 0, or none."
+        "A,B,...",
+        "The coordinates of the state that wrap at a full turn, by name or by index from "
+        "0, or none.",
     )
-    encoding: str | None = _flag("NAME", "Code page of a log that is not Unicode.")
-    decimal: str | None = _flag("MARK", "'.' or ',', if the log does not show which.")
-    missing: str | None = _flag("TEXT", "What stands for an empty cell, besides NaN and null.")
+    encoding: str | None = _flag(
+        "NAME", "The encoding of a text log that is not Unicode, such as cp1250."
+    )
+    decimal: str | None = _flag(
+        "MARK", "The decimal mark, '.' or ',', if the log does not show which."
+    )
+    missing: str | None = _flag(
+        "TEXT", "The text that stands for a missing value, besides an empty cell, NaN, NA and null."
+    )
     empty_rows: str | None = _flag(
-        "skip|missed", "What an empty row means in a log of states alone."
+        "skip|missed",
+        "In a log of states alone, whether an empty row is skipped or is a missed measurement.",
     )
     resolution: str | None = _flag(
         "STEP,...",
-        "Step to which states were rounded, for all or for each; 0 means exact. By default it is "
-        "inferred from their digits.",
+        "The step to which the states were rounded, for all coordinates or for each. 0 "
+        "means exact. By default, it is inferred from their digits.",
     )
 
     def open(self, paths: Path | Sequence[Path], scenario: "Scenario | None" = None) -> "Log":

@@ -11,12 +11,17 @@ from wassprop_gym.methods.table import METHODS
 ScenarioArgument = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A TOML file, or a name that `wassprop scenarios` lists."
+        metavar="SCENARIO",
+        help="A scenario's TOML file, or a name that `wassprop scenarios` lists.",
     ),
 ]
 AllowPython = Annotated[
     bool,
-    typer.Option("--allow-python", help="Let the scenario import and run the code that it names."),
+    typer.Option(
+        "--allow-python",
+        help="Let the scenario import and run the Python code that it names. Without this, "
+        "such a scenario is refused.",
+    ),
 ]
 
 
@@ -25,20 +30,26 @@ def _override(what: str) -> Any:
 
 
 Steps = Annotated[int | None, _override("number of steps")]
-MaxRisk = Annotated[float | None, _override("largest acceptable risk")]
-InitialRadius = Annotated[float | None, _override("initial radius")]
-NoiseRadius = Annotated[float | None, _override("noise radius")]
+MaxRisk = Annotated[float | None, _override("largest acceptable chance of a violation")]
+InitialRadius = Annotated[float | None, _override("radius of the ball around the start")]
+NoiseRadius = Annotated[float | None, _override("radius of the ball around the noise")]
 Method = Annotated[str | None, _override(f"method: {', '.join(METHODS)}")]
-Locations = Annotated[int | None, _override("number of quantization points")]
-Components = Annotated[int | None, _override("number of mixture components")]
-Cells = Annotated[int | None, _override("number of grid cells along each axis")]
-TimeLimit = Annotated[float | None, _override("seconds for reaching a verdict")]
+Locations = Annotated[int | None, _override("number of points for the quantized method")]
+Components = Annotated[int | None, _override("limit on the Gaussians in a ball's centre")]
+Cells = Annotated[int | None, _override("number of cells along each axis, for the grid method")]
+TimeLimit = Annotated[float | None, _override("time limit for refining the bound, in seconds")]
 Threads = Annotated[
     int | None,
-    typer.Option(help="Threads for the pieces of a box of starts; by default all cores."),
+    typer.Option(
+        help="The threads that bound the pieces of a box of starts. By default, one for each core."
+    ),
 ]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Bound those pieces on a Dask cluster.")
+    str | None,
+    typer.Option(
+        metavar="ADDRESS",
+        help="Bound those pieces on the workers of this Dask scheduler, which need this package.",
+    ),
 ]
 
 

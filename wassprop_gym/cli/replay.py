@@ -23,26 +23,45 @@ def replay(
     log: log_options.LogArgument,
     output: Annotated[
         Path | None,
-        typer.Option(help="CSV of the bounds for each row; by default LOG's name + -bounds.csv."),
+        typer.Option(help="The CSV file with the bounds for each row. By default, LOG-bounds.csv."),
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(help="PNG or SVG of the timeline; by default LOG's name + -timeline.png."),
+        typer.Option(help="The timeline, as .png or .svg. By default, LOG-timeline.png."),
     ] = None,
     horizon: Annotated[
-        str | None, typer.Option(metavar="N|auto", help="Replace the scenario's horizon.")
+        str | None,
+        typer.Option(
+            metavar="N|auto",
+            help="Replace the scenario's number of steps to look ahead. With auto, look ahead "
+            "until the system is at rest, under the policy or a derived backup.",
+        ),
     ] = None,
     max_risk: MaxRisk = None,
     false_alarm: Annotated[
-        float, typer.Option(help="Chance of a false alarm about the noise; 0 turns the test off.")
+        float,
+        typer.Option(
+            help="The chance that the assumption test raises its alarm although the model is true. "
+            "0 turns the test off."
+        ),
     ] = 0.001,
     allow_python: AllowPython = False,
     *,
     reading: log_options.LogOptions,
 ) -> None:
-    """Run the monitor over a log: write bounds for each row, a summary and a timeline.
+    """Run the monitor over a log.
 
-    The status is 0 if every row is certified, none is a violation, and the data fit the noise ball.
+    The command writes the bounds for each row, prints a summary and draws a timeline. It also
+    prints what it inferred about the log's layout, and the options from `--states` on override
+    that.
+
+    The monitor looks ahead under the scenario's backup or `[policy]`, or else with the last action
+    held. A log that was recorded under a shield can therefore have rows that are not certified.
+
+    Exit status: 0 if every row is certified, none is a violation and the assumption test raises no
+    alarm, 1 if not, 2 for bad input.
+
+    Example: wassprop replay navigation run.csv
     """
     from wassprop_gym.files.atomic import open_atomic
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario

@@ -51,23 +51,33 @@ def sweep(
         list[str],
         typer.Option(
             metavar="NAME=VALUES",
-            help="An axis: a coordinate of the initial mean, initial_radius or noise_radius, as in "
-            "x0=-2:2:21, noise_radius=1e-4:1e-1:7:log or x1=0,0.5,2. Repeat it for a grid.",
+            help="An axis of the grid. NAME is a state's name, which moves the start, or "
+            "initial_radius or noise_radius. VALUES is LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or "
+            "A,B,C. Repeat the option for more axes.",
         ),
     ],
     table: Annotated[
-        Path, typer.Option(metavar="FILE", help="The CSV to write. Its journal lies beside it.")
+        Path,
+        typer.Option(metavar="FILE", help="The CSV file to write. The journal is FILE.journal."),
     ],
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the map, as .png or .svg.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the map of the results, as .png or .svg."),
     ] = None,
     workers: Annotated[
-        int | None, typer.Option(help="Local processes; by default one for each core.")
+        int | None,
+        typer.Option(help="The number of local processes. By default, one for each core."),
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Run on the workers of this Dask scheduler, which need this package.",
+        ),
     ] = None,
-    restart: Annotated[bool, typer.Option("--restart", help="Discard finished work.")] = False,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Discard the journal's points, and start again.")
+    ] = False,
     steps: options.Steps = None,
     max_risk: options.MaxRisk = None,
     initial_radius: options.InitialRadius = None,
@@ -78,9 +88,15 @@ def sweep(
     cells: options.Cells = None,
     allow_python: options.AllowPython = False,
 ) -> None:
-    """Certify a grid of initial states or radii.
+    """Certify a scenario on a grid of starts or radii.
 
-    The same command goes on after a kill. The status is 0 if every point holds.
+    The command writes a table with a row for each point. It keeps finished points in a journal, so
+    the same command resumes after an interruption. For a quick first map, pass
+    `--method linearized` or `--cells 100`.
+
+    Exit status: 0 if the specification holds at every point, 1 if not, 2 for bad input.
+
+    Example: wassprop sweep navigation --vary x0=7.25:7.35:3 --table map.csv
     """
     from wassprop_gym.files.scenario import ESTIMATE_NOTE, load_scenario
     from wassprop_gym.workflows.sweep import sweep as run_sweep

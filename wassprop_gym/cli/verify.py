@@ -11,14 +11,20 @@ from wassprop_gym.cli.terminal import progress_bar, say, say_table
 
 def verify(
     certificate: Annotated[
-        Path, typer.Argument(metavar="CERTIFICATE", help="A file from `certify --json`.")
+        Path, typer.Argument(metavar="CERTIFICATE", help="A file from `wassprop certify --json`.")
     ],
     workers: options.Threads = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Compute a certificate again, and fail if it claims too much.
+    """Check a stored certificate by computing it again.
 
-    The status is 0 only if every claim follows and the specification holds.
+    The command prints the certificate's inputs, so that you can see what it is about. It rejects a
+    certificate that claims more than follows from them.
+
+    Exit status: 0 if every claim follows and the specification holds, 1 if not, 2 for bad input. So
+    an honest certificate whose specification does not hold also gives 1.
+
+    Example: wassprop verify proof.json
     """
     from wassprop_gym.cli.report import say_verdict
     from wassprop_gym.files.certificate import load_certificate
