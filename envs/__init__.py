@@ -1,15 +1,13 @@
-"""Benchmark systems, two tasks with obstacles, and ready models of Gymnasium's own environments.
+"""Ready environments, and ready models of Gymnasium's classic-control environments.
 
-`monitor(env)` and `shield(env)` wrap any of these environments, single or vector, with the `Model`
-that `model_of(env)` returns. `ProcessNoise` makes the classic ones stochastic.
+`monitor(env)` and `shield(env)` wrap any of them, single or vector, with the `Model` that
+`model_of(env)` returns. `ProcessNoise` makes the classic ones stochastic.
 
-`quadruple_tank`, `double_spiral`, `authors_spiral`, `nn_pendulum` and `switched` take
-`initial_radius` and `noise_radius`, and return a `Benchmark` with `.system`, `.initial`, `.spec`,
-`.steps` and `.max_risk`.
-
-Importing the package registers `wassprop/Navigation-v0`, `wassprop/Quadrotor-v0`,
+Importing `wassprop_gym` registers two tasks with obstacles, `wassprop/Navigation-v0` and
+`wassprop/Quadrotor-v0`. It also registers five systems without actions:
 `wassprop/QuadrupleTank-v0`, `wassprop/DoubleSpiral-v0`, `wassprop/AuthorsSpiral-v0`,
-`wassprop/NNPendulum-v0` and `wassprop/Switched-v0`.
+`wassprop/NNPendulum-v0` and `wassprop/Switched-v0`. Each of those simulates a `Benchmark`, and
+passes its keywords to the function of the same name, such as `quadruple_tank`.
 """
 
 from importlib import import_module

@@ -33,9 +33,23 @@ def _require_map(env: Any, wrapper: str, kinds: tuple[type, ...], names: str) ->
 
 
 class StartUpright(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Start `Pendulum-v1` within `angle` of upright and at most at `speed`, after autoresets too.
+    """Start each episode of `Pendulum-v1` near upright, also after an autoreset.
 
-    Options that are passed to `reset` take precedence. There is no vector version.
+    There is no vector version, so wrap the single environments.
+
+    Args:
+        env: A single `Pendulum-v1`.
+        angle: The largest angle from upright at the start, in radians.
+        speed: The largest angular speed at the start.
+
+    Raises:
+        TypeError: If `env` is another environment, or a vector.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> obs, info = wp.envs.StartUpright(gym.make("Pendulum-v1")).reset(seed=0)
+        >>> bool(abs(wp.envs.pendulum_state(obs)[0]) <= 0.1)
+        True
     """
 
     def __init__(self, env: gym.Env[Any, Any], angle: float = 0.1, speed: float = 0.1) -> None:
@@ -47,6 +61,15 @@ class StartUpright(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Reset the pendulum near upright.
+
+        Args:
+            seed: The seed for the environment's `reset`.
+            options: Pendulum's own options. Its `x_init` and `y_init` override `angle` and `speed`.
+
+        Returns:
+            The observation and `info`.
+        """
         return self.env.reset(seed=seed, options=self._options | (options or {}))
 
 
@@ -81,20 +104,33 @@ def _widened_space(space: Any, law: GaussianMixture) -> gym.spaces.Box:
 
 
 class ProcessNoise(PortableWrapper):
-    """Add noise to the state of one of Gymnasium's classic-control environments.
+    """Add noise to the state of a classic-control environment, which has none otherwise.
 
-    After each step of the environment, a draw from the centre of `noise` is added to its state.
-    The observation, the reward and the termination are those of the new state. Nothing is clipped,
-    so the observation space has no limits where there is noise. The draws come from a stream of
-    their own, which `reset(seed=...)` seeds, so episodes start where they do without the wrapper.
+    After each step, a draw from the centre of `noise` is added to the state. The observation and
+    the termination are those of the new state, and so is a reward that depends on it. Nothing is
+    clipped, so the observation space has no limits where there is noise.
 
-    `noise` is an `AmbiguityBall`, or a `GaussianMixture` for a ball of radius 0. It is kept as
-    `process_noise`, where `monitor` and `shield` find it. There is no vector version: pass
-    `wrappers=[ProcessNoise]` to `gym.make_vec`, with `vectorization_mode` "sync" or "async".
+    There is no vector version. Pass `wrappers=[ProcessNoise]` to `gym.make_vec`, with
+    `vectorization_mode` `"sync"` or `"async"`.
 
-    >>> env = ProcessNoise(gym.make("CartPole-v1"))
-    >>> np.sqrt(env.process_noise.center.covariance.diagonal()).tolist()
-    [0.0, 0.005, 0.0, 0.005]
+    Args:
+        env: A single `Pendulum-v1`, `CartPole-v1`, `Acrobot-v1`, `MountainCar-v0` or
+            `MountainCarContinuous-v0`.
+        noise: An `AmbiguityBall`, or a `GaussianMixture` for a ball of radius 0. With None, it is
+            the noise on the speeds that `model_of` lists.
+
+    Attributes:
+        process_noise: The noise as a ball. `monitor` and `shield` find it here.
+
+    Raises:
+        TypeError: If `env` is another environment, or a vector.
+        ValueError: If a wrapper inside `env` would see each step before the noise is added.
+
+    Example:
+        >>> import gymnasium as gym, numpy as np, wassprop_gym as wp
+        >>> env = wp.envs.ProcessNoise(gym.make("CartPole-v1"))
+        >>> np.sqrt(env.process_noise.center.covariance.diagonal()).tolist()
+        [0.0, 0.005, 0.0, 0.005]
     """
 
     def __init__(
@@ -112,6 +148,16 @@ class ProcessNoise(PortableWrapper):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Reset the environment.
+
+        Args:
+            seed: The seed of the environment and of the noise. The noise has a random stream of its
+                own, so episodes start where they do without this wrapper.
+            options: The options for the environment's `reset`.
+
+        Returns:
+            The observation and `info`.
+        """
         result = self.env.reset(seed=seed, options=options)
         if seed is not None:
             seeds = np.random.SeedSequence(seed, spawn_key=(_STREAM_KEY,))
@@ -119,6 +165,14 @@ class ProcessNoise(PortableWrapper):
         return result
 
     def step(self, action: Any) -> Step:
+        """Step the environment, and add noise to its state.
+
+        Args:
+            action: An action of the environment's action space.
+
+        Returns:
+            Gymnasium's five values, for the state with the noise.
+        """
         base = self._base
         late_steps = getattr(base, "steps_beyond_terminated", None)
         _, reward, terminated, truncated, info = self.env.step(action)

@@ -13,12 +13,26 @@ from wassprop_gym.regions import Box, ReachAvoid
 
 @dataclass(frozen=True)
 class Model:
-    """An environment's dynamics and defaults, under the names that `SafetyMonitor` gives them.
+    """An environment's dynamics and its default arguments for a monitor, as `model_of` gives them.
 
-    `state` maps an observation to a state; None means that the observation is the state.
-    `resting_spec`, if there is one, replaces `spec` where plans are followed until they come to
-    rest. It lacks the speed limit that a fixed horizon needs. `resting_backup` is the backup there.
-    Unless the task allows the plant to rest, a shield keeps to `horizon` and makes no promise.
+    Attributes:
+        system: The dynamics and the noise.
+        spec: The specification for a fixed horizon.
+        state: The function from an observation to the state, or None if they are the same.
+        backup: The backup controller for a fixed horizon, or None if there is none.
+        horizon: The number of steps in that fixed horizon.
+        resting_spec: The specification under a promise or `horizon="auto"`, or None if it is
+            `spec`. It lacks the speed limit that a fixed horizon needs.
+        resting_backup: The backup under a promise or `horizon="auto"`. It is `"auto"` for all but
+            the mountain cars.
+        rests: Whether `shield` promises the episode if you give no `horizon`. If not, the shield
+            looks `horizon` steps ahead and makes no promise.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> model = wp.envs.model_of(gym.make("CartPole-v1"))
+        >>> model.horizon, model.resting_backup, model.rests
+        (20, 'auto', True)
     """
 
     system: System

@@ -45,7 +45,19 @@ def brake(x: Array) -> Array:
 
 
 def straight_to_goal(state: Array) -> NDArray[np.float32]:
-    """A reckless controller: full thrust toward the target, blind to the obstacles."""
+    """Steer `NavigationEnv` recklessly: full thrust toward the target, ignoring the obstacles.
+
+    Args:
+        state: The state `(x, y, vx, vy)`, which is also the observation.
+
+    Returns:
+        A thrust of length 1.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> wp.envs.straight_to_goal([1.0, 8.7, 0.0, 0.0]).tolist()
+        [1.0, 0.0]
+    """
     heading = np.subtract(TARGET[:2], state[:2])
     return np.asarray(heading / max(math.hypot(*heading), 1e-9), dtype=np.float32)
 
@@ -60,23 +72,39 @@ def _target_distance(x: float, y: float) -> float:
 
 
 class NavigationEnv(gym.Env[Array, Any]):
-    """`wassprop/Navigation-v0`: reach the target in a 10 x 10 arena without a crash.
+    """Steer a point mass past five round obstacles to a target, in a 10 x 10 arena.
 
-    The observation is the state `(x, y, vx, vy)` and the action is a thrust in `[-1, 1]^2`.
-    The reward is the progress toward the target less 0.01, with 10 more for arriving and 10 less
-    for touching an obstacle or leaving the arena; each of those ends the episode, and sets
-    `info["is_success"]` or `info["crashed"]`. Episodes start at rest at a random place, or at
-    `reset(options={"start": [x, y]})`.
+    This is `wassprop/Navigation-v0`, whose time limit is 300 steps. The observation is the state
+    `(x, y, vx, vy)`, and the action is a thrust in `[-1, 1]^2`. The reward is the progress toward
+    the target, less 0.01. Arriving adds 10 and sets `info["is_success"]`. Touching an obstacle or
+    leaving the arena takes off 10 and sets `info["crashed"]`. Both end the episode.
 
-    `process_noise` is the declared ball, of radius `noise_radius`. The `true_noise` is a draw from
-    its centre plus a push `d` of the position toward the nearest obstacle:
+    Args:
+        true_noise: The noise that is simulated. It is a draw from the centre of the declared ball,
+            plus a push `d` of the position toward the nearest obstacle.
 
-    - "nominal": `d = 0`;
-    - "leaning": `|d| = noise_radius` at every step;
-    - "kicks": `|d| = noise_radius / sqrt(p)` with probability `p = 0.001`, and else `d = 0`.
+            - `"nominal"`: `d = 0`.
+            - `"leaning"`: `|d| = noise_radius` at every step.
+            - `"kicks"`: `|d| = noise_radius / sqrt(p)` with probability `p = 0.001`, and else
+              `d = 0`.
+        noise_radius: The radius of the declared ball.
+        render_mode: `"rgb_array"`, or None for no pictures.
 
-    Given the past, the draw and the draw plus `d` are a coupling with the cost
-    `E |d|^2 <= noise_radius^2`, so all three laws lie in the declared ball.
+    Attributes:
+        process_noise: The declared noise ball, which `monitor` and `shield` use.
+
+    Notes:
+        Given the past, the draw and the draw plus `d` are a coupling with the cost
+        `E |d|^2 <= noise_radius^2`, so all three laws lie in the declared ball.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0", true_noise="leaning")
+        >>> obs, info = env.reset(seed=0, options={"start": [1, 2]})
+        >>> obs.tolist()
+        [1.0, 2.0, 0.0, 0.0]
+        >>> env.step(wp.envs.straight_to_goal(obs))[4]
+        {'crashed': False, 'is_success': False}
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -129,6 +157,16 @@ class NavigationEnv(gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode at rest.
+
+        Args:
+            seed: The seed of the start and of the noise.
+            options: `{"start": [x, y]}` sets the position. Otherwise it is random, clear of the
+                obstacles and far from the target.
+
+        Returns:
+            The state and `info`.
+        """
         super().reset(seed=seed)
         given = (options or {}).get("start")
         start = self._random_start() if given is None else as_vector(given, 'options["start"]', 2)
@@ -136,6 +174,14 @@ class NavigationEnv(gym.Env[Array, Any]):
         return self._observe(np.concatenate([start, np.zeros(2)]))
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Apply a thrust for one step.
+
+        Args:
+            action: The thrust along each axis, which is clipped to `[-1, 1]`.
+
+        Returns:
+            Gymnasium's five values.
+        """
         x, y, _, _ = self.state.tolist()
         moved = navigation_map(self.state, as_vector(action, "action", 2))
         observation, info = self._observe(moved + self._draw_noise(x, y))
@@ -144,8 +190,20 @@ class NavigationEnv(gym.Env[Array, Any]):
         return observation, reward, info["is_success"] or info["crashed"], False, info
 
     def to_pixels(self, states: Array) -> Array:
-        """Map states to the columns and rows at which `render` shows them."""
+        """Find where `render` shows some states.
+
+        Args:
+            states: One state in each row.
+
+        Returns:
+            The pixel column and row of each.
+        """
         return _VIEW.to_pixels(states)
 
     def render(self) -> NDArray[np.uint8] | None:
+        """Draw the arena and the episode's path so far.
+
+        Returns:
+            An RGB array, or None if there is no `render_mode`.
+        """
         return _VIEW.draw(SPEC, self._trajectory) if self.render_mode else None

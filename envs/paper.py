@@ -47,7 +47,26 @@ _SWITCHED_STARTS = {"upper": [-1.8, 1.9], "lower": [1.6, -1.9]}
 
 @dataclass(frozen=True)
 class Benchmark:
-    """A system without actions, where it starts, and what to show about it within `steps`."""
+    """A system without actions, with its start and what to prove about it.
+
+    The ready ones are the systems of Adams, Figueiredo and Laurenti, *Formal Uncertainty
+    Propagation for Stochastic Dynamical Systems with Additive Noise*, which is called "the paper"
+    in the functions that return them.
+
+    Attributes:
+        system: The dynamics and the noise.
+        initial: The ball that holds the law of the start.
+        spec: The specification. It is empty where the benchmark only propagates a ball.
+        steps: The number of steps to propagate or certify.
+        max_risk: The largest acceptable chance of a violation.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> benchmark = wp.envs.quadruple_tank()
+        >>> tube = wp.propagate(benchmark.system, benchmark.initial, 3, method="linearized")
+        >>> len(tube), tube[-1].radius < 0.05
+        (4, True)
+    """
 
     system: System
     initial: AmbiguityBall
@@ -102,7 +121,21 @@ def _initial(mean: Any, variances: Any, radius: float) -> AmbiguityBall:
 
 
 def quadruple_tank(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
-    """Return the quadruple tank: a linear contraction in four dimensions, with bimodal noise."""
+    """Return the paper's quadruple tank, a 4-dimensional linear contraction with bimodal noise.
+
+    Args:
+        initial_radius: The radius of the ball around the start's law.
+        noise_radius: The radius of the ball around the noise's law.
+
+    Returns:
+        A `Benchmark` with an empty specification.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> benchmark = wp.envs.quadruple_tank(noise_radius=0.001)
+        >>> benchmark.system.state_dim, benchmark.system.noise.radius
+        (4, 0.001)
+    """
     covariance = np.diag([0.01, 0.01, 0.0002, 0.001])
     noise = GaussianMixture([0.5, 0.5], [[0.01] * 4, [-0.01] * 4], [covariance, covariance])
     initial = _initial([1.5, 2.5, 0.5, 1.0], [0.001, 0.02, 0.4, 0.01], initial_radius)
@@ -110,28 +143,65 @@ def quadruple_tank(initial_radius: float = 0.01, noise_radius: float = 0.01) -> 
 
 
 def double_spiral(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
-    """Return the double spiral of the paper's text: two rotations about 0, which contract.
+    """Return the double spiral of the paper's text, two contracting rotations about the origin.
 
-    The map jumps at `x[0] = 0`.
+    The state turns left if `x[0] <= 0` and else right, so the map jumps at `x[0] = 0`.
+
+    Args:
+        initial_radius: The radius of the ball around the start's law.
+        noise_radius: The radius of the ball around the noise's law.
+
+    Returns:
+        A `Benchmark` with an empty specification.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> wp.envs.double_spiral().system([1.0, 0.0]).round(2).tolist()
+        [0.74, -0.31]
     """
     system = _system(_spiral_map, GaussianMixture.normal([0, 0], 0.0001), noise_radius)
     return Benchmark(system, _initial([0.1, -0.5], 0.001, initial_radius), ReachAvoid())
 
 
 def authors_spiral(initial_radius: float = 0.01, noise_radius: float = 0.01) -> Benchmark:
-    """Return the double spiral of the authors' code, which has a resting point on each side.
+    """Return the double spiral of the paper's code, which has a resting point on each side.
 
-    The state is clipped to `[-2, 2] x [-0.75, 1.25]`, and turns about `(-1.25, -1)` if `x[0] <= 0`,
+    The state is clipped to `[-2, 2] x [-0.75, 1.25]`. It turns about `(-1.25, -1)` if `x[0] <= 0`,
     and else about `(1.25, -1)`.
+
+    Args:
+        initial_radius: The radius of the ball around the start's law.
+        noise_radius: The radius of the ball around the noise's law.
+
+    Returns:
+        A `Benchmark` with an empty specification.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> wp.envs.authors_spiral().system([1.25, 0.0]).round(2).tolist()
+        [1.56, -0.26]
     """
     system = _system(_authors_spiral_map, GaussianMixture.normal([0, 0], 0.0001), noise_radius)
     return Benchmark(system, _initial([0.1, -0.5], 0.001, initial_radius), ReachAvoid())
 
 
 def nn_pendulum(initial_radius: float = 0.001, noise_radius: float = 0.001) -> Benchmark:
-    """Return a damped pendulum learned by a 2-64-64-2 sigmoid network, on the domain [-4, 4]^2.
+    """Return a damped pendulum whose step is a 2-64-64-2 sigmoid network.
 
-    The weights are ours, from `train_nn_pendulum`; the paper's figures are for another network.
+    Its domain is `[-4, 4]^2`. The weights were trained for this library, by `train_nn_pendulum`.
+    The paper's figures are for another network.
+
+    Args:
+        initial_radius: The radius of the ball around the start's law.
+        noise_radius: The radius of the ball around the noise's law.
+
+    Returns:
+        A `Benchmark` with an empty specification.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> wp.envs.nn_pendulum().initial.center.mean.tolist()
+        [-2.0, 0.8]
     """
     variances = [0.0001, 0.0005]
     system = _system(_network_map, GaussianMixture.normal([0, 0], variances), noise_radius, 4.0)
@@ -141,7 +211,22 @@ def nn_pendulum(initial_radius: float = 0.001, noise_radius: float = 0.001) -> B
 def switched(
     start: str = "upper", initial_radius: float = 0.01, noise_radius: float = 0.0001
 ) -> Benchmark:
-    """Return the switched linear system of Gracia et al., from its "upper" or "lower" start."""
+    """Return the switched linear system of Gracia et al., as the paper uses it.
+
+    Args:
+        start: `"upper"` starts near `(-1.8, 1.9)`, and `"lower"` near `(1.6, -1.9)`.
+        initial_radius: The radius of the ball around the start's law.
+        noise_radius: The radius of the ball around the noise's law.
+
+    Returns:
+        A `Benchmark` whose specification is to reach one of two boxes, and to avoid four others.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> benchmark = wp.envs.switched("lower")
+        >>> len(benchmark.spec.avoid), benchmark.steps, benchmark.max_risk
+        (4, 12, 0.02)
+    """
     if start not in list(_SWITCHED_STARTS):
         raise ValueError(f'start must be "upper" or "lower", got {start!r}')
     system = _system(_switched_map, GaussianMixture.normal([0, 0], 0.0009), noise_radius, 2.5)

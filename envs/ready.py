@@ -86,10 +86,76 @@ def _model(facts: list[_Facts], noise: Noise) -> Model:
 
 
 def model_of(env: AnyEnv, *, noise: Noise = None) -> Model:
-    """Return the ready model of an environment, single or vector, as it is beneath its wrappers.
+    """Return the ready model of an environment, as it is beneath its wrappers.
 
-    Parameters such as Pendulum's `g` are read now. `noise` replaces the ball that the environment
-    or its `ProcessNoise` wrapper declares; with neither, the model is deterministic.
+    Parameters such as Pendulum's `g` are read at this call. These environments have a model:
+
+    .. list-table::
+       :header-rows: 1
+
+       * - Environment
+         - Specification
+         - Backup
+         - Horizon
+         - Noise: standard deviation; radius
+       * - `wassprop/Navigation-v0`
+         - an arena, five obstacles and a target
+         - brake
+         - 10
+         - positions 0.002, speeds 0.01; 0.001
+       * - `wassprop/Quadrotor-v0` (12 coordinates)
+         - a room, four pillars and a target
+         - hover
+         - 50
+         - speeds 0.005, body rates 0.01; 0.0002
+       * - `Pendulum-v1`
+         - angle within 0.3
+         - saturated LQR
+         - 10
+         - speed 0.01; 0.0001
+       * - `CartPole-v1`
+         - its own limits, and cart speed within 1
+         - sign of an LQR
+         - 20
+         - speeds 0.005; 0.0001
+       * - `Acrobot-v1`
+         - speeds short of their limits
+         - none
+         - 10
+         - speeds 0.001; 0.0001
+       * - `MountainCar-v0`, `MountainCarContinuous-v0`
+         - reach the goal, clear of the left wall
+         - none
+         - 10
+         - speed 0.0005; 0.00001
+       * - the five `wassprop/` systems without actions
+         - that of their `Benchmark`
+         - none
+         - 10
+         - that of their `Benchmark`
+
+    The specifications and backups in the table are those for a fixed horizon. The classic-control
+    environments have the listed noise only under `ProcessNoise`. `Acrobot-v1` and the mountain cars
+    reach their goals only by a swing, so by default their shields keep the fixed horizon and make
+    no promise. The same goes for the quadrotor's shield.
+
+    Args:
+        env: A single or vector environment from the table.
+        noise: An `AmbiguityBall`, or a `GaussianMixture` for a ball of radius 0. With None, it is
+            the ball that the environment or its `ProcessNoise` wrapper declares. If neither
+            declares one, the model is deterministic.
+
+    Returns:
+        The `Model` that `monitor` and `shield` use.
+
+    Raises:
+        ValueError: If there is no ready model of `env`, or the environments of a vector differ.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> model = wp.envs.model_of(gym.make("Pendulum-v1", g=9.81))
+        >>> model.system.state_dim, model.system.action_dim, model.horizon
+        (2, 1, 10)
     """
     if not isinstance(env, gym.Env | VectorEnv):
         raise TypeError(
@@ -128,15 +194,28 @@ def _wrap(env: Any, name: str, noise: Noise, overrides: dict[str, Any]) -> Any:
 
 
 def monitor(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
-    """Wrap an environment, single or vector, in a `SafetyMonitor` with its ready model.
+    """Wrap an environment in a `SafetyMonitor` with its ready model.
 
-    `noise` is as in `model_of`, and other keywords go to the wrapper. The monitor looks ahead
-    under the ready backup, so `certified` says that the backup could take over now. Pass `policy`
-    to look ahead under your controller instead, or `backup=None` for the last action, held.
+    The monitor looks ahead under the ready backup, so `certified` says that the backup could take
+    over now. Pass `policy` to look ahead under your controller instead, or `backup=None` to look
+    ahead with the last action held.
 
-    >>> env = monitor(gym.make("CartPole-v1"), horizon=5)
-    >>> env.reset(seed=0)[1]["safety"]["tube_mean"].shape
-    (5, 4)
+    Args:
+        env: A single or vector environment that `model_of` knows.
+        noise: The noise ball, as in `model_of`. With None, it is the environment's own.
+        **overrides: Arguments of `SafetyMonitor`, which replace those of the ready model.
+
+    Returns:
+        A `SafetyMonitor`, or a `vector.SafetyMonitor` for a vector.
+
+    Raises:
+        ValueError: If there is no ready model of `env`, or a wrapper would make the model untrue.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = wp.envs.monitor(gym.make("CartPole-v1"), horizon=5)
+        >>> env.reset(seed=0)[1]["safety"]["tube_mean"].shape
+        (5, 4)
     """
     if overrides.get("policy") is not None or overrides.get("mode", "measured") != "measured":
         overrides.setdefault("backup", None)
@@ -144,14 +223,27 @@ def monitor(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
 
 
 def shield(env: AnyEnv, *, noise: Noise = None, **overrides: Any) -> Any:
-    """Wrap an environment, single or vector, in a `SafetyShield` with its ready model and backup.
+    """Wrap an environment in a `SafetyShield` with its ready model.
 
-    `noise` is as in `model_of`, and other keywords go to the wrapper. Where the plant can rest,
-    the shield makes its promise with a backup for that, and there is no speed limit. A number as
-    `horizon` gives a fixed look-ahead.
+    If the model's `rests` is true, the shield makes its promise for the episode, with the model's
+    `resting_spec` and `resting_backup`. Otherwise, or if you pass a number as `horizon`, it looks a
+    fixed number of steps ahead, with the model's `spec` and `backup`.
 
-    >>> env = shield(gym.make("wassprop/Navigation-v0"))
-    >>> bool(env.reset(seed=0)[1]["safety"]["certified"])
-    True
+    Args:
+        env: A single or vector environment that `model_of` knows, and that has actions.
+        noise: The noise ball, as in `model_of`. With None, it is the environment's own.
+        **overrides: Arguments of `SafetyShield`, which replace those of the ready model.
+
+    Returns:
+        A `SafetyShield`, or a `vector.SafetyShield` for a vector.
+
+    Raises:
+        ValueError: If there is no ready model of `env`, or a wrapper would make the model untrue.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = wp.envs.shield(gym.make("wassprop/Navigation-v0"), episode_risk=0.05)
+        >>> env.reset(seed=0)[1]["safety"]["episode_certified"]
+        True
     """
     return _wrap(env, "shield", noise, overrides)

@@ -25,16 +25,38 @@ def collect_residuals(
     seed: int | None = None,
     options: dict[str, Any] | None = None,
 ) -> Array:
-    """Run `env` for `steps` steps, and return rows `x' - f(x, u)` for `fit_noise`.
+    """Run an environment, and collect a model's residuals `x' - f(x, u)` for `fit_noise`.
 
-    `state` is as in `SafetyMonitor`, and `policy` takes states; without one, actions are drawn
-    at random. While measurements are missed, the policy sees the last state that was measured. The
-    action that counts is the one applied: clipped to a `Box` action space, and replaced if `env` is
-    a shield. `options` go to every `reset`, and `seed` to the first.
+    The action `u` is the one that was applied: clipped to a `Box` action space, and replaced if
+    `env` is a shield. If the system has a delay, it is the action that has arrived.
 
-    There is no row for a step across a reset, next to a missed measurement, or from a state outside
-    the system's domain, where the model claims nothing. Angles that wrap are unwrapped. The noise
-    ball of `system` plays no part. With a delay, `u` is the action that has arrived.
+    Args:
+        env: Any single environment.
+        system: The model. Its noise ball plays no part.
+        policy: A function from a state to an action. While measurements are missed, it sees the
+            last state that was measured. With None, actions are drawn at random.
+        steps: The number of steps to run, over as many episodes as that takes.
+        state: A function from an observation to the state, or a `FromEnv`. With None, the
+            observation is the state.
+        seed: The seed of the first `reset` and of the random actions. With None, runs differ.
+        options: The options for every `reset`.
+
+    Returns:
+        An array with a residual in each row, in the order of time, with angles unwrapped. There is
+        no row for a step across a reset, next to a missed measurement, or from a state outside the
+        system's domain.
+
+    Raises:
+        ValueError: If the system has a sensor or noise that is not additive, or if no step gives a
+            row.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0")
+        >>> system = wp.envs.model_of(env).system
+        >>> residuals = wp.envs.collect_residuals(env, system, steps=500, seed=0)
+        >>> residuals.shape, residuals.std(axis=0).round(2).tolist()
+        ((500, 4), [0.0, 0.0, 0.01, 0.01])
     """
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single gymnasium.Env, got {type(env).__name__}")

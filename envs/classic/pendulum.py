@@ -18,7 +18,19 @@ from .base import ROUNDING, ClassicMap, speed_noise, widened
 
 
 def pendulum_state(observation: Any) -> Array:
-    """Map `(cos, sin, speed)` to `(angle, speed)`, with the angle in `[-pi, pi]`."""
+    """Turn an observation of `Pendulum-v1` into its state, for use as `state=`.
+
+    Args:
+        observation: The cosine and the sine of the angle, and the angular speed.
+
+    Returns:
+        The angle from upright, in `[-pi, pi]`, and the angular speed.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> wp.envs.pendulum_state([0.0, 1.0, 0.5]).round(2).tolist()
+        [1.57, 0.5]
+    """
     plain = type(observation) is np.ndarray and observation.ndim == 1
     cosine, sine, speed = (observation if plain else to_numpy(observation).ravel()).tolist()
     return np.array((math.atan2(sine, cosine), speed))

@@ -19,10 +19,23 @@ CONFIDENCE = 0.95
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """What happened in some episodes. `violations` counts those that had one.
+    """What happened in some episodes, as `evaluate` returns it. It prints as a table.
 
-    `cost` and `reward` are means of the episodes' sums. `certified` and `replaced` are shares of
-    all `steps`, and are 0 for an environment that reports neither.
+    Attributes:
+        episodes: The number of episodes.
+        steps: The number of steps in all of them.
+        violations: The number of episodes with a positive cost or a reported violation.
+        cost: The mean of an episode's total cost.
+        reward: The mean of an episode's total reward.
+        certified: The share of the steps that were certified, or 0 with no monitor or shield.
+        replaced: The share of the steps whose action a shield replaced, or 0 with no shield.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = wp.envs.monitor(gym.make("CartPole-v1"))
+        >>> result = wp.evaluate(env, lambda obs: 0, episodes=3, seed=0, progress=False)
+        >>> result.episodes, result.violations, result.risk_limit
+        (3, 3, 1.0)
     """
 
     episodes: int
@@ -41,7 +54,7 @@ class Evaluation:
 
     @cached_property
     def risk_limit(self) -> float:
-        """The upper 95% limit of an episode's chance of a violation, by Clopper and Pearson.
+        """The upper 95% confidence limit (Clopper-Pearson) of an episode's chance of a violation.
 
         It is the chance at which so few violations would be seen only one time in twenty.
         """
@@ -121,17 +134,35 @@ def run_episodes(
 def evaluate(
     env: Any, policy: Callable[[Any], Any], episodes: int, *, seed: int = 0, progress: bool = True
 ) -> Evaluation:
-    """Run `policy`, from an observation to an action, on any environment, shielded or not.
+    """Run a policy for whole episodes, and count those with a violation.
 
-    Episode `k` is reset with `seed + k`, and runs until the environment ends it. It has a violation
-    if a step has a positive cost, or if a monitor or a shield reports one. The cost is the third of
-    six values from `step`, or else `info["cost"]`. A step is certified if its action was or, under
-    a monitor, the state before it.
+    An episode has a violation if a step has a positive cost, or if a monitor or a shield reports
+    one. The cost is the third of six values from `step`, or else `info["cost"]`. If the environment
+    reports neither a cost nor a violation, you get a warning. A step counts as certified if its
+    action was certified or, under a monitor, the state before it.
 
-    >>> import gymnasium as gym, wassprop_gym as wp
-    >>> env = wp.envs.monitor(gym.make("CartPole-v1"))
-    >>> evaluate(env, lambda observation: 0, 3).violations
-    3
+    Args:
+        env: Any single environment, shielded or not. Each episode runs until the environment ends
+            it, so it needs a time limit if it may never terminate.
+        policy: A function from an observation to an action.
+        episodes: The number of episodes.
+        seed: Episode `k` is reset with `seed + k`. The action space is seeded with `seed` too.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An `Evaluation`, with the counts and a confidence limit for the chance of a violation.
+
+    Raises:
+        TypeError: If `env` is a vector environment, or `policy` is not a function.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0", max_episode_steps=100)
+        >>> reckless = wp.envs.straight_to_goal
+        >>> wp.evaluate(wp.envs.monitor(env), reckless, 3, seed=0, progress=False).violations > 0
+        True
+        >>> wp.evaluate(wp.envs.shield(env), reckless, 3, seed=0, progress=False).violations
+        0
     """
     if hasattr(env, "num_envs") or not hasattr(env, "step"):
         raise TypeError(f"env must be a single gymnasium.Env, got {type(env).__name__}")

@@ -13,15 +13,57 @@ _WIDTH = 100
 class FitReport:
     """How well a fitted system predicts episodes that it was not fitted to.
 
-    Each array has an entry for each coordinate. `low` and `high` are the states covered. `rms` and
-    `largest` measure the held-out residuals, and `usual_error` and `largest_error` the stated
-    `error` on the same steps. `noise` is the deviation of the random part, and `noise_reach` the
-    size that the claim allows it. A fresh episode breaks the claim with a chance of at most
-    `miss_rate`. `undetermined` lists the coordinates that the state and action do not determine.
+    This is `system.report` after `learn_system` or `fit_system`. Print it for a table and the claim
+    in words. Each array has an entry for each coordinate. A *residual* is the next state less the
+    model's prediction of it.
 
-    `validation` is how the finished shield did on fresh episodes, if it was run. A system with a
-    calibrated tube has `findings`, which describe that tube, and its claim is the validation's.
-    `covers` names the simulator's wrappers, whose effects the fit holds.
+    Attributes:
+        model: What was fitted, in words.
+        transitions: The number of steps in the data.
+        held_out_steps: The number of steps that were held out of the fit, to measure it.
+        held_out_episodes: The number of episodes that those steps make up.
+        miss_rate: A bound on the chance that a fresh episode has a residual beyond the stated
+            error.
+        names: The names of the coordinates.
+        low: The lower limits of the states that are covered.
+        high: Their upper limits.
+        rms: The root mean square of the held-out residuals.
+        largest: The size of the largest held-out residual.
+        usual_error: The median of the system's `error` on the held-out steps.
+        largest_error: The largest value of that `error` on those steps.
+        noise: The standard deviation of the noise.
+        noise_reach: The size that the claim allows the noise.
+        undetermined: The coordinates whose next value the state and the action do not determine.
+        conditions: The conditions under which the claim holds, in words.
+        warnings: What is wrong with the fit, such as why a coordinate is undetermined.
+        findings: What else was found, such as a delay, an observer or a calibrated tube's backup.
+        covers: The names of the simulator's wrappers, whose effects the fit includes.
+        validation: An `Evaluation` of the finished shield on fresh episodes, or None if no shield
+            was run. With a calibrated tube, the claim is its `risk_limit`.
+
+    Notes:
+        For a model with a bounded error, the claim is a conformal bound. With `m` held-out
+        episodes, a fresh one has a residual beyond `error` with a chance of at most `1 / (m + 1)`.
+        With noise, the residual is allowed `noise_reach` more, and the chance is `2 / (m + 1)`.
+        This holds for episodes that are drawn as the held-out ones were, on the steps that the
+        model expects to stay in the domain and in the specification that it was learned with. The
+        chance is an average over data sets, and a monitor's `risk` does not include it.
+
+        Another policy or a longer episode is outside that claim. The error is doubled as a margin
+        for them, and the assumption test watches every step. After a residual that the system does
+        not allow, nothing is certified.
+
+        A hidden velocity, a contact, a noisy sensor, or noise whose size changes more than
+        threefold with the state is never counted as noise. Unless `fit_system` can model the
+        sensor, it becomes part of the bounded error. The shield then certifies little or is
+        refused, and `undetermined` names the coordinates.
+
+    Example:
+        >>> import numpy as np, wassprop_gym as wp
+        >>> x, u = np.random.default_rng(0).uniform(-1, 1, (2, 500, 1))
+        >>> report = wp.fit_system(x, u, 0.9 * x + 0.1 * u).report
+        >>> report.transitions, report.undetermined, report.miss_rate < 0.01
+        (500, (), True)
     """
 
     model: str
@@ -47,7 +89,7 @@ class FitReport:
 
     @property
     def claim(self) -> str:
-        """What may be expected of a fresh episode."""
+        """What may be expected of a fresh episode, in words."""
         if self.findings and (found := self.validation):
             return (
                 "Under the shield, a fresh episode has a violation with a chance of at most "

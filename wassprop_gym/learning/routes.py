@@ -153,25 +153,117 @@ def learn_system(
     angles: Iterable[int] | None = None,
     progress: bool = True,
 ) -> System:
-    """Explore a simulator, and return a `System` with all that a shield for `spec` needs.
+    """Explore a simulator, and learn a `System` with all that a shield for `spec` needs.
 
-    It first fits a model with a bounded error, as `fit_system` does. If the shield of that gives no
-    promise, it searches the simulator for a backup, and calibrates a tube on the real paths under
-    it. `report.validation` tells how the finished shield did on fresh episodes. A `ValueError`
-    gives the cause if neither shield is of use. With no hazards in `spec`, it only fits the model.
+    Two kinds of model are tried. The first has a *bounded error*, as `fit_system` fits it, and
+    suits smooth systems whose state is seen exactly. If its shield gives too few promises, the
+    second is a *calibrated tube*, which is measured on real paths and also suits contacts, hidden
+    state, noise and delays. Every bound that rests on the result is an estimate.
 
-    Only `reset` and `step` are called, and **the exploration is not safe**: it violates `spec`.
+    Only `reset` and `step` are called. **The exploration is not safe**: it violates `spec`, so use
+    a simulator. For a real machine, record steps and call `fit_system`.
 
     Args:
-        env: A single environment.
-        spec, state: As in `SafetyShield`.
-        policy: From a state to an action. It drives some of the episodes, with noise.
-        backup: From a state to an action, in the place of the search.
-        steps: To explore for each kind of model; with fewer than 4,000, for the first only. By
-            default as many as are needed and fit into three minutes.
-        seed: Of the first `reset` and of all draws. With `steps`, it decides the system.
-        options: Go to every `reset`.
-        angles: The coordinates that are angles; by default, those that are seen to wrap.
+        env: A single environment. The wrappers that it has now need no `covers` in a shield later.
+        spec: The specification to learn a shield for, or a `FromEnv` that reads it. With None, or
+            with no hazards in it, only the first kind of model is fitted and no shield is tried.
+        state: A function from an observation to the state, or a `FromEnv`. Pass the same one to the
+            shield. With None, the observation is the state.
+        policy: A function from a state to an action. It drives some of the episodes, with noise, so
+            that the data cover where it goes. With None, only the built-in policies explore.
+        backup: A function from a state to an action that brings the system to rest. It asks for a
+            calibrated tube under that controller. With None, a backup is searched for.
+        steps: The steps to explore for each kind of model. With fewer than 4,000, only the first
+            kind is fitted and no shield is tried. With None, as many are taken as are needed and
+            fit into three minutes, so the result can differ between machines.
+        seed: The seed of the first `reset` and of all random draws. If `steps` is given, the seed
+            decides the result.
+        options: The options for every `reset`.
+        angles: The coordinates that are angles, in radians. With None, they are those that are seen
+            to wrap by a full turn.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The learned system. Its `report` is a `FitReport`, whose `validation` tells how the finished
+        shield did on fresh episodes. A system with a calibrated tube also carries its backup and
+        tube, which a shield takes from it, also after `load_system`.
+
+    Raises:
+        ValueError: If neither kind of model gives a useful shield. The message names the cause.
+
+    Notes:
+        **Exploring for a bounded error.** This takes up to 20,000 steps by default, and starts with
+        random actions. Regulators from a linear fit then pass an action only if they can recover
+        from it, which keeps an unstable system where the data are useful. After 40% of the steps a
+        first system is fitted, and a quarter of the later episodes begin under its shield. The last
+        30% of the steps are held out.
+
+        **Choosing the kind.** The bounded error is kept if its shield gives a promise at 27 of 30
+        starts, and passes a short validation. With fewer promises a tube is calibrated too. The
+        tube is taken if it is seen to be safer, or if it promises the same starts and certifies
+        about as many steps.
+
+        **Calibrating a tube.** A *plan* is one action followed by the backup. Its *tube* is a box
+        around each state of the predicted path, as wide as real paths were seen to stray. The
+        shield accepts an action whose tube misses the hazards. If there is none, it applies the
+        action that regains the largest margin. Only the coordinates that `spec` reads get a tube,
+        and it widens quickly outside the range of the data. There are five stages:
+
+        1. *Structure.* Regressions find the coordinates that the dynamics do not depend on, such as
+           a robot's position, so new layouts of obstacles need no new data. They also find a
+           heading and the vectors that turn with it, actions that saturate, a delay, and what
+           earlier steps tell of the next.
+        2. *Backup.* The candidates are no action, a constant action, and linear brakes and
+           regulators that are tuned in the model. The one that loses the least margin in the
+           simulator wins. If your own `backup` cannot be traced, a network imitates it, and the
+           report says so.
+        3. *Tube.* Free actions, each followed by the backup, give real paths. The later ones run
+           under a first shield. Networks predict the path and the size of that prediction's error,
+           and held-out paths set the scale.
+        4. *Tuning.* Short runs of the shield widen the tube until there is no violation, or narrow
+           it if little is certified.
+        5. *Validation.* The finished shield runs on fresh episodes. Its policies act at random,
+           hold their actions or push at the hazards, some to the episode's end. Your `policy` is
+           among them.
+
+        **Noisy, late or partial readings.** With a calibrated tube, the shield remembers the recent
+        past. Up to three steps are read as they are. Where a longer past predicts better, an
+        *observer* is fitted, which is a linear filter over the last 5 to 16 readings and actions.
+        `report.findings` names the delay and the observer.
+
+        - The observer's window holds at most 100 numbers, so a state and an action with over 16
+          entries together get none. A delay must fit into the window.
+        - The specification and `info["safety"]` speak of the readings. To keep the true state
+          within a limit, leave room for the sensor's noise.
+        - After a missed reading, nothing is certified until the window is full again.
+
+        **The report of a shield with a calibrated tube.** These keys of `info["safety"]` have a
+        meaning of their own:
+
+        - `action_certified` says that the action's tube misses the hazards, or that the action
+          continues a plan whose tube still holds the state.
+        - `risk` is the validation's `risk_limit`, scaled to ten steps, if the backup's tube misses
+          the hazards. Otherwise it is 1.
+        - `path_low` and `path_high` are the tube.
+        - `tube_radius`, `tube_mean_low` and `tube_mean_high` describe a ball around the predicted
+          path, from the root mean square of the held-out errors. A coordinate without a tube gets
+          twice its largest recorded change for each step.
+        - `assumptions_hold` turns false once steps miss the model's forecast far more often than
+          they did during learning, which takes over 50 steps. `false_alarm=0` turns this test off,
+          and other levels do not change it.
+
+        A number as `horizon`, a monitor's own `policy` or `backup`, and `certify` do not use the
+        tube. They use the model of one step, with twice its largest held-out residual as its
+        `error`, which seldom certifies much.
+
+    Example:
+        This short run only fits a model. Pass a `spec`, and leave `steps` out, to learn a shield.
+
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0")
+        >>> system = wp.learn_system(env, steps=1000, seed=0, progress=False)
+        >>> system.state_dim, system.action_dim, system.estimated
+        (4, 2, True)
     """
     simulator = Simulator(env, spec, state, angles, options)
     quiet = contextlib.nullcontext(lambda done, total: None)

@@ -101,18 +101,94 @@ def fit_system(
     episodes: ArrayLike | None = None,
     angles: Iterable[int] | None = None,
 ) -> System:
-    """Return a `System` fitted to transitions, one in each row. Its `.report` says what it claims.
+    """Fit a `System` to recorded transitions, with a bound on its error.
 
-    `f` is the simplest sum of products, and if need be of tanh units, that the data allow. What it
-    misses is a sure `error`, scaled on held-out episodes, unless it behaves as noise. The domain is
-    the box around the data, and far from them the error is as wide as that box.
-    Every bound that rests on the result is an estimate.
+    The rows may be whole states, or noisy, partial or delayed readings in the order of time. Record
+    them under a controller that you trust, with some random variation in its actions. Every bound
+    that rests on the result is an estimate.
 
-    The rows may be noisy or partial readings, in the order of time. The result then has a `sensor`,
-    and a linear `f` whose first coordinates are those read; the others are their changes per step,
-    as many as the data call for. If actions take effect late, it has a `delay`.
+    Args:
+        states: The state or reading before each step, one in each row. At least 100 rows are
+            needed, and more for a large state.
+        actions: The action of each step, or None for a system without actions.
+        next_states: The state or reading after each step.
+        episodes: An episode's label for each row. With None, an episode ends wherever a row does
+            not start where the last one ended. Shuffled rows, as from a replay buffer, then give a
+            claim for one step only.
+        angles: The coordinates that are angles, in radians. With None, they are those that are seen
+            to wrap by a full turn.
 
-    `episodes` labels each row; by default an episode ends where a row does not start at the end of
-    the last. `angles` lists coordinates that are angles; by default, those that are seen to wrap.
+    Returns:
+        The fitted system. Its `report` is a `FitReport`, which says what the fit claims. If the
+        rows were readings it has a `sensor`, and if actions take effect late it has a `delay`.
+
+    Raises:
+        ValueError: If the arrays do not match, if there are too few rows, or if a coordinate of the
+            action never varies.
+
+    Notes:
+        **From whole states.** If the state and the action determine the next state up to noise, the
+        result has these parts:
+
+        - `f` is a linear map, plus products of the state, the action and their sines, which are
+          added while held-out episodes improve. Up to 16 tanh units are added where the products
+          miss by over 1% of a step. It is then pruned to at most 40 terms, since each term slows a
+          shield.
+        - `error(x, u)` covers twice what `f` misses, and is scaled to cover every held-out episode.
+          It is a cubic in a fitted squared distance from the middle of the data. For a noisy
+          coordinate it covers the pruned terms and two standard errors of the fit.
+        - `noise` is a shaped ball, over the coordinates whose residual cannot be predicted from the
+          state, the action or the previous step. Its radius is estimated from projections onto
+          lines, which is tighter than `fit_noise` and has no guarantee. A deterministic system gets
+          no noise.
+        - `domain` is the box around the data, and leaving it counts as a violation. A face moves
+          inward past a place where the model fails, such as a joint's stop.
+
+        Where there are no data, the error is as wide as the domain, so nothing is certified there.
+        That is so:
+
+        - across a direction in which the data are thin, and for actions beyond those tried;
+        - in a gap of over a tenth of the range of one coordinate of the state or the action, such
+          as a motor's untried dead zone;
+        - in a hole of state and action together, such as the inside of a ring. A hole counts if
+          some point of it is farther from the data than a tenth of their range, and than three
+          times the distance that held-out steps keep from the fitted ones. Holes are sought at
+          random points, in all coordinates and in each pair, and up to 32 balls cover them, the
+          largest first.
+
+        **From noisy or partial readings.** An encoder's position alone is an example. Monitors and
+        shields then take the same readings. A monitor needs no `initial`. For a promise from the
+        first step, give a shield an `initial` that says how fast the machine may be moving. The
+        result has these parts:
+
+        - `delay` is the number of latest actions that tell nothing of the next reading, up to 19.
+          Of delays that explain the readings equally well, the least is taken. A system whose whole
+          state is read exactly gets a delay and no sensor.
+        - The state begins with the true values of what is read, so write regions with `dims`. Up to
+          six more coordinates are their changes per step, such as `position_change`. One is added
+          if it improves forecasts of up to 16 steps by a tenth.
+        - `f` is linear. Subspace identification (SSARX), which also holds under feedback, gives a
+          first model, and the Kalman filter's likelihood refines it.
+        - `noise` and `sensor.noise` each have one Gaussian, chosen by that likelihood, with as much
+          process noise as the readings leave plausible. The radius is the distance of the
+          innovations (each reading less its forecast) from a Gaussian.
+        - `error` bounds the part of the innovations that is correlated in time, plus two standard
+          errors of the fit. It must pass the assumption test on held-out rows. An action that was
+          not tried is never certified.
+        - `domain` is the box around the estimated states, wider by a tenth on each side. It is also
+          the default start. The model takes the system for linear in the corners of that box too,
+          where there may be no data.
+
+        This second model is taken only if its held-out forecasts beat those of the first. It is not
+        tried for a reading of more than eight numbers, for episodes of fewer than about six steps,
+        for an angle that goes all the way round, or for readings with a hole.
+
+    Example:
+        >>> import numpy as np, wassprop_gym as wp
+        >>> rng = np.random.default_rng(0)
+        >>> x, u = rng.uniform(-1, 1, (2, 500, 1))
+        >>> system = wp.fit_system(x, u, 0.9 * x + 0.1 * u + rng.normal(0, 0.001, x.shape))
+        >>> system([0.5], [0.5]).round(2).tolist(), system.report.noise.round(3).tolist()
+        ([0.5], [0.001])
     """
     return fit_recorded(read_transitions(states, actions, next_states, episodes, angles)).system

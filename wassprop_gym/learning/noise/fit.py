@@ -25,14 +25,26 @@ _UNSEEN = 1e-6  # of a coordinate's spread, for the directions that `whiten` lea
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class FittedBall(AmbiguityBall):
-    """A ball from `fit_noise`, which tells what its radius is worth.
+    """An `AmbiguityBall` from `fit_noise`, which also tells how far its radius can be trusted.
 
-    `radius` is at most `distance + margin`: from the centre to the held-out residuals, and from
-    those to their law. `samples` counts all residuals.
+    For white (independent) residuals, `radius` is at most `distance + margin`. Residuals that are
+    correlated in time or biased are split into white noise in the ball `core`, plus at most `error`
+    in each coordinate. The ball itself is then wider, so that it holds both parts. A `System` takes
+    them apart again, and adds `error` to its own.
 
-    Coloured or biased residuals are white noise in the ball `core`, plus at most `error` in each
-    coordinate. The ball is then wider than `distance + margin`, so that it holds both parts, and a
-    `System` takes them apart again. For white residuals, `core` is the ball and `error` is 0.
+    Attributes:
+        confidence: The wanted chance that the ball holds the noise's law.
+        bound: The known limit on the noise that the guarantee rests on, or None for an estimate.
+        samples: The number of residuals.
+        distance: The Wasserstein distance from the centre to the held-out residuals.
+        margin: What is added for the distance from those residuals to their true law.
+
+    Example:
+        >>> import numpy as np, wassprop_gym as wp
+        >>> residuals = np.random.default_rng(0).uniform(-0.01, 0.01, size=(500, 1))
+        >>> ball = wp.fit_noise(residuals, components=1, bound=0.01)
+        >>> ball.guaranteed, ball.samples, ball.error.tolist()
+        (True, 500, [0.0])
     """
 
     confidence: float
@@ -43,10 +55,12 @@ class FittedBall(AmbiguityBall):
 
     @property
     def core(self) -> "FittedBall":
+        """The ball of the residuals' white part. For white residuals, it is this ball itself."""
         return cast(FittedBall, vars(self).get("_core", self))
 
     @property
     def error(self) -> Array:
+        """A bound in each coordinate on the residuals' correlated or biased part, or zeros."""
         return np.array(vars(self).get("_error", np.zeros(self.center.dim)))
 
     @property
@@ -110,30 +124,55 @@ def fit_noise(
     shaped: bool = False,
     inputs: ArrayLike | None = None,
 ) -> FittedBall:
-    """Return a ball of order 2 that holds the law of `residuals`, the rows `x' - f(x, u)`.
+    """Fit a Wasserstein ball of order 2 that holds the law of a model's residuals.
 
-    Half of the rows, and at most 10,000, fit a mixture of at most `components` Gaussians; "auto"
-    chooses among 1 to 8. The radius is the transport distance to the other rows, plus a margin for
-    their number. The same data always give the same ball.
+    Half of the rows, and at most 10,000, fit a Gaussian mixture, which is the ball's centre. The
+    radius is the Wasserstein distance from it to the other rows, plus a margin for their finite
+    number. The same data always give the same ball. **Without a bound, the radius is an estimate**,
+    because no sample can rule out a rare, large disturbance.
 
-    `bound` is a limit on the noise's Euclidean norm that is known without looking at the data. With
-    it, and independent residuals of one law, the ball holds that law with probability at least
-    `confidence`, for any number of rows (`guaranteed_margin` has the proof). **Without it the
-    radius is an estimate**: no sample can rule out a rare, large kick.
+    Args:
+        residuals: The rows `x' - f(x, u)`, in the order of time, as `System.residuals` and
+            `envs.collect_residuals` give them. At least 20 are needed. Take them from steps that
+            the model was not trained on.
+        components: The most Gaussians in the centre. `"auto"` chooses among 1 to 8, by the Bayesian
+            information criterion.
+        confidence: The wanted chance that the ball holds the law.
+        bound: A hard limit on the noise's Euclidean norm, known without looking at the data. With
+            `shaped=True`, it lists a limit on the size of each coordinate. With None, the radius is
+            an estimate.
+        shaped: Whether to give the ball a `shape`, by measuring distances in units of the
+            residuals' own spread. A noisy coordinate then does not blur the quiet ones, and the
+            claim covers the radius and the shape together. Without it, choose units in which each
+            coordinate's noise has a similar size.
+        inputs: The state and the action of each residual, side by side in one row. They reveal a
+            bias that depends on them, such as friction. With None, only the earlier residuals are
+            used to predict the next.
 
-    `shaped=True` measures the distance in units of the residuals' own spread, so that a noisy
-    coordinate does not blur the quiet ones. The claim then covers the radius and the shape
-    together, and `bound` is a limit on the size of each coordinate.
+    Returns:
+        A `FittedBall`, to pass to `System` or `System.with_noise`.
 
-    Give the rows in the order of time, and as `inputs` the state and action of each, if you have
-    them. What the past or the inputs foretell of a residual is not noise, and becomes the result's
-    `error`. The assumption test is then run on the held-out rows. If it fails, `error` is widened
-    until it passes, with a warning. A result with an `error` is always an estimate.
+    Raises:
+        ValueError: If there are too few rows, if one is not finite, or if one exceeds `bound`.
 
-    >>> residuals = np.random.default_rng(0).normal(0, 0.01, size=(2000, 2))
-    >>> ball = fit_noise(residuals)
-    >>> ball.guaranteed, ball.radius < 0.004
-    (False, True)
+    Notes:
+        With `bound`, and independent residuals of one law, the ball holds that law with probability
+        at least `confidence`, for any number of rows. The proof is in the docstring of
+        `wassprop_gym.learning.noise.margins.guaranteed_margin`.
+
+        Real residuals are seldom independent. The part of a residual that the earlier ones or
+        `inputs` predict is not noise, and a bound on it becomes the result's `error`. The
+        assumption test is then run on the held-out rows. If it fails, `error` is widened until it
+        passes, with a warning. A result with an `error` is always an estimate.
+
+        The ball covers the conditions that were recorded, so record all that the system will meet.
+
+    Example:
+        >>> import numpy as np, wassprop_gym as wp
+        >>> residuals = np.random.default_rng(0).normal(0, 0.01, size=(2000, 2))
+        >>> ball = wp.fit_noise(residuals, components=1)
+        >>> ball.guaranteed, ball.radius < 0.004
+        (False, True)
     """
     size = _as_components(components)
     rows = _as_residuals(residuals, size or 1)
