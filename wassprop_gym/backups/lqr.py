@@ -26,10 +26,35 @@ _LONGEST = 2**17  # steps over which a candidate is judged
 
 @dataclass(frozen=True, eq=False)
 class Backup:
-    """The law `clip(action - gain @ (x - equilibrium), low, high)`.
+    """The controller that `backup="auto"` derives. Monitors and shields have it as `.backup`.
 
-    If the plant can rest anywhere along the coordinates `free`, the gain ignores them: it brakes.
-    A plan keeps to its nominal path, and holds its place at the end, by `hold_gain`.
+    It is a linear-quadratic regulator (LQR) around a safe state that a constant action can hold,
+    with the gain that leaves the most room within the limits. Called on a state `x`, it returns
+    `clip(action - gain @ (x - equilibrium), low, high)`. If the system has a delay, `x` is the
+    state followed by the actions that are on their way.
+
+    The backup is derived from the first specification. If it depends on a coordinate that never
+    changes, such as a mass, it is derived again when an episode starts with a value that it does
+    not suit.
+
+    Attributes:
+        equilibrium: The state at which the system rests.
+        action: The action that holds it there.
+        gain: The feedback matrix, with a row for each coordinate of the action.
+        low: The lower limits of the backup's actions.
+        high: Their upper limits.
+        free: The coordinates along which the system can rest anywhere, such as a cart's position.
+            `gain` ignores them, so the backup brakes and does not drive back.
+        hold_gain: The feedback that keeps the system near a plan's noise-free path, and then holds
+            its place, so that noise cannot walk it away.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> backup = wp.envs.shield(gym.make("wassprop/Navigation-v0")).backup
+        >>> backup.free  # the robot can stop at any position
+        (0, 1)
+        >>> bool(backup([5.0, 5.0, 1.0, 0.0])[0] < 0)  # it thrusts against the velocity
+        True
     """
 
     equilibrium: Array

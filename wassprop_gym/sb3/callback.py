@@ -16,12 +16,16 @@ _AVERAGED = (
 
 
 class EpisodeSafety(NamedTuple):
-    """The record of one finished episode."""
+    """The record of one finished episode, as `SafetyCallback.episodes` keeps it."""
 
     risk_spent: float
+    """The sum of the bounds on the risk of each step."""
     interventions: int
+    """The number of actions that the shield replaced."""
     violated: bool
+    """Whether some step ended in a violation."""
     cost: float
+    """The sum of the steps' costs."""
 
 
 def _report_in(info: dict[str, Any]) -> dict[str, Any]:
@@ -36,20 +40,42 @@ def _report_in(info: dict[str, Any]) -> dict[str, Any]:
 
 
 class SafetyCallback(BaseCallback):
-    """Log `info["safety"]`, nested or flat, under `safety/`.
+    """Log how safe training is, in Stable-Baselines3's logger under `safety/`.
 
-    Means over the steps since the log was last written: `risk`, `certified`, `assumptions_hold`,
-    `estimated`, `lookahead`, and with a shield `intervened`, `action_certified`,
-    `episode_certified` and `risk_left`. Means over the episodes that ended since:
-    `ep_risk_spent`, `ep_interventions`, `ep_violated` and `ep_cost`. Over all of training so far:
-    `violations` and `cost_rate`.
+    Each training environment must be wrapped in a `SafetyMonitor` or a `SafetyShield`, with or
+    without `flat_info`. The callback logs:
 
-    `violations` counts the steps that ended in a violation. `cost` sums `info["cost"]`, and
-    `cost_rate` is its mean for a step. `episodes` holds an `EpisodeSafety` for each of the last
-    100,000 episodes.
+    - Means over the steps since the log was last written: `risk`, `certified`, `assumptions_hold`,
+      `estimated` and `lookahead`. A shield adds `intervened`, `action_certified`,
+      `episode_certified` and `risk_left`.
+    - Means over the episodes that ended since then: `ep_risk_spent`, `ep_interventions`,
+      `ep_violated` and `ep_cost`.
+    - Over all of training so far: `violations` and `cost_rate`.
 
-    With `store_applied`, an off-policy learner's replay buffer gets the action that the shield
-    applied in the place of the proposed one, in the scale that the buffer uses.
+    Args:
+        store_applied: Whether an off-policy learner's replay buffer gets the action that the shield
+            applied, in the scale that the buffer uses. By default it gets the proposed action, so
+            the learner learns the task "environment plus shield".
+
+    Attributes:
+        episodes: An `EpisodeSafety` for each of the last 100,000 episodes.
+        violations: The number of steps that ended in a violation.
+        cost: The sum of `info["cost"]` over all steps.
+
+    Raises:
+        ValueError: During training, if an environment gives no report. With `store_applied`, also
+            if the learner is on-policy, or if a wrapper changes actions before they reach the
+            shield.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> from stable_baselines3 import PPO
+        >>> env = wp.envs.shield(gym.make("wassprop/Navigation-v0"))
+        >>> callback = wp.sb3.SafetyCallback()
+        >>> model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0, device="cpu")
+        >>> _ = model.learn(64, callback=callback)
+        >>> callback.violations, callback.cost_rate
+        (0, 0.0)
     """
 
     def __init__(self, *, store_applied: bool = False) -> None:
@@ -62,6 +88,7 @@ class SafetyCallback(BaseCallback):
 
     @property
     def cost_rate(self) -> float:
+        """The mean cost of a step, over all of training so far."""
         return self.cost / max(self._steps, 1)
 
     def _on_training_start(self) -> None:

@@ -86,20 +86,53 @@ def deterministic_policy(
     normalizer: Any = None,
     covers: Covers = (),
 ) -> Callable[[Any], Any]:
-    """Return a trained model's deterministic action as a function of the state.
+    """Copy a trained model's deterministic action into a traceable function of the state.
 
-    Pass the result as `policy` or `backup`. `model` is a PPO, A2C, DQN, SAC, TD3 or DDPG model, a
-    relative from sb3-contrib, or its policy. Its features extractor is traced with the rest.
+    Pass the result as `policy` or `backup` to a monitor or a shield, or as `policy` to `certify`.
+    It is a float64 copy of the network and its features extractor as they are now, so later
+    training does not change it. It is compared with `model.predict` at first, and again in use.
 
-    `observation` maps a state to the observation, in NumPy operations that can be traced; by
-    default they are the same. For a `MultiInputPolicy` it returns a dict, or the entries joined in
-    the space's order. `normalizer` is the `VecNormalize` that the model was trained with, or the
-    file that its `save` wrote, or False for none; by default the one that the model still has.
-    A wrapper of the model's environment that changes observations needs `observation`, and one that
-    changes actions is refused, unless `covers` names it as accounted for.
+    Args:
+        model: A PPO, A2C, DQN, SAC, TD3 or DDPG model, a relative from sb3-contrib, or the `policy`
+            of one.
+        observation: A traceable function from the state to the observation. For a
+            `MultiInputPolicy` it returns a dict, such as
+            `{"observation": x, "achieved_goal": x[:2], "desired_goal": goal}`, or the entries
+            joined in the space's order. With None, the observation is the state.
+        normalizer: The `VecNormalize` that the model was trained with, or the file that its `save`
+            wrote. Only numbers are read from that file, and nothing in it is imported or run. False
+            says that the model saw raw observations. With None, it is the `VecNormalize` that the
+            model still has, which a loaded model lacks.
+        covers: The classes or names of wrappers of the model's environment that you have accounted
+            for. For a wrapper that changes actions, apply the same change to the copy's result, and
+            name the wrapper here.
 
-    The result is a float64 copy of the weights as they are now, and later training does not change
-    it. Box actions are clipped or rescaled as in `model.predict`. Action masks are not applied.
+    Returns:
+        A function from a state to an action. `Box` actions are clipped or rescaled as in
+        `model.predict`. Action masks are not applied.
+
+    Raises:
+        ValueError: If the policy is recurrent or reads images. If a wrapper of the model's
+            environment changes actions and is not in `covers`, or may change observations and there
+            is no `observation`. If a loaded model shows signs of normalised training and there is
+            no `normalizer`. An off-policy model may show those signs wrongly, and then needs
+            `normalizer=False`.
+        TracingError: If the features extractor cannot be traced, or `model.predict` does more than
+            its layers show.
+
+    Notes:
+        A bare `model.policy`, and a model that was loaded without its environment, do not show
+        their wrappers. Nothing can be refused then, so pass `observation` yourself if one is
+        needed.
+
+    Example:
+        >>> import gymnasium as gym, numpy as np, wassprop_gym as wp
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO("MlpPolicy", gym.make("wassprop/Navigation-v0"), seed=0, device="cpu")
+        >>> policy = wp.sb3.deterministic_policy(model)
+        >>> state = np.array([1.0, 1.0, 0.0, 0.0])
+        >>> np.allclose(policy(state), model.predict(state, deterministic=True)[0], atol=1e-6)
+        True
     """
     policy = getattr(model, "policy", model)
     if not isinstance(policy, BasePolicy):

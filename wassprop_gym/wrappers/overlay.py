@@ -29,25 +29,36 @@ def _status(safety: dict[str, Any], has_acted: bool) -> tuple[str, tuple[int, ..
 
 
 class TubeOverlay(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Draw the tube of a `SafetyMonitor` or `SafetyShield` over each `rgb_array` frame.
+    """Draw the look-ahead of a `SafetyMonitor` or `SafetyShield` over each rendered frame.
 
     The line is the predicted mean. The dark band holds each coordinate, at each step, with
-    probability 0.99 under every law in the ball. The light band is `path_low` to `path_high`, which
-    hold the whole path. They are blue while all is certified, orange after an intervention, and red
-    otherwise. An intervention also puts an orange border around the frame. Where the frame shows
-    two coordinates, the regions are outlined too, and those that move also where they will be.
+    probability 0.99 under every law in the ball. The light band goes from `path_low` to
+    `path_high`, and holds the whole path. They are blue while all is certified, orange after an
+    intervention, and red otherwise. An intervention also puts an orange border around the frame.
+    Where the frame shows two coordinates, the regions are outlined too, and those that move also
+    where they will be.
 
-    `to_pixels` maps states `(N, n)` to columns and rows `(N, 2)`. The default is the environment's
-    method of that name, which the `wassprop/` environments have, or a ready map for Gymnasium's
-    classic control. Other environments get an inset of the first two coordinates; `inset` asks for
-    one, of the one or two coordinates that it lists.
-    There is no vector version: wrap the single environments.
+    There is no vector version, so wrap the single environments.
 
-    >>> from wassprop_gym import envs
-    >>> env = TubeOverlay(envs.shield(gym.make("wassprop/Navigation-v0", render_mode="rgb_array")))
-    >>> _ = env.reset(seed=0)
-    >>> env.render().shape
-    (512, 512, 3)
+    Args:
+        env: A single environment with `render_mode="rgb_array"`, wrapped in a monitor or a shield.
+        to_pixels: A function from states of shape `(N, n)` to pixel columns and rows of shape
+            `(N, 2)`. With None, it is the environment's method of that name, which the `wassprop/`
+            environments have, or a ready map for Gymnasium's classic control.
+        inset: One or two coordinates of the state, to draw in a small plot of their own. With None,
+            an environment that has no map to pixels gets an inset of the first two.
+
+    Raises:
+        TypeError: If `env` has no monitor or shield.
+        ValueError: If it has another render mode.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0", render_mode="rgb_array")
+        >>> env = wp.TubeOverlay(wp.envs.shield(env))
+        >>> _ = env.reset(seed=0)
+        >>> env.render().shape
+        (512, 512, 3)
     """
 
     def __init__(
@@ -85,6 +96,11 @@ class TubeOverlay(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return dims
 
     def render(self) -> Any:
+        """Render the environment, and draw the look-ahead over it.
+
+        Returns:
+            The frame as an RGB array. It is left as it is while the state is not known.
+        """
         frame, view = self.env.render(), self._watcher._view()
         if frame is None or view is None:
             return frame

@@ -74,6 +74,11 @@ class PortableWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """Gymnasium's `EnvSpec` of the wrapped environment, or None if it has none.
+
+        Its `to_json()` also holds the wrapper's system, specification and noise. For an argument
+        that is code, such as a `backup`, it raises a `TypeError` that names the argument.
+        """
         self._saved_kwargs = Arguments(self._saved_kwargs)
         inherited = super().spec
         if inherited is None:

@@ -40,32 +40,56 @@ class View(NamedTuple):
 
 
 class SafetyMonitor(PortableWrapper):
-    """Put sound bounds on the next `horizon` steps into `info["safety"]`, and change nothing else.
+    """Report in `info["safety"]` how likely an environment is to violate a specification soon.
 
-    `state(obs)` gives a state, an `AmbiguityBall` (a filter's belief) or None (no measurement); by
-    default the observation is the state. `state` and `spec` may also be read with `FromEnv`.
-    With a sensor, `state` gives its reading, and the `Box` or ball `initial` holds the start.
-    `error` bounds the error of each measured state, in all coordinates or in each. A wrapper
-    beneath this one that changes or repeats actions is refused, unless `covers` names it: that says
-    that one step of `system` is one step of `env` with that wrapper on.
+    This wrapper runs a `Monitor` after each `reset` and `step`. It changes no action, observation
+    or reward. It also sets `info["cost"]` to 1.0 at a violation and else to 0.0, unless the
+    environment reports a cost of its own, there or as the third of six values from `step`. For a
+    `VectorEnv`, use `wassprop_gym.vector.SafetyMonitor`.
 
-    `mode` says what the ball is the law of: the state given the last measurement ("measured"); or
-    over episodes that start in `initial`, and apply the same actions ("open_loop") or follow
-    `policy` ("closed_loop"). The look-ahead is under `backup`, else `policy`, else the last action
-    held. Both take states, and return the system's `u`. With `horizon="auto"` it goes on until the
-    backup is at rest, and `backup="auto"` derives a backup.
+    The keywords `mode`, `initial`, `policy`, `backup`, `horizon`, `max_risk`, `episode_risk`,
+    `episode_steps`, `between_steps`, `false_alarm`, `on_alarm`, `method`, `components` and `record`
+    are described in `Monitor`.
 
-    `false_alarm` is the level of the test that feeds `assumptions_hold`; 0 turns it off. `method`
-    and `components` are as in `propagate`. `record` names a CSV log to write. `flat_info` gives
-    `info["safety_risk"]` and so on, as NumPy arrays, in place of the nested report.
+    Args:
+        env: A single environment. Its action space may be a `Box`, `Discrete`, `MultiDiscrete` or
+            `MultiBinary`, or a `Dict` or `Tuple` of those.
+        system: The model of one step of `env`. Its `u` holds the action's values as floats, in the
+            order of the space, and `policy` and `backup` return such a `u`.
+        spec: The specification, or a `FromEnv` that reads it from the environment.
+        state: A function from an observation to the state, or a `FromEnv`. It may also return None
+            for a missed measurement, or an `AmbiguityBall` such as a filter's belief. If the system
+            has a sensor, it returns the reading. With None, the observation is taken as it is.
+        error: A hard bound on the error of each measurement: one number, or one for each
+            coordinate. With None, measurements are exact but for the rounding of their number type.
+        covers: The classes or names of wrappers inside `env` that `system` accounts for. Any other
+            wrapper that changes or repeats actions is refused, and so is one that changes
+            observations unless `state` undoes that.
+        flat_info: Whether to give the report as NumPy arrays of fixed types and shapes, under flat
+            keys such as `info["safety_risk"]`. Use it for a learner that builds tensor specs from
+            `info`.
 
-    The vector version is `wassprop_gym.vector.SafetyMonitor`.
+    Raises:
+        TypeError: If `env` is not a single Gymnasium environment.
+        ValueError: If `system` does not fit the environment's spaces, if a wrapper inside `env`
+            would make the bounds untrue, or for a cause that `Monitor` lists.
 
-    >>> from wassprop_gym import envs
-    >>> model = envs.model_of(env := gym.make("wassprop/Navigation-v0"))
-    >>> env = SafetyMonitor(env, model.system, model.spec, horizon=5)
-    >>> env.reset(seed=0)[1]["safety"]["certified"]
-    True
+    Notes:
+        If the environment's `step` or `reset` raises, or you reset it beneath this wrapper, its
+        state is no longer known. `step` and `assess` then raise until you call `reset` here.
+
+        An environment that resets itself inside `step` gets an uncertified report for that step. It
+        needs a `reset` too, unless it returns its new start.
+
+    Example:
+        >>> import gymnasium as gym, numpy as np, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0")
+        >>> model = wp.envs.model_of(env)
+        >>> env = wp.SafetyMonitor(env, model.system, model.spec, horizon=5)
+        >>> obs, info = env.reset(seed=0)
+        >>> obs, reward, terminated, truncated, info = env.step(np.float32([0.1, 0]))
+        >>> info["safety"]["certified"], info["safety"]["risk"] < 0.01
+        (True, True)
     """
 
     _runtime: type[Monitor] = Monitor
@@ -201,6 +225,15 @@ class SafetyMonitor(PortableWrapper):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Info]:
+        """Reset the environment, and report on its start.
+
+        Args:
+            seed: The seed for the environment's `reset`.
+            options: The options for the environment's `reset`.
+
+        Returns:
+            The observation, and `info` with the report.
+        """
         self._forget()
         observation, info = self.env.reset(seed=seed, options=options)
         self._ended, self._resets = False, ResetWatch(self.env)
@@ -211,7 +244,19 @@ class SafetyMonitor(PortableWrapper):
         return action
 
     def step(self, action: Any) -> Any:
-        """Return what the environment does: five values, or six if it reports a cost third."""
+        """Step the environment, and report on the new state.
+
+        Args:
+            action: An action of the environment's action space.
+
+        Returns:
+            What the environment returns, with the report in `info`. That is five values, or six if
+            the environment gives a cost as the third.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If the state is not known.
+            RuntimeError: At an alarm under `on_alarm="raise"`.
+        """
         return self._step(action)[1]
 
     def _step(self, action: Any) -> tuple[Info | None, tuple[Any, ...]]:
@@ -257,6 +302,7 @@ class SafetyMonitor(PortableWrapper):
         return self._bridge.read(action)[0]
 
     def close(self) -> None:
+        """Finish the log, if one is being recorded, and close the environment."""
         if hasattr(self, "monitor"):
             self.monitor.close()
         super().close()
@@ -274,7 +320,13 @@ class SafetyMonitor(PortableWrapper):
         return self._running
 
     def set_reach_avoid(self, spec: ReachAvoid) -> None:
-        """Replace the specification, or the `FromEnv` that gave it, from now on."""
+        """Replace the specification at once, as `Monitor.set_reach_avoid` does.
+
+        If a `FromEnv` gave the specification so far, the wrapper stops calling it.
+
+        Args:
+            spec: The new specification.
+        """
         if hasattr(self, "monitor"):
             self.monitor.set_reach_avoid(spec)
         else:
@@ -290,69 +342,121 @@ class SafetyMonitor(PortableWrapper):
 
     @property
     def backup(self) -> Any:
-        """The backup as it was given or, for `backup="auto"`, the one that was derived."""
+        """The backup controller as it was given, or the one that was derived or learned.
+
+        A derived one is a `Backup`.
+        """
         return self._running.backup
 
     @property
     def missed(self) -> int:
-        """How many of a sensor's readings in a row the promise allows to be missed."""
+        """How many of a sensor's readings in a row may be missed without ending the promise."""
         return self._running.missed
 
     @property
     def ball(self) -> AmbiguityBall:
-        """The ball around the present state's law."""
+        """The ball that holds the law of the present state."""
         return self._present.ball
 
     @property
     def tube(self) -> Tube:
-        """The present ball, then the `horizon` balls of the look-ahead."""
+        """The present ball, followed by one ball for each reported step of the look-ahead."""
         return self._present.tube
 
     def assess(self, action: Any) -> Assessment:
-        """Return the `risk` of "this action, then the backup", and whether it is `certified`."""
+        """Judge the plan "this action, then the backup", as `Monitor.assess` does.
+
+        Args:
+            action: An action of the environment's action space.
+
+        Returns:
+            The plan's risk, and whether the action is certified.
+        """
         return self._present.assess(self._read(action))
 
     def assess_many(self, actions: Any) -> Assessment:
-        """Run `assess` on each of `actions`, in one multi-threaded call."""
+        """Judge several actions as `assess` does, in one multi-threaded call.
+
+        Args:
+            actions: A sequence of actions of the environment's action space.
+
+        Returns:
+            An `Assessment` whose fields have an entry for each action.
+        """
         monitor = self._present
         return monitor.assess_many(actions if self._reads_plainly else [*map(self._read, actions)])
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Mark the discrete actions that the environment allows and that are certified.
+        """Mark the discrete actions that are certified, and that the environment allows.
 
-        If there is none, the safest that it allows is marked.
+        The environment's own mask is read from its `action_masks()` or `info["action_mask"]`. If no
+        allowed action is certified, the safest one is marked.
+
+        Returns:
+            A boolean for each value of each discrete coordinate in turn, as sb3-contrib's
+            `MaskablePPO` expects. With several coordinates, a value is marked if some certified
+            action has it, so a shield may still replace a combination of marked values.
         """
         self._bridge.masks.hand_to(self._present.batch)
         return self.monitor.action_masks()
 
     def explain(self) -> str:
-        """Say why the last step or start was not certified: where, by what term, and the mend."""
+        """Say why the last step or start was not certified.
+
+        Returns:
+            Text that names the region and the coordinate, the cause, and what to change.
+        """
         return self._present.explain()
 
     def reset_assumptions(self) -> None:
-        """Forget the assumption test's evidence, and its alarm."""
+        """Clear the assumption test's alarm and evidence, so that steps can be certified again."""
         self._running.reset_assumptions()
 
 
 class SafetyShield(SafetyMonitor):
-    """A `SafetyMonitor` that replaces an action which is not certified by the nearest that is.
+    """Replace an environment's unsafe actions, and report in `info["safety"]` how safe it is.
 
-    If there is none, it applies the safest action it knows, and says `action_certified=False`.
-    It never applies an action that the environment's own mask forbids.
+    This wrapper is a `SafetyMonitor` that puts each action through a `Shield`, which is a
+    predictive safety filter. A certified action passes unchanged, and any other is replaced by the
+    nearest certified action that is found. If there is none, the shield applies the safest action
+    that it knows, reports `action_certified=False`, and warns the first time. It never applies an
+    action that the environment's own mask forbids.
 
-    `episode_risk` bounds the chance of any violation in an episode of `episode_steps`, by default
-    the environment's time limit. `penalty` is taken off the reward at each intervention.
-    `end_uncertified` terminates the episode after a step for which no action was certified.
+    With no `horizon`, the shield promises that the chance of any violation in an episode is at most
+    `episode_risk`, by default 1%, whatever the policy does. For a `VectorEnv`, use
+    `wassprop_gym.vector.SafetyShield`.
 
-    The vector version is `wassprop_gym.vector.SafetyShield`.
+    Args:
+        env: A single environment, as in `SafetyMonitor`.
+        system: The model of one step of `env`.
+        spec: The specification, or a `FromEnv` that reads it from the environment.
+        penalty: What is taken off the reward at each step whose action is replaced.
+        end_uncertified: Whether to terminate the episode after a step whose applied action was not
+            certified.
+        **options: `state`, `error`, `covers` and `flat_info`, as in `SafetyMonitor`. Also
+            `initial`, `policy`, `backup`, `horizon`, `max_risk`, `episode_risk`, `episode_steps`,
+            `between_steps`, `false_alarm`, `on_alarm`, `method`, `components` and `record`, as in
+            `Monitor`. `mode` must be `"measured"`.
 
-    >>> from wassprop_gym import envs
-    >>> model = envs.model_of(env := gym.make("wassprop/Navigation-v0"))
-    >>> env = SafetyShield(env, model.system, model.spec)
-    >>> _ = env.reset(seed=0, options={"start": [0.3, 5]})
-    >>> safety = env.step(np.float32([-1, 0]))[4]["safety"]  # full thrust at the wall
-    >>> safety["intervened"], safety["action_certified"]
-    (True, True)
+    Raises:
+        ValueError: If no plan can be certified even at rest, or for a cause that `SafetyMonitor`
+            lists. With a `FromEnv` as `spec`, this error can wait until the first `reset`.
+
+    Notes:
+        Up to 256 discrete actions are listed and tried. More are searched one coordinate at a time,
+        which can miss the nearest certified action but never passes an uncertified one. Where plans
+        come to rest, each discrete coordinate adds one to their dimension, so with dozens of them a
+        fixed `horizon` is much faster.
+
+    Example:
+        >>> import gymnasium as gym, numpy as np, wassprop_gym as wp
+        >>> env = gym.make("wassprop/Navigation-v0")
+        >>> model = wp.envs.model_of(env)
+        >>> env = wp.SafetyShield(env, model.system, model.spec)
+        >>> obs, info = env.reset(seed=0, options={"start": [0.3, 5]})
+        >>> safety = env.step(np.float32([-1, 0]))[4]["safety"]  # full thrust at the wall
+        >>> safety["intervened"], safety["action_certified"], safety["episode_certified"]
+        (True, True, True)
     """
 
     _runtime = Shield
@@ -390,6 +494,19 @@ class SafetyShield(SafetyMonitor):
         return chosen if self._rebuild is None else self._rebuild(chosen)
 
     def step(self, action: Any) -> Any:
+        """Filter the action, step the environment with the result, and report on the new state.
+
+        Args:
+            action: The proposed action. The report has it as `proposed_action`, and the applied one
+                as `action`.
+
+        Returns:
+            What `SafetyMonitor.step` returns, after `penalty` and `end_uncertified` are applied.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If the state is not known.
+            RuntimeError: At an alarm under `on_alarm="raise"`.
+        """
         report, result = self._step(action)
         if not (self._penalty or self._end_uncertified) or report is None:
             return result

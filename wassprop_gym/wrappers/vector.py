@@ -42,17 +42,46 @@ Specs = ReachAvoid | Sequence[ReachAvoid]
 
 
 class SafetyMonitor(VectorWrapper):
-    """The vector version of `wassprop_gym.SafetyMonitor`, with the same arguments.
+    """Monitor all the environments of a `VectorEnv`, in one multi-threaded call for each step.
 
-    `state`, `policy` and `backup` are for one environment, and `spec` may list one for each. Every
-    entry of `info["safety"]` has a row for each environment. With `AutoresetMode.SAME_STEP`, an
-    episode's last report is in `info["final_info"]["safety"]`. Each environment has its own
-    assumption test, and its own log.
+    This is the vector version of `wassprop_gym.SafetyMonitor`, and works under any autoreset mode.
+    Every entry of `info["safety"]` has a row for each environment. Under `AutoresetMode.SAME_STEP`,
+    an episode's last report is in `info["final_info"]["safety"]`. Each environment has its own
+    assumption test.
 
-    >>> from wassprop_gym import envs
-    >>> model = envs.model_of(env := gym.make_vec("wassprop/Navigation-v0", 3))
-    >>> SafetyMonitor(env, model.system, model.spec).reset(seed=0)[1]["safety"]["tube_mean"].shape
-    (3, 10, 4)
+    Args:
+        env: A Gymnasium `VectorEnv`. For a `VecEnv` of Stable-Baselines3, wrap each single
+            environment instead.
+        system: The model of one step of one environment.
+        spec: One specification for all environments, a list with one for each, or a `FromEnv`.
+        state: As in `wassprop_gym.SafetyMonitor`, and written for one environment.
+        record: The name of a log. With `"run.csv"`, several environments write `run-env0.csv`,
+            `run-env1.csv` and so on. With None, nothing is written.
+        flat_info: Whether to give the report under flat keys such as `info["safety_risk"]`.
+        **options: `error` and `covers`, as in `wassprop_gym.SafetyMonitor`. Also `mode`, `initial`,
+            `policy`, `backup`, `horizon`, `max_risk`, `false_alarm`, `on_alarm`, `method` and
+            `components`, as in `Monitor`. `policy` and `backup` take the state of one environment.
+
+    Raises:
+        TypeError: If `env` is not a Gymnasium `VectorEnv`.
+        ValueError: For a cause that `wassprop_gym.SafetyMonitor` lists.
+
+    Notes:
+        An environment that resets itself inside `step` is not noticed in the workers of an
+        asynchronous vector.
+
+        You may also wrap each environment, and then vectorise. In a worker process, the library
+        calls PyTorch functions on one thread, since OpenMP's threads do not survive a fork. A
+        `state` function that uses PyTorch there needs `torch.set_num_threads(1)`.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> envs = gym.make_vec("wassprop/Navigation-v0", 3)
+        >>> model = wp.envs.model_of(envs)
+        >>> envs = wp.vector.SafetyMonitor(envs, model.system, model.spec)
+        >>> safety = envs.reset(seed=0)[1]["safety"]
+        >>> safety["risk"].shape, safety["tube_mean"].shape
+        ((3,), (3, 10, 4))
     """
 
     _shielded = False
@@ -107,7 +136,13 @@ class SafetyMonitor(VectorWrapper):
                 batch.set_spec(env, spec)
 
     def set_reach_avoid(self, spec: Specs) -> None:
-        """Replace the specification of all environments, or of each, from now on."""
+        """Replace the specification at once, as `Monitor.set_reach_avoid` does.
+
+        If a `FromEnv` gave the specifications so far, the wrapper stops calling it.
+
+        Args:
+            spec: One specification for all environments, or a list with one for each.
+        """
         self._give(spec)
         self._bridge.stop_reading_specs()
         self._worlds.ask(self._bridge.world)
@@ -204,6 +239,16 @@ class SafetyMonitor(VectorWrapper):
     def reset(
         self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Info]:
+        """Reset the environments, and report on their starts.
+
+        Args:
+            seed: The seed or seeds for the vector's `reset`.
+            options: The options for the vector's `reset`. A `reset_mask` resets only some
+                environments. If the vector ignores it and resets all, every ball is reset too.
+
+        Returns:
+            The observations, and `info` with the reports.
+        """
         mask = (options or {}).get("reset_mask", self._all)  # the call removes the key
         chosen = to_numpy(mask).astype(bool)
         if not (chosen.all() or (self._batch is not None and self._batch.started)):
@@ -241,52 +286,110 @@ class SafetyMonitor(VectorWrapper):
         return cut_short if cut_short.any() else None
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
+        """Step the environments, and report on their new states.
+
+        Args:
+            actions: One action for each environment.
+
+        Returns:
+            What the vector returns, with the reports in `info`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If the state of some environment is not known.
+        """
         return self._step(actions)[1]
 
     def close(self, **kwargs: Any) -> None:
+        """Finish the logs, if any are being recorded, and close the environments.
+
+        Args:
+            **kwargs: Keywords for the vector's `close`.
+        """
         if self._batch is not None:
             self._batch.close()
         super().close(**kwargs)
 
     @property
     def backup(self) -> Any:
-        """The backup as it was given or, for `backup="auto"`, the one that was derived."""
+        """The backup controller as it was given, or the one that was derived or learned."""
         return (self._batch or self._running).configuration.backup
 
     @property
     def ball(self) -> list[AmbiguityBall]:
-        """Each environment's ball around the present state's law."""
+        """For each environment, the ball that holds the law of its present state."""
         return [self._running.ball(env) for env in range(self.num_envs)]
 
     @property
     def tube(self) -> list[Tube]:
-        """Each environment's present ball, then the `horizon` balls of its look-ahead."""
+        """For each environment, its present ball followed by the balls of its look-ahead."""
         return [self._running.tube(env) for env in range(self.num_envs)]
 
     def assess(self, actions: Any) -> Assessment:
-        """Judge one action for each environment, without side effects."""
+        """Judge one action in each environment without side effects, as `Monitor.assess` does.
+
+        Args:
+            actions: One action for each environment.
+
+        Returns:
+            An `Assessment` whose fields have an entry for each environment.
+        """
         rows = self._bridge.read(actions, self.num_envs)
         return Assessment(*self._running.assess(np.arange(self.num_envs), rows))
 
     def action_masks(self) -> Mask:
-        """Mark each environment's allowed and certified discrete actions, or else the safest."""
+        """Mark the discrete actions that are certified and allowed, or else the safest.
+
+        Returns:
+            A row for each environment, as `wassprop_gym.SafetyMonitor.action_masks` gives it.
+        """
         self._bridge.masks.hand_to(self._running)
         return self._running.action_masks()
 
     def explain(self) -> list[str]:
-        """Say of each environment why its last step or start was not certified."""
+        """Say why the last step or start was not certified.
+
+        Returns:
+            A text for each environment.
+        """
         return [self._running.explain(env) for env in range(self.num_envs)]
 
     def reset_assumptions(self) -> None:
-        """Forget the assumption tests' evidence, and their alarms."""
+        """Clear the alarm and the evidence of every environment's assumption test."""
         if self._batch is not None:
             self._batch.reset_assumptions()
 
 
 class SafetyShield(SafetyMonitor):
-    """The vector version of `wassprop_gym.SafetyShield`, with the same arguments.
+    """Shield all the environments of a `VectorEnv`.
 
-    `end_uncertified` needs `AutoresetMode.DISABLED`, as the environments inside do not learn of it.
+    This is the vector version of `wassprop_gym.SafetyShield`, and reports as
+    `wassprop_gym.vector.SafetyMonitor` does. Each environment has its own promise of
+    `episode_risk`.
+
+    Args:
+        env: A Gymnasium `VectorEnv`.
+        system: The model of one step of one environment.
+        spec: One specification for all environments, a list with one for each, or a `FromEnv`.
+        penalty: What is taken off an environment's reward at each step whose action is replaced.
+        end_uncertified: Whether to terminate an episode after a step whose applied action was not
+            certified. This needs `AutoresetMode.DISABLED`, because the environments inside do not
+            learn of that ending.
+        **options: The keywords of `wassprop_gym.vector.SafetyMonitor`. Also `episode_risk`,
+            `episode_steps` and `between_steps`, as in `Monitor`.
+
+    Raises:
+        ValueError: If `end_uncertified` meets another autoreset mode, or for a cause that
+            `wassprop_gym.SafetyShield` lists.
+
+    Example:
+        >>> import gymnasium as gym, numpy as np, wassprop_gym as wp
+        >>> envs = gym.make_vec("wassprop/Navigation-v0", 2)
+        >>> model = wp.envs.model_of(envs)
+        >>> envs = wp.vector.SafetyShield(envs, model.system, model.spec)
+        >>> _ = envs.reset(seed=0, options={"start": [0.3, 5]})
+        >>> info = envs.step(np.float32([[-1, 0], [1, 0]]))[4]  # at the wall, and away from it
+        >>> info["safety"]["intervened"].tolist()
+        [True, False]
     """
 
     _shielded = True
@@ -322,6 +425,18 @@ class SafetyShield(SafetyMonitor):
         return report | {key: self._export(report[key]) for key in ("proposed_action", "action")}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
+        """Filter the actions, step the environments with the results, and report on the new states.
+
+        Args:
+            actions: The proposed action for each environment.
+
+        Returns:
+            What the vector returns, with the reports in `info`, after `penalty` and
+            `end_uncertified` are applied.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If the state of some environment is not known.
+        """
         batch, acting = self._running, ~self._restarts.pending
         if self._bridge.masks.possible:
             self._bridge.masks.hand_to(batch)

@@ -16,18 +16,39 @@ from wassprop_gym.wrappers.infos import Info
 
 @dataclass(frozen=True)
 class FromEnv:
-    """A `state=` or `spec=` that is read by `g(env, obs, info)` after each `reset` and `step`.
+    """Read the state or the specification from the environment, as it runs.
 
-    `env` is the wrapped environment. In a vector, `g` is called for each environment, with its own
-    observation and `info`; in an asynchronous one, each worker calls its own copy of `g`. A vector
-    that is not made of single environments passes itself as `env`.
+    Pass it to a wrapper as `state=` if the observation does not hold the state, or as `spec=` if
+    goals and obstacles change. The wrapper calls `g` after each `reset` and `step`.
 
-    >>> import gymnasium as gym, wassprop_gym as wp
-    >>> model = wp.envs.model_of(env := gym.make("Pendulum-v1"))
-    >>> exact = FromEnv(lambda env, obs, info: env.unwrapped.state)
-    >>> env = wp.SafetyMonitor(env, model.system, model.spec, state=exact)
-    >>> env.reset(seed=0)[1]["safety"]["mean"].round(2).tolist()
-    [0.86, -0.46]
+    Args:
+        g: A function `g(env, obs, info)`, where `env` is the environment that the wrapper wraps.
+            For `state=` it returns a state, a belief or None (a missed measurement). For `spec=` it
+            returns a `ReachAvoid`.
+
+    Notes:
+        A new specification needs no compiling, and its number of regions may change. A step's
+        action is judged against the specification from before the step, and the report after the
+        step speaks of the new one. `Monitor.set_reach_avoid` says when a shield's promise survives
+        a change.
+
+        If `g` raises, or returns NaN or the wrong type or size, the wrapper raises an error that
+        names `g`, and certifies nothing until the next `reset`.
+
+        In a vector, `g` is called for each environment with its own `env`, `obs` and `info`. In an
+        asynchronous one, each worker calls its own copy of `g`. A vector that is not made of single
+        environments, such as Gymnasium's own vector `CartPole-v1`, passes itself as `env`. Under
+        `AutoresetMode.SAME_STEP` such a vector can be asked only after it has reset, so an
+        episode's last state counts as missed unless `g` reads it from `obs` or `info`.
+
+    Example:
+        >>> import gymnasium as gym, wassprop_gym as wp
+        >>> env = gym.make("Pendulum-v1")
+        >>> model = wp.envs.model_of(env)
+        >>> exact = wp.FromEnv(lambda env, obs, info: env.unwrapped.state)
+        >>> env = wp.SafetyMonitor(env, model.system, model.spec, state=exact)
+        >>> env.reset(seed=0)[1]["safety"]["mean"].round(2).tolist()
+        [0.86, -0.46]
     """
 
     g: Callable[[Any, Any, Info], Any]
@@ -55,7 +76,10 @@ class FromEnv:
             ) from error
 
     def read_state(self, dim: int, env: Any, observation: Any, info: Info) -> Any:
-        """Return a finite state, a belief or None. The state keeps its number type."""
+        """Return a finite state, a belief or None. The state keeps its number type.
+
+        :meta private:
+        """
         state, name = self.read("state", env, observation, info), f"the result of state={self}"
         center = state.center if isinstance(state, AmbiguityBall) else state
         if isinstance(center, GaussianMixture):
