@@ -184,6 +184,13 @@ def test_a_vector_wrapper_keeps_an_estimate_for_each_environment():
     assert len(env.ball) == 8
 
 
+def test_a_vector_shield_tells_how_many_readings_may_be_missed():
+    task = SENSED["cart"]
+    bare = Misread(task, 2, Tactic(0.0, 1.0))
+    options = {"initial": task.initial, "episode_steps": 100}
+    assert wp.vector.SafetyShield(bare, task.system, task.plant.spec, **options).missed == 1
+
+
 def test_a_stated_error_of_the_readings_widens_the_tube():
     shield, x = CART.shield(), np.zeros(2)
     reports = [shield.reset([0.0], error=0.02)]

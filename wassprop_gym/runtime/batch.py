@@ -17,6 +17,7 @@ from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.estimation import model_test
+from wassprop_gym.estimation.observer import READ
 from wassprop_gym.estimation.policy_test import find_departure
 from wassprop_gym.estimation.readings import BLURRED, RESET, REVIEW, STEP, empty_readings
 from wassprop_gym.estimation.scene import UPCOMING
@@ -448,6 +449,12 @@ class Batch(Inputs):
         """Allow the certified actions of each environment, or the safest if there is none."""
         own = [env.choice.allowed for env in self.envs.roster.members]
         return certified_masks(self.model.actions, own, self._ask)
+
+    @property
+    def missed(self) -> int:
+        """How many of a sensor's readings in a row the promise allows to be missed."""
+        observer = self.model.observer
+        return (len(observer.gains) - READ - 1) * bool(observer.ladder.levels[0])
 
     def ball(self, env: int) -> AmbiguityBall:
         self.require_start()

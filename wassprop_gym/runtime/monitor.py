@@ -10,7 +10,6 @@ from wassprop_gym._base.checks import Array, as_array
 from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.actions import Actions
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.estimation.observer import READ
 from wassprop_gym.estimation.readings import RESET, STEP
 from wassprop_gym.lookahead.controllers import Controller
 from wassprop_gym.methods.tube import Tube
@@ -308,8 +307,7 @@ class Monitor:
     @property
     def missed(self) -> int:
         """How many of a sensor's readings in a row may be missed without ending the promise."""
-        observer = self.batch.model.observer
-        return (len(observer.gains) - READ - 1) * bool(observer.ladder.levels[0])
+        return self.batch.missed
 
     @property
     def ball(self) -> AmbiguityBall:

@@ -315,6 +315,11 @@ class SafetyMonitor(VectorWrapper):
         return (self._batch or self._running).configuration.backup
 
     @property
+    def missed(self) -> int:
+        """How many of a sensor's readings in a row may be missed without ending the promise."""
+        return (self._batch or self._running).missed
+
+    @property
     def ball(self) -> list[AmbiguityBall]:
         """For each environment, the ball that holds the law of its present state."""
         return [self._running.ball(env) for env in range(self.num_envs)]
