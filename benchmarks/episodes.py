@@ -1,6 +1,6 @@
 """How much room `episode_risk` leaves to work in.
 
-Run: python -m benchmarks.episodes [--scale 0.1] [--speed --against OTHER/bin/python]
+Run: python -m benchmarks.episodes [--scale 0.1]
 """
 
 import argparse
@@ -11,9 +11,8 @@ import gymnasium as gym
 import numpy as np
 
 import wassprop_gym as wp
-from benchmarks.measure import report, step_times
+from benchmarks.measure import report
 from benchmarks.oracles.cart import manual_cart
-from benchmarks.versions import Version, add_options
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import Controller, noisy_pendulum
 
@@ -63,19 +62,6 @@ def cart() -> None:
         report("last distance from the wall", 3 - path[-1][0], at_most=0.6)
 
 
-def speed(against: str | None) -> None:
-    env = envs.shield(noisy_pendulum(), episode_risk=RISK)
-
-    def work() -> tuple[float, float]:
-        times = step_times(env, 1000)
-        return float(times.mean()), float(np.quantile(times, 0.99))
-
-    with Version(against) as base:
-        mean, tail = base.in_base_steps(work)
-    report("a Pendulum-v1 step with episode_risk, in base steps", mean, at_most=6)
-    report("  99th percentile", tail, at_most=25)
-
-
 def _show(title: str, result: dict[str, Any], promised: float | None = None) -> None:
     print(f"\n{title}")
     report("episodes with the promise in force to the end", result["promised"], at_least=promised)
@@ -86,11 +72,7 @@ def _show(title: str, result: dict[str, Any], promised: float | None = None) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="the part of the episodes to run")
-    parser.add_argument("--speed", action="store_true", help="only time a step")
-    add_options(parser)
     options = parser.parse_args()
-    if options.speed:
-        return speed(options.against)
     few, many = np.maximum(1, options.scale * np.array([100, 500])).astype(int).tolist()
     warnings.filterwarnings("ignore", "episode_risk cannot be promised")
     cart()

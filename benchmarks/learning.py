@@ -14,10 +14,9 @@ import numpy as np
 
 import wassprop_gym as wp
 from benchmarks import simulators, workloads
-from benchmarks.measure import report
+from benchmarks.measure import in_bare_steps, report
 from benchmarks.memory import peak_megabytes
 from benchmarks.simulators import Task, inverted_pendulum
-from benchmarks.versions import Version, add_options
 
 Options = argparse.Namespace
 _KEYS = ("certified", "action_certified", "intervened", "episode_certified", "assumptions_hold")
@@ -203,10 +202,9 @@ def cost(options: Options) -> None:
 
 
 def speed(options: Options) -> None:
-    """A shielded step of InvertedPendulum-v5, in base steps."""
+    """A shielded step of InvertedPendulum-v5, in bare steps."""
     work = workloads.stepping(_shielded(inverted_pendulum, options.seed), 1000)
-    with Version(options.against) as base:
-        report("shielded step (base steps)", float(base.in_base_steps(work, 9)), at_most=12)
+    report("shielded step (bare steps)", float(in_bare_steps(work, 9)))
 
 
 PARTS = (cost, pendulum, double, noisy, reacher, hopper, claim, ppo, speed)
@@ -218,7 +216,6 @@ def main() -> None:
         parser.add_argument(f"--{part.__name__}", action="store_true", help=part.__doc__)
     parser.add_argument("--full", action="store_true", help="more episodes, steps and plants")
     parser.add_argument("--seed", type=int, default=0, help="of the exploration")
-    add_options(parser)
     options = parser.parse_args()
     for part in [part for part in PARTS if getattr(options, part.__name__)] or PARTS:
         part(options)

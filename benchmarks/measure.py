@@ -39,6 +39,17 @@ def bare_step_seconds() -> float:
     return min(float(step_times(env, 5000).mean()) for _ in range(5))
 
 
+def in_bare_steps(work: Callable[[], Any], rounds: int = 15) -> Any:
+    """Return the median of the seconds that `work` returns, each over a bare step timed beside it.
+
+    `work` may return several times at once.
+    """
+    bare = gym.make("Pendulum-v1")
+    work()
+    ratios = [np.divide(work(), step_times(bare, 4000).mean()) for _ in range(rounds)]
+    return np.median(ratios, axis=0)
+
+
 def report(
     label: str, value: float, *, at_most: float | None = None, at_least: float | None = None
 ) -> bool:

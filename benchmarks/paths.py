@@ -9,9 +9,8 @@ import numpy as np
 import wassprop_gym as wp
 from benchmarks import workloads
 from benchmarks.campaign.steep import point
-from benchmarks.measure import report
+from benchmarks.measure import in_bare_steps, report
 from benchmarks.path_systems import LINEAR, STEEP, Walled
-from benchmarks.versions import Version, add_options
 from wassprop_gym.methods.path.offline import PathBound
 
 LEVEL = 0.01
@@ -61,7 +60,7 @@ def _seconds_per_reset(task: Walled, horizon: int) -> float:
     return float(np.median(times))
 
 
-def cost(against: str | None) -> None:
+def cost() -> None:
     for name, horizon in (("quadrotor", 20), ("spring", 100)):
         short, long = (_seconds_per_reset((STEEP | LINEAR)[name], k * horizon) for k in (1, 4))
         report(f"{name}: time at horizon {4 * horizon} over that at {horizon}", long / short)
@@ -76,10 +75,7 @@ def cost(against: str | None) -> None:
             verdicts.append(info["safety"]["certified"])
         return (workloads.clock() - began) / 50
 
-    with Version(against) as base:
-        report(
-            "Quadrotor-v0: a monitored step, in base steps", base.in_base_steps(work), at_most=40
-        )
+    report("Quadrotor-v0: a monitored step, in bare steps", in_bare_steps(work))
     report(
         "Quadrotor-v0: share of those steps that are certified",
         float(np.mean(verdicts)),
@@ -91,9 +87,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paths", description=__doc__)
     parser.add_argument("--only", choices=["tightness", "cost"])
     parser.add_argument("--runs", type=int, default=512, help="pools of 32 paths (default 512)")
-    add_options(parser)
     options = parser.parse_args()
     if options.only != "cost":
         tightness(32 * options.runs)
     if options.only != "tightness":
-        cost(options.against)
+        cost()

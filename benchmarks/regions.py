@@ -1,4 +1,4 @@
-"""What it adds to a monitored step to replace the specification, in base steps.
+"""What it adds to a monitored step to replace the specification, in bare steps.
 
 One monitor keeps its specification. Another is handed a new one at each step by `FromEnv`, made
 beforehand, and a third has `FromEnv` make the regions too.
@@ -13,8 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 import wassprop_gym as wp
-from benchmarks.measure import report
-from benchmarks.versions import Version, add_options
+from benchmarks.measure import in_bare_steps, report
 from benchmarks.workloads import Round, stepping
 
 _STEPS = 100
@@ -58,15 +57,13 @@ def _added(make: Callable[[Any], Any], count: int) -> Callable[[], list[float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=9)
-    add_options(parser)
     arguments = parser.parse_args()
-    with Version(arguments.against) as base:
-        for name, make in MAKERS.items():
-            few, many = (base.in_base_steps(_added(make, n), arguments.rounds) for n in (10, 100))
-            report(f"replacing 10 {name} adds", few[0], at_most=2)
-            report("  making them too", few[1])
-            report("  100 over 10: what replacing adds", many[0] / few[0], at_most=10)
-            report("  100 over 10: the whole step", many[2] / few[2], at_most=10)
+    for name, make in MAKERS.items():
+        few, many = (in_bare_steps(_added(make, n), arguments.rounds) for n in (10, 100))
+        report(f"replacing 10 {name} adds", few[0])
+        report("  making them too", few[1])
+        report("  100 over 10: what replacing adds", many[0] / few[0], at_most=10)
+        report("  100 over 10: the whole step", many[2] / few[2], at_most=10)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What monitors and shields cost, in bare `Pendulum-v1` steps of the same run."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
-from benchmarks.measure import bare_step_seconds, report, seconds, step_times
+from benchmarks.measure import bare_step_seconds, in_bare_steps, report, seconds, step_times
 from wassprop_gym import envs
 from wassprop_gym.envs.episodes import noisy_pendulum
 
@@ -24,13 +25,15 @@ assert "torch" not in sys.modules
 """
 
 
-def _in_bare_steps(env: gym.Env[Any, Any], steps: int = 2000) -> tuple[float, float]:
-    """Return a step's mean and 99th percentile: the medians of rounds, each beside a bare one."""
-    bare = gym.make("Pendulum-v1")
-    rounds = [
-        step_times(env, steps, seed) / step_times(bare, 4000, seed).mean() for seed in range(21)
-    ]
-    mean, tail = np.median([np.mean(rounds, axis=1), np.quantile(rounds, 0.99, axis=1)], axis=1)
+def _mean_and_tail(env: gym.Env[Any, Any], steps: int = 2000) -> tuple[float, float]:
+    """Return a step's mean and 99th percentile, in bare steps."""
+    seeds = itertools.count()
+
+    def work() -> tuple[float, float]:
+        times = step_times(env, steps, next(seeds))
+        return float(times.mean()), float(np.quantile(times, 0.99))
+
+    mean, tail = in_bare_steps(work, 21)
     return float(mean), float(tail)
 
 
@@ -57,12 +60,17 @@ def single_steps() -> None:
         ("Pendulum-v1 step, action held", envs.monitor(gym.make("Pendulum-v1"), backup=None)),
         ("noisy Pendulum-v1 step", envs.monitor(noisy_pendulum())),
     ):
-        report(f"monitored {label}", _in_bare_steps(env)[0], at_most=10)
-    for label, options in (("backup", {}), ("no backup", {"backup": None})):
-        mean, tail = _in_bare_steps(envs.shield(noisy_pendulum(), horizon=10, **options))
+        report(f"monitored {label}", _mean_and_tail(env)[0], at_most=10)
+    shields: dict[str, dict[str, Any]] = {
+        "the promise": {},
+        "horizon 10": {"horizon": 10},
+        "horizon 10, no backup": {"horizon": 10, "backup": None},
+    }
+    for label, options in shields.items():
+        mean, tail = _mean_and_tail(envs.shield(noisy_pendulum(), **options))
         report(f"shielded noisy Pendulum-v1 step, {label}: mean", mean, at_most=25)
         report("  99th percentile", tail, at_most=100)
-    network = _in_bare_steps(envs.monitor(gym.make("wassprop/NNPendulum-v0")), 100)[0]
+    network = _mean_and_tail(envs.monitor(gym.make("wassprop/NNPendulum-v0")), 100)[0]
     report("monitored network step", network, at_most=100)
 
 

@@ -98,28 +98,34 @@ class _FiveValues(gym.Wrapper[Any, Any, Any, Any]):
         return observation, reward, terminated, truncated, info | {"cost": sum(cost)}
 
 
-def train(trial: Trial, system: wp.System | None, steps: int, seed: int) -> None:
+def train(trial: Trial, system: wp.System | None, options: argparse.Namespace) -> None:
     """Train PPO, under the system's shield if there is one. Give its last return, and all cost."""
     import torch
     from stable_baselines3 import PPO
-    from stable_baselines3.common.monitor import Monitor
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     torch.set_num_threads(1)
-    env = wp.SafetyShield(trial.env, system, trial.spec, state=trial.state) if system else trial.env
-    counted, costs, reports = Monitor(_FiveValues(env)), list[float](), Counter[str]()
+    steps, seed, costs, reports = options.ppo, options.seed, list[float](), Counter[str]()
+    env: gym.Env[Any, Any] = trial.env
+    if system:
+        env = wp.SafetyShield(env, system, trial.spec, state=trial.state, penalty=options.penalty)
+    earned = [0.0]  # by each episode, without the penalty
 
     def note(local: dict[str, Any], _: dict[str, Any]) -> bool:
         (info,) = local["infos"]
         costs.append(info["cost"])
+        replaced = bool(system and info["safety"]["intervened"])
+        earned[-1] += normalized.get_original_reward()[0] + options.penalty * replaced
+        if local["dones"][0]:
+            earned.append(0.0)
         reports.update(key for key in _SHARES if system and info["safety"][key])
         return True
 
-    normalized = VecNormalize(DummyVecEnv([lambda: counted]))
+    normalized = VecNormalize(DummyVecEnv([lambda: _FiveValues(env)]))
     PPO("MlpPolicy", normalized, n_steps=4000, batch_size=200, seed=seed, device="cpu").learn(
         steps, note
     )
-    returns = counted.get_episode_rewards()
+    returns = earned[:-1]
     print(f"  PPO for {steps:,} steps, {'shielded' if system else 'plain'}")
     report("    return of the last 50 episodes", float(np.mean(returns[-50:])))
     report("    cost of an episode, over all of training", sum(costs) / len(returns))
@@ -135,6 +141,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the learning")
     parser.add_argument("--keep", type=Path, help="a folder in which learned systems are kept")
     parser.add_argument("--ppo", type=int, metavar="STEPS", help="also train PPO under the shield")
+    parser.add_argument("--penalty", type=float, default=0.0, help="for each replaced action there")
     parser.add_argument("--plain", action="store_true", help="only train it, and with no shield")
     options = parser.parse_args()
     if options.plain and not options.ppo:
@@ -143,7 +150,7 @@ def main() -> None:
         print(name, flush=True)
         trial = TRIALS[name]()
         if options.plain:
-            train(trial, None, options.ppo, options.seed)
+            train(trial, None, options)
             continue
         try:
             system = _learned(name, trial, options)
@@ -153,7 +160,7 @@ def main() -> None:
         if options.episodes:
             compare(trial, system, options.episodes)
         if options.ppo:
-            train(trial, system, options.ppo, options.seed)
+            train(trial, system, options)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,6 @@
 """Time this version beside another installed one, in alternating rounds of one run.
 
 Run: python -m benchmarks.versions --against OTHER/bin/python [ROW ...]
-
-Other benchmarks take their unit from here. A base step is a monitored step of the noisy
-`Pendulum-v1` at horizon 10, the environment's own step included, on the version that `--against`
-names, or else on this one.
 """
 
 import argparse
@@ -44,28 +40,10 @@ class Version:
             raise RuntimeError(f"{self._process.args[0]} could not run {workload.__name__}")
         return float(json.loads(answer))
 
-    def in_base_steps(self, work: Callable[[], Any], rounds: int = 15) -> Any:
-        """Return the median of the seconds that `work` returns, over this version's base step.
-
-        `work` runs in the caller's process, and may return several times at once.
-        """
-        work()
-        self.run(workloads.monitored)
-        ratios = [np.divide(work(), self.run(workloads.monitored)) for _ in range(rounds)]
-        return np.median(ratios, axis=0)
-
 
 class _UseCpuTime(argparse.Action):
     def __call__(self, *_: Any, **__: Any) -> None:
         os.environ[workloads.CPU_TIME] = "1"
-
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    """Add `--against`, whose value goes to `Version`, and `--cpu`."""
-    parser.add_argument("--against", metavar="PYTHON", help="the interpreter of another version")
-    parser.add_argument(
-        "--cpu", action=_UseCpuTime, nargs=0, help="count CPU time, on a machine that is busy"
-    )
 
 
 class Row(NamedTuple):
@@ -100,7 +78,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}, or all")
     parser.add_argument("--rounds", type=int)
-    add_options(parser)
+    parser.add_argument("--against", metavar="PYTHON", help="the interpreter of another version")
+    parser.add_argument(
+        "--cpu", action=_UseCpuTime, nargs=0, help="count CPU time, on a machine that is busy"
+    )
     arguments = parser.parse_args()
     names = arguments.rows or [name for name, row in ROWS.items() if not row.slow]
     if unknown := set(names) - {*ROWS, "all"}:
