@@ -1,5 +1,6 @@
 """Say why a step was not certified: the region, the coordinate, the widest term, and the mend."""
 
+import textwrap
 from collections.abc import Callable
 
 import numpy as np
@@ -77,7 +78,8 @@ def _hazards(system: System, spec: ReachAvoid) -> list[tuple[str, ReachAvoid]]:
     seam += " (if the environment wraps it, pass angles= to System)"
 
     def named(name: str, region: Region | None) -> str:
-        return f"{name} = {' '.join(repr(region).split()):.160}"
+        with np.printoptions(precision=4, threshold=8, edgeitems=1):
+            return f"{name} = {textwrap.shorten(repr(region), 240, placeholder=' ...')}"
 
     found = [
         (

@@ -30,6 +30,7 @@ from wassprop_gym.tubes.interface import (
     backup_action,
     check,
     checked_plan,
+    clear_steps,
     list_constraints,
     margins_at,
     recovers_by_estimate,
@@ -480,17 +481,21 @@ def way_out(problem: Problem) -> None:
     A backup alone would stay put where it is too near a hazard for anything to be certified. But it
     may be right beyond a fixed horizon, so there it gives way only to a plan that is far better.
     So too if a calibrated tube, which errs most where nothing is certified, sees it recover.
+
+    A fixed horizon counts only a plan's deepest intrusion, so a plan that comes to a hazard sooner
+    is never better there: it would trade a violation that is forecast for one that is at hand.
     """
     search, model = problem.search, problem.checker.now.model
     open_search(problem)
-    least = math.inf
+    least, latest = math.inf, 0
     for option in range(_count_options(problem)):
         _place_option(problem, option)
         lack = shortfall(problem.checker, search.trial, option > 0)
-        if lack < least:
+        clear = clear_steps(problem.checker.balls)
+        if lack < least and (clear >= latest or lack == 0):
             favoured = option == 0 and model.controlled
             favoured = favoured and (not model.rests or recovers_by_estimate(problem.checker.plans))
-            least = lack * (0.5 if favoured else 0.999)
+            least, latest = lack * (0.5 if favoured else 0.999), clear
             copy_vector(search.trial, search.best)
         if least == 0:
             break

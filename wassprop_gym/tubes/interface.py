@@ -214,6 +214,15 @@ def _shortfall(plans: Plans | None, margin: float) -> float:
 
 
 @driver
+def clear_steps(balls: BallWork | None) -> int:
+    """At a fixed horizon, count the steps before the last check's mean comes to a hazard."""
+    steps = 0
+    if balls is not None:
+        steps = balls.found[0]["clear_steps"]
+    return steps
+
+
+@driver
 def recovers_by_estimate(plans: Plans | None) -> bool:
     """Tell whether the last check's tube is calibrated, and ends clear of the hazards."""
     recovers = False
