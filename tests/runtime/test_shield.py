@@ -52,10 +52,11 @@ def test_a_hazard_that_the_search_skips_at_first_is_still_avoided(second):
     assert shield.step(action, action)["action_certified"]
 
 
-def test_the_way_out_does_not_leave_the_road_to_dodge_a_crash_that_is_only_forecast():
+@pytest.mark.parametrize("ahead", [5, -1])
+def test_the_way_out_does_not_leave_the_road_to_get_out_of_an_obstacle(ahead):
     noise = gaussian_ball([0, 0], 1e-6, 1e-4)
     system = wp.System(lambda x, u: [x[0] + 1, x[1] + u[0]], noise, action_dim=1)
-    road, blocked = wp.Box([-2.5], [2.5], dims=[1]), wp.Box([5, -3], [np.inf, 3])
+    road, blocked = wp.Box([-2.5], [2.5], dims=[1]), wp.Box([ahead, -3], [np.inf, 3])
     spec, actions = wp.ReachAvoid(avoid=blocked, stay_in=road), wp.Box([-3.2], [3.2])
     shield = wp.Shield(system, spec, actions=actions, horizon=10, backup=lambda x: [0 * x[1]])
     shield.reset([0.0, 0.0])

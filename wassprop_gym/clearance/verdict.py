@@ -23,6 +23,7 @@ _HEAD = np.dtype(
         ("latest", "f8"),  # the least margin of the last step
         ("shortfall", "f8"),  # the sum of each step's least margin, where that is negative
         ("scale", "f8"),  # how much of the tube's random part would fit
+        ("entered", "i8"),  # a bit for each region with a negative margin, by its index modulo 63
         ("valid", "i8"),  # the steps for which the tube is known
         # The tightest constraint, by its margin as a part of the tube's width there.
         ("ratio", "f8"),
@@ -65,7 +66,7 @@ def open_verdict(verdict: Verdict) -> None:
     head = verdict.head[0]
     head["least"] = head["latest"] = head["scale"] = head["ratio"] = head["margin"] = math.inf
     head["shortfall"], head["cause"], head["blocked"], head["valid"] = 0.0, CLEAR, -1, 0
-    head["floor"], head["listed"] = 0.0, 0
+    head["floor"], head["listed"], head["entered"] = 0.0, 0, 0
     head["resting"] = head["early"] = head["curved"] = head["begun"] = False
     for i in range(len(verdict.normal)):
         verdict.extra[0, i] = verdict.extra[1, i] = 0.0
@@ -104,6 +105,8 @@ def note_constraint(
     """Take in a face that is `gap` from the nominal path, where the tube has these widths."""
     head, margin = verdict.head[0], gap - sure - random
     margin = margin if margin > 0 else margin - 1e-300 if margin > -math.inf else -math.inf
+    if margin < 0:
+        head["entered"] |= 1 << (name >> 16) % 63
     head["early"] |= not margin > passing
     head["least"], head["latest"] = min(head["least"], margin), min(head["latest"], margin)
     scale = (gap - sure - passing) / (random + 1e-300)

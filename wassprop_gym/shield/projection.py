@@ -30,10 +30,10 @@ from wassprop_gym.tubes.interface import (
     backup_action,
     check,
     checked_plan,
-    clear_steps,
     list_constraints,
     margins_at,
     recovers_by_estimate,
+    regions_entered,
     shortfall,
 )
 from wassprop_gym.tubes.plan import Plan, keep_plan
@@ -482,20 +482,21 @@ def way_out(problem: Problem) -> None:
     may be right beyond a fixed horizon, so there it gives way only to a plan that is far better.
     So too if a calibrated tube, which errs most where nothing is certified, sees it recover.
 
-    A fixed horizon counts only a plan's deepest intrusion, so a plan that comes to a hazard sooner
-    is never better there: it would trade a violation that is forecast for one that is at hand.
+    A fixed horizon counts only a plan's deepest intrusion, so there no plan is better that meets a
+    hazard which the backup's misses. A car would else leave the road to get out of a forecast.
     """
     search, model = problem.search, problem.checker.now.model
     open_search(problem)
-    least, latest = math.inf, 0
+    least, unavoided = math.inf, -1
     for option in range(_count_options(problem)):
         _place_option(problem, option)
         lack = shortfall(problem.checker, search.trial, option > 0)
-        clear = clear_steps(problem.checker.balls)
-        if lack < least and (clear >= latest or lack == 0):
+        entered = regions_entered(problem.checker.balls)
+        unavoided = entered if option == 0 and model.controlled else unavoided
+        if lack < least and not entered & ~unavoided:
             favoured = option == 0 and model.controlled
             favoured = favoured and (not model.rests or recovers_by_estimate(problem.checker.plans))
-            least, latest = lack * (0.5 if favoured else 0.999), clear
+            least = lack * (0.5 if favoured else 0.999)
             copy_vector(search.trial, search.best)
         if least == 0:
             break

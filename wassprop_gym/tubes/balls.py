@@ -29,13 +29,6 @@ from wassprop_gym.lookahead.means import follow_mean
 from wassprop_gym.tubes.plan import Plan, empty_plan
 
 HOPELESS = 0.5  # the least risk of a Gaussian whose mean violates
-_FOUND = np.dtype(
-    [
-        ("risk", "f8"),
-        ("clear_steps", "i8"),  # before the mean's path first comes too near a hazard
-        ("counted", "i8"),  # the same for the plan that is being checked
-    ]
-)
 
 
 @by_reference
@@ -43,7 +36,7 @@ class BallWork(NamedTuple):
     """One thread's memory. `plan` and `found` are the best of the last check."""
 
     plan: Plan
-    found: NDArray[Any]  # one record of _FOUND
+    found: NDArray[Any]  # one record: its `risk`
     verdict: Verdict  # of the mean's path
     sections: Sections  # around that: none at the start, and then what one step's noise needs
     before: Array
@@ -63,7 +56,7 @@ def empty_ball_work(model: Model, noise: AmbiguityBall) -> BallWork:
             size**2 * noise.center.covariance,
         )
     unit = float(np.nan_to_num(deviations.max() + noise.radius, posinf=1.0)) + 1e-12
-    found, plan = np.zeros(1, _FOUND), empty_plan(model.horizon, dim, actions)
+    found, plan = np.zeros(1, [("risk", "f8")]), empty_plan(model.horizon, dim, actions)
     kick = float(noise.radius / math.sqrt(max(model.max_risk, 1e-300)))
     return BallWork(plan, found, empty_verdict(dim), sections, np.zeros(dim), unit, kick)
 
@@ -114,8 +107,6 @@ def _clear_mean(
             work.verdict,
             scene.clearance,
         )
-        if work.verdict.head[0]["least"] < 0:
-            work.found[0]["counted"] = min(work.found[0]["counted"], step)
     return float(work.verdict.head[0]["least"])
 
 
@@ -134,6 +125,7 @@ def _check_course(
         0.0,
     )
     single = now.belief.ball.heads[0]["count"] == model.plant.noise.heads[0]["count"] == 1
+    work.verdict.head[0]["entered"] = 0
     if model.swept or (single and model.shielded and model.max_risk < HOPELESS):
         if model.controlled and not model.traced:
             sketch_plan(now.python, now, Course(model.plant, given, model.horizon, HOPELESS))
@@ -170,7 +162,7 @@ def check_ahead(
     rest of the last certified plan, the action nearest to zero, and the extremes. Unless it is
     `steering`, a `hasty` check takes the first plan that is safe.
     """
-    model, plan, found, best = now.model, now.forecast.plan, work.found[0], -math.inf
+    model, plan, best = now.model, now.forecast.plan, -math.inf
     searching = model.shielded and not model.controlled and model.horizon > 1
     progress, head, actions = now.forecast.progress[0], work.plan.head[0], model.actions
     linear = model.plant.dynamics.affine and not (_judged_map(now).closed or model.refines)
@@ -186,10 +178,9 @@ def check_ahead(
             place(actions, actions.rest, 1.0, actions.extremes[option - 3], plan[1])
             hold(plan, plan[1], 2)
         given, use = 1 if model.controlled else model.horizon, STEERED if steering else JUDGED
-        found["counted"] = model.horizon
         margin, risk = _check_course(now, work, given, use, hasty)
         if margin > best or option == 0:
-            best, found["risk"], found["clear_steps"] = margin, min(risk, 1.0), found["counted"]
+            best, work.found[0]["risk"] = margin, min(risk, 1.0)
             copy_plan(plan, work.plan.actions[: len(plan)])
         if hasty and best >= 0 and not steering:
             break

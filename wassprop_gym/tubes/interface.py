@@ -214,12 +214,12 @@ def _shortfall(plans: Plans | None, margin: float) -> float:
 
 
 @driver
-def clear_steps(balls: BallWork | None) -> int:
-    """At a fixed horizon, count the steps before the last check's mean comes to a hazard."""
-    steps = 0
+def regions_entered(balls: BallWork | None) -> int:
+    """At a fixed horizon, return a bit for each region that the last check's mean comes to."""
+    entered = 0
     if balls is not None:
-        steps = balls.found[0]["clear_steps"]
-    return steps
+        entered = balls.verdict.head[0]["entered"]
+    return entered
 
 
 @driver
