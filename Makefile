@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint wheel oldest plain
+.PHONY: demo test lint docs pictures wheel oldest plain
 
 demo: .venv/.runtime
 	$(BIN)/wassprop demo
@@ -16,6 +16,15 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy wassprop_gym envs benchmarks examples
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. Any warning fails it; `make test` runs its code.
+docs: .venv/.dev
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
+
+pictures: .venv/.dev
+	$(BIN)/python docs/pictures/idea.py
+	$(BIN)/python examples/animation.py
+	WASSPROP_REDRAW=1 $(BIN)/python -m pytest -q tests/manual/test_docs.py -k "blocks and tutorials"
 
 wheel: .venv/.runtime
 	bash .ci/wheel

@@ -1,13 +1,16 @@
-"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+"""The manual's code runs, its links lead somewhere, and its API pages are complete."""
 
 import doctest
 import importlib
+import inspect
+import os
 import re
 import shlex
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
+from PIL import Image
 from typer.main import get_command
 
 import wassprop_gym as wp
@@ -15,8 +18,9 @@ from tests.command_line import wassprop
 from wassprop_gym.cli import app
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PICTURES = ROOT / "docs" / "pictures"
+BLOCK = re.compile(r"^```(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FOLDERS = {"wassprop_gym": ROOT / "wassprop_gym", "wassprop_gym.envs": ROOT / "envs"}
 
 
@@ -25,7 +29,7 @@ def read(path):
 
 
 def each_page(pages):
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    return pytest.mark.parametrize("page", pages, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 def run_commands(block):
@@ -51,9 +55,14 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
             exec(compile(lines_before + code, str(page), "exec"), names)
         elif language == "toml":  # its first line names the file, in a comment
             Path(code.split()[1]).write_text(code, encoding="utf-8")
-        else:
-            assert language == "sh", f"a block in {language!r} would not be checked"
+        elif language == "sh":
             run_commands(code)
+        else:
+            assert language == "{toctree}", f"a block in {language!r} would not be checked"
+    for name in re.findall(r"\]\(\.\./pictures/(.*)\)", text):  # a tutorial draws its own
+        with Image.open(name) as drawn:
+            if os.environ.get("WASSPROP_REDRAW"):
+                drawn.convert("RGB").quantize(64).save(PICTURES / name, optimize=True)
 
 
 @pytest.mark.parametrize(
@@ -81,24 +90,37 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in slugs, (path, anchor)
 
 
-def missing_from(section, names):
-    """Return the names that no code span has, under this heading of the reference."""
-    text = read(ROOT / "docs" / "reference.md").split(f"\n## {section}\n")[1].split("\n## ")[0]
-    spans = " ".join(re.findall(r"`([^`]+)`", BLOCK.sub("", text)))
-    return [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", spans)]
+def test_the_api_pages_have_every_public_name():
+    pages = "".join(read(path) for path in (ROOT / "docs" / "api").glob("*.rst"))
+    listed = re.findall(r"^\.\. auto\w+:: (?:wassprop_gym\.)?(\w+)(?:\(\))?$", pages, re.MULTILINE)
+    assert set(wp.__all__) <= set(listed)
 
 
-def test_the_reference_has_every_public_name():
-    assert missing_from("API", [*wp.__all__, *wp.envs.__all__]) == []
+@pytest.mark.parametrize(
+    "public",
+    [
+        pytest.param(getattr(module, name), id=f"{module.__name__}.{name}")
+        for module in (wp, wp.envs, wp.sb3, wp.vector)
+        for name in module.__all__
+        if callable(getattr(module, name))
+    ],
+)
+def test_a_public_name_has_its_arguments_its_result_and_an_example(public):
+    text = inspect.getdoc(public)
+    assert ">>> " in text
+    if inspect.isfunction(public):
+        signature = inspect.signature(public)
+        assert "Returns:" in text or signature.return_annotation in (None, "None")
+        assert [name for name in signature.parameters if not re.search(rf"\b{name}\b", text)] == []
 
 
-def test_the_reference_has_every_info_key():
+def test_the_manual_has_every_info_key():
     _, info = wp.envs.shield(gym.make("wassprop/Navigation-v0")).reset(seed=0)
-    assert missing_from("Info", ["cost", *info["safety"]]) == []
+    text = read(ROOT / "docs" / "info.md")
+    assert [key for key in info["safety"] if f"`{key}`" not in text] == []
 
 
-def test_the_reference_has_every_command_and_option():
-    commands = get_command(app).commands
-    options = {name for each in commands.values() for word in each.params for name in word.opts}
-    flags = [name for name in options if name.startswith("--")]
-    assert missing_from("Command line", [*commands, *flags]) == []
+def test_every_option_has_its_help():
+    for command in get_command(app).commands.values():
+        assert "Example: wassprop" in command.help
+        assert [each.name for each in command.params if not each.help] == []

@@ -16,7 +16,14 @@ _AVERAGED = (
 
 
 class EpisodeSafety(NamedTuple):
-    """The record of one finished episode, as `SafetyCallback.episodes` keeps it."""
+    """The record of one finished episode, as `SafetyCallback.episodes` keeps it.
+
+    Example:
+        >>> import wassprop_gym as wp
+        >>> episode = wp.sb3.EpisodeSafety(0.004, interventions=12, violated=False, cost=0.0)
+        >>> episode.interventions
+        12
+    """
 
     risk_spent: float
     """The sum of the bounds on the risk of each step."""
