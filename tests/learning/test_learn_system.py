@@ -150,3 +150,9 @@ def test_the_example(capsys):
     example["main"](steps=4000, episodes=1)
     bare, shielded, *_ = capsys.readouterr().out.splitlines()[-1].split()
     assert int(bare) < 50 and int(shielded) == 1000
+
+
+def test_the_data_cover_the_whole_rail_of_a_cart():
+    spec = wp.ReachAvoid(stay_in=wp.Box([-2.4, -0.2], [2.4, 0.2], dims=[0, 2]))
+    report = wp.learn_system(gym.make("CartPole-v1"), spec, steps=20_000, progress=False).report
+    assert report.low[0] < -2.2 and report.high[0] > 2.2
