@@ -351,6 +351,11 @@ def around_zero(dim: int, radius: float = 0.0) -> AmbiguityBall:
     return AmbiguityBall(GaussianMixture.normal(np.zeros(dim), 0), radius)
 
 
+def shape_of(ball: AmbiguityBall) -> Array:
+    """Return the ball's shape, or else the round one of its radius."""
+    return ball.radius**2 * np.eye(ball.center.dim) if ball.shape is None else ball.shape
+
+
 def store_ball(ball: AmbiguityBall, balls: Balls, slot: int) -> None:
     """Write a ball into kernel memory. A ball of higher order lies in that of a lower one."""
     center, count = ball.center, len(ball.center.weights)

@@ -1,5 +1,6 @@
 """Ambiguity balls as kernels see them: numbered slots in preallocated arrays."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,3 +66,21 @@ def center_mean(balls: Balls, slot: int, mean: Array) -> None:
         for c in range(balls.heads[slot]["count"]):
             total += balls.weights[slot, c] * balls.means[slot, c, i]
         mean[i] = total
+
+
+@entry
+def store_point(ball: Balls, state: Array, errors: Array) -> None:
+    """Write the ball around a state whose error `e` has `E[e_i^2] <= errors_i^2`.
+
+    The radius is the norm of `errors`, and `n diag(errors^2)` is a shape.
+    """
+    square = 0.0
+    for i in range(len(state)):
+        ball.means[0, 0, i], ball.spreads[0, i] = state[i], errors[i]
+        for j in range(len(state)):
+            ball.covariances[0, 0, i, j] = ball.shapes[0, i, j] = 0.0
+        ball.shapes[0, i, i] = len(state) * errors[i] ** 2
+        square += errors[i] ** 2
+    head = ball.heads[0]
+    head["count"], head["radius"], head["escaped"] = 1, math.sqrt(square), 0.0
+    ball.weights[0, 0] = 1.0

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wassprop_gym._base.checks import Array, as_array
-from wassprop_gym.distributions import AmbiguityBall
+from wassprop_gym.distributions import AmbiguityBall, shape_of
 from wassprop_gym.dynamics.graph.nodes import AFFINE, HINGE, Graph
 from wassprop_gym.dynamics.tracing import Traced
 from wassprop_gym.dynamics.tracing.algebra import add, hinge
@@ -90,7 +90,7 @@ def widen(noise: AmbiguityBall, bounds: Array) -> AmbiguityBall:
 
 def _widened_shape(noise: AmbiguityBall, bounds: Array) -> Array:
     """The share `a` that goes by the roots of the traces gives the least trace."""
-    own = noise.radius**2 * np.eye(len(bounds)) if noise.shape is None else noise.shape
+    own = shape_of(noise)
     parts = [part for part in (own, np.count_nonzero(bounds) * np.diag(bounds**2)) if part.any()]
     sizes = np.sqrt([np.trace(part) for part in parts])
     total = sum((part / size for part, size in zip(parts, sizes, strict=True)), 0 * own)

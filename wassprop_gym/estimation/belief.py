@@ -11,7 +11,7 @@ from wassprop_gym._base.vectors import copy_vector
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.driving import driver
 from wassprop_gym._jit.references import by_reference
-from wassprop_gym.bounds.balls import Balls, copy_ball, empty_balls
+from wassprop_gym.bounds.balls import Balls, copy_ball, empty_balls, store_point
 from wassprop_gym.bounds.probability import failure_probability
 from wassprop_gym.bounds.terms import Terms
 from wassprop_gym.estimation.model import Model
@@ -80,21 +80,6 @@ def lose_state(belief: Belief) -> None:
     facts["lost"], facts["elapsed"], facts["point"], facts["exact"] = 1.0, 0, False, False
 
 
-@kernel
-def _store_point(ball: Balls, state: Array, errors: Array) -> None:
-    """If `|e_i| <= errors_i`, the radius is their norm, and `n diag(errors^2)` is a shape."""
-    square = 0.0
-    for i in range(len(state)):
-        ball.means[0, 0, i], ball.spreads[0, i] = state[i], errors[i]
-        for j in range(len(state)):
-            ball.covariances[0, 0, i, j] = ball.shapes[0, i, j] = 0.0
-        ball.shapes[0, i, i] = len(state) * errors[i] ** 2
-        square += errors[i] ** 2
-    head = ball.heads[0]
-    head["count"], head["radius"], head["escaped"] = 1, math.sqrt(square), 0.0
-    ball.weights[0, 0] = 1.0
-
-
 @entry
 def turn_into_domain(model: Model, seen: Measurement) -> None:
     """Read an angle that is outside the domain's limits as the same angle nearest to them."""
@@ -149,7 +134,7 @@ def update_belief(
     facts, kind, ball = belief.facts[0], seen.kind[0], belief.ball
     point, largest = kind["sight"] <= BLURRED, 0.0
     if model.measured and point:
-        _store_point(ball, seen.state, seen.errors)
+        store_point(ball, seen.state, seen.errors)
         facts["elapsed"] = 0
         facts["lost"] = 1.0 if may_be_outside(model, seen, 1.0) else 0.0
         if may_be_outside(model, seen, 0.0):

@@ -33,7 +33,6 @@ from wassprop_gym._base.linalg import dot, mix_rows, transform
 from wassprop_gym._base.vectors import copy_vector, is_finite
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
-from wassprop_gym.bounds.balls import Balls
 from wassprop_gym.dynamics.actions import Actions, is_outside
 from wassprop_gym.dynamics.enclosures.intervals import enclose_values
 from wassprop_gym.dynamics.graph.nodes import Graph
@@ -410,21 +409,3 @@ def advance_queue(
     status["lost"] = 0 if fresh else max(status["lost"] - 1, 0)
     if not (fresh or is_finite(action)):
         status["lost"] = (len(state) - dim) // len(action)
-
-
-@entry
-def store_estimate(estimate: Estimate, ball: Balls) -> None:
-    """Write the ball around the estimate whose coupling has the error `e`.
-
-    The radius is the norm of the coordinates' root mean squares, and `n diag(spread^2)` is a shape.
-    """
-    dim, square = len(estimate.state), 0.0
-    for i in range(dim):
-        ball.means[0, 0, i], ball.spreads[0, i] = estimate.state[i], estimate.spread[i]
-        square += estimate.spread[i] ** 2
-        for j in range(dim):
-            ball.covariances[0, 0, i, j] = ball.shapes[0, i, j] = 0.0
-        ball.shapes[0, i, i] = dim * estimate.spread[i] ** 2
-    head = ball.heads[0]
-    head["count"], head["radius"], head["escaped"] = 1, math.sqrt(square), 0.0
-    ball.weights[0, 0] = 1.0

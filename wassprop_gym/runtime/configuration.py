@@ -51,15 +51,21 @@ from wassprop_gym.runtime.hidden import (
     sensed_start,
     start_ball,
 )
-from wassprop_gym.runtime.options import USUAL_HORIZON, is_auto, read_on_alarm, read_promise
+from wassprop_gym.runtime.options import (
+    check_flow,
+    check_mode,
+    check_shield,
+    is_auto,
+    read_horizon,
+    read_on_alarm,
+    read_promise,
+)
 from wassprop_gym.shield.budget import Promise
 from wassprop_gym.shield.planning import Planning
 from wassprop_gym.shield.sensed_planning import SensedPlanning
 from wassprop_gym.tubes.design import Design
 from wassprop_gym.tubes.estimated_design import START_SHARE, Sensing
-from wassprop_gym.tubes.responses import SHOWN
 
-MODES = ("measured", "open_loop", "closed_loop")
 _DOUBT = 0.25  # of `max_risk` at a fixed horizon, for the state being outside the estimate's box
 
 
@@ -127,43 +133,6 @@ def _varies(error: Graph | None) -> bool:
     return ends is not None and bool((ends["start"] < ends["stop"]).any())
 
 
-def _check_mode(mode: str, initial: Any, policy: Any) -> None:
-    if not isinstance(mode, str) or mode not in MODES:
-        raise ValueError(f'mode must be "measured", "open_loop" or "closed_loop", got {mode!r}')
-    if initial is None and mode != "measured":
-        raise ValueError(
-            f'mode="{mode}" needs the law of the start; pass initial=AmbiguityBall(center, radius)'
-        )
-    if policy is None and mode == "closed_loop":
-        raise ValueError('mode="closed_loop" needs the policy that acts; pass policy=function')
-
-
-def _check_shield(system: System, mode: str) -> None:
-    if mode != "measured":
-        raise ValueError(
-            f'a shield needs mode="measured", got {mode!r}: it chooses actions from what it sees, '
-            "so only a ball given the measurements is valid; leave mode out, or use a monitor"
-        )
-    if system.action_dim == 0:
-        raise ValueError("a shield needs actions to replace, but system has action_dim=0")
-
-
-def _check_flow(system: System, mode: str, method: str, order: int, between_steps: bool) -> None:
-    """Only the path bound and a plan's tube see what happens between the steps of an ODE."""
-    if system.stray is None:
-        return
-    for wrong, need in (
-        (method not in ("auto", "path"), f'method="auto" or "path", got {method!r}'),
-        (order < 2, "balls of order 2 or more"),
-        (mode == "closed_loop", 'another mode than "closed_loop"'),
-        (not between_steps, "between_steps=True"),
-    ):
-        if wrong:
-            raise ValueError(
-                f"the hazards of an ode hold between its steps too, which needs {need}"
-            )
-
-
 def _calibration(
     system: System, shielded: bool, mode: str, policy: Any, backup: Any, horizon: Any
 ) -> Calibration | None:
@@ -225,8 +194,8 @@ def configure(
     require_type(system, System, "system", "System(f, noise, action_dim=...)")
     require_spec(spec)
     if shielded:
-        _check_shield(system, mode)
-    _check_mode(mode, initial, policy)
+        check_shield(system, mode)
+    check_mode(mode, initial, policy)
     check_controller(policy, "policy")
     check_controller(None if is_auto(backup, "backup") else backup, "backup")
     given, stated, limits = system, spec, read_actions(actions, system.action_dim)
@@ -255,22 +224,13 @@ def configure(
         read_promise(shielded, horizon, episode_risk, episode_steps),
         read_on_alarm(on_alarm),
     )
-    steps = (
-        SHOWN
-        if is_auto(horizon, "horizon")
-        else as_count(USUAL_HORIZON if horizon is None else horizon, "horizon")
-    )
     rests = is_auto(horizon, "horizon") or promise.risk > 0 or calibration is not None
-    if rests and mode != "measured":
-        raise ValueError(
-            f'horizon="auto" needs mode="measured", got {mode!r}: a plan comes to rest by feedback '
-            "from a measured state; pass a number of steps"
-        )
+    steps = read_horizon(horizon, rests, mode)
     balls = [system.noise] if initial is None else [system.noise, initial]
     if method == "path":
         require_order(*balls)
     order, flows = min(ball.order for ball in balls), system.stray is not None
-    _check_flow(system, mode, method, order, bool(between_steps))
+    check_flow(system, mode, method, order, bool(between_steps))
     swept = flows or (shielded and bool(between_steps))
 
     derives = is_auto(backup, "backup") or bool(
@@ -345,7 +305,7 @@ def configure(
         bets=bets,
         observer=observer,
         shown=given.state_dim,
-        horizon=SHOWN if rests else steps,
+        horizon=steps,
         max_risk=max_risk,
         components=components,
         memory=_memory(system, mode, method == "path" or flows or not bounded),

@@ -1,6 +1,7 @@
 """Turn a reading into the state that the runtime follows, part of which may be hidden."""
 
 from wassprop_gym._jit.driving import driver
+from wassprop_gym.bounds.balls import store_point
 from wassprop_gym.estimation.belief import (
     doubt_belief,
     turn_into_domain,
@@ -10,7 +11,6 @@ from wassprop_gym.estimation.model_test import bet_on_innovation
 from wassprop_gym.estimation.observer import (
     advance_queue,
     find_level,
-    store_estimate,
     update_estimate,
 )
 from wassprop_gym.estimation.readings import (
@@ -57,7 +57,7 @@ def doubt_hidden(model: Model, env: Environment) -> None:
     lost its premises."""
     status, observer, chance = env.estimate.status[0], model.observer, 0.0
     if observer.active:
-        store_estimate(env.estimate, env.belief.offered)
+        store_point(env.belief.offered, env.estimate.state, env.estimate.spread)
         if model.rests:
             find_level(observer, env.estimate)
             env.belief.facts[0]["doubt"] = status["settled"] + status["recent"]

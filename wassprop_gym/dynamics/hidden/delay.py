@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, shape_of
 from wassprop_gym.dynamics.graph.nodes import Graph, reaches_a_bend
 from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.system import System
@@ -33,8 +33,7 @@ def ball_with_queue(ball: AmbiguityBall, size: int) -> AmbiguityBall:
     )
     shape = None
     if ball.order >= 2 and ball.radius < np.inf:
-        own = ball.radius**2 * np.eye(center.dim) if ball.shape is None else ball.shape
-        shape = np.pad(own, more)
+        shape = np.pad(shape_of(ball), more)
     order, spread = min(ball.order, 2), np.pad(ball.spread, more)
     return AmbiguityBall._computed(
         padded, ball.radius, order, shape=shape, escaped=ball.escaped, spread=spread

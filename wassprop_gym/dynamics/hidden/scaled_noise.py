@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.distributions import AmbiguityBall, GaussianMixture
+from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, shape_of
 from wassprop_gym.dynamics.enclosures.intervals import enclose_slopes
 from wassprop_gym.dynamics.graph.nodes import AFFINE, MUL, WHERE, Graph, list_nodes
 from wassprop_gym.dynamics.hidden.arguments import parameter_limits
@@ -112,7 +112,7 @@ def as_additive(system: System, states: Array, actions: Array) -> Additive:
         )
     middle, spread, jumped = (least + most) / 2, (most - least) / 2, np.abs(jumps).max(axis=0)
     spread[spread <= 1e-12 * np.abs(middle)] = 0.0  # the paddings below cover that
-    shape = noise.radius**2 * np.eye(center.dim) if noise.shape is None else noise.shape
+    shape = shape_of(noise)
     pushed = GaussianMixture._computed(
         center.weights.copy(),
         (center.means - center.mean) @ middle.T,
