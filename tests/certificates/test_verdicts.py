@@ -282,3 +282,15 @@ def test_a_system_file_keeps_the_ode(tmp_path):
     loaded = wp.load_system(tmp_path / "plant.json")
     assert np.array_equal(loaded.error_at([0, 1]), system.error_at([0, 1]))
     assert not wp.certify(loaded, THROW, wp.ReachAvoid(stay_in=below(0.49)), 1).holds
+
+
+def test_a_plot_tells_when_a_region_counts():
+    noise = wp.AmbiguityBall(wp.GaussianMixture.normal([0, 0], 1e-6), 1e-4)
+    late = [wp.During(wp.Box([0.5], [2], dims=[axis]), 3) for axis in (0, 1)]
+    spec = wp.ReachAvoid([*late, wp.During(wp.Circle([0, 0], 0.1), 0, 1)])
+    certificate = wp.certify(wp.System(lambda x: x / 2, noise), wp.Box([1, 1], [1.1, 1.1]), spec, 6)
+    legend = [text.get_text() for text in plot_certificate(certificate).axes[0].get_legend().texts]
+    assert [text for text in legend if "avoid" in text] == [
+        "avoid, from step 3",
+        "avoid, steps 0 to 1",
+    ]

@@ -70,7 +70,7 @@ class Certificate:
         mean_reached: Whether the mean is surely in a target at some step, and safe up to there.
         path_low: The lower corners of boxes, of shape `(steps + 1, n)`, that hold the whole path
             with a probability of at least `1 - max_risk`. They are infinite where that is not
-            shown.
+            shown. They bound all coordinates at once, so they can pass a limit that is proved.
         path_high: The upper corners of those boxes.
         bound: The bound on which `holds` rests, which is "balls", "path" or "grid".
         method: "grid" if the grid was used, and otherwise the method that was asked for.

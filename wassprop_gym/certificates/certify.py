@@ -152,9 +152,9 @@ def certify(
         - With a `delay`, the first `delay` actions that arrive are zero. An `ode` that switches on
           a delayed action can be proved, but is never refuted.
 
-        With a sensor, with noise inside `f`, or with a nonlinear `f`, the tube of such a system
-        mostly describes the trajectories near the noise-free path, and leaves out the share
-        `AmbiguityBall.escaped`. The grid's limit of 3 dimensions counts the noise inside `f`, the
+        The radii and the mean bounds of such a system may omit a small share of the trajectories,
+        those that stray far. `AmbiguityBall.escaped` bounds that share, and `risk` omits none.
+        The grid's limit of 3 dimensions counts the noise inside `f`, the
         sensor's noise and the delayed actions too.
 
         **Controllers with memory.** A policy has no memory. To certify an observer or a filter,

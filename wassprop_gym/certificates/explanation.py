@@ -11,7 +11,7 @@ from wassprop_gym.certificates.counterexample import Counterexample, named_hazar
 from wassprop_gym.certificates.looseness import show, show_parameters
 from wassprop_gym.distributions import AmbiguityBall, pack_ball
 from wassprop_gym.hazards import max_risk, mean_verdict, pack_spec
-from wassprop_gym.regions import ReachAvoid
+from wassprop_gym.regions import Box, ReachAvoid
 
 
 def _worst_hazard(certificate: Certificate, step: int) -> str:
@@ -98,5 +98,8 @@ def explain(certificate: Certificate, remarks: Sequence[str]) -> Failure:
         reason += f" ({shares})"
     if certificate.cells is not None:
         reason += f"; the grid had {certificate.cells} cells per axis"
-    reason += "".join(f"; {remark}" for remark in remarks)
+    if remarks and isinstance(certificate.initial, Box):  # the search knows better than one bound
+        reason = "; ".join([*remarks, f"for the whole box of starts, {reason}"])
+    else:
+        reason = "; ".join([reason, *remarks])
     return Failure(step, region, tube[step].radius, sources, reason)

@@ -31,8 +31,9 @@ def _override(what: str) -> Any:
 
 Steps = Annotated[int | None, _override("number of steps")]
 MaxRisk = Annotated[float | None, _override("largest acceptable chance of a violation")]
-InitialRadius = Annotated[float | None, _override("radius of the ball around the start")]
-NoiseRadius = Annotated[float | None, _override("radius of the ball around the noise")]
+_SCALED = "; a shape that it has is scaled along"
+InitialRadius = Annotated[float | None, _override("radius of the start's ball" + _SCALED)]
+NoiseRadius = Annotated[float | None, _override("radius of the noise's ball" + _SCALED)]
 Method = Annotated[str | None, _override(f"method: {', '.join(METHODS)}")]
 Locations = Annotated[int | None, _override("number of points for the quantized method")]
 Components = Annotated[int | None, _override("limit on the Gaussians in a ball's centre")]

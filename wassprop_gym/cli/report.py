@@ -77,11 +77,16 @@ def say_verdict(certificate: Certificate) -> None:
         rows = [("risk of a violation", f"{risk} (allowed: {certificate.max_risk:.12g})")]
     rows.append(("mean is safe at every step", proved[certificate.mean_safe]))
     if escaped := certificate.tube[-1].escaped:
-        rows.append(("mass left out of radii and means", f"at most {round_up(escaped)}"))
+        rows.append(
+            (
+                "share of paths that radii and means omit",
+                f"at most {round_up(escaped)} (this adds no risk)",
+            )
+        )
     if pieces := certificate.record.cuts.count(WHOLE):
         rows.append(("pieces of the box of starts", str(pieces)))
     if flow := certificate.system.flow:
-        rows.append(("continuous time", f"dt = {flow.dt:g}, in {flow.substeps} substeps"))
+        rows.append(("continuous time", f"dt = {flow.dt:g}, substeps = {flow.substeps}"))
     say_table([*rows, ("best bound", certificate.bound), ("verdict", certificate.verdict)])
     say()
     say("The specification holds." if certificate.holds else f"NOT PROVED: {certificate.reason}")

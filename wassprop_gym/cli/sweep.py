@@ -86,13 +86,15 @@ def sweep(
     locations: options.Locations = None,
     components: options.Components = None,
     cells: options.Cells = None,
+    time_limit: options.TimeLimit = None,
     allow_python: options.AllowPython = False,
 ) -> None:
     """Certify a scenario on a grid of starts or radii.
 
-    The command writes a table with a row for each point. It keeps finished points in a journal, so
-    the same command resumes after an interruption. For a quick first map, pass
-    `--method linearized` or `--cells 100`.
+    The command writes a table with a row for each point. Where `holds` is false, `certify` tells
+    whether the point is refuted or only not proved. Finished points are kept in a journal, so the
+    same command resumes after an interruption. For a quick first map, pass `--method linearized`
+    or `--cells 100`.
 
     Exit status: 0 if the specification holds at every point, 1 if not, 2 for bad input.
 
@@ -113,6 +115,7 @@ def sweep(
         locations=locations,
         components=components,
         cells=cells,
+        time_limit=time_limit,
     )
     with progress_bar("sweeping") as progress:
         result = run_sweep(

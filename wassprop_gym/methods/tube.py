@@ -33,7 +33,8 @@ class Tube(Sequence[AmbiguityBall]):
             "quantization" are the cost of approximating `f` by tangents or on finitely many points,
             "compression" that of merging components of the centre, and "jumps" that of
             discontinuities. "moment cap" stands for a radius that was replaced by a smaller bound
-            from the state's moments.
+            from the state's moments. "funnel" stands for the radius of the path bound's own tube,
+            which includes the spread of the starts.
         estimated: Whether the model or the noise ball was fitted to data, so that the balls are
             estimates.
 

@@ -79,6 +79,14 @@ def raster_patch(inside: Mask, across: Array, up: Array) -> patches.Patch:
     return _patch([np.asarray(line) for line in lines])
 
 
+def _window(region: Region, steps: int) -> str:
+    """Say when a region counts, unless it does at all of these steps."""
+    first, last = region.window
+    if last < steps:
+        return f"steps {first} to {last}"
+    return f"from step {first}" if first > 0 and steps else ""
+
+
 def draw_regions(
     axes: Axes,
     spec: ReachAvoid,
@@ -110,5 +118,9 @@ def draw_regions(
                         {"fill": False, "alpha": 0.8 - 0.5 * step / steps} if step > first else {}
                     )
                     patch = _patch(polygons)
-                    patch.set(label=next(labels, None), **style | faint)
+                    if (window := _window(reading.region, steps)) and step == first:
+                        hatched = {"fill": False, "hatch": "///" if style.get("fill", True) else ""}
+                        patch.set(label=f"{label}, {window}", **style | hatched | {"alpha": 0.35})
+                    else:
+                        patch.set(label=None if window else next(labels, None), **style | faint)
                     axes.add_artist(patch)

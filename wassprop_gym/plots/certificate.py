@@ -323,9 +323,9 @@ def plot_certificate(
     if len(shown) < dim and has_regions(certificate):
         cut = "the violation" if certificate.counterexample else "the mean at the riskiest step"
         states.set_title(f"regions are cut through {cut}", fontsize="small")
-    states.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=4, frameon=False, fontsize=9
-    )
+    named = {label: each for each, label in zip(*states.get_legend_handles_labels(), strict=True)}
+    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.1), "ncols": 4}
+    states.legend(named.values(), named, **below, frameon=False, fontsize=9)
     _draw_curves(panels, certificate)
     verdict = _verdict(certificate) + ESTIMATED * certificate.estimated
     figure.suptitle(verdict if title is None else f"{plain(title)}\n{verdict}")

@@ -192,8 +192,8 @@ def sweep(
         spec: The regions to avoid, to stay in and to reach.
         steps: The number of steps.
         vary: The values of each axis, by name. Every combination is a point. "initial_radius" and
-            "noise_radius" set the radius of a ball; a box has none. The name of a coordinate sets
-            that coordinate of the initial mean, or of a box's middle.
+            "noise_radius" set the radius of a ball, and scale its shape along; a box has none. The
+            name of a coordinate sets that coordinate of the initial mean, or of a box's middle.
         table: A CSV file to write; by default nothing is written. Finished points are kept in a
             journal beside it, so that the same call resumes after an interruption, and a finer
             grid computes only its new points.
