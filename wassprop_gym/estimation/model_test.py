@@ -156,9 +156,11 @@ def _allow_for_beliefs(
 
 
 @entry
-def bet_on_innovation(model: Model, test: ModelTest, estimate: Estimate) -> None:
+def bet_on_innovation(
+    model: Model, test: ModelTest, estimate: Estimate, source: Estimate, decay: float
+) -> None:
     """Bet on a reading's distance from its prediction, with the sensor's ball widened by the
-    root mean square of the prediction's error.
+    root mean square of the prediction's error. `source` is the filter that made the prediction.
 
     That error does not depend on the past readings if the noise is Gaussian and the gain is
     Kalman's. After a kick it does, and one kick must not count as many. So the first jump of the
@@ -169,7 +171,7 @@ def bet_on_innovation(model: Model, test: ModelTest, estimate: Estimate) -> None
     if findings["alarm"] or not bets.threshold < math.inf:
         return
     for i in range(len(estimate.spread)):
-        wild = max(wild, 2 * math.sqrt(estimate.parts[REST, i, i]) / (estimate.spread[i] + 1e-300))
+        wild = max(wild, 2 * math.sqrt(source.parts[REST, i, i]) / (source.spread[i] + 1e-300))
     for k in range(len(found.raw)):
         found.tame[k] = max(1 - wild, 0.0) * found.spread[k]
         found.spread[k] += echo[1, k]
@@ -183,10 +185,8 @@ def bet_on_innovation(model: Model, test: ModelTest, estimate: Estimate) -> None
         jump = abs(found.raw[k] - bets.mean[k] - echo[0, k])
         jumped |= jump > _JUMP * usual
         echo[0, k] = found.raw[k] - bets.mean[k]
-        echo[1, k] = max(
-            observer.decay * echo[1, k], jump if calm and jump > _JUMP * usual else 0.0
-        )
-    status["wary"] = 1.0 if jumped else observer.decay * status["wary"]
+        echo[1, k] = max(decay * echo[1, k], jump if calm and jump > _JUMP * usual else 0.0)
+    status["wary"] = 1.0 if jumped else decay * status["wary"]
 
 
 @kernel

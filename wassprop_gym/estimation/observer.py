@@ -88,6 +88,8 @@ class Observer(NamedTuple):
     ladder: Ladder
     decay: float  # about the most that is left of a kick after a step
     linear: bool  # the slopes hold everywhere
+    forgets: bool  # the estimate is the last reading itself, so no past error lasts
+    tests_locally: bool  # the assumption test takes the innovations of `local_filter.py`
     active: bool  # if not, the state is measured
     hidden: int  # any coordinates after so many are delayed actions, which are known
 
@@ -101,6 +103,7 @@ _STATUS = np.dtype(
         ("settled", "f8"),  # the chance that the leftover does not hold what it should
         ("recent", "f8"),  # that the other parts are beyond their bounds
         ("wary", "f8"),  # falls from 1 after each jump of the innovations
+        ("decay", "f8"),  # a local filter's, as the `Observer` has it
         ("gapped", "?"),  # the last step was one miss too many
     ],
     align=True,
@@ -146,7 +149,7 @@ def _size(metric: Array, shape: Array) -> float:
 
 
 @kernel
-def _add_shape(metric: Array, shape: Array, other: Array) -> None:
+def add_shape(metric: Array, shape: Array, other: Array) -> None:
     """The sum of two ellipsoids lies in `(a + b) (X / a + Y / b)`, for any positive `a` and `b`."""
     own, added = _size(metric, shape) + 1e-150, _size(metric, other) + 1e-150
     for i in range(len(shape)):
@@ -155,7 +158,7 @@ def _add_shape(metric: Array, shape: Array, other: Array) -> None:
 
 
 @kernel
-def _add_box(metric: Array, shape: Array, box: Array, other: Array) -> None:
+def add_box(metric: Array, shape: Array, box: Array, other: Array) -> None:
     """A box lies in `diag(box^2 / shares)`, for any shares that sum to 1."""
     total = 0.0
     for i in range(len(box)):
@@ -164,7 +167,7 @@ def _add_box(metric: Array, shape: Array, box: Array, other: Array) -> None:
         other[:] = 0.0
         for i in range(len(box)):
             other[i, i] = total * box[i] / math.sqrt(metric[i, i]) if metric[i, i] > 0 else 0.0
-        _add_shape(metric, shape, other)
+        add_shape(metric, shape, other)
 
 
 @entry
@@ -193,9 +196,9 @@ def bound_error(observer: Observer, kind: int, estimate: Estimate) -> None:
         for j in range(dim):
             parts[GAUSSIAN, i, j] += observer.adds[kind, GAUSSIAN, i, j]
             parts[REST, i, j] += observer.adds[kind, REST, i, j]
-    _add_box(metric, parts[REST], bent, estimate.work[2])
-    _add_box(metric, parts[SURE], sure, estimate.work[2])
-    _add_shape(metric, parts[SURE], observer.adds[kind, SURE])
+    add_box(metric, parts[REST], bent, estimate.work[2])
+    add_box(metric, parts[SURE], sure, estimate.work[2])
+    add_shape(metric, parts[SURE], observer.adds[kind, SURE])
     for i in range(dim):
         total = width = 0.0
         for part in range(3):
@@ -217,20 +220,20 @@ def begin_bounds(observer: Observer, estimate: Estimate) -> None:
 
 
 @kernel
-def _place(values: Array, halves: Array, scale: float, spans: Array) -> None:
+def place(values: Array, halves: Array, scale: float, spans: Array) -> None:
     for i in range(len(values)):
         spans[i, 0], spans[i, 1] = values[i] - scale * halves[i], values[i] + scale * halves[i]
 
 
 @kernel
-def _either_way(actions: Actions, action: Array, j: int) -> tuple[float, float]:
+def either_way(actions: Actions, action: Array, j: int) -> tuple[float, float]:
     """An environment may take an action outside its limits as it is, or clip it. Both count."""
     clipped = min(max(action[j], actions.low[j]), actions.high[j])
     return (action[j], clipped) if action[j] < clipped else (clipped, action[j])
 
 
 @kernel
-def _take(graph: Graph, spans: Array, side: float, found: Array) -> None:
+def take(graph: Graph, spans: Array, side: float, found: Array) -> None:
     """Enclose a graph, and write the middles of its outputs or, with `side` -1, their halves."""
     enclose_values(graph, spans)
     for i in range(len(found)):
@@ -248,17 +251,18 @@ def _predict(
         if not observer.inner[0, i] <= value <= observer.inner[1, i]:
             estimate.status[0]["lost"] = FOREVER
     for j in range(len(action)):
-        spans[dim + j, 0], spans[dim + j, 1] = _either_way(actions, action, j)
-    _place(state, estimate.spread, 1.0, spans)
-    _take(observer.plant, spans, -1.0, estimate.box)
+        spans[dim + j, 0], spans[dim + j, 1] = either_way(actions, action, j)
+    place(state, estimate.spread, 1.0, spans)
+    take(observer.plant, spans, -1.0, estimate.box)
     for i in range(observer.hidden):
         spans[i, 0], spans[i, 1] = observer.region[0, i], observer.region[1, i]
     enclose_values(observer.error, spans)
     for i in range(dim):
-        error[i] = min(spans[observer.error.outputs[i], 1] * (1 + 1e-13), VAST)
+        error[i] = spans[observer.error.outputs[i], 1] * (1 + 1e-13)
+        error[i] = error[i] if error[i] < VAST else VAST
         estimate.box[i] += observer.noise[i] + error[i]
-    _place(state, estimate.spread, 0.0, spans)
-    _take(observer.plant, spans, 1.0, state)
+    place(state, estimate.spread, 0.0, spans)
+    take(observer.plant, spans, 1.0, state)
     for i in range(dim):
         state[i] += observer.mean[i]
         if is_outside(actions, action):
@@ -270,17 +274,17 @@ def _predict(
 
 
 @kernel
-def _innovate(observer: Observer, estimate: Estimate, reading: Measurement, spans: Array) -> None:
+def innovate(observer: Observer, estimate: Estimate, reading: Measurement, spans: Array) -> None:
     """Write `y - h(p)`. An angle of the estimate makes the turns that its reading has made."""
     state, found = estimate.state, estimate.innovation
     for k in range(len(found.raw)):
         if observer.turning[k] >= 0:
             i = observer.turning[k]
             state[i] += math.tau * np.rint((reading.state[k] - state[i]) / math.tau)
-    _place(state, estimate.box, 1.0, spans)
-    _take(observer.sensor, spans, -1.0, found.spread)
-    _place(state, estimate.box, 0.0, spans)
-    _take(observer.sensor, spans, 1.0, found.raw)
+    place(state, estimate.box, 1.0, spans)
+    take(observer.sensor, spans, -1.0, found.spread)
+    place(state, estimate.box, 0.0, spans)
+    take(observer.sensor, spans, 1.0, found.raw)
     for k in range(len(found.raw)):
         found.raw[k] = found.unwrapped[k] = reading.state[k] - found.raw[k]
         found.slack[k] = reading.forgiven[k]
@@ -358,15 +362,23 @@ def update_estimate(
         copy_vector(observer.center, state)
         copy_vector(estimate.spread, estimate.box)
         status["lost"], estimate.work[0, 0, :] = 0, 0.0
-    else:
+    copy_vector(state, seen.state)  # it stands in for an estimate that is no number
+    if not fresh:
         _predict(observer, estimate, actions, action, spans)
     if reads:
-        _innovate(observer, estimate, reading, spans)
+        innovate(observer, estimate, reading, spans)
+    tested = reads and status["lost"] == 0 and is_finite(estimate.innovation.spread)
+    forgets = reads and observer.forgets and not fresh
+    if forgets:
+        status["lost"], estimate.parts[:], estimate.spread[:] = 0, 0.0, 0.0
+        for i in range(len(state)):
+            state[i], estimate.work[0, 0, i] = reading.state[i] - observer.bets.mean[i], 0.0
     for i in range(len(state)):
         estimate.box[i] = 1e-12 * abs(state[i])
         for k in range(len(reading.state) if reads else 0):
             gain = observer.gains[kind, i, k]
-            state[i] += gain * (estimate.innovation.raw[k] - observer.bets.mean[k])
+            if not forgets:
+                state[i] += gain * (estimate.innovation.raw[k] - observer.bets.mean[k])
             estimate.box[i] += abs(gain) * reading.errors[k]
         for other in range(READ, len(observer.gains) if reads else 0):
             moved = 1e-12 * abs(state[i])
@@ -378,15 +390,17 @@ def update_estimate(
         _follow_leftover(observer, kind, estimate)
     bound_error(observer, kind, estimate)
     if not (is_finite(state) and is_finite(estimate.box)):
-        status["lost"], state[:], estimate.box[:], estimate.spread[:] = FOREVER, 0.0, VAST, VAST
+        status["lost"], estimate.box[:], estimate.spread[:] = FOREVER, VAST, VAST
         estimate.injected[:] = 0.0
+    if not is_finite(state):
+        copy_vector(seen.state, state)
     found = seen.kind[0]
     found["sight"], found["relative"], found["overall"] = BLURRED, 0.0, 0.0
     found["broken"] = read["broken"]
     copy_vector(state, seen.state)
     copy_vector(estimate.injected if plans else estimate.box, seen.errors)
     copy_vector(seen.errors, seen.forgiven)
-    return reads and status["lost"] == 0 and is_finite(estimate.innovation.spread)
+    return tested and status["lost"] == 0
 
 
 @entry
@@ -400,7 +414,7 @@ def advance_queue(
         if ahead < len(state):
             value, half = state[ahead], estimate.injected[ahead]
         else:
-            low, high = _either_way(actions, action, ahead - len(state))
+            low, high = either_way(actions, action, ahead - len(state))
             value, half = (low + high) / 2, (high - low) / 2
         known = math.isfinite(value) and not fresh
         state[i], estimate.injected[i] = (value, half) if known else (0.0, 0.0)

@@ -12,7 +12,8 @@ from wassprop_gym.distributions import around_zero
 from wassprop_gym.dynamics.enclosures.intervals import enclose
 from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.graph.conditions import affine_forms
-from wassprop_gym.dynamics.graph.nodes import is_affine
+from wassprop_gym.dynamics.graph.evaluation import evaluate
+from wassprop_gym.dynamics.graph.nodes import has_jumps, is_affine
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.estimation.betting import bets_against
@@ -55,6 +56,21 @@ def _angles_read(system: System) -> NDArray[np.int64]:
         for i in np.flatnonzero(turns) if output in forms else ():
             found[k] = i if np.array_equal(forms[output], units[i]) else found[k]
     return found
+
+
+def _is_reading(system: System, found: Linearization, gain: Array) -> bool:
+    """Tell whether the sensor reads the state itself, and the gain takes that as it is."""
+    assert system.sensor is not None
+    graph, units = system.sensor.graph, np.eye(system.state_dim)
+    same = all(np.array_equal(each, units) for each in (found.sensor, *gain))
+    return same and is_affine(graph) and not evaluate(graph, 0 * units[:1]).any()
+
+
+def _bends_smoothly(system: System, found: Linearization) -> bool:
+    """Tell whether local slopes describe the plant better than those over the whole region."""
+    assert system.sensor is not None
+    smooth = not (is_affine(system.graph) or has_jumps(system.graph))
+    return smooth and is_affine(system.sensor.graph) and bool(found.held.all())
 
 
 def observer_with(
@@ -135,6 +151,8 @@ def observer_with(
         ),
         decay=(1 + pole) / 2,
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
+        forgets=watches and _is_reading(system, found, gain),
+        tests_locally=watches and _bends_smoothly(system, found),
         active=True,
         hidden=dim,
     )
@@ -156,6 +174,8 @@ def idle_observer(system: System) -> Observer:
         ),
         decay=0.0,
         linear=True,
+        forgets=False,
+        tests_locally=False,
         active=False,
         hidden=0,
     )
@@ -199,6 +219,16 @@ def _for_watching(system: System, found: Linearization, hidden: int) -> Lineariz
     return found._replace(error=np.where(walled, error[0], found.error))
 
 
+def _has_bounded_error(system: System, region: Array) -> bool:
+    """Tell whether the model's error has a bound over these states, for an action in the middle."""
+    if system.error is None:
+        return True
+    corners, actions = region.copy(), region[:, system.state_dim :]
+    with np.errstate(all="ignore"):
+        corners[:, system.state_dim :] = np.nan_to_num(actions.mean(axis=0), posinf=0, neginf=0)
+        return bool((enclose(system.error, *corners[:, None])[1] < VAST).all())
+
+
 def watching_observer(
     system: System,
     hidden: int,
@@ -218,12 +248,15 @@ def watching_observer(
             observer_with(system, found, gain, start, chance, level, True)
             for gain in kalman_gains(system, found, 1)
         ]
+        if not _has_bounded_error(system, found.region):
+            observers = [observer for observer in observers if observer.forgets]
         boxes = [_settled_box(observer, found) for observer in observers]
         costs = [np.log(box + 1e-9 * box.min(initial=0) + 1e-300).sum() for box in boxes]
         if min(costs, default=np.inf) < np.inf:
             return observers[int(np.argmin(costs))]._replace(hidden=hidden)
     raise ValueError(
-        "no observer keeps its error bounded, as the slopes of f or h vary too much over "
+        "no observer keeps its error bounded, as the slopes of f or h vary too much, or the "
+        "model's error has no bound, over "
         + ("all states; pass" if system.domain is None else "the domain; pass a smaller")
         + " domain=Box(low, high) around the states that the machine visits"
     )

@@ -12,6 +12,7 @@ from wassprop_gym.bounds.terms import Terms, empty_terms
 from wassprop_gym.distributions import AmbiguityBall, store_ball
 from wassprop_gym.dynamics.actions import Mask
 from wassprop_gym.estimation.belief import Belief, empty_belief, lose_state, resized
+from wassprop_gym.estimation.local_filter import LocalFilter, empty_local_filter
 from wassprop_gym.estimation.model_test import ModelTest, empty_model_test
 from wassprop_gym.estimation.observer import FOREVER, Estimate, empty_estimate
 from wassprop_gym.estimation.readings import Measurement, empty_measurement
@@ -38,6 +39,7 @@ class Environment(NamedTuple):
     earlier: PackedSpec  # the one in force while `spec` is UPCOMING
     belief: Belief
     estimate: Estimate
+    local: LocalFilter
     test: ModelTest
     choice: Choice
     plan: Plan  # in force
@@ -92,7 +94,8 @@ class Environments:
         estimate, test = empty_estimate(model.observer, sizes[1]), empty_model_test(sizes[1])
         chosen = empty_choice(*sizes), empty_plan(*sizes), new_budget(configuration.promise)
         belief = empty_belief(model, self._room, self._order)
-        return Environment(spec, spec, belief, estimate, test, *chosen, np.zeros(1, _TOTALS))
+        known = belief, estimate, empty_local_filter(model.observer, configuration.system), test
+        return Environment(spec, spec, *known, *chosen, np.zeros(1, _TOTALS))
 
     def _new_worker(self, thread: int) -> Worker:
         model, design = self._configuration.model, self._configuration.design

@@ -6,6 +6,7 @@ from wassprop_gym.estimation.belief import (
     doubt_belief,
     turn_into_domain,
 )
+from wassprop_gym.estimation.local_filter import filter_locally
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.model_test import bet_on_innovation
 from wassprop_gym.estimation.observer import (
@@ -33,17 +34,19 @@ def measure_state(
     fresh, applied, seen = readings.events[row] == RESET, env.choice.applied, scratch.seen
     if model.observer.active:
         measure(readings, row, scratch.reading)
-        if update_estimate(
-            model.observer,
-            env.estimate,
-            scratch.reading,
-            model.actions,
-            applied,
-            fresh,
-            seen,
-            scratch.spans,
-        ):
-            bet_on_innovation(model, env.test, env.estimate)
+        observer, estimate, reading = model.observer, env.estimate, scratch.reading
+        restarts, spans = fresh or estimate.status[0]["lost"] > 0, scratch.spans
+        tested = update_estimate(
+            observer, estimate, reading, model.actions, applied, fresh, seen, spans
+        )
+        if observer.tests_locally:
+            local = env.local.estimate
+            if filter_locally(
+                observer, env.local, estimate, reading, model.actions, applied, restarts, spans
+            ):
+                bet_on_innovation(model, env.test, estimate, local, local.status[0]["decay"])
+        elif tested:
+            bet_on_innovation(model, env.test, estimate, estimate, observer.decay)
     else:
         measure(readings, row, seen)
         if model.shown < len(seen.state):
