@@ -1,4 +1,4 @@
-"""Monitors of plants that bend, behind a noisy sensor: the estimate lasts, and the alarm is sharp."""
+"""Monitors of non-linear plants behind a sensor: the estimate lasts, and the alarm is sharp."""
 
 import warnings
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym._base.linalg import add_scaled, dot, transform
+from wassprop_gym._base.linalg import add_scaled, dot, mix_rows, transform
 from wassprop_gym._base.vectors import copy_vector, is_finite
 from wassprop_gym._jit.compile import entry, kernel
 from wassprop_gym._jit.references import by_reference
@@ -40,12 +40,14 @@ from wassprop_gym.estimation.readings import MISSED, Measurement
 from wassprop_gym.methods.path.sources import source_of
 
 _PROBE = 2.0  # the slopes are secants over so many sizes of the error
+_BOUNDED = 4.0  # for the gain, the variance that stands for a bounded error of size 1
 _ASTRAY = 4.0  # times the observer's error, beyond which the filter starts again from that
 
 
 @by_reference
 class LocalFilter(NamedTuple):
     estimate: Estimate  # its `leftover` holds each step's matrix, and it is `lost` until it starts
+    prior: Array  # (n, n): the covariance that sets the gain. It counts the model's error as noise.
     process: Array  # (2, n, n): the noise's covariance and shape
     noise: Array  # (2, p, p): the sensor's
     sensor: Array  # (p, n): its slopes
@@ -58,14 +60,16 @@ def empty_local_filter(observer: Observer, system: System) -> LocalFilter:
     if not observer.tests_locally:
         idle = observer._replace(active=False)
         none = np.zeros((0, 0))
-        return LocalFilter(empty_estimate(idle, 0), none[None], none[None], none, none, none)
+        return LocalFilter(empty_estimate(idle, 0), none, none[None], none[None], none, none, none)
     assert system.sensor is not None
     dim, sources = system.state_dim, map(source_of, (system.noise, system.sensor.noise))
     images = evaluate(observer.sensor, np.eye(dim + 1, dim))
     slopes = (images[:-1] - images[-1]).T.copy()
     process, noise = (np.array([each.covariance, each.shape]) for each in sources)
     work = np.zeros((len(slopes), len(slopes) + dim)), np.zeros((5, dim))
-    return LocalFilter(empty_estimate(observer, dim), process, noise, slopes, *work)
+    return LocalFilter(
+        empty_estimate(observer, dim), np.zeros((dim, dim)), process, noise, slopes, *work
+    )
 
 
 @kernel
@@ -77,19 +81,22 @@ def _measure_parts(own: Estimate) -> None:
 
 
 @kernel
-def _move(own: Estimate) -> None:
-    """Apply the matrix in `leftover` to the parts."""
+def _advance(observer: Observer, local: LocalFilter, source: Array, box: Array) -> None:
+    """Apply the step's matrix to the error. Then add a bounded error, a covariance, and a shape
+    that may be spent on kicks and on drift."""
+    own = local.estimate
+    transform(own.leftover, local.prior, local.prior, own.work[2])
     for part in range(3):
         transform(own.leftover, own.parts[part], own.parts[part], own.work[2])
-
-
-@kernel
-def _add_source(observer: Observer, own: Estimate, source: Array) -> None:
-    """Add a covariance, and a shape that may be spent on kicks and on drift."""
     for i in range(len(own.state)):
         add_scaled(1.0, source[0, i], own.parts[GAUSSIAN, i])
         add_scaled(1.0, source[1, i], own.parts[REST, i])
+        add_scaled(1.0, source[0, i], local.prior[i])
+        add_scaled(_BOUNDED, source[1, i], local.prior[i])
+        local.prior[i, i] += _BOUNDED * box[i] ** 2
     add_shape(observer.metric, own.parts[SURE], source[1])
+    add_box(observer.metric, own.parts[SURE], box, own.work[2])
+    _measure_parts(own)
 
 
 @kernel
@@ -126,27 +133,21 @@ def _predict(observer: Observer, local: LocalFilter, spans: Array) -> None:
             if probe < dim:
                 own.leftover[i, probe] = (above[i] - below[i]) / (2 * own.box[probe])
     add_scaled(1.0, stated, error)
-    _move(own)
-    _add_source(observer, own, local.process)
-    add_box(observer.metric, own.parts[SURE], error, own.work[2])
+    _advance(observer, local, local.process, error)
     for i in range(dim):
         own.state[i] = middle[i] + observer.mean[i]
-    _measure_parts(own)
 
 
 @kernel
 def _find_gain(local: LocalFilter, errors: Array) -> None:
-    """Solve for the Kalman gain, with each bounded part counted as if it were a variance."""
-    parts, rows, count = local.estimate.parts, local.system, len(local.sensor)
+    """Solve for the Kalman gain, by Gauss-Jordan elimination."""
+    rows, count = local.system, len(local.sensor)
     for k in range(count):
-        for i in range(parts.shape[1]):
-            rows[k, count + i] = 0.0
-            for part in range(3):
-                rows[k, count + i] += dot(local.sensor[k], parts[part, i])
+        mix_rows(local.sensor[k], local.prior, rows[k, count:])
         for other in range(count):
             rows[k, other] = dot(rows[k, count:], local.sensor[other])
-            rows[k, other] += local.noise[0, k, other] + local.noise[1, k, other]
-        rows[k, k] = (rows[k, k] + errors[k] ** 2) * (1 + 1e-9) + 1e-300
+            rows[k, other] += local.noise[0, k, other] + _BOUNDED * local.noise[1, k, other]
+        rows[k, k] = (rows[k, k] + _BOUNDED * errors[k] ** 2) * (1 + 1e-9) + 1e-300
     for k in range(count):
         pivot = rows[k, k]
         for i in range(rows.shape[1]):
@@ -177,10 +178,7 @@ def _correct(observer: Observer, local: LocalFilter, errors: Array) -> None:
     for k in range(count):
         decay = max(decay, 1 - dot(local.sensor[k], rows[k, count:]) / 2)
     own.status[0]["decay"] = min(decay, 0.999)
-    _move(own)
-    _add_source(observer, own, added)
-    add_box(observer.metric, own.parts[SURE], own.box, own.work[2])
-    _measure_parts(own)
+    _advance(observer, local, added, own.box)
 
 
 @entry
@@ -215,8 +213,10 @@ def filter_locally(
     if not (works and is_finite(own.state)):
         own.status[0]["lost"] = estimate.status[0]["lost"]
         copy_vector(estimate.state, own.state)
+        local.prior[:] = 0.0
         for part in range(3):
             for i in range(dim):
                 copy_vector(estimate.parts[part, i], own.parts[part, i])
+                add_scaled(1.0, own.parts[part, i], local.prior[i])
         _measure_parts(own)
     return reads
