@@ -90,7 +90,39 @@ def test_with_no_domain_a_gap_ends_the_estimate():
     write_log(SENSED, lost=slice(200, 230))
     run, table = replay(PLANT + NOISE + SENSOR)
     assert table["certified"][:200].all() and not table["covered"][200:].any()
-    assert table["assumptions_hold"].all() and "[domain]" in run.out
+    assert table["assumptions_hold"].all() and run.status == 1
+    first = run.out.splitlines()[0]
+    assert "171 of 371 row(s) were not checked" in first and "[domain]" in first
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_readings_or_stay_in_let_an_estimate_start_again(whole):
+    plant = SENSED._replace(sensor=SENSED.sensor * 2) if whole else SENSED
+    states = write_log(plant, lost=slice(200, 230))
+    lines = Path("log.csv").read_text().splitlines()
+    for at in (204, 205):  # the first rows at which the delayed actions are known
+        time, _, rest = lines[at].split(",", 2)
+        lines[at] = f"{time},,{rest}"
+    Path("log.csv").write_text("\n".join(lines))
+    scenario = PLANT + NOISE + SENSOR
+    if whole:
+        scenario = scenario.replace("[[1, 0]] }", "[[1, 0], [0, 1]] }")
+        scenario = scenario.replace("mean = [0],", "mean = [0, 0],")
+    else:
+        scenario = scenario.replace("[-3], high = [3], dims = [0]", "[-3, -4], high = [3, 4]")
+    run, table = replay(scenario)
+    assert run.status == 0 or not whole  # a hidden speed takes a while to settle
+    assert table["gap"][200:205].all() and table["certified"][230:].all()
+    misses = np.abs(table["mean_speed"] - states[:, 1])
+    assert (misses <= 4 * table["radius"])[~table["gap"]].all()
+
+
+@pytest.mark.parametrize("deviation", [0, 0.01])
+def test_fit_noise_says_first_when_the_readings_are_noisy(deviation):
+    write_log(SENSED._replace(sensor=[deviation] * 2), 1000)
+    Path("s.toml").write_text(PLANT)
+    first = wassprop("fit-noise", "s.toml", "log.csv", "--components", 1).err.splitlines()[0]
+    assert ("empty [sensor] table" in first and "[initial]" in first) == bool(deviation)
 
 
 def test_a_policy_takes_the_reading():

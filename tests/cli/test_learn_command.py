@@ -55,6 +55,34 @@ def test_leaving_the_data_of_a_fit_is_not_covered_and_no_violation():
     assert table["violated"].tolist() == [False] * 4 + [True] and "does not hold" in summary
 
 
+def test_a_fit_that_never_saw_a_zero_action_can_pass_and_its_data_are_no_hazard():
+    rng, rows, level = np.random.default_rng(0), [], 5.0
+    for pump in rng.uniform(4, 6, 1500):
+        rows.append((level, pump))
+        level = 0.5 * level + 0.5 * pump + rng.normal(0, 0.01)
+    np.savetxt("tank.csv", rows, delimiter=",", header="level,pump", comments="")
+    wassprop("learn", "--log", "tank.csv", "--states", "level", "--actions", "pump")
+    Path("s.toml").write_text(
+        'action_names = ["pump"]\ndynamics = { kind = "system", file = "tank-system.json" }\n'
+        "stay_in = { low = [0], high = [9] }\nmonitor.horizon = 1"
+    )
+    Path("calm.csv").write_text("level,pump\n" + "5,5\n" * 3)
+    assert wassprop("replay", "s.toml", "calm.csv").status == 0
+
+    scenario = wp.load_scenario("s.toml")
+    options = {"false_alarm": 0, "actions": wp.Box([0], [6])}
+    monitor = scenario.monitor(**options)
+    assert not monitor.reset([5.0])["certified"] and "before the first step" in monitor.explain()
+    for _ in range(2):
+        report = monitor.step([5.0], [7.0])
+        assert not (report["violated"] or report["certified"])
+        assert "outside the fit's data, as x[0] is 7" in monitor.explain()
+        assert monitor.step([5.0], [9.5])["violated"]
+        monitor.set_reach_avoid(wp.ReachAvoid(stay_in=wp.Box([0], [8])))
+    shield = wp.Shield(scenario.system, scenario.spec, horizon=1, **options)
+    assert shield.reset([7.0])["violated"]
+
+
 def test_an_environment_with_its_own_state_limits_and_starts():
     Path("own.py").write_text(
         "import numpy as np\ndef read(o): return [np.arctan2(o[1], o[0]), o[2]]"

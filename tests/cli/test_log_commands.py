@@ -293,6 +293,7 @@ def test_timeline_keeps_a_single_peak_among_many_rows():
         peak = np.arange(10_000) == (1234 if block == 6 else -1)
         fields = {"risk": 1e-4 + 0.5 * peak, "radius": 0.0 * peak, "violated": peak}
         fields |= {"mean_low": 0.0 * peak[:, None], "mean_high": 7.0 * peak[:, None]}
+        fields["mean"] = fields["mean_high"] / 2
         timeline.add(fields | {"certified": ~peak, "assumptions_hold": ~quiet}, quiet, quiet)
     state, risk, *_ = timeline.plot(["$^$"], ["x"], 0.01).axes
     for axes, top in [(state, 7.0), (risk, 0.5001)]:
@@ -309,7 +310,9 @@ def test_replay_says_where_a_scenario_limits_its_actions():
     text = re.sub(r"kind = .*\nA = .*\nB = .*\n", python, Path("plant.toml").read_text())
     Path("plant.toml").write_text(text)
     command = ("replay", "plant.toml", "log.csv", "--allow-python")
-    assert "action_low and action_high under [monitor]" in refusal(*command)
+    assert wassprop(*command).status < 2 and len(bounds()) == 30  # with the log's own range
+    Path("plant.toml").write_text(text + '[policy]\nkind = "linear"\nA = [[0, -1]]\n')
+    assert "action_low and action_high under [monitor]" in refusal(*command)[:80]
     limits = "[monitor]\naction_low = [-1]\naction_high = [1]"
     Path("plant.toml").write_text(text.replace("[monitor]", limits))
     wassprop(*command)

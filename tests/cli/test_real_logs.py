@@ -122,7 +122,7 @@ def test_partial_row_is_certified_only_if_it_agrees_with_the_prediction():
 
 def test_gap_is_reported_and_the_run_goes_on():
     run, rows = replay(changed(slice(40, 44), p=NAN, v=NAN, a=NAN))
-    assert run.status == 0 and "1 gap(s) are not covered" in run.out
+    assert run.status == 0 and "not checked: 1 gap(s)" in run.out
     assert [at for at, row in enumerate(rows) if row["gap"] == "true"] == [41, 42, 43]
     assert [at for at, row in enumerate(rows) if row["certified"] == "false"] == [41, 42, 43]
     assert [int(row["step"]) for row in rows] == list(range(100))

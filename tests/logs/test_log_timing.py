@@ -202,7 +202,7 @@ def test_ambiguous_times_name_their_flags(check, tmp_path):
     with pytest.raises(ValueError, match=r"rows 52 and 53 have the same time.*--repeats"):
         check(twice, None)
     log, _ = check(twice, ONE.steps(), repeats="last")
-    assert [numbers.tolist() for numbers, _ in log.between_steps()] == [[52]]
+    assert [numbers.tolist() for numbers, *_ in log.between_steps()] == [[52]]
 
 
 def test_repeats_without_a_clock_are_pointed_out(check, tmp_path):
@@ -288,7 +288,7 @@ def test_faster_actions_and_a_faster_coordinate(check):
     with pytest.raises(ValueError, match=r"every 0.1, and others every 0.02.*--period"):
         check(merged(topic(ONE, "p"), actions, speeds), None)
     log, _ = check(merged(topic(ONE, "p"), actions, speeds), ONE.steps(), period=0.1)
-    assert sum(len(numbers) for numbers, _ in log.between_steps()) == 800
+    assert sum(len(numbers) for numbers, *_ in log.between_steps()) == 800
 
 
 def test_faster_states_are_thinned_to_the_period(check, tmp_path):

@@ -107,6 +107,8 @@ def _say_fit(opened: "Log", loaded: "Scenario", *options: Any) -> "Figure":
     from wassprop_gym.plots.fit import plot_fit
 
     steps = read_transitions(opened, loaded.system)
+    if misread := steps.noisy_readings():
+        _say_sensor_advice(loaded, misread)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
@@ -125,7 +127,7 @@ def _say_fit(opened: "Log", loaded: "Scenario", *options: Any) -> "Figure":
     _say_table("noise", ball.core, ball.error, estimated=not ball.guaranteed)
     for warning in caught:
         say(f"warning: {warning.message}.", err=True)
-    if share := explained_share(steps.inputs, steps.residuals):
+    if not misread and (share := explained_share(steps.inputs, steps.residuals)):
         say(
             f"warning: the state and action explain {share:.0%} of a residual's variance, which "
             "widens the fit. Check the model, and that each row has the action "
@@ -140,6 +142,18 @@ def _say_fit(opened: "Log", loaded: "Scenario", *options: Any) -> "Figure":
             err=True,
         )
     return plot_fit(ball.core, ball.claim, steps.inputs, steps.residuals, loaded.state_names)
+
+
+def _say_sensor_advice(loaded: "Scenario", deviations: dict[int, float]) -> None:
+    found = ", ".join(f"{loaded.state_names[i]} by {size:.2g}" for i, size in deviations.items())
+    start = ", and an [initial] table whose low and high hold the start" * (loaded.initial is None)
+    say(
+        "warning: the readings look noisy, as each residual tends to undo the one before (they "
+        f"deviate: {found:.300}). This fit takes that noise for motion, so it is far too wide. Add "
+        f"an empty [sensor] table at the end of the scenario{start}. Then run fit-noise again, "
+        "and use both tables that it prints. Dynamics that are not linear may need a [domain] too.",
+        err=True,
+    )
 
 
 def _say_sensed_fit(opened: "Log", loaded: "Scenario") -> "Figure":

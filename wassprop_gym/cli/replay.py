@@ -13,6 +13,7 @@ from wassprop_gym.cli.terminal import progress_bar, round_up, say, say_table
 if TYPE_CHECKING:
     from wassprop_gym.files.scenario import Scenario
     from wassprop_gym.logs.log import Log
+    from wassprop_gym.regions import Box
     from wassprop_gym.runtime.playback import Playback
     from wassprop_gym.workflows.replay_report import Summary
 
@@ -59,7 +60,8 @@ def replay(
     held. A log that was recorded under a shield can therefore have rows that are not certified.
 
     Exit status: 0 if every row is certified, none is a violation and the assumption test raises no
-    alarm, 1 if not, 2 for bad input.
+    alarm, 1 if not, 2 for bad input. The rows of a gap are left out, unless the monitor cannot
+    start again after it.
 
     Example: wassprop replay navigation run.csv
     """
@@ -69,7 +71,6 @@ def replay(
     from wassprop_gym.plots.timeline import Timeline
     from wassprop_gym.workflows.replay import replay_log, violations_between_steps
     from wassprop_gym.workflows.replay_report import BoundsWriter, Summary
-    from wassprop_gym.workflows.replay_starts import resumes
 
     loaded = load_scenario(scenario, allow_python=allow_python)
     output = output or Path(f"{log[0].absolute().stem}-bounds.csv")
@@ -81,32 +82,30 @@ def replay(
     max_risk = loaded.max_risk if max_risk is None else max_risk
     monitor = _monitor(loaded, opened, steps, max_risk, false_alarm)
 
-    summary, timeline = Summary(), Timeline(opened.rows, loaded.system.state_dim)
+    summary, timeline = Summary(opened), Timeline(opened.rows, loaded.system.state_dim)
     with open_atomic(output) as stream, progress_bar("replay") as report, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the summary tells of an alarm
-        writer = BoundsWriter(stream, loaded.state_names, loaded.system.estimated)
+        writer = BoundsWriter(stream, opened, loaded.state_names, loaded.system.estimated)
         for block in replay_log(opened, monitor):
             writer.write(block)
             summary.add(block)
+            timeline.label(opened.times(block.rows.clock[timeline.ticks_ahead(len(block.gap))]))
             timeline.add(block.bounds, block.rows.starts, block.missed)
             report(summary.rows, opened.rows)
-    for row in violations_between_steps(opened, monitor, loaded.spec):
-        summary.add_violation(row)
+    for row, time in violations_between_steps(opened, monitor, loaded.spec):
+        summary.add_violation(row, time)
 
     verdict = f"{loaded.name}: {_verdict(opened, summary)}"
     caveats = [ESTIMATE_NOTE] * loaded.system.estimated
     save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
     say(f"{verdict} (max_risk {max_risk:g}, {_look_ahead(loaded, steps)})")
     _say_summary(opened, summary, tested=false_alarm > 0)
+    if summary.explanation:
+        say(f"Why {summary.first['uncertified']} is not certified: {summary.explanation}")
     if (alarm := monitor.alarm(0)) is not None:
-        finding = alarm.partition(" Nothing is certified")[0]
-        say(f"warning: {finding} No later row is certified.")
-        say("Correct the dynamics, or fit the noise again with `wassprop fit-noise`.")
-    if opened.gaps and not resumes(monitor):
-        say(
-            "After a gap the hidden state is unknown, so the rest of its episode is not covered. "
-            "A [domain] with finite limits would let the estimate start again."
-        )
+        finding, refits, _ = alarm.partition(" If both are sound")
+        mend = " If both are sound, correct the dynamics, or fit them or the noise again."
+        say(f"warning: {finding.rstrip('.')}.{mend * bool(refits)} No later row is certified.")
     for note in caveats:
         say(note)
     for note in [*opened.notes, f"Wrote {output} and {plot}"]:
@@ -115,14 +114,32 @@ def replay(
 
 
 def _verdict(log: "Log", summary: "Summary") -> str:
-    if summary.holds and (count := summary.counts["unknown"]) and not log.gaps:
-        return f"holds on this log, but for {count:,} row(s) in which the state was not yet known"
+    """Name every reason for the status, with the rows that it concerns."""
+    counts = summary.counts
+
+    def rows(event: str) -> str:
+        return f"{counts[event]:,} of {summary.rows:,} row(s)"
+
     if summary.holds:
-        return "holds on this log" + f", whose {log.gaps:,} gap(s) are not covered" * bool(log.gaps)
-    if summary.counts["uncovered"] and not summary.fails:
-        count = summary.counts["uncovered"]
-        return f"is not proved on this log: {count:,} row(s) are not covered by the fit's data"
-    return "does not hold on this log"
+        skipped = [f"{log.gaps:,} gap(s) in it"] * bool(log.gaps)
+        if counts["unknown"]:
+            skipped.append(f"{rows('unknown')} in which the state was not known")
+        return "holds on this log" + f"; not checked: {', and '.join(skipped)}" * bool(skipped)
+    reasons = {
+        f"{counts['violated']:,} row(s) violate the specification": counts["violated"],
+        "the data contradict the model": counts["alarm"],
+        f"{rows('abandoned')} were not checked, as the hidden state is unknown after a gap (give "
+        "the scenario a [domain] with finite limits, from which the estimate can start again)": (
+            counts["abandoned"]
+        ),
+        f"{rows('uncertified')} could not be certified": counts["uncertified"]
+        and not summary.fails,
+        f"{rows('uncovered')} lie outside the fit's data": counts["uncovered"]
+        and not summary.fails,
+    }
+    found = "; ".join(reason for reason, applies in reasons.items() if applies)
+    verdict = "does not hold" if summary.fails else "is not proved"
+    return f"{verdict} on this log: {found or 'no row could be checked'}"
 
 
 def _as_horizon(text: str) -> int | str:
@@ -142,20 +159,6 @@ def _look_ahead(scenario: "Scenario", horizon: int | str) -> str:
     return ahead + control * bool(scenario.system.action_dim)
 
 
-def _of_states(scenario: "Scenario") -> Any:
-    """Return a policy of the sensor's reading as a function of the state."""
-    from wassprop_gym.dynamics.graph.nodes import Graph
-    from wassprop_gym.dynamics.tracing.replay import replay as evaluate
-    from wassprop_gym.dynamics.tracing.tape import Tape
-
-    policy, sensor = scenario.policy, scenario.system.sensor
-    if policy is None or sensor is None:
-        return policy
-    tape = Tape(scenario.system.state_dim, 0)
-    graph = policy if isinstance(policy, Graph) else policy.graph
-    return tape.finish(evaluate(graph, evaluate(sensor.graph, tape.inputs)))
-
-
 def _monitor(
     scenario: "Scenario", log: "Log", horizon: int | str, max_risk: float, false_alarm: float
 ) -> "Playback":
@@ -168,9 +171,9 @@ def _monitor(
     from wassprop_gym.logs.transitions import with_action_rounding
     from wassprop_gym.runtime.configuration import configure
     from wassprop_gym.runtime.playback import Playback
-    from wassprop_gym.workflows.replay_starts import start_of
+    from wassprop_gym.workflows.replay_starts import restart_box
 
-    system = scenario.system
+    system = scenario.monitored_system()
     components = scenario.components or DEFAULTS["components"]  # a monitor always merges
     if isinstance(horizon, int):
         limits.HORIZON.check(as_count(horizon, "horizon"))
@@ -179,30 +182,31 @@ def _monitor(
                 system, around_zero(system.state_dim), scenario.spec, horizon, components=components
             )
         )
-    system = with_action_rounding(system, log)
-    actions = scenario.action_values or scenario.action_limits
-    if actions is None and system.action_dim:
-        try:
-            system.gains()
-        except ValueError as unbounded:
-            raise ValueError(
-                f"{unbounded}. In a scenario, the actions' limits are action_low and action_high "
-                "under [monitor], and the domain is [domain]"
-            ) from None
-    configuration = configure(
-        system,
-        scenario.spec,
-        shielded=False,
-        backup=scenario.backup or (_of_states(scenario) if system.sensor else None),
-        actions=actions,
-        initial=start_of(system, scenario.initial, bool(log.gaps)),
-        policy=None if system.sensor else scenario.policy,
-        horizon=horizon,
-        max_risk=max_risk,
-        false_alarm=false_alarm,
-        components=components,
+    options: dict[str, Any] = {"horizon": horizon, "max_risk": max_risk, "false_alarm": false_alarm}
+    options["initial"] = system.sensor and (
+        restart_box(system, scenario.spec, log) or scenario.initial
     )
-    return Playback(configuration)
+    if limits_of_log := _logged_actions(scenario, log, horizon):
+        options["actions"] = limits_of_log
+    options = scenario.monitor_options(**options)
+    return Playback(
+        configure(with_action_rounding(system, log), scenario.spec, shielded=False, **options)
+    )
+
+
+def _logged_actions(scenario: "Scenario", log: "Log", horizon: int | str) -> "Box | None":
+    """Return the range of the log's actions, if limits are needed and the scenario has none.
+
+    That range holds every action of a look-ahead that holds a logged one. It would clip those of
+    a policy or a backup, so these need the real limits.
+    """
+    from wassprop_gym.regions import Box
+
+    given = scenario.action_values, scenario.action_limits, scenario.policy, scenario.backup
+    if any(each is not None for each in given) or horizon == "auto":
+        return None
+    low, high = log.ranges[1]
+    return Box(low, high) if (low <= high).all() and scenario.needs_action_limits() else None
 
 
 def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
@@ -217,6 +221,7 @@ def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
             ("rows", f"{summary.rows:,} in {log.episodes:,} episode(s)"),
             ("missed measurements", found("missed")),
             *[("gaps", f"{log.gaps:,}")] * bool(log.gaps),
+            *[("not checked", found("unknown"))] * bool(summary.counts["unknown"]),
             *[("not covered", found("uncovered"))] * bool(summary.counts["uncovered"]),
             ("not certified", found("uncertified")),
             ("violations", found("violated")),
@@ -226,7 +231,6 @@ def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
                 if summary.riskiest
                 else "no row has a bound",
             ),
-            ("most risk spent in an episode", round_up(summary.risk_spent)),
             ("assumptions", f"contradicted at {alarm}" if alarm else assumptions),
         ]
     )

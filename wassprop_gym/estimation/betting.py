@@ -284,8 +284,9 @@ def describe_alarm(
         finding = f"{how} in {place} than the noise ball allows"
     tested = "innovations, each reading less its forecast," if sensed else "residuals x' - f(x, u)"
     return (
-        f"the data contradict the model's assumptions: by step {played}, the {tested} "
-        f"are {finding}; the last was {np.array2string(residual, precision=3)}. "
-        "Nothing is certified until reset_assumptions() is called; correct f, or widen the noise "
-        "ball (see fit_noise)"
+        f"the data contradict the model's assumptions: the {tested} are {finding}; the last was "
+        f"{np.array2string(residual, precision=3)}. The plant or its sensor may have changed, so "
+        "check them first: a new fit would hide a real fault. If both are sound, correct f, or "
+        "widen the noise ball (see fit_noise). Nothing is certified until reset_assumptions() is "
+        f"called, which discards the evidence of the {played:,} step(s) tested"
     )

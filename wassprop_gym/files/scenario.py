@@ -1,11 +1,12 @@
 """Scenario files: a system, a specification and how to certify it, in TOML."""
 
+import contextlib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, WrapValidator
@@ -14,9 +15,14 @@ from wassprop_gym._base.checks import Array, as_count
 from wassprop_gym._base.online import ONLINE, refuse_auto
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import around_zero
+from wassprop_gym.dynamics.flows.ode import Ode, first_flow
 from wassprop_gym.dynamics.graph.nodes import Graph
+from wassprop_gym.dynamics.limits import known_limits
 from wassprop_gym.dynamics.system import System
+from wassprop_gym.dynamics.system_arguments import noise_scale
 from wassprop_gym.dynamics.tracing import Traced
+from wassprop_gym.dynamics.tracing.replay import replay
+from wassprop_gym.dynamics.tracing.tape import Tape
 from wassprop_gym.files import limits
 from wassprop_gym.files.atomic import StrPath
 from wassprop_gym.files.builtin import builtin_scenarios, builtin_weights_folder
@@ -47,6 +53,9 @@ from wassprop_gym.files.text import decode
 from wassprop_gym.files.value_tables import MISPLACED
 from wassprop_gym.methods.task import Start
 from wassprop_gym.regions import Box, ReachAvoid
+
+if TYPE_CHECKING:
+    from wassprop_gym.runtime.monitor import Monitor
 
 VERSION = 1
 ESTIMATE_NOTE = (
@@ -111,6 +120,86 @@ class Scenario:
             actions = np.broadcast_to(actions, (steps, len(actions)))
         stated = {"max_risk": self.max_risk, "actions": actions, "policy": self.policy}
         return {**stated, **self.method_options}
+
+    def monitor(self, **overrides: Any) -> "Monitor":
+        """Return a monitor for a live loop, with the settings that `wassprop replay` uses.
+
+        It has the scenario's system, specification, `[initial]`, `[policy]`, `max_risk`, the
+        `components` of its `[method]`, and all that is under `[monitor]`.
+
+        Args:
+            **overrides: Keywords of `Monitor`, which add to those settings or replace them.
+
+        Returns:
+            A new `Monitor`. Call its `reset` with the first measurement.
+
+        Raises:
+            ValueError: If the dynamics need limits on the actions and there are none, or if
+                `Monitor` refuses the settings.
+
+        Example:
+            >>> import wassprop_gym as wp
+            >>> monitor = wp.load_scenario("navigation").monitor(horizon=3)
+            >>> report = monitor.reset([1.5, 1.5, 0, 0])
+            >>> report["certified"], report["lookahead"]
+            (True, 3)
+        """
+        from wassprop_gym.runtime.monitor import Monitor
+
+        return Monitor(self.monitored_system(), self.spec, **self.monitor_options(**overrides))
+
+    def monitored_system(self) -> System:
+        """Return the system, with an ODE's substeps chosen for the states that `stay_in` allows.
+
+        With no domain they were chosen near the origin, where a square root asks for many. Any
+        number is sound.
+
+        :meta private:
+        """
+        system, flow = self.system, self.system.flow
+        if flow is not None and not flow.fixed and self.spec.stay_in is not None:
+            source = Ode(flow.derivative, flow.dt), flow.derivative, flow.stated
+            safe = known_limits(system, self.spec)
+            with contextlib.suppress(ValueError):  # it is too stiff there, which the bounds show
+                return system.with_flow(first_flow(*source, *safe, noise_scale(system.noise)))
+        return system
+
+    def monitor_options(self, **overrides: Any) -> dict[str, Any]:
+        """Return the keywords of `monitor`.
+
+        :meta private:
+        """
+        sensed = self.system.sensor is not None
+        options = {
+            "actions": self.action_values or self.action_limits,
+            "initial": self.initial,
+            "policy": None if sensed else self.policy,
+            "backup": self.backup or (self._policy_of_states() if sensed else None),
+            "horizon": self.horizon,
+            "max_risk": self.max_risk,
+            "components": self.components or DEFAULTS["components"],  # a monitor always merges
+        } | overrides
+        if options["actions"] is None and self.needs_action_limits():
+            raise ValueError(
+                "give the actions' limits as action_low and action_high under [monitor]; without "
+                "them, the slopes of the dynamics have no bound"
+            )
+        return options
+
+    def needs_action_limits(self) -> bool:
+        """Tell whether the gain of the dynamics is unbounded over all actions.
+
+        :meta private:
+        """
+        return self.system.action_dim > 0 and not self.system.has_finite_gain()
+
+    def _policy_of_states(self) -> Graph | None:
+        """Return the policy, which takes the sensor's reading, as a function of the state."""
+        if self.policy is None or self.system.sensor is None:
+            return None
+        tape = Tape(self.system.state_dim, 0)
+        graph = self.policy if isinstance(self.policy, Graph) else self.policy.graph
+        return tape.finish(replay(graph, replay(self.system.sensor.graph, tape.inputs)))
 
     def problem(self, *, steps: int | None = None, **changes: Any) -> Problem:
         """Return what to certify, with `changes` as in `Problem.changed`.

@@ -32,7 +32,8 @@ def arrange(
         if layout.repeats != "keep" and merged.is_filled(records):
             records = merged.unfilled(records, notes)
     if topics.needs_joining(records, bool(clock), layout):
-        records = records if clock else Spool(records.sizes, topics.in_turns(records))
+        if not clock:
+            records, contents.timed = Spool(records.sizes, topics.in_turns(records)), False
         records = topics.joined(records, layout, aside, notes)
     steps = pacing.paced(records, clock, layout, aside, notes) if clock else pacing.counted(records)
     if records.sizes[2]:

@@ -33,6 +33,7 @@ def with_next_states(records: Spool, given: bool, notes: list[str]) -> Iterable[
         broken += int((added & goes_on).sum())
         extra = rows[added]
         extra.state[:], extra.action[:], extra.last[:] = extra.following, np.nan, goes_on[added]
+        extra.time[:] = extra.stamp[:] = np.nan
         extra.step[:], rows.last[:] = extra.step + 1, 0
         cells = np.insert(rows.cells, np.flatnonzero(added) + 1, extra.cells, axis=1)
         result.append(Records(cells, rows.sizes))

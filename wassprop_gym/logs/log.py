@@ -24,7 +24,7 @@ class Rows(NamedTuple):
 
     `starts` marks the first row of an episode, and `steps` count from there. `linked` marks a row
     that is one step after the row before it, under a known action. Any other follows a gap, unless
-    it is a start. The errors bound the rounding of each cell.
+    it is a start. The errors bound the rounding of each cell. `Log.times` reads `clock`.
     """
 
     numbers: NDArray[np.int64]
@@ -36,6 +36,10 @@ class Rows(NamedTuple):
     actions: Array
     state_errors: Array
     action_errors: Array
+    clock: Array
+
+    def head(self, count: int) -> "Rows":
+        return Rows._make(field[:count] for field in self)
 
 
 class Log:
@@ -47,6 +51,7 @@ class Log:
 
     `missed` counts the rows that lack a coordinate, and `gaps` those that follow a gap. `angles`
     are the coordinates that are known to wrap. `notes` warn of any wrap that is not `explained`.
+    A log is `timed` if it has a clock.
     """
 
     def __init__(
@@ -69,7 +74,9 @@ class Log:
             sizes = contents.records.sizes
             self._digits = Digits(contents.halves[: sum(sizes[:2])])
             self._records, self._aside = Spool(sizes), Spool(sizes)
-            self._survey(arrange(contents, layout, self._aside, self._notes), layout)
+            steps = arrange(contents, layout, self._aside, self._notes)
+            self.timed, self._stamps = contents.timed, contents.stamps
+            self._survey(steps, layout)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
         self._resolution = None if resolution is None else _as_resolution(resolution, self._dim)
@@ -84,6 +91,15 @@ class Log:
     @property
     def actions_rounded(self) -> bool:
         return bool(self._rounded[self._dim :].any())
+
+    @property
+    def ranges(self) -> list[Array]:
+        """The least and the largest value of each state, and the same for the actions."""
+        return np.hsplit(np.array([self._digits.low, self._digits.high]), [self._dim])
+
+    def times(self, clock: Array) -> list[str]:
+        """Return the times as the log shows them, for some rows' `clock`. They may be empty."""
+        return self._stamps.shown(*clock.T) if self.timed else [""] * len(clock)
 
     @property
     def notes(self) -> list[str]:
@@ -113,13 +129,18 @@ class Log:
                 errors[:, :dim] = self._resolution / 2
             errors[:, dim:] *= self._rounded[dim:]  # a float32 action is the one applied
             parts = map(np.ascontiguousarray, (rows.state, rows.action, *np.hsplit(errors, [dim])))
+            numbers, steps = rows.number.astype(int), rows.step.astype(int)
+            states, actions, state_errors, action_errors = parts
             yield Rows(
-                rows.number.astype(int), episodes, starts, rows.step.astype(int), linked, *parts
+                *(numbers, episodes, starts, steps, linked),
+                *(states, actions, state_errors, action_errors),
+                clock=np.c_[rows.time, rows.stamp],
             )
 
-    def between_steps(self) -> Iterator[tuple[NDArray[np.int64], Array]]:
-        """Yield the numbers and states of rows that were measured, but are not steps."""
-        return ((rows.number.astype(int), rows.state) for rows in self._aside)
+    def between_steps(self) -> Iterator[tuple[NDArray[np.int64], Array, Array]]:
+        """Yield the numbers, states and `clock` of rows that were measured, but are not steps."""
+        for rows in self._aside:
+            yield rows.number.astype(int), rows.state, np.c_[rows.time, rows.stamp]
 
     def _name_columns(self, contents: Contents, layout: Layout) -> None:
         self._labels, (self._dim, actions, _) = contents.labels, contents.records.sizes
@@ -146,7 +167,8 @@ class Log:
             blind = np.r_[blind[-1], unlinked & ~whole]
             gaps = unlinked & ~blind[:-1]
             first_gap = first_gap if self.gaps else int(before.number[gaps.argmax()])
-            still = same(rows.values, before.values)
+            later = self.timed & (np.abs(rows.time - before.time) > 0)
+            still = same(rows.values, before.values) & ~later
             self._digits.add(rows.values)
             self._wraps.add(before.state, rows.state, linked)
             self.rows, self.episodes = self.rows + len(rows), self.episodes + int(starts.sum())

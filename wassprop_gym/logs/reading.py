@@ -22,6 +22,7 @@ from wassprop_gym.logs.names import locate
 from wassprop_gym.logs.order import interleaved
 from wassprop_gym.logs.parts import Places, plan
 from wassprop_gym.logs.records import FIELDS, Records, Spool, has_any, latest, split
+from wassprop_gym.logs.stamps import Stamps
 from wassprop_gym.logs.times import TimeReader
 
 _UNKNOWN = -1
@@ -32,13 +33,15 @@ class Contents:
     """The `records` of some files, with a run for each change of label, and their `labels`.
 
     `names` are those of the values, of which the `halves` were stored as float16. `roles` has the
-    names of the columns with each other role of `Columns`, and of the "unused" ones.
+    names of the columns with each other role of `Columns`, and of the "unused" ones. The records'
+    times are `timed` if a clock gave them, and `stamps` keeps those that are not numbers.
     """
 
     def __init__(self, paths: Sequence[Path], layout: Layout, notes: list[str]) -> None:
         self._layout, self._notes, self._counts = layout, notes, Counter[str]()
         self._columns: dict[tuple[str, ...], Columns] = {}
         self.labels: list[str] = []
+        self.stamps, self.timed = Stamps(), False
         self.roles: dict[str, dict[str, None]] = {r: {} for r in (*Columns._fields, "unused")}
         self._stored, self._cells = stored_bytes(paths), 0
         with open_parts(paths, layout) as parts:
@@ -136,6 +139,9 @@ class Contents:
         if clocks:
             times = [read(*each, "--time") for each in zip(columns.time, clocks, strict=True)]
             rows.time[:] = combined(times, [table.header[at] for at in columns.time])
+            self.timed = True
+            if any(clock.spelled for clock in clocks):
+                rows.stamp[:] = self.stamps.add([cells[at] for at in columns.time])
         return rows
 
     def _codes(self, cells: Column, codes: dict[str, int]) -> Array:

@@ -14,7 +14,7 @@ from wassprop_gym.logs.layout import BLOCK_ROWS
 Mask = NDArray[np.bool_]
 Sizes = tuple[int, int, int]  # how many states, actions and next states
 
-FIELDS = ("number", "label", "run", "step", "time", "first", "last")
+FIELDS = ("number", "label", "run", "step", "time", "first", "last", "stamp")
 _SAMPLE_ROWS = 8 * BLOCK_ROWS
 
 
@@ -23,12 +23,14 @@ class Records:
 
     `number` is the row in its file, and `label` an index into the episodes' labels. `run` changes
     where an episode starts, and `step` counts from there. `first` and `last` are 1 where a row is
-    flagged so. `following` is the next state, if the log has columns for it.
+    flagged so. `stamp` is the time's place among the `Stamps`, unless the time is a plain number.
+    `following` is the next state, if the log has columns for it.
     """
 
     def __init__(self, cells: Array, sizes: Sizes) -> None:
         self.cells, self.sizes, rest = cells, sizes, cells[len(FIELDS) :].T
         self.number, self.label, self.run, self.step, self.time, self.first, self.last = cells[:7]
+        self.stamp = cells[7]
         self.values, self.following = rest[:, : sum(sizes[:2])], rest[:, sum(sizes[:2]) :]
         self.state, self.action = self.values[:, : sizes[0]], self.values[:, sizes[0] :]
 
@@ -36,7 +38,7 @@ class Records:
     def blank(cls, sizes: Sizes, count: int = 1) -> "Records":
         """Return empty rows of no episode."""
         cells = np.full((len(FIELDS) + sum(sizes), count), np.nan)
-        cells[: len(FIELDS)] = np.array([0, -1, -1, 0, np.nan, 0, 0])[:, None]
+        cells[: len(FIELDS)] = np.array([0, -1, -1, 0, np.nan, 0, 0, np.nan])[:, None]
         return cls(cells, sizes)
 
     def __len__(self) -> int:

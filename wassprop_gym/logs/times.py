@@ -42,15 +42,17 @@ class TimeReader:
 
     Only differences matter. So a date such as 01/02 is read as the day nearest to the row before,
     and a clock with no date may pass midnight, or the full hour if it shows only minutes. A stray
-    cell that is no time counts as empty.
+    cell that is no time counts as empty. `spelled` tells whether the cells are more than numbers.
     """
 
     def __init__(self, mark: str, missing: str | None) -> None:
         self._mark, self._missing = mark, missing
         self._readings, self._shift = np.zeros((0, 2)), 0.0
+        self.spelled = False
 
     def __call__(self, cells: Column) -> Array:
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
+            self.spelled = cells.dtype.kind == "M"
             since = cells - np.datetime64(0, "s") if cells.dtype.kind == "M" else cells
             return np.asarray(since / np.timedelta64(1, "s"))
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
@@ -64,6 +66,7 @@ class TimeReader:
             if (rest := np.isinf(times) & plain).any():
                 times[rest] = as_numbers(rewritten(text.filter(rest), unit), mark, self._missing)
         if (rest := np.isinf(times)).sum() > np.isfinite(times).sum():
+            self.spelled = True
             readings = _readings(rewritten(tidy(text.filter(rest)), _RESPELLED))
             rest[rest.copy()] = read = ~np.isnan(readings[:, 0])
             times[rest] = self._unwrapped(readings[read], text.filter(rest)) if read.any() else []

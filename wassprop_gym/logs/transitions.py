@@ -20,6 +20,7 @@ from wassprop_gym.logs.log import Log, Rows
 from wassprop_gym.logs.records import has_all
 
 _JUMP = 8  # times the size that three in four residuals stay within
+_UNDOING = 0.25  # minus a correlation at lag 1; white noise on slow states gives up to 0.5
 
 
 class Steps(NamedTuple):
@@ -53,6 +54,21 @@ class Transitions(NamedTuple):
         squares = np.square(self.residuals - np.median(self.residuals, axis=0)).sum(axis=1)
         far = squares > _JUMP**2 * np.quantile(squares, 0.75)
         return self.numbers[far & (squares[far].sum() > squares.sum() / 2)]
+
+    def noisy_readings(self) -> dict[int, float]:
+        """Return the coordinates that seem to be read with noise, and about its deviation.
+
+        A reading's noise enters one residual, and the next with the other sign. So where a state
+        moves little in a step, the covariance at lag 1 is minus the noise's variance. That counts
+        if it is large, unlikely by chance, and more than the log's rounding explains.
+        """
+        if (count := len(self.residuals)) < 3:
+            return {}
+        centered = self.residuals - self.residuals.mean(axis=0)
+        products, rounding = centered[1:] * centered[:-1], np.square(self.errors / 2).mean(axis=0)
+        undone, by_chance = -products.mean(axis=0), 4 * products.std(axis=0) / np.sqrt(count)
+        least = np.max([_UNDOING * centered.var(axis=0), by_chance, rounding], axis=0)
+        return {int(i): float(np.sqrt(undone[i])) for i in np.flatnonzero(undone > least)}
 
 
 def read_steps(log: Log) -> Steps:

@@ -1,5 +1,6 @@
 """Monitor or shield a batch of environments. `Monitor`, `Shield` and the wrappers build on this."""
 
+import bisect
 import functools
 import warnings
 from collections.abc import Callable
@@ -329,13 +330,27 @@ class Batch(Inputs):
         env, spec = self.envs[index], self.configuration.with_queue(self.specs[index].current)
         if unknown := explanations.why_unknown(self.model, env):
             return unknown
+        if not self.model.shielded and (
+            beyond := explanations.why_uncovered(self.plant, self.model, env)
+        ):
+            return beyond
         if self.designs is None:
-            return explanations.why_not_ahead(
-                self.system, self.model, spec, env, self._balls_ahead(index)
-            )
+            steps = self._first_failure(index)
+            tube = self._balls_ahead(index, steps) + self._balls_ahead(index)[steps + 1 :]
+            return explanations.why_not_ahead(self.system, self.model, spec, env, tube, steps)
         if self.model.history:
             return explanations.why_not_calibrated(self.system, spec, env)
-        return explanations.why_no_plan(self.system, spec, env, self.designs[index])
+        return explanations.why_no_plan(
+            self.system, spec, env, self.designs[index], self.model.promises
+        )
+
+    def _first_failure(self, index: int) -> int:
+        """Return a horizon that is not certified, while the one that is a step shorter is."""
+
+        def fails(steps: int) -> bool:
+            return bool(self._look_again(index, steps).figures[0]["risk"] > self.model.max_risk)
+
+        return 1 + bisect.bisect(range(1, self.model.horizon), False, key=fails)
 
     def explain(self, index: int) -> str:
         """Say why an environment's last step or start was not certified."""
@@ -462,14 +477,24 @@ class Batch(Inputs):
         ball = load_ball(belief.offered if self.plant.sensor else belief.ball, 0)
         return hidden.without_queue(ball, self.model.shown)
 
-    def _look_again(self, env: int) -> Any:
-        """Repeat an environment's look-ahead in the first worker's forecast. Return its report."""
+    def _look_again(self, env: int, steps: int | None = None) -> Any:
+        """Repeat an environment's look-ahead in the first worker's forecast. Return its report.
+
+        A fixed horizon can be cut to fewer `steps`. Only the report's risk then has a meaning.
+        """
         if self._workers is not self.envs.workers:
             self._prepare()
         readings = empty_readings(1, self.plant.reading_dim, self.system.action_dim)
         readings.envs[0], readings.events[0] = env, REVIEW
         reports = empty_reports(self.model, 1, False)
-        self._observer(readings, reports, 1)()
+        if steps is None:
+            self._observer(readings, reports, 1)()
+            return reports
+        scratch, balls, _ = self._workers[0]
+        forecast = scratch.forecast._replace(plan=scratch.forecast.plan[:steps])
+        runner = self._runners[0].on((scratch._replace(forecast=forecast), balls, None))
+        memory = self._memory(readings, reports)
+        runner.prepare(OBSERVE, memory, self._proposals, None, count=1, threads=1)()
         return reports
 
     def tube(self, env: int) -> Tube:
@@ -477,16 +502,16 @@ class Batch(Inputs):
         balls = [hidden.without_queue(ball, self.model.shown) for ball in self._balls_ahead(env)]
         return Tube([self.ball(env), *balls[1:]], estimated=self.system.estimated)
 
-    def _balls_ahead(self, env: int) -> list[AmbiguityBall]:
+    def _balls_ahead(self, env: int, steps: int | None = None) -> list[AmbiguityBall]:
         """Return the look-ahead's balls from its start, with any delayed actions."""
         self.require_start()
         model, balls = self.model, [load_ball(self.envs[env].belief.ball, 0)]
-        self._look_again(env)
+        self._look_again(env, steps)
         forecast, escaped = (
             self._workers[0].scratch.forecast,
             float(self.envs[env].belief.facts["lost"][0]),
         )
-        for step in range(1, model.horizon + 1):
+        for step in range(1, (steps or model.horizon) + 1):
             if not forecast.progress[0]["funnelled"]:
                 forecast.tube.heads["escaped"][step] = escaped
             balls.append(load_ball(forecast.tube, step))

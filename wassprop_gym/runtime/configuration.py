@@ -22,6 +22,7 @@ from wassprop_gym.estimation.betting import place_bets
 from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.observer_design import idle_observer, watching_observer
 from wassprop_gym.estimation.scene import Regions, read_spec
+from wassprop_gym.hazards import pack_spec
 from wassprop_gym.hazards.features import Features
 from wassprop_gym.hazards.queue import spec_with_queue
 from wassprop_gym.lookahead.controllers import (
@@ -44,6 +45,7 @@ from wassprop_gym.runtime.calibration import (
     standing_backup,
     validated_promise,
 )
+from wassprop_gym.runtime.coverage import ends_with_its_data
 from wassprop_gym.runtime.hidden import (
     delayed_controller,
     limited_coordinates,
@@ -101,7 +103,8 @@ class Configuration:
         return _undeclared_angles(self.system, self.model.bets.angles)
 
     def read_spec(self, spec: ReachAvoid) -> Regions:
-        return read_spec(self.with_queue(spec), self.system, self._periodic)
+        lenient = ends_with_its_data(self.plant) and not self.model.shielded
+        return _regions(self.with_queue(spec), self.system, self._periodic, lenient)
 
     def with_queue(self, spec: ReachAvoid) -> ReachAvoid:
         return spec_with_queue(spec, self.plant.state_dim, self.system.state_dim)
@@ -116,6 +119,17 @@ class Configuration:
     def afresh(self, **changes: Any) -> "Configuration":
         """Trace the controllers again, as they now are."""
         return configure(self.plant, self.spec, **self.options | changes)
+
+
+def _regions(spec: ReachAvoid, system: System, periodic: Array | None, lenient: bool) -> Regions:
+    """If `lenient`, a state outside the domain is no violation. No look-ahead may leave it even so.
+
+    That is for a monitor of a fit. A shield promises to keep within the data, and is judged on it.
+    """
+    regions = read_spec(spec, system, periodic)
+    if lenient and system.domain is not None:
+        return regions._replace(stated=pack_spec(spec, system.state_dim, None, system.angles))
+    return regions
 
 
 def _undeclared_angles(system: System, periodic: Array) -> Array | None:
@@ -214,7 +228,8 @@ def configure(
     false_alarm = as_number(false_alarm, "false_alarm", high=1)
     calibration = _calibration(system, shielded, mode, policy, backup, horizon)
     bets = place_bets(system, 0.0 if calibration or sensed else false_alarm)
-    regions = read_spec(spec, system, _undeclared_angles(system, bets.angles))
+    lenient = ends_with_its_data(given) and not shielded
+    regions = _regions(spec, system, _undeclared_angles(system, bets.angles), lenient)
     require_method(method)
     components, max_risk = (
         as_count(components, "components"),

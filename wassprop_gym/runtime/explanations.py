@@ -11,14 +11,17 @@ from wassprop_gym.dynamics.graph.angles import find_angles
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.belief import recalls_all
 from wassprop_gym.estimation.model import Model
+from wassprop_gym.estimation.observer import VAST
 from wassprop_gym.estimation.scene import with_seams
 from wassprop_gym.hazards import pack_spec
 from wassprop_gym.regions import ReachAvoid, Region
+from wassprop_gym.runtime.coverage import ends_with_its_data, uncovered
 from wassprop_gym.runtime.environments import Environment
 from wassprop_gym.shield import budget
 from wassprop_gym.shield.explanation import blame, name_direction, terms_along
 from wassprop_gym.tubes.design import Design
 
+_SHARES = 2.0 ** np.linspace(-60, 0, 241)  # of a ball's reach
 _ENDED = "the promise of episode_risk has ended, as "
 _UNSEEN = (
     "the state was not measured; plans need a state, which may have an error=, and not a belief "
@@ -55,6 +58,24 @@ def why_unknown(model: Model, env: Environment) -> str | None:
     if model.rests and status["size"] > 1:
         return "so many readings were missed that the estimate must settle again first"
     return None
+
+
+def why_uncovered(plant: System, model: Model, env: Environment) -> str | None:
+    """Say that a fit has no data at the measured state, or for the action that is held there."""
+    if not (ends_with_its_data(plant) and env.belief.facts[0]["point"]) or model.history:
+        return None
+    state, action = env.test.last[: plant.state_dim], env.choice.applied
+    mend = "That is no violation, but the fit says nothing there; learn again with such data"
+    for i in np.flatnonzero((state < plant.low) | (state > plant.high)):
+        return (
+            f"the state is outside the fit's data, as x[{i}] is {state[i]:.4g} and they cover "
+            f"{plant.low[i]:.4g} to {plant.high[i]:.4g}. {mend}"
+        )
+    if model.controlled or not uncovered(plant, state[None], action[None])[0]:
+        return None
+    first = " (before the first step, the one nearest to zero)" * (env.spec.clock[0] == 0).item()
+    held = f" with the action {action.round(4)}, which is held{first}" * bool(len(action))
+    return f"the fit has no data near this state{held}. {mend}"
 
 
 def why_ended(cause: int, why_no_plan: Callable[[], str | None]) -> str:
@@ -118,7 +139,9 @@ def _name_region(system: System, spec: ReachAvoid, env: Environment, index: int)
     return names[min(index, len(names) - 1)] if names else "a hazard"
 
 
-def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Design) -> str:
+def why_no_plan(
+    system: System, spec: ReachAvoid, env: Environment, design: Design, promises: bool
+) -> str:
     """Explain the verdict that the environment's last failed check has left."""
     head, normal, planner = env.choice.reason.head[0], env.choice.reason.normal, design.tube.planner
     dim, units, cause = len(normal), np.eye(len(planner.rest)), head["cause"]
@@ -143,11 +166,12 @@ def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Desi
     if cause == causes.ACTIONS:
         return (
             f"after {head['step']} steps, the tube's feedback on u[{head['name']}] exceeds the "
-            f"action limits, and {blame(system, terms)}"
+            f"action limits, and {blame(system, terms, promises)}"
         )
     if cause == causes.OVERFLOW:
         return (
-            f"after {head['step']} steps, the tube grows without bound, and {blame(system, terms)}"
+            f"after {head['step']} steps, the tube grows without bound, and "
+            f"{blame(system, terms, promises)}"
         )
     if cause == causes.RESTLESS and head["name"] == 0:
         return (
@@ -157,7 +181,7 @@ def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Desi
     if cause == causes.RESTLESS:
         return (
             "the feedback cannot be shown to hold the tube where the backup stops, and "
-            f"{blame(system, terms)}"
+            f"{blame(system, terms, promises)}"
         )
     if cause == causes.CLEAR:
         return "the environment's mask forbids the actions that are certified"
@@ -177,7 +201,7 @@ def why_no_plan(system: System, spec: ReachAvoid, env: Environment, design: Desi
         )
     return (
         f"{when}, the plan comes within {gap:.3g} of {where}, where the tube is {width:.3g} wide "
-        f"in {along}, and {blame(system, terms)}"
+        f"in {along}, and {blame(system, terms, promises)}"
     )
 
 
@@ -208,43 +232,61 @@ def why_not_calibrated(system: System, spec: ReachAvoid, env: Environment) -> st
 
 
 def why_not_ahead(
-    system: System, model: Model, spec: ReachAvoid, env: Environment, tube: list[AmbiguityBall]
+    system: System,
+    model: Model,
+    spec: ReachAvoid,
+    env: Environment,
+    tube: list[AmbiguityBall],
+    first: int,
 ) -> str:
-    """Explain a fixed look-ahead by the first ball and region with much of its risk."""
+    """Explain a fixed look-ahead by the first ball and region with much of its risk.
+
+    The steps before the `first` are certified, however wide the balls of a longer look-ahead are.
+    """
     clock, hazards = int(env.spec.clock[0]), _hazards(system, spec)
     if not np.isfinite(tube[0].radius):
         return "the state is not known, or is outside the system's domain"
+    if system.sensor and tube[0].radius >= VAST:
+        return (
+            "the estimate has no bound until the next reading, as the slopes of f have none; give "
+            "a domain that keeps clear of poles and of the zeros of sqrt and log"
+        )
     if not hazards:
         return "the look-ahead's controller gives no finite action"
-    for step, ball in enumerate(tube[1:], 1):
+    tail = 1 / np.sqrt(max(model.max_risk, 1e-12) / 2)
+    for step, ball in enumerate(tube[first:], first):
+        after = f"after {step} step" + "s" * (step > 1)
         if not np.isfinite(ball.radius):
             return (
-                f"after {step} steps, the ball grows without bound; give a backup that stabilises, "
+                f"{after}, the ball grows without bound; give a backup that stabilises, "
                 "a domain, or a shorter horizon"
             )
         mean, spread = ball.center.mean, np.diagonal(ball.center.covariance) ** 0.5
-        reach = 3 * spread + ball.spread / np.sqrt(max(model.max_risk, 1e-12) / 2)
-        for name, alone in hazards:
-            probes = mean + np.vstack([0 * reach, np.diag(reach), -np.diag(reach)])
-            hit = np.flatnonzero(alone.violated(probes, clock + step, system.angles))
-            if len(hit) and hit[0] == 0:
-                return (
-                    f"even without noise, the look-ahead passes {name} after {step} steps: its "
-                    "controller does not stop "
-                    "in time within the action limits; give a better backup, or limit the speed, "
-                    'or pass horizon="auto"'
-                )
-            if len(hit):
-                axis = (hit[0] - 1) % len(mean)
-                errors = system.error_at(mean, env.choice.applied)[axis] * step
-                terms = {"gaussian": 3 * spread[axis], "kicks": reach[axis] - 3 * spread[axis]}
-                terms["model"] = np.inf if errors > ball.spread[axis] / 2 else 0.0
-                seen = tube[0].spread[axis] > ball.spread[axis] / (10 if system.sensor else 2)
-                terms["estimate" if system.sensor else "reading"] = np.inf if seen else 0.0
-                return (
-                    f"after {step} steps, the ball reaches {name} in x[{axis}], and "
-                    f"{blame(system, terms)}"
-                )
+        reach = 3 * spread + tail * ball.spread
+        # The probes go outward, so that a wide ball is blamed for the region that it meets first.
+        ways = _SHARES[:, None, None] * np.vstack([np.diag(reach), -np.diag(reach)])
+        probes = mean + np.vstack([0 * reach, *ways])
+        hits = np.array(
+            [alone.violated(probes, clock + step, system.angles) for _, alone in hazards]
+        )
+        if not hits.any():
+            continue
+        probe = int(hits.any(axis=0).argmax())
+        name, axis = hazards[hits[:, probe].argmax()][0], (probe - 1) % len(mean)
+        if probe == 0:
+            return (
+                f"even without noise, the look-ahead passes {name} {after}: its controller does "
+                "not stop in time within the action limits; give a better backup, or limit the "
+                'speed, or pass horizon="auto"'
+            )
+        error, noise = system.error_at(mean, env.choice.applied)[axis], system.noise
+        own = 3 * noise.center.covariance[axis, axis] ** 0.5 + tail * noise.spread[axis]
+        terms = {"gaussian": 3 * spread[axis], "kicks": reach[axis] - 3 * spread[axis]}
+        terms["model"] = np.inf if error * step > ball.spread[axis] / 2 or error > own else 0.0
+        seen = tube[0].spread[axis] > ball.spread[axis] / (10 if system.sensor else 2)
+        terms["estimate" if system.sensor else "reading"] = np.inf if seen else 0.0
+        shorter = f". The first {first - 1} step(s) are certified" * (first > 1)
+        return f"{after}, the ball reaches {name} in x[{axis}], and {blame(system, terms)}{shorter}"
     return (
         "each step's risk is small, but they add up, or the path would cross an obstacle between "
         "two steps; shorten the horizon, or raise max_risk"

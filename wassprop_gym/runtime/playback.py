@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
-from wassprop_gym.estimation.readings import BLURRED, MISSED, POINT, RESET, STEP, empty_readings
+from wassprop_gym.estimation.readings import (
+    BLURRED,
+    MISSED,
+    POINT,
+    RESET,
+    REVIEW,
+    STEP,
+    empty_readings,
+)
 from wassprop_gym.runtime.batch import Batch
 from wassprop_gym.runtime.configuration import Configuration
 from wassprop_gym.runtime.reports import empty_reports
@@ -71,6 +79,12 @@ class Playback(Batch):
             events[start:end] = self._events[start:end]
             self.starting = self.model.rests and events[start] == RESET
             self.observe()
+
+    def hold(self, row: int, action: Array) -> None:
+        """Look ahead from the start that was just played again, with this action held."""
+        self.envs[0].choice.applied[:] = action
+        self._readings.events[row] = REVIEW
+        self.observe()
 
     def expect(self, actions: Array) -> None:
         """Let a sensor's next starts find these actions on their way, the oldest first."""

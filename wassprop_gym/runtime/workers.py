@@ -1,5 +1,6 @@
 """Run a job over rows: compiled, on as many threads as pay, and in Python for what is left."""
 
+import copy
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -60,6 +61,12 @@ class Runner:
         self._loop, self._workers, self._python = loop, workers, python
         self._always = always or numba.config.DISABLE_JIT
         self._code: Loop | None = None
+
+    def on(self, worker: tuple[Any, ...]) -> "Runner":
+        """Return the same runner for one other worker, whose arguments have the same types."""
+        other = copy.copy(self)
+        other._workers = [worker]
+        return other
 
     def prepare(self, *shared: Any, count: int, threads: int) -> Callable[[], int]:
         """Return a function that runs the loop. Typing the arguments costs more than a step."""

@@ -16,7 +16,7 @@ CAUSES = {
     ),
     "radius": (
         "the radius of the noise ball",
-        "fit a smaller ball on more steps, or allow more risk or fewer episode_steps",
+        "fit a smaller ball on more steps, or allow more risk",
     ),
     "round": (
         "the radius of the noise ball, which is round although the noise is not",
@@ -52,8 +52,8 @@ def name_direction(normal: Array) -> str:
     return " and ".join(f"x[{i}]" for i in np.flatnonzero(sizes >= 0.3 * sizes.max())[:4])
 
 
-def blame(system: System, widths: dict[str, float]) -> str:
-    """Name the widest of some terms, and its mend."""
+def blame(system: System, widths: dict[str, float], promises: bool = False) -> str:
+    """Name the widest of some terms, and its mend. Only a shield that `promises` has episodes."""
     widths = dict(widths)
     widths["radius"] = widths.pop("kicks", 0.0) + widths.pop("drift", 0.0)
     name = max(widths, key=widths.__getitem__)
@@ -64,7 +64,8 @@ def blame(system: System, widths: dict[str, float]) -> str:
         and deviations.min() < 0.3 * deviations.max()
     ):
         name = "round"
-    return "its widest part comes from {}; {}".format(*CAUSES[name])
+    shorter = " or fewer episode_steps" * (promises and name == "radius")
+    return "its widest part comes from {}; {}".format(*CAUSES[name]) + shorter
 
 
 def terms_along(design: Design, row: Array) -> dict[str, float]:
@@ -74,7 +75,11 @@ def terms_along(design: Design, row: Array) -> dict[str, float]:
 
 
 def why_no_rest(
-    system: System, spec: ReachAvoid, rest: Equilibrium, design: Design | None
+    system: System,
+    spec: ReachAvoid,
+    rest: Equilibrium,
+    design: Design | None,
+    promises: bool = True,
 ) -> str | None:
     """Say why no plan could end at a rest, whatever its start; or return None if one may."""
     place = f"at rest at {rest.state.round(4)}"
@@ -100,7 +105,8 @@ def why_no_rest(
     for j in np.flatnonzero(~(linear[dim:] < spare)):
         return (
             f"{place}, the feedback on u[{j}] needs {linear[dim + j]:.3g} where the action limits "
-            f"leave {max(spare[j], 0):.3g}, and {blame(system, _finite(design, units[dim + j]))}, "
+            f"leave {max(spare[j], 0):.3g}, and "
+            f"{blame(system, _finite(design, units[dim + j]), promises)}, "
             "or widen the action limits"
         )
     if design.tube.table is not None:
@@ -109,13 +115,13 @@ def why_no_rest(
         if not (width := float(np.abs(row) @ linear)) < margin:
             return (
                 f"{place}, the tube is {width:.3g} wide in {name_direction(row)} where the limits "
-                f"leave {margin:.3g}, and {blame(system, _finite(design, row))}"
+                f"leave {margin:.3g}, and {blame(system, _finite(design, row), promises)}"
             )
     if np.isinf(widths).any():
         widest = units[np.argmax(linear[:dim] / rest.scales)]
         return (
             f"{place}, f bends or jumps too much within the tube, which is widest in "
-            f"{name_direction(widest)}, and {blame(system, _finite(design, widest))}"
+            f"{name_direction(widest)}, and {blame(system, _finite(design, widest), promises)}"
         )
     return None
 

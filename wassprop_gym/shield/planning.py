@@ -158,7 +158,9 @@ class Planning:
                 fits = other and not why_no_rest(self._system, self._spec, idle[0], other)
                 if other and fits and (not design or (_widths(other) <= _widths(design)).all()):
                     (rest, backup), design = idle, other
-            problems.append(why_no_rest(self._system, self._spec, rest, design))
+            problems.append(
+                why_no_rest(self._system, self._spec, rest, design, self._allowance.fee_per_plan)
+            )
             if design is not None and (problems[-1] is None or rest.parameters):
                 return design, backup
         raise ValueError(f"no plan can be certified: {problems[0]}; or {FIXED}")
@@ -176,7 +178,9 @@ class Planning:
             gain = -linearize(law, rest.state[None])[1][0]
             gain[:, rest.drifting] = 0.0
             design = Designer(self._base, rest, (gain, gain), self._reading(rest, 0.0)).build()
-            problem = why_no_rest(system, self._spec, rest, design) or ""
+            problem = (
+                why_no_rest(system, self._spec, rest, design, self._allowance.fee_per_plan) or ""
+            )
         if design is None or problem:
             raise ValueError(
                 f'no plan can be certified: {problem}; or pass backup="auto"; or {FIXED}'

@@ -1,5 +1,6 @@
 """Run a monitor over a log, a block of rows at a time."""
 
+import copy
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,8 +17,8 @@ from wassprop_gym.logs.partial import belies, proves_violation
 from wassprop_gym.logs.records import has_all, has_any, latest
 from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.regions.timing import seen_from
+from wassprop_gym.runtime.coverage import ends_with_its_data, uncovered
 from wassprop_gym.runtime.playback import Playback
-from wassprop_gym.workflows.replay_coverage import ends_with_its_data, uncovered
 from wassprop_gym.workflows.replay_starts import Starts
 
 SCALARS = (
@@ -45,19 +46,40 @@ class Replayed(NamedTuple):
     """Rows of a log, and the monitor's fields for each of them.
 
     `missed` rows lack a coordinate. Those of them that are in a `gap` cannot be predicted either,
-    so they have no bound. Nor have those that leave a fit's data, and are `uncovered`.
+    so they have no bound. Nor have those that leave a fit's data, and are `uncovered`. A gap
+    that lasts to the episode's end has `abandoned` rows. The log's first row that is `uncertified`
+    before any alarm has its `explanation`.
     """
 
     rows: Rows
     missed: NDArray[np.bool_]
     gap: NDArray[np.bool_]
     uncovered: NDArray[np.bool_]
+    abandoned: NDArray[np.bool_]
     bounds: Bounds
+    explanation: str = ""
+
+    @property
+    def uncertified(self) -> NDArray[np.bool_]:
+        """Mark the rows that have a bound, and are not certified."""
+        return np.asarray(~(self.bounds["certified"] | self.gap | self.uncovered))
 
 
 def replay_log(log: Log, monitor: Playback) -> Iterator[Replayed]:
-    """Feed `monitor` what it would have seen had it been there when the log was recorded."""
-    return map(_Replay(log, monitor).feed, log)
+    """Feed `monitor` what it would have seen had it been there when the log was recorded.
+
+    A monitor explains only its last step, so a copy from before the block is taken to that row.
+    """
+    replay, explains = _Replay(log, monitor), True
+    for rows in log:
+        shared = log, monitor.configuration, monitor.model, monitor.system, monitor.plant
+        before = copy.deepcopy(replay, {id(each): each for each in shared}) if explains else None
+        block = replay.feed(rows)
+        if before and block.uncertified.any():
+            first, explains = int(block.uncertified.argmax()), False
+            if block.bounds["assumptions_hold"][first]:
+                block = block._replace(explanation=before.explain(rows.head(first + 1)))
+        yield block
 
 
 def _as_states(readings: Array, system: System) -> Array:
@@ -73,16 +95,18 @@ def _violates(states: Array, system: System, spec: ReachAvoid) -> NDArray[np.boo
     return proves_violation(states, system, spec, domain=not ends_with_its_data(system))
 
 
-def violations_between_steps(log: Log, monitor: Playback, spec: ReachAvoid) -> Iterator[int]:
-    """Yield the rows that are not steps, and yet violate one of the regions that stand still."""
+def violations_between_steps(
+    log: Log, monitor: Playback, spec: ReachAvoid
+) -> Iterator[tuple[int, str]]:
+    """Yield the rows that are not steps, and yet violate a region that stands still, with times."""
     fixed = ReachAvoid(
         [region for region in spec.avoid if not isinstance(region, Moving)],
         stay_in=None if isinstance(spec.stay_in, Moving) else spec.stay_in,
     )
-    for numbers, readings in log.between_steps():
+    for numbers, readings, clock in log.between_steps():
         states = _as_states(readings, monitor.plant)
         proved = _violates(states, monitor.plant, fixed) & has_any(states)
-        yield from numbers[proved].tolist()
+        yield from zip(numbers[proved].tolist(), log.times(clock[proved]), strict=True)
 
 
 class _Replay:
@@ -94,11 +118,17 @@ class _Replay:
         self._moves = any(isinstance(region, Moving) for region in regions)
         self._action = np.zeros(monitor.plant.action_dim)
         self._in_gap, self._spent, self._offset = False, 0.0, 0.0
-        self._starts = Starts(monitor)
+        self._starts = Starts(monitor, log)
+
+    def explain(self, rows: Rows) -> str:
+        """Feed some rows, and say why the last is not certified."""
+        if self.feed(rows).bounds["risk"][-1] > self._monitor.model.max_risk:
+            return self._monitor.explain(0)
+        return "The row lacks some coordinates, and the others are unsafe or far from the forecast."
 
     def feed(self, rows: Rows) -> Replayed:
         system, whole = self._monitor.plant, has_all(rows.states)
-        fed, blind, settling, queues = self._starts.prepare(rows)
+        fed, blind, settling, abandoned, queues = self._starts.prepare(rows)
         seen, resumed = has_all(fed.states), ~fed.linked & ~rows.starts
         gap = np.r_[resumed & ~seen, self._in_gap][latest(seen | ~fed.linked)] | blind
         partial = ~seen & has_any(rows.states)
@@ -107,14 +137,13 @@ class _Replay:
         if system.sensor:
             states[~partial] = bounds["mean"][~partial]
         outside = uncovered(system, states, rows.actions)
-        judged = partial | (bounds["violated"] & ends_with_its_data(system))
-        if judged.any():
-            bounds["violated"][judged] = self._violated(states[judged], rows.steps[judged])
+        if partial.any():
+            bounds["violated"][partial] = self._violated(states[partial], rows.steps[partial])
         unproved = settling & ~bounds["certified"]
         for key in _VERDICTS:
             bounds[key] &= ~(gap | outside | doubted | (partial & bounds["violated"]))
         bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], fed, gap)
-        return Replayed(rows, ~whole, gap | unproved, outside, bounds)
+        return Replayed(rows, ~whole, gap | unproved, outside, abandoned, bounds)
 
     def _observe(
         self, rows: Rows, partial: NDArray[np.bool_], queues: dict[int, Array]
@@ -127,7 +156,8 @@ class _Replay:
             rounding = PLAIN[states.dtype]
         applied, self._action = np.vstack([self._action, rows.actions[:-1]]), rows.actions[-1]
         checked, doubted = _worth_checking(rows), np.zeros(count, dtype=bool)
-        cuts = np.r_[True, (partial | checked)[:-1]] | (~rows.linked & self._moves)
+        held = self._holds_own_action(rows)
+        cuts = np.r_[True, (partial | checked | held)[:-1]] | (~rows.linked & self._moves)
         cuts[list(queues)] = True
         for first in range(0, count, monitor.size):
             part = slice(first, stop := min(first + monitor.size, count))
@@ -142,12 +172,24 @@ class _Replay:
                     monitor.check_next()
                 with located(f"{self._log.name}: row {rows.numbers[last]}"):
                     monitor.play(start, end)
+                if held[last]:
+                    monitor.hold(end - 1, rows.actions[last])
                 if partial[last]:
                     seen = rows.states[last], rows.state_errors[last]
                     doubted[last] = belies(*seen, monitor.ball(0), monitor.plant.angles)
             parts.append(monitor.fields(SCALARS + VECTORS, stop - first))
         bounds = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         return bounds, doubted & bounds["certified"]
+
+    def _holds_own_action(self, rows: Rows) -> NDArray[np.bool_]:
+        """Mark the rows that find the machine running, with no last action for the look-ahead.
+
+        A monitor starts with the action nearest to zero, which a fit may never have seen.
+        """
+        monitor = self._monitor
+        running = ~rows.linked & (~rows.starts | ends_with_its_data(monitor.plant))
+        holds = monitor.plant.action_dim > 0 and not monitor.model.controlled
+        return np.asarray(running & has_all(rows.actions) & holds)
 
     def _violated(self, states: NDArray[Any], steps: NDArray[np.int64]) -> NDArray[np.bool_]:
         proved, steps = np.zeros(len(states), dtype=bool), steps * self._moves

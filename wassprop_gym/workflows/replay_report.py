@@ -1,5 +1,6 @@
 """What a replay leaves behind: a table of bounds, and a summary."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import IO, Any
@@ -11,17 +12,22 @@ from pydantic_core import to_json
 from wassprop_gym._base.checks import Array
 from wassprop_gym.files.cells import text_cell
 from wassprop_gym.files.text import printable
+from wassprop_gym.logs.log import Log
 from wassprop_gym.workflows.replay import SCALARS, VECTORS, Replayed
+
+_PLAIN_TIMES = re.compile(r"(?:(?:-[\d.]+(?:e[+-]?\d+)?|\d[\w .:/+-]*)?\n)*+", re.ASCII)
 
 
 class BoundsWriter:
     """Write one row of bounds for each row of a log. Copied text cannot become a formula."""
 
-    def __init__(self, stream: IO[str], state_names: Sequence[str], estimated: bool) -> None:
-        self._stream, self._estimated = stream, estimated
+    def __init__(
+        self, stream: IO[str], log: Log, state_names: Sequence[str], estimated: bool
+    ) -> None:
+        self._stream, self._log, self._estimated = stream, log, estimated
         vectors = [f"{key}_{name}" for key in VECTORS for name in state_names]
         names = ["episode", "step", "measured", *SCALARS, *vectors, "estimated", "gap", "covered"]
-        stream.write(",".join(map(_copied, names)) + "\n")
+        stream.write(",".join(map(_copied, names + ["time"] * log.timed)) + "\n")
 
     def write(self, block: Replayed) -> None:
         bounds, rows = block.bounds, block.rows
@@ -35,6 +41,8 @@ class BoundsWriter:
             _cells,
             [np.full(len(rows.steps), self._estimated), block.gap, ~(block.gap | block.uncovered)],
         )
+        if self._log.timed:
+            columns.append(_copied_times(self._log.times(rows.clock)))
         self._stream.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
 
 
@@ -43,6 +51,17 @@ def _copied(text: str) -> str:
     parts = printable(text).split(";")
     cell = ";".join(f"'{part}" if part.startswith('"') else text_cell(part) for part in parts)
     return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
+
+
+def _copied_times(times: list[str]) -> list[str]:
+    """Most times need no care, which one search of them all tells."""
+    text = "\n".join(times) + "\n"
+    if text.count("\n") == len(times) and _PLAIN_TIMES.fullmatch(text):
+        return times
+    return [
+        time if _PLAIN_TIMES.fullmatch(time.replace("\n", ",") + "\n") else _copied(time)
+        for time in times
+    ]
 
 
 def _cells(column: NDArray[Any]) -> list[str]:
@@ -68,15 +87,16 @@ class Summary:
     fit's data are counted on their own.
     """
 
-    def __init__(self) -> None:
-        self.rows = 0
+    def __init__(self, log: Log) -> None:
+        self._log, self.rows = log, 0
         self.counts: Counter[str] = Counter()
         self.first: dict[str, str] = {}
-        self.risk, self.riskiest, self.risk_spent = -np.inf, "", 0.0
+        self.risk, self.riskiest, self.explanation = -np.inf, "", ""
 
     @property
     def holds(self) -> bool:
-        return not (self.counts["uncertified"] or self.counts["uncovered"] or self.fails)
+        unproved = any(self.counts[event] for event in ("uncertified", "uncovered", "abandoned"))
+        return not (unproved or self.fails or self.counts["unknown"] == self.rows)
 
     @property
     def fails(self) -> bool:
@@ -87,7 +107,8 @@ class Summary:
         bounds = block.bounds
         events = {
             "missed": block.missed,
-            "uncertified": ~bounds["certified"] & ~block.gap & ~block.uncovered,
+            "uncertified": block.uncertified,
+            "abandoned": block.abandoned,
             "unknown": block.gap,
             "uncovered": block.uncovered,
             "violated": bounds["violated"],
@@ -95,20 +116,24 @@ class Summary:
         }
         for name, happened in events.items():
             self.counts[name] += int(happened.sum())
-            if happened.any():
-                self.first.setdefault(name, _place(block, int(happened.argmax())))
+            if happened.any() and name not in self.first:
+                self.first[name] = self._place(block, int(happened.argmax()))
         risks = np.where(block.gap | block.uncovered, -np.inf, bounds["risk"])
         if risks.max() > self.risk:
-            self.risk, self.riskiest = float(risks.max()), _place(block, int(risks.argmax()))
-        self.risk_spent = float(bounds["risk_spent"].max(initial=self.risk_spent))
+            self.risk, self.riskiest = float(risks.max()), self._place(block, int(risks.argmax()))
+        self.explanation = self.explanation or block.explanation
         self.rows += len(risks)
 
-    def add_violation(self, row: int) -> None:
+    def add_violation(self, row: int, time: str) -> None:
         """Count a violation in a row of the file that is not a step."""
         self.counts["violated"] += 1
-        self.first.setdefault("violated", f"row {row}, between two steps")
+        self.first.setdefault("violated", f"row {row}, between two steps{_when(time)}")
+
+    def _place(self, block: Replayed, at: int) -> str:
+        episode, (time,) = block.rows.episodes[at], self._log.times(block.rows.clock[[at]])
+        within = f" of episode {episode:.60}" if episode else ""
+        return f"step {block.rows.steps[at]}{within}{_when(time)}"
 
 
-def _place(block: Replayed, at: int) -> str:
-    episode = block.rows.episodes[at]
-    return f"step {block.rows.steps[at]}" + (f" of episode {episode:.60}" if episode else "")
+def _when(time: str) -> str:
+    return f" (time {time})" if time else ""

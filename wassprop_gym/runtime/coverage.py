@@ -1,4 +1,4 @@
-"""The rows of a log that leave the data of a fitted system. They have no bound, and are no harm."""
+"""States and actions that leave the data of a fitted system. They have no bound, and do no harm."""
 
 import math
 
@@ -7,14 +7,13 @@ from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.learning.report import FitReport
 
 _FAR = 0.25  # of the range of the states covered: an error that is stated only away from the data
 
 
 def ends_with_its_data(system: System) -> bool:
     """Tell whether the domain is only where a fit had data, and no limit that anyone has set."""
-    return isinstance(system.report, FitReport)
+    return hasattr(system.report, "usual_error")  # a `FitReport`, which is from a higher layer
 
 
 def uncovered(system: System, states: Array, actions: Array) -> NDArray[np.bool_]:
