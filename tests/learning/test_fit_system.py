@@ -148,7 +148,7 @@ def test_nothing_outside_the_data_is_certified():
 def test_one_long_run_without_actions_is_cut_into_stretches_and_says_so():
     x, _, following = record(lambda x, u: cart(x, 0 * u), 1, 2000, noise=gusts)
     system = wp.fit_system(x, None, following)
-    assert system.action_dim == 0 and "each stretch of 20" in system.report.conditions[1]
+    assert system.action_dim == 0 and "stretches of 20" in system.report.conditions[1]
 
 
 def test_labels_may_be_names_and_episodes_interleaved():

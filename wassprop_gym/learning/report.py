@@ -21,7 +21,8 @@ class FitReport:
         model: What was fitted, in words.
         transitions: The number of steps in the data.
         held_out_steps: The number of steps that were held out of the fit, to measure it.
-        held_out_episodes: The number of episodes that those steps make up.
+        held_out_episodes: The number of episodes that those steps make up. A log of fewer than 30
+            episodes is cut into about 100 stretches, and each counts as one.
         miss_rate: A bound on the chance that a fresh episode has a residual beyond the stated
             error.
         names: The names of the coordinates.
@@ -88,9 +89,13 @@ class FitReport:
     validation: Evaluation | None = None
 
     @property
+    def _is_calibrated(self) -> bool:
+        return bool(self.findings and self.validation)
+
+    @property
     def claim(self) -> str:
         """What may be expected of a fresh episode, in words."""
-        if self.findings and (found := self.validation):
+        if self._is_calibrated and (found := self.validation):
             return (
                 "Under the shield, a fresh episode has a violation with a chance of at most "
                 f"{found.risk_limit:.2%}, at 95% confidence: {found.violations:,} of "
@@ -120,17 +125,27 @@ class FitReport:
         return ["  ".join(row) for row in zip(*aligned, strict=True)]
 
     def __str__(self) -> str:
+        kind = "a calibrated tube" if self._is_calibrated else "a bounded error"
         head = (
             f"Fitted system: {self.model}, from {self.transitions:,} transitions, of which "
-            f"{self.held_out_steps:,} held-out steps are measured below. Every bound that rests "
-            "on it is an estimate."
+            f"{self.held_out_steps:,} were held out of the fit and are measured below. It is a "
+            f"model with {kind}. Every bound that rests on it is an estimate."
         )
         lines = [*_wrap(head), "", *self._table(), ""]
         if self.findings:
             lines += [*_wrap(" ".join(self.findings)), ""]
-        if self.validation is not None:
+        if self._is_calibrated:
             lines += ["Its shield, under policies that push at the hazards:"]
             lines += [*str(self.validation).splitlines(), ""]
+        elif trial := self.validation:
+            check = (
+                f"As a sanity check, its shield ran for {trial.episodes:,} episode(s) under "
+                f"policies that push at the hazards: {trial.violations:,} had a violation, "
+                f"{trial.certified:.1%} of the steps were certified, and {trial.replaced:.1%} of "
+                "the actions were replaced. The shield's promise rests on the claim below, and "
+                "not on this short trial."
+            )
+            lines += [*_wrap(check), ""]
         lines += [*_wrap(self.claim), "Its conditions:"]
         for condition in self.conditions:
             lines += _wrap(f"- {condition}", "  ")

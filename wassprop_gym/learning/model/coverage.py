@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +99,17 @@ class Fence(NamedTuple):
         beyond = _STEEPNESS * (np.abs(self.position(inputs)) - 1)
         return np.clip(-beyond if self.hole else beyond, 0.0, 1.0)
 
+    def widened(self, room: Array) -> "Fence":
+        """Let in a box of this half-width around each point that was inside. A hole stays."""
+        weights, offset, _ = self.position
+        scale = 1.0 if self.hole else 1 + float(np.abs(weights) @ room)
+        return self._replace(position=Factor(weights / scale, offset / scale))
+
+
+def crossed(fences: list[Fence], rows: Array) -> Array:
+    """Return 0 for a row inside all fences, and soon at least 1 beyond one."""
+    return sum((fence(rows) for fence in fences), np.zeros(len(rows)))
+
 
 def _between(direction: Array, low: float, high: float) -> Factor:
     """Return the position along a direction, from -1 at `low` to 1 at `high`."""
@@ -136,6 +148,29 @@ def fences_of(steps: Transitions, *, all_actions: bool) -> list[Fence]:
     return fences
 
 
+def state_fences(steps: Transitions) -> list[Fence]:
+    """Return the fences that read the state alone."""
+    return fences_of(replace(steps, actions=steps.actions[:, :0]), all_actions=False)
+
+
+def action_fences(steps: Transitions) -> list[Fence]:
+    """Return the fences that read the action alone."""
+    return fences_of(replace(steps, states=steps.states[:, :0], angles=()), all_actions=False)
+
+
+def map_of(model: Model, steps: Transitions) -> Callable[..., Any]:
+    """Return `f`, for a system that has fences beyond the actions of `steps`.
+
+    A product with an action has no bound on its slope, and a monitor would need limits on the
+    actions. So such a map clips them, well beyond the fences, where nothing is certified anyway.
+    """
+    if not model.bent_inputs()[steps.states.shape[1] :].any():
+        return model.next_state
+    room = 2 * (_SLACK - 1) * np.ptp(steps.actions, axis=0)
+    low, high = steps.actions.min(axis=0) - room, steps.actions.max(axis=0) + room
+    return lambda state, action: model.next_state(state, np.clip(action, low, high))
+
+
 def guards_of(
     fitted: Transitions, fresh: Transitions, limits: Limits, *, all_actions: bool
 ) -> list[Callable[[Any], Any]]:
@@ -146,7 +181,7 @@ def guards_of(
     def admit(probes: Array) -> Array:
         """Round discrete actions, and drop the probes that are fenced off already."""
         probes[:, dim:] = np.where(whole, np.round(probes[:, dim:]), probes[:, dim:])
-        return probes[sum((fence(probes) for fence in fences), np.zeros(len(probes))) < 1]
+        return probes[crossed(fences, probes) < 1]
 
     holes = find_holes(fitted, fresh, np.isinf(limits.low), admit)
     guards: list[Any] = [*fences, holes]

@@ -9,6 +9,7 @@ from sklearn.neighbors import KDTree
 from sklearn.tree import DecisionTreeRegressor
 
 from wassprop_gym._base.checks import Array
+from wassprop_gym.learning.model.history import standardized
 from wassprop_gym.learning.model.search import usual_changes, usual_residuals
 from wassprop_gym.learning.model.terms import standard_factors
 from wassprop_gym.learning.model.transitions import Mask, Transitions
@@ -21,6 +22,7 @@ _MATTERS = 0.01  # of a usual change
 _SMOOTH = 0.25  # the correlation with a neighbour's residual above which it is misfit
 _REMEMBERED = 0.05  # the share of the variance that the previous step may explain
 _UNEVEN = 3.0  # the ratio between the residuals' sizes in two regions
+_UNDONE = 0.2  # the share of a residual that the next takes back; for a sensor's noise it is 0.5
 
 
 class Diagnosis(NamedTuple):
@@ -50,6 +52,13 @@ def _memory(steps: Transitions, positions: Array, residuals: Array) -> Array:
         return np.zeros(residuals.shape[1])
     history = np.hstack([positions[now], positions[now - 1], residuals[now - 1]])
     return np.array([explained_share(history, column[:, None]) for column in residuals[now].T])
+
+
+def _jitters(steps: Transitions, residuals: Array) -> Mask:
+    """Mark the residuals that are partly undone by the next, as those of a noisy sensor are."""
+    now, scores = np.flatnonzero(steps.continues), standardized(residuals)
+    undone = -np.sum(scores[now] * scores[now - 1], axis=0)
+    return np.asarray(undone > _UNDONE * len(now) + 2 * np.sqrt(len(now)))
 
 
 def _size_range(positions: Array, residuals: Array) -> tuple[float, float]:
@@ -84,6 +93,7 @@ def diagnose(steps: Transitions, residuals: Array) -> Diagnosis:
     is_smooth = smooth > _SMOOTH + 2 / np.sqrt(len(steps))
     random = real & ~is_smooth & (memory <= _REMEMBERED) & ~uneven
     hidden = matters & (memory > np.maximum(np.where(uneven, 0.5, _REMEMBERED), smooth))
+    hidden |= matters & ~random & ~uneven & _jitters(steps, tame)
     swing = np.where(random, rms * np.maximum(most - 1, 1 - least), 0.0)
     return Diagnosis(random, hidden, matters & uneven & ~hidden, matters & is_smooth, swing)
 

@@ -10,7 +10,14 @@ from wassprop_gym._base.checks import Array
 from wassprop_gym.distributions import AmbiguityBall, GaussianMixture, around_zero
 from wassprop_gym.dynamics.model_error import widen
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.learning.model.coverage import Limits, expected_ends, guards_of, limits_of, trim
+from wassprop_gym.learning.model.coverage import (
+    Limits,
+    expected_ends,
+    guards_of,
+    limits_of,
+    map_of,
+    trim,
+)
 from wassprop_gym.learning.model.diagnosis import Diagnosis, diagnose, warnings_of
 from wassprop_gym.learning.model.envelope import Envelope, conformal_scale, fit_growth
 from wassprop_gym.learning.model.network import with_network
@@ -166,7 +173,7 @@ def fit_transitions(training: Transitions, held_out: Transitions, setting: Setti
     )
     wall = np.minimum(limits.high - limits.low, 2 * np.ptp(training.states, axis=0))
     system = System(
-        maps.simple.next_state,
+        maps.simple.next_state if setting.all_actions else map_of(maps.simple, maps.fitted),
         noise,
         action_dim=training.actions.shape[1],
         domain=Box(limits.low, limits.high),

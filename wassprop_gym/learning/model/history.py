@@ -30,9 +30,9 @@ def delayed(steps: Transitions, delay: int) -> Transitions:
     return replace(steps, actions=np.roll(steps.actions, delay, axis=0))[ages_of(steps) >= delay]
 
 
-def shortened(steps: Transitions) -> Transitions:
-    """Keep evenly spread pieces of a long log."""
-    share = _MOST_NUMBERS / steps.states.size
+def shortened(steps: Transitions, most: int = _MOST_NUMBERS) -> Transitions:
+    """Keep evenly spread pieces of a long log, with about `most` numbers of readings."""
+    share = most / steps.states.size
     return steps[np.arange(len(steps)) * _PIECES / len(steps) % 1 < share]
 
 

@@ -31,8 +31,10 @@ def _conditions(steps: Transitions, length: int | None) -> tuple[str, ...]:
     drawn = "The episode is drawn as the recorded ones were: plant, starts, controller, length."
     if length is not None:
         return drawn, (
-            f"The data have few episodes, so each stretch of {length} step(s) counts as one. "
-            "Stretches of one run depend on each other, which makes the claim approximate."
+            f"The data are a few long runs, so they were cut into stretches of {length} step(s), "
+            'and "episode" here means one such stretch. The held-out ones were drawn at random, '
+            "left out of the fit, and used to measure it. Stretches of one run depend on each "
+            "other, which makes the claim approximate."
         )
     if len(steps) < 2 * len(np.unique(steps.episodes)):
         return drawn, (
@@ -135,8 +137,9 @@ def fit_system(
           miss by over 1% of a step. It is then pruned to at most 40 terms, since each term slows a
           shield.
         - `error(x, u)` covers twice what `f` misses, and is scaled to cover every held-out episode.
-          It is a cubic in a fitted squared distance from the middle of the data. For a noisy
-          coordinate it covers the pruned terms and two standard errors of the fit.
+          It is least where the fit is best, and grows smoothly in the directions in which the
+          misses grew. For a noisy coordinate it covers the pruned terms and two standard errors of
+          the fit.
         - `noise` is a shaped ball, over the coordinates whose residual cannot be predicted from the
           state, the action or the previous step. Its radius is estimated from projections onto
           lines, which is tighter than `fit_noise` and has no guarantee. A deterministic system gets
@@ -156,10 +159,14 @@ def fit_system(
           random points, in all coordinates and in each pair, and up to 32 balls cover them, the
           largest first.
 
-        **From noisy or partial readings.** An encoder's position alone is an example. Monitors and
-        shields then take the same readings. A monitor needs no `initial`. For a promise from the
-        first step, give a shield an `initial` that says how fast the machine may be moving. The
-        result has these parts:
+        If `f` is not linear in the actions, it clips them a fifth of their range beyond those that
+        were tried. A monitor then needs no limits on the actions.
+
+        **From noisy or partial readings.** Examples are an encoder's position alone, and a tank's
+        level that moves less in a step than its sensor's noise. Monitors and shields then take the
+        same readings. A monitor needs no `initial`. For a promise from the first step, give a
+        shield an `initial` that says how fast the machine may be moving. The result has these
+        parts:
 
         - `delay` is the number of latest actions that tell nothing of the next reading, up to 19.
           Of delays that explain the readings equally well, the least is taken. A system whose whole
@@ -169,15 +176,21 @@ def fit_system(
           if it improves forecasts of up to 16 steps by a tenth.
         - `f` is linear. Subspace identification (SSARX), which also holds under feedback, gives a
           first model, and the Kalman filter's likelihood refines it.
+        - If the readings hold the whole state and the plant bends, `f` is a polynomial instead. Its
+          terms are products of up to three inputs, powers up to the fifth, and `x |x|`. They are
+          chosen and fitted to make the filter's innovations least. The polynomial is taken if its
+          held-out forecasts beat the linear map's.
         - `noise` and `sensor.noise` each have one Gaussian, chosen by that likelihood, with as much
           process noise as the readings leave plausible. The radius is the distance of the
           innovations (each reading less its forecast) from a Gaussian.
         - `error` bounds the part of the innovations that is correlated in time, plus two standard
-          errors of the fit. It must pass the assumption test on held-out rows. An action that was
-          not tried is never certified.
+          errors of the fit, or three for a polynomial. It must pass the assumption test on held-out
+          rows. An action that was not tried is never certified.
         - `domain` is the box around the estimated states, wider by a tenth on each side. It is also
-          the default start. The model takes the system for linear in the corners of that box too,
-          where there may be no data.
+          the default start. The model is taken to hold in the corners of that box too, where
+          there may be no data. But a polynomial certifies nothing beyond the data in a direction
+          in which they are thin, such as the difference of two coupled levels. Such a model serves
+          monitors; for a shield, record a log in which the coordinates vary independently.
 
         This second model is taken only if its held-out forecasts beat those of the first. It is not
         tried for a reading of more than eight numbers, for episodes of fewer than about six steps,

@@ -60,7 +60,9 @@ def fit_linear(steps: Transitions) -> Model:
     return robust_fit(factors, [(), *products(range(len(factors)), 1)], steps)
 
 
-def _select(table: Array, targets: Array, costs: Array, floor: Array, most: int) -> list[int]:
+def select_columns(
+    table: Array, targets: Array, costs: Array, floor: Array, most: int
+) -> list[int]:
     """Choose columns by orthogonal least squares, until the best might have won by chance.
 
     Columns that cost 0 are taken first. Each coordinate counts by the share of its own residual
@@ -104,7 +106,7 @@ def refit(model: Model, candidates: Sequence[Term], steps: Transitions) -> Model
     table = columns(model.factors, terms, steps.inputs)
     table *= weights
     most = min(_MOST_TERMS, len(steps) // 15)
-    chosen = _select(table, weights * steps.changes, np.array(costs), _EXACT * unit, most)
+    chosen = select_columns(table, weights * steps.changes, np.array(costs), _EXACT * unit, most)
     return robust_fit(model.factors, [terms[i] for i in chosen], steps, weights)
 
 

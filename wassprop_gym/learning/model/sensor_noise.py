@@ -16,7 +16,12 @@ from wassprop_gym.dynamics.system import System
 from wassprop_gym.learning.model.history import ages_of, delayed, shortened
 from wassprop_gym.learning.model.innovations import SETTLING, Noises, noises_of
 from wassprop_gym.learning.model.kalman import Filtered, Linear, fit_linear_model, run_filter
-from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, Transitions, fewest_transitions
+from wassprop_gym.learning.model.transitions import (
+    HELD_OUT_SHARE,
+    Mask,
+    Transitions,
+    fewest_transitions,
+)
 from wassprop_gym.learning.noise.validation import pick_rows
 
 _ROUNDS = 3
@@ -34,7 +39,7 @@ class SensorFit(NamedTuple):
     readings: Array
 
 
-class _Log(NamedTuple):
+class ModelledLog(NamedTuple):
     """The state is reordered so that the coordinates that are read come first."""
 
     system: System
@@ -65,21 +70,26 @@ class _Log(NamedTuple):
         slopes, dim = np.nan_to_num(np.median(self.moved(states)[1], axis=0)), len(self.order)
         return np.vstack([slopes.T - np.eye(dim), np.eye(dim), np.zeros(dim)])
 
+    def first_model(self, states: Array) -> Linear:
+        """Guess that the sensor and each coordinate's noise do about as much to the readings."""
+        steps, rates = self.steps, self.usual_rates(states)
+        dim, read, moves = rates.shape[1], steps.states.shape[1], steps.changes.std(axis=0) + 1e-100
+        sizes = np.diff(steps.changes, axis=0)[steps.continues[1:]].std(axis=0) / 3 + _LEAST * moves
+        effect, most = np.eye(dim, read), np.zeros((dim, read))
+        for _ in range(_LOOKED_AHEAD):
+            most, effect = np.maximum(most, np.abs(effect)), effect + rates[:dim] @ effect
+        for i in self.order[~most.any(axis=1)][:1]:
+            raise ValueError(f"the readings do not depend on x[{i}], so they cannot show its noise")
+        spreads = _LOOKED_AHEAD / (most / moves).max(axis=1)
+        return Linear(
+            rates, np.diag(1 / (most / sizes).max(axis=1)), np.diag(sizes), (), spreads[read:]
+        )
 
-def _first_model(log: _Log, states: Array) -> Linear:
-    """Guess that the sensor and each coordinate's noise all do about as much to the readings."""
-    steps, rates = log.steps, log.usual_rates(states)
-    dim, read, moves = rates.shape[1], steps.states.shape[1], steps.changes.std(axis=0) + 1e-100
-    sizes = np.diff(steps.changes, axis=0)[steps.continues[1:]].std(axis=0) / 3 + _LEAST * moves
-    effect, most = np.eye(dim, read), np.zeros((dim, read))
-    for _ in range(_LOOKED_AHEAD):
-        most, effect = np.maximum(most, np.abs(effect)), effect + rates[:dim] @ effect
-    for i in log.order[~most.any(axis=1)][:1]:
-        raise ValueError(f"the readings do not depend on x[{i}], so they cannot show its noise")
-    spreads = _LOOKED_AHEAD / (most / moves).max(axis=1)
-    return Linear(
-        rates, np.diag(1 / (most / sizes).max(axis=1)), np.diag(sizes), (), spreads[read:]
-    )
+    def fit_noises(self, first: Linear, states: Array, counted: Mask) -> Linear:
+        """Maximise the likelihood of the `counted` rows, with the slopes and input at `states`."""
+        first = first._replace(rates=self.usual_rates(states))
+        inputs, least = self.with_input(first, states), _LEAST * np.diagonal(first.sensor_root)
+        return fit_linear_model(first, inputs, counted, least, known_rates=True).model
 
 
 def fit_sensor_noise(system: System, steps: Transitions) -> SensorFit:
@@ -104,17 +114,15 @@ def fit_sensor_noise(system: System, steps: Transitions) -> SensorFit:
             f"without a gap, but has {count}"
         )
     aside = pick_rows(len(steps), int(HELD_OUT_SHARE * len(steps)))
-    log = _Log(system, order, shortened(steps))
+    log = ModelledLog(system, order, shortened(steps))
     states = log.steps.states @ np.eye(len(read), dim)
-    first = model = _first_model(log, states)
-    counted, least = ages_of(log.steps) >= settling, _LEAST * np.diagonal(first.sensor_root)
+    first = model = log.first_model(states)
+    counted = ages_of(log.steps) >= settling
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
             states = log.settle(model, states)[0].before
-            first = first._replace(rates=log.usual_rates(states))
-            inputs = log.with_input(first, states)
-            model = fit_linear_model(first, inputs, counted, least, known_rates=True).model
-        log, settled = _Log(system, order, steps), ages_of(steps) >= settling
+            model = log.fit_noises(first, states, counted)
+        log, settled = ModelledLog(system, order, steps), ages_of(steps) >= settling
         found, agreed = log.settle(model, steps.states @ np.eye(len(read), dim))
     if not agreed:
         raise ValueError(
