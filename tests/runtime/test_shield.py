@@ -64,6 +64,14 @@ def test_the_way_out_does_not_leave_the_road_to_get_out_of_an_obstacle(ahead):
         assert abs(shield.filter([0.5])[0]) < 2.5
 
 
+@pytest.mark.parametrize(("options", "cause"), [({}, "stay_in"), ({"horizon": 20}, "its risk is")])
+def test_explain_says_why_an_action_was_replaced(options, cause):
+    env = wp.SafetyShield(CartEnv(), CART, TRACK, backup=brake, **options)
+    last = push(env, np.float32([1]), 100)[-1]
+    assert last["intervened"] and last["action_certified"]
+    assert "was replaced" in env.explain() and cause in env.explain()
+
+
 def push(env, action, steps):
     env.reset(seed=0)
     return [env.step(action)[4]["safety"] for _ in range(steps)]

@@ -46,6 +46,7 @@ from wassprop_gym.runtime.step import (
     CHOOSE,
     OBSERVE,
     PROMISES,
+    REASON,
     SAFEST,
     UNSAFE_CHOICE,
     Memory,
@@ -352,6 +353,15 @@ class Batch(Inputs):
 
         return 1 + bisect.bisect(range(1, self.model.horizon), False, key=fails)
 
+    def _why_replaced(self, index: int) -> str:
+        """Judge the last proposal again, from the present state."""
+        said = "the last step was certified, but its proposed action was replaced"
+        again = self._ask([index], self.envs[index].choice.proposed[None].copy(), REASON)
+        if again.certified[0]:
+            return said
+        why = self._why(index) if self.designs else f"its risk is {again.risks[0]:.3g}"
+        return f"{said}. From here that action is not certified either: {why}"
+
     def explain(self, index: int) -> str:
         """Say why an environment's last step or start was not certified."""
         self.require_start()
@@ -373,6 +383,8 @@ class Batch(Inputs):
                 else "the backup's plan from here is certified again"
             )
             lines.append(f"the last action was not certified: {why}")
+        elif self.model.shielded and env.choice.outcome[0]["intervened"] and not any(lines):
+            lines.append(self._why_replaced(index))
         return (
             "\n".join(f"{line[0].upper()}{line[1:]}." for line in lines if line)
             or "The last step was certified."
@@ -445,25 +457,29 @@ class Batch(Inputs):
         self._warned.clear()
         self._notices[UNSAFE_CHOICE] = -1
 
-    def _ask(self, envs: ArrayLike, actions: Array, safest: bool) -> Queries:
+    def _ask(self, envs: ArrayLike, actions: Array, job: int) -> Queries:
         self.require_start()
         queries, threads = pose(envs, actions), threads_for(len(actions))
         self.envs.need_threads(threads)
         if self._workers is not self.envs.workers:
             self._prepare()
-        self._job(SAFEST if safest else ASSESS, queries, threads)()
+        self._job(job, queries, threads)()
         return queries
 
     def assess(self, envs: ArrayLike, actions: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return the risk of each action in its environment, and whether it is certified."""
         require_valid(self.model.actions, actions)
-        answered = self._ask(envs, actions, False)
+        answered = self._ask(envs, actions, ASSESS)
         return answered.risks, answered.certified
 
     def action_masks(self) -> Mask:
         """Allow the certified actions of each environment, or the safest if there is none."""
         own = [env.choice.allowed for env in self.envs.roster.members]
-        return certified_masks(self.model.actions, own, self._ask)
+
+        def ask(envs: ArrayLike, actions: Array, safest: bool) -> Queries:
+            return self._ask(envs, actions, SAFEST if safest else ASSESS)
+
+        return certified_masks(self.model.actions, own, ask)
 
     @property
     def missed(self) -> int:

@@ -269,7 +269,7 @@ class Monitor:
         return batch.report()
 
     def explain(self) -> str:
-        """Say why the last step or start was not certified.
+        """Say why the last step or start was not certified, or why a shield replaced its action.
 
         Returns:
             Text that names the region and the coordinate, the cause, and what to change.

@@ -62,11 +62,11 @@ from wassprop_gym.shield.choice import (
 from wassprop_gym.shield.projection import Problem, way_out
 from wassprop_gym.tubes.balls import BallWork
 from wassprop_gym.tubes.calibrated import count_surprise, has_left_tube
-from wassprop_gym.tubes.interface import Checker, Plans, assess, step_risk
+from wassprop_gym.tubes.interface import THOROUGH, Checker, Plans, assess, check, step_risk
 from wassprop_gym.tubes.outline import show_plan
 from wassprop_gym.tubes.rollout import RolloutWork
 
-OBSERVE, CHOOSE, ASSESS, SAFEST = range(4)  # the jobs
+OBSERVE, CHOOSE, ASSESS, SAFEST, REASON = range(5)  # the jobs
 PROMISES, UNSAFE_CHOICE = range(2)  # the entries of `Memory.notices`
 
 
@@ -314,7 +314,7 @@ def observe(means: Means, row: int) -> bool:
 
 @driver
 def answer(means: Means, job: int, queries: Queries, row: int) -> bool:
-    """Choose for a proposal, or judge an action, or judge the safest one."""
+    """Choose for a proposal, or judge an action, perhaps keeping the reason, or the safest one."""
     model, search, index = means.memory.model, means.scratch.search, queries.envs[row]
     env, action = member(means.memory.environments, index), queries.answers[row]
     checker, trusted = _checker(means, index, env), assumptions_hold(env.test)
@@ -331,6 +331,9 @@ def answer(means: Means, job: int, queries: Queries, row: int) -> bool:
     copy_vector(action, search.goal)
     admit(model.actions, search.goal)
     risk, certified = assess(checker, search.goal)
+    if job == REASON:
+        check(checker, search.goal, THOROUGH)
+        keep_reason(checker.plans, env.choice)
     if model.shielded:
         certified = certified or (model.promises and continues(checker, search.goal, search))
         copy_vector(search.goal, action)

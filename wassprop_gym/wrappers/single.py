@@ -401,7 +401,7 @@ class SafetyMonitor(PortableWrapper):
         return self.monitor.action_masks()
 
     def explain(self) -> str:
-        """Say why the last step or start was not certified.
+        """Say why the last step or start was not certified, or why a shield replaced its action.
 
         Returns:
             Text that names the region and the coordinate, the cause, and what to change.
