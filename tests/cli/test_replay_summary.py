@@ -111,10 +111,12 @@ def test_explain_names_the_first_horizon_that_fails():
 
 
 def test_an_ode_gets_its_substeps_for_the_safe_states():
-    Path("tank.py").write_text("import numpy as np\nf = lambda x, u: u - np.sqrt(np.abs(x)) / 9")
+    Path("tank.py").write_text(
+        "import numpy as np\nf = lambda x, u: u / 99 - np.sqrt(np.maximum(x, 0)) / 20"
+    )
     ode = '"python", function = "tank.py:f", action_dim = 1, ode = { dt = 5 }'
-    text = TANK.replace('"linear", A = [[1]], B = [[0.1]]', ode)
-    Path("s.toml").write_text(text.replace("[-1], high = [1]", "[20], high = [90]"))
+    text = TANK.replace('"linear", A = [[1]], B = [[0.1]]', ode).replace("1e-6", "1e-2")
+    Path("s.toml").write_text(text.replace("[-1], high = [1]", "[-200], high = [90]"))
     scenario = wp.load_scenario("s.toml", allow_python=True)
     assert scenario.monitored_system().flow.substeps < scenario.system.flow.substeps
 

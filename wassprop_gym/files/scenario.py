@@ -1,6 +1,5 @@
 """Scenario files: a system, a specification and how to certify it, in TOML."""
 
-import contextlib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from wassprop_gym._base.checks import Array, as_count
 from wassprop_gym._base.online import ONLINE, refuse_auto
 from wassprop_gym.certificates.problem import DEFAULTS, Problem, default_names
 from wassprop_gym.distributions import around_zero
-from wassprop_gym.dynamics.flows.ode import Ode, first_flow
+from wassprop_gym.dynamics.flows.ode import leaner_flow
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.limits import known_limits
 from wassprop_gym.dynamics.system import System
@@ -149,7 +148,7 @@ class Scenario:
         return Monitor(self.monitored_system(), self.spec, **self.monitor_options(**overrides))
 
     def monitored_system(self) -> System:
-        """Return the system, with an ODE's substeps chosen for the states that `stay_in` allows.
+        """Return the system, with no more substeps of an ODE than the states in `stay_in` need.
 
         With no domain they were chosen near the origin, where a square root asks for many. Any
         number is sound.
@@ -158,10 +157,8 @@ class Scenario:
         """
         system, flow = self.system, self.system.flow
         if flow is not None and not flow.fixed and self.spec.stay_in is not None:
-            source = Ode(flow.derivative, flow.dt), flow.derivative, flow.stated
             safe = known_limits(system, self.spec)
-            with contextlib.suppress(ValueError):  # it is too stiff there, which the bounds show
-                return system.with_flow(first_flow(*source, *safe, noise_scale(system.noise)))
+            return system.with_flow(leaner_flow(flow, *safe, noise_scale(system.noise)))
         return system
 
     def monitor_options(self, **overrides: Any) -> dict[str, Any]:

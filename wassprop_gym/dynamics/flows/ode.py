@@ -10,7 +10,7 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array, as_array, as_count
 from wassprop_gym.dynamics.flows.flow import MOST_SUBSTEPS, Flow
-from wassprop_gym.dynamics.graph.evaluation import linearize
+from wassprop_gym.dynamics.graph.evaluation import evaluate, linearize
 from wassprop_gym.dynamics.graph.nodes import Graph
 from wassprop_gym.dynamics.tracing import Traced, TracingError
 from wassprop_gym.dynamics.tracing.probes import probe_points
@@ -177,3 +177,18 @@ def first_flow(
     most = max(_USUAL_SUBSTEPS, 2 * stable.min())
     flow = flow.with_substeps(min(np.median(stable), most))
     return flow.fitted(rows, errors, _CHORD_SHARE * strides, 0.5, most)
+
+
+def leaner_flow(flow: Flow, low: Array, high: Array, noise: Array) -> Flow:
+    """Drop the substeps that most states of a box do not need.
+
+    A state whose error or slopes have no bound, as at the zero of a square root, has no say.
+    """
+    with np.errstate(all="ignore"):
+        rows = probe_points(low, high, flow.derivative.action_dim)
+        errors, strides = slight_errors(flow, rows, noise)
+        kept = np.isfinite(np.hstack([evaluate(flow.own_bounds, rows), errors])).all(axis=1)
+        if not kept.any():
+            return flow
+        least = flow.with_substeps(min(flow.stable_substeps(rows[kept]).max(), flow.substeps))
+    return least.fitted(rows[kept], errors[kept], _CHORD_SHARE * strides[kept], 0.9, flow.substeps)
