@@ -99,6 +99,21 @@ def test_a_reading_of_the_whole_state_restores_a_lost_estimate():
     assert report["mean"] == pytest.approx([57.1, 39.1])
 
 
+def test_an_estimate_that_has_left_the_domain_is_found_again():
+    def heater(x, u):
+        return x + 0.1 * u - 0.01 * x**2
+
+    sensor, domain = wp.Sensor(None, ball([0.05])), wp.Box([1], [3])
+    system = wp.System(heater, ball([0.002]), action_dim=1, sensor=sensor, domain=domain)
+    monitor = wp.Monitor(system, wp.ReachAvoid(), actions=wp.Box([0], [2]), initial=domain)
+    with warnings.catch_warnings(action="ignore"):
+        reports = run(
+            monitor, heater, [2], lambda k: np.array([2.0 if 100 < k < 200 else 0.4]), 400
+        )
+    assert reports[90]["certified"] and not reports[190]["certified"] and reports[-1]["certified"]
+    assert reports[-1]["radius"] < 0.05 and reports[-1]["assumptions_hold"]
+
+
 def test_an_error_with_no_bound_is_refused_behind_a_partial_sensor():
     with pytest.raises(ValueError, match="error has no bound.*domain="):
         watch_tanks(lambda x, u: 0.9 * x + x[::-1] / 20, lambda x: x[:1], error=lambda x, u: x / 99)

@@ -19,7 +19,7 @@ def motor(x, u, fault=False):
 
 def tanks(x, u, fault=False):
     flow = 0.35 * np.sqrt(x[0] - x[1])
-    return x + np.array([0.03 * u[0] - flow, flow - (0.237 + 0.025 * fault) * np.sqrt(x[1])])
+    return x + np.array([0.03 * u[0] - flow, flow - 0.237 * (1 + 0.25 * fault) * np.sqrt(x[1])])
 
 
 # The start, the set points' range, the controller's gains, and the deviations of both noises.
@@ -66,7 +66,7 @@ def test_both_noises_are_found_and_a_small_error_covers_the_true_map(plant):
 
 
 @pytest.mark.filterwarnings("ignore:.*contradict")
-@pytest.mark.parametrize("plant", [heater, motor])
+@pytest.mark.parametrize("plant", LOOPS)
 def test_a_monitor_certifies_healthy_rows_and_soon_finds_a_lasting_fault(plant):
     _, readings, actions = record(plant, 1100, 2, fault=1000)
     spec = wp.ReachAvoid(stay_in=wp.Box([-1000], [1000], dims=[0]))

@@ -18,6 +18,9 @@ So `sqrt(E e_i^2)` is at most the sum of the three parts' sizes. A Gaussian tail
 inequality give a box that holds `e` at any one step, but for a stated chance. None of this
 conditions on the readings, so it holds however they steer the actions.
 
+If the sensor reads the state itself, a step with `L = I` leaves `e = -v`, whatever came before. A
+monitor takes such a step when its estimate is lost, and the bounds then count as from a new start.
+
 A *loose* coordinate is one that the readings do not reveal, and on which nothing else depends.
 Only its root mean square is followed.
 """
@@ -88,7 +91,8 @@ class Observer(NamedTuple):
     ladder: Ladder
     decay: float  # about the most that is left of a kick after a step
     linear: bool  # the slopes hold everywhere
-    forgets: bool  # the estimate is the last reading itself, so no past error lasts
+    restarts: bool  # a last kind of step takes the reading as the estimate, if that was lost
+    forgets: bool  # it does so at every reading
     tests_locally: bool  # the assumption test takes the innovations of `local_filter.py`
     active: bool  # if not, the state is measured
     hidden: int  # any coordinates after so many are delayed actions, which are known
@@ -354,7 +358,11 @@ def update_estimate(
     """
     state, status, read = estimate.state, estimate.status[0], reading.kind[0]
     reads = read["sight"] != MISSED and not read["broken"]
-    later = min(READ + status["missed"], len(observer.gains) - 1) if reads else BLIND
+    later = (
+        min(READ + status["missed"], len(observer.gains) - 1 - observer.restarts)
+        if reads
+        else BLIND
+    )
     kind = FIRST_BLIND + reads if fresh else later
     status["missed"] = status["missed"] + 1 if kind == BLIND else 0
     if fresh:
@@ -368,8 +376,9 @@ def update_estimate(
     if reads:
         innovate(observer, estimate, reading, spans)
     tested = reads and status["lost"] == 0 and is_finite(estimate.innovation.spread)
-    forgets = reads and observer.forgets and not fresh
+    forgets = reads and not fresh and observer.restarts and (observer.forgets or status["lost"] > 0)
     if forgets:
+        kind = len(observer.gains) - 1
         status["lost"], estimate.parts[:], estimate.spread[:] = 0, 0.0, 0.0
         for i in range(len(state)):
             state[i], estimate.work[0, 0, i] = reading.state[i] - observer.bets.mean[i], 0.0

@@ -58,11 +58,11 @@ def _angles_read(system: System) -> NDArray[np.int64]:
     return found
 
 
-def _is_reading(system: System, found: Linearization, gain: Array) -> bool:
-    """Tell whether the sensor reads the state itself, and the gain takes that as it is."""
+def _reads_state(system: System, found: Linearization) -> bool:
+    """Tell whether `h(x) = x`."""
     assert system.sensor is not None
     graph, units = system.sensor.graph, np.eye(system.state_dim)
-    same = all(np.array_equal(each, units) for each in (found.sensor, *gain))
+    same = np.array_equal(found.sensor, units)
     return same and is_affine(graph) and not evaluate(graph, 0 * units[:1]).any()
 
 
@@ -91,7 +91,8 @@ def observer_with(
         np.ix_(held, held),
     )
     first, boxes = first_gain(system, found, start, chance, watches)
-    gains = np.array([0 * first, first, 0 * first, *gain])
+    restarts = watches and _reads_state(system, found)
+    gains = np.array([0 * first, first, 0 * first, *gain, *[units] * restarts])
     passes, stepped = (
         (units - gains @ found.sensor) * np.outer(held, held),
         1 * (np.arange(len(gains)) >= BLIND),
@@ -151,7 +152,8 @@ def observer_with(
         ),
         decay=(1 + pole) / 2,
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
-        forgets=watches and _is_reading(system, found, gain),
+        restarts=restarts,
+        forgets=restarts and bool((gain == units).all()),
         tests_locally=watches and _bends_smoothly(system, found),
         active=True,
         hidden=dim,
@@ -174,6 +176,7 @@ def idle_observer(system: System) -> Observer:
         ),
         decay=0.0,
         linear=True,
+        restarts=False,
         forgets=False,
         tests_locally=False,
         active=False,
@@ -219,14 +222,15 @@ def _for_watching(system: System, found: Linearization, hidden: int) -> Lineariz
     return found._replace(error=np.where(walled, error[0], found.error))
 
 
-def _has_bounded_error(system: System, region: Array) -> bool:
-    """Tell whether the model's error has a bound over these states, for an action in the middle."""
+def _error_of_states(system: System, region: Array) -> Array:
+    """Return how much the states alone raise the error above its least. Every step pays that."""
     if system.error is None:
-        return True
-    corners, actions = region.copy(), region[:, system.state_dim :]
+        return np.zeros(system.state_dim)
+    corners, dim = region.copy(), system.state_dim
     with np.errstate(all="ignore"):
-        corners[:, system.state_dim :] = np.nan_to_num(actions.mean(axis=0), posinf=0, neginf=0)
-        return bool((enclose(system.error, *corners[:, None])[1] < VAST).all())
+        corners[:, dim:] = np.nan_to_num(region[:, dim:].mean(axis=0), posinf=0, neginf=0)
+        least, most = enclose(system.error, *corners[:, None])
+        return np.asarray(most[0] - least[0])
 
 
 def watching_observer(
@@ -248,9 +252,11 @@ def watching_observer(
             observer_with(system, found, gain, start, chance, level, True)
             for gain in kalman_gains(system, found, 1)
         ]
-        if not _has_bounded_error(system, found.region):
+        raised = _error_of_states(system, found.region)
+        if not (raised < VAST).all():
             observers = [observer for observer in observers if observer.forgets]
-        boxes = [_settled_box(observer, found) for observer in observers]
+        paid = found._replace(error=np.fmax(found.error, raised))
+        boxes = [_settled_box(observer, paid) for observer in observers]
         costs = [np.log(box + 1e-9 * box.min(initial=0) + 1e-300).sum() for box in boxes]
         if min(costs, default=np.inf) < np.inf:
             return observers[int(np.argmin(costs))]._replace(hidden=hidden)

@@ -356,7 +356,10 @@ class Batch(Inputs):
     def _why_replaced(self, index: int) -> str:
         """Judge the last proposal again, from the present state."""
         said = "the last step was certified, but its proposed action was replaced"
-        again = self._ask([index], self.envs[index].choice.proposed[None].copy(), REASON)
+        proposed = self.envs[index].choice.proposed[None].copy()
+        if np.isnan(proposed).any():
+            return f"{said}, as it held NaN"
+        again = self._ask([index], proposed, REASON)
         if again.certified[0]:
             return said
         why = self._why(index) if self.designs else f"its risk is {again.risks[0]:.3g}"
