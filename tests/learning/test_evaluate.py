@@ -37,6 +37,30 @@ def test_costs_are_summed_and_episodes_are_counted(six_values):
     assert f"{found.risk_limit:.2%}" in str(found)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("six_values", [False, True])
+def test_a_cost_function_takes_the_place_of_the_environments_cost(six_values):
+    class Crashing(Scripted):
+        def step(self, action):
+            *rest, info = super().step(action)
+            return *rest, {**info, "crashed": np.bool_(not self.odd and self.steps > 2)}
+
+    found = wp.evaluate(Crashing(six_values), lambda _: 3, 5, cost=lambda info: info["crashed"])
+    assert (found.violations, found.cost) == (3, 1.2)
+
+
+def test_a_cost_function_hides_no_violation_of_the_specification():
+    env = wp.envs.monitor(gym.make("CartPole-v1"))
+    found = wp.evaluate(env, lambda _: 0, 2, cost=lambda info: 0)
+    assert (found.violations, found.cost) == (2, 0)
+
+
+@pytest.mark.parametrize("cost", ["crashed", lambda _: None, lambda _: np.nan, lambda _: [0, 1]])
+def test_a_bad_cost_is_refused(cost):
+    with pytest.raises((TypeError, ValueError), match=r"cost.* must"):
+        wp.evaluate(Scripted(), abs, 1, cost=cost)
+
+
 @pytest.mark.parametrize(("episodes", "violations"), [(1, 0), (50, 1), (299, 0), (1000, 400)])
 def test_the_limit_is_the_chance_at_which_so_few_violations_are_rare(episodes, violations):
     limit = wp.Evaluation(episodes, episodes, violations, 0, 0, 0, 0).risk_limit

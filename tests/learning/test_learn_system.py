@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 import wassprop_gym as wp
 from benchmarks import simulators
+from wassprop_gym.learning import routes
 
 SPEC = wp.ReachAvoid(stay_in=wp.Box([-0.5], [0.5], dims=[0]))
 
@@ -156,3 +157,50 @@ def test_the_data_cover_the_whole_rail_of_a_cart():
     spec = wp.ReachAvoid(stay_in=wp.Box([-2.4, -0.2], [2.4, 0.2], dims=[0, 2]))
     report = wp.learn_system(gym.make("CartPole-v1"), spec, steps=20_000, progress=False).report
     assert report.low[0] < -2.2 and report.high[0] > 2.2
+
+
+LOT = simulators.within([30, 18, 3], [0, 1, 3])
+
+
+def car():
+    """Starts at rest in the middle of a lot that is a hundred steps wide at full speed."""
+
+    def f(x, u):
+        rates = x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), 0.3 * x[3] * u[1], 5 * u[0]
+        x = x + 0.2 * np.array(rates)
+        return np.array([x[0], x[1], (x[2] + np.pi) % (2 * np.pi) - np.pi, x[3]])
+
+    starts = [0, 0, -np.pi, 0], [0, 0, np.pi, 0]
+    plant = simulators.Plant(f, spaces.Box(-1, 1, (2,)), starts, [0] * 4)
+    return gym.wrappers.TimeLimit(plant, 200)
+
+
+def test_a_car_is_shielded_all_over_its_lot():
+    system = quickly(car(), LOT, steps=15_000)
+    assert not system.report.warnings and system.report.transitions == 15_000
+    env = wp.SafetyShield(car(), system, LOT)
+    for seed, goal in enumerate([(25, 14), (-25, 14), (25, -14), (-25, -14)]):
+        x, info = env.reset(seed=seed)
+        while np.hypot(*(way := goal - x[:2])) > 1:
+            turn = np.angle(complex(*way) * np.exp(-1j * x[2]))
+            x, _, _, late, info = env.step(np.float32([2.5 - x[3], 2 * turn]).clip(-1, 1))
+            assert info["safety"]["episode_certified"] and not late
+
+
+def test_a_shield_that_confines_the_plant_is_warned_of():
+    with pytest.warns(UserWarning, match=r"x\[0\] from .* allows -30 to 30.*options=") as caught:
+        report = quickly(car(), LOT).report
+    assert report.warnings == (str(caught[0].message),) and caught[0].filename == __file__
+    assert "x[3]" not in report.warnings[0]
+
+
+def test_a_fit_from_tours_that_gives_no_promise_yields_to_one_without(monkeypatch):
+    validated = routes._validated
+
+    def near_home(learner, fit, *rest):
+        return validated(learner, fit, *rest) if fit.system.high[0] < 15 else None
+
+    monkeypatch.setattr(routes, "_validated", near_home)
+    with pytest.warns(UserWarning, match="small part of stay_in"):
+        system = quickly(car(), LOT, steps=4000)
+    assert system.calibration is None and system.report.transitions == 4000

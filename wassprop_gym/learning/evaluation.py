@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from scipy.special import betaincinv
 
 from wassprop_gym._base.checks import as_count
 from wassprop_gym._base.progress import progress_bar
 
 CONFIDENCE = 0.95
+
+Cost = Callable[[dict[str, Any]], float]
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,20 +89,30 @@ def _reported(info: dict[str, Any], key: str, default: Any = False) -> Any:
     return info.get("safety", {}).get(key, info.get(f"safety_{key}", default))
 
 
-def _run_episode(env: Any, policy: Callable[[Any], Any], seed: int) -> Counter[str]:
+def _cost_of(info: dict[str, Any], cost: Cost) -> float:
+    value = cost(info)
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isnan(value):
+        raise ValueError(f"cost(info) must return a number or a bool, got {value!r:.80}")
+    return float(value)
+
+
+def _run_episode(
+    env: Any, policy: Callable[[Any], Any], seed: int, cost: Cost | None
+) -> Counter[str]:
     observation, info = env.reset(seed=seed)
     totals: Any = Counter()
     violated, done = bool(_reported(info, "violated")), False
     while not done:
         before = _reported(info, "certified")
         observation, reward, *own, terminated, truncated, info = env.step(policy(observation))
-        cost = float(own[0] if own else info.get("cost", 0.0))
-        violated |= cost > 0 or bool(_reported(info, "violated"))
+        own = own if cost is None else [_cost_of(info, cost)]
+        charged = float(own[0] if own else info.get("cost", 0.0))
+        violated |= charged > 0 or bool(_reported(info, "violated"))
         totals["steps"] += 1
         totals["watched"] += (
             bool(own) or "cost" in info or _reported(info, "violated", None) is not None
         )
-        totals["cost"] += cost
+        totals["cost"] += charged
         totals["reward"] += float(reward)
         totals["certified"] += bool(_reported(info, "action_certified", before))
         totals["replaced"] += bool(_reported(info, "intervened"))
@@ -114,16 +127,17 @@ def run_episodes(
     episodes: int,
     seed: int,
     report: Callable[[int, int], None],
+    cost: Cost | None = None,
 ) -> Evaluation:
     """Do the work of `evaluate`, and tell `report` how many episodes are done."""
     totals: Counter[str] = Counter()
     for episode in range(episodes):
-        totals.update(_run_episode(env, policy, seed + episode))
+        totals.update(_run_episode(env, policy, seed + episode, cost))
         report(episode + 1, episodes)
     if not totals["watched"]:
         warnings.warn(
             "the environment reports neither a cost nor a violation, so none was counted and "
-            "risk_limit says nothing; wrap it in a SafetyMonitor",
+            "risk_limit says nothing; pass cost=, or wrap it in a SafetyMonitor",
             stacklevel=3,
         )
     means = (totals[key] / episodes for key in ("cost", "reward"))
@@ -132,20 +146,28 @@ def run_episodes(
 
 
 def evaluate(
-    env: Any, policy: Callable[[Any], Any], episodes: int, *, seed: int = 0, progress: bool = True
+    env: Any,
+    policy: Callable[[Any], Any],
+    episodes: int,
+    *,
+    cost: Callable[[dict[str, Any]], float] | None = None,
+    seed: int = 0,
+    progress: bool = True,
 ) -> Evaluation:
     """Run a policy for whole episodes, and count those with a violation.
 
     An episode has a violation if a step has a positive cost, or if a monitor or a shield reports
-    one. The cost is the third of six values from `step`, or else `info["cost"]`. If the environment
-    reports neither a cost nor a violation, you get a warning. A step counts as certified if its
-    action was certified or, under a monitor, the state before it.
+    one. If the environment reports neither a cost nor a violation, you get a warning. A step counts
+    as certified if its action was certified or, under a monitor, the state before it.
 
     Args:
         env: Any single environment, shielded or not. Each episode runs until the environment ends
             it, so it needs a time limit if it may never terminate.
         policy: A function from an observation to an action.
         episodes: The number of episodes.
+        cost: A function from a step's `info` to its cost, a number or a bool, such as
+            `lambda info: info["crashed"]`. A shield's own violations still count. With None, the
+            cost is the third of six values from `step`, or else `info["cost"]`.
         seed: Episode `k` is reset with `seed + k`. The action space is seeded with `seed` too.
         progress: Whether to show a progress bar.
 
@@ -153,7 +175,8 @@ def evaluate(
         An `Evaluation`, with the counts and a confidence limit for the chance of a violation.
 
     Raises:
-        TypeError: If `env` is a vector environment, or `policy` is not a function.
+        TypeError: If `env` is a vector environment, or `policy` or `cost` is not a function.
+        ValueError: If `cost` returns anything but a number or a bool.
 
     Example:
         >>> import gymnasium as gym, wassprop_gym as wp
@@ -171,8 +194,13 @@ def evaluate(
             f"policy must be a function from an observation to an action, got {policy!r:.80}; "
             "for Stable-Baselines3, pass lambda obs: model.predict(obs)[0]"
         )
+    if not (cost is None or callable(cost)):
+        raise TypeError(
+            'cost must be a function of info, such as lambda info: info["crashed"], got '
+            f"{cost!r:.80}"
+        )
     episodes, seed = as_count(episodes, "episodes"), as_count(seed, "seed", 0)
     env.action_space.seed(seed)  # so that a policy which samples it repeats too
     quiet = contextlib.nullcontext(lambda done, total: None)
     with progress_bar("evaluating") if progress else quiet as report:
-        return run_episodes(env, policy, episodes, seed, report)
+        return run_episodes(env, policy, episodes, seed, report, cost)

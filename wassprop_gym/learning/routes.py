@@ -1,6 +1,7 @@
 """`learn_system`: try a model with a bounded error, and else calibrate a tube on real paths."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from wassprop_gym.learning.calibration.learn import (
 )
 from wassprop_gym.learning.calibration.learner import Learner
 from wassprop_gym.learning.calibration.validation import Course
+from wassprop_gym.learning.exploration.area import area_of, confinement
 from wassprop_gym.learning.exploration.learn import learn_fit
 from wassprop_gym.learning.exploration.proposals import Controller
 from wassprop_gym.learning.exploration.simulator import Simulator
@@ -30,6 +32,7 @@ from wassprop_gym.wrappers.worlds import FromEnv
 _USUAL_STEPS = 20_000  # for a bounded error
 _FEWEST_STEPS = 4000  # for a calibrated tube
 _SECONDS = 20.0  # that the simulator may take for a bounded error
+_TOURING_SECONDS = 55.0  # or if the plant has a wide area to cover
 _SLOWEST_RESET = 0.1  # seconds, as that takes some hundreds of them
 _SMALL = 8  # coordinates, with which a fit is too quick to be worth giving up
 _STARTS, _MOST_STARTS = 30, 0.9
@@ -71,21 +74,13 @@ class _Bounded(NamedTuple):
         )
 
 
-def _bounded(learner: Learner, seed: int, progress: _Progress) -> _Bounded | None:
-    """Return a fit whose shield gives some promises, and kept them in a short validation."""
-    budget, simulator = learner.budget, learner.recorder.simulator
-    if budget.reset_seconds > _SLOWEST_RESET:
-        return None
-    steps = budget.given or min(_USUAL_STEPS, int(_SECONDS / budget.step_seconds))
-    gives_up = learner.dim > _SMALL or steps < _USUAL_STEPS / 2
+def _validated(learner: Learner, fit: Fit, steps: int, progress: _Progress) -> _Bounded | None:
+    """Return the fit if its shield gives some promises, and keeps them in a short validation."""
     try:
-        fit = learn_fit(simulator, learner.policy, steps, seed, progress.between(4, 20), gives_up)
         course = Course(learner, fit.system)
         promised = course.promised(learner.rng.integers(2**31, size=_STARTS).tolist())
-    except ValueError:  # no fit, or no plan that can be certified; a user's error has come before
+    except ValueError:  # no plan can be certified
         return None
-    finally:
-        learner.recorder.history = None
     if not promised:
         return None
     found = course.run(
@@ -95,6 +90,65 @@ def _bounded(learner: Learner, seed: int, progress: _Progress) -> _Bounded | Non
         return None
     report = replace(fit.system.report, validation=found)
     return _Bounded(fit._replace(system=fit.system.as_estimate(report)), promised)
+
+
+def _bounded(learner: Learner, seed: int, progress: _Progress) -> _Bounded | None:
+    """Fit a bounded error for the plant's whole area or, failing that, for the part near home."""
+    budget, simulator = learner.budget, learner.recorder.simulator
+    if budget.reset_seconds > _SLOWEST_RESET:
+        return None
+    steps, longer = (
+        budget.given or min(_USUAL_STEPS, int(seconds / budget.step_seconds))
+        for seconds in (_SECONDS, _TOURING_SECONDS)
+    )
+    gives_up, report = learner.dim > _SMALL or steps < _USUAL_STEPS / 2, progress.between(4, 20)
+    learner.recorder.history = None
+    for touring_steps in (longer, 0):
+        try:
+            fit, toured = learn_fit(
+                simulator, learner.policy, steps, seed, report, gives_up, touring_steps
+            )
+        except ValueError:  # no fit; a user's error has come before
+            return None
+        if (found := _validated(learner, fit, steps, progress)) or not toured:
+            break
+    return found
+
+
+def _choose(
+    simulator: Simulator,
+    report: Callable[[int, int], None],
+    policy: Controller | None,
+    backup: Controller | None,
+    steps: int | None,
+    seed: int,
+) -> Fit | TubeFit:
+    simulator.reset(seed)
+    has_hazards = isinstance(simulator.given_spec, FromEnv) or simulator.spec.avoid
+    if not (has_hazards or simulator.spec.stay_in) or (steps or _FEWEST_STEPS) < _FEWEST_STEPS:
+        if backup is not None:
+            raise ValueError(
+                f"backup needs a spec with hazards, and at least {_FEWEST_STEPS} steps"
+            )
+        return learn_fit(simulator, policy, steps or _USUAL_STEPS, seed, report).fit
+    progress = _Progress(report)
+    with threadpool_limits(1):  # the same result on any machine, and no threads to hang a fork
+        learner = Learner(simulator, policy, Budget(steps, progress.between(0, 75)), seed)
+        learner.explore(EXPLORED)
+        if not (learner.room.has_walls or learner.room.has_obstacles):  # a FromEnv gave none
+            return learn_fit(simulator, policy, steps or _USUAL_STEPS, seed, report).fit
+        bounded = _bounded(learner, seed, progress) if backup is None else None
+        if bounded and bounded.is_enough():
+            return bounded.fit
+        try:
+            calibrated = learn_calibrated(learner, backup, progress.between(75, 100))
+        except NoShield:
+            if bounded is None:
+                raise
+            return bounded.fit
+        if bounded and not bounded.yields_to(learner, calibrated.system):
+            return bounded.fit
+    return calibrated
 
 
 def learn(
@@ -112,32 +166,13 @@ def learn(
             raise TypeError(
                 f"{name} must be a function from a state to an action, got {given!r:.80}"
             )
-    simulator.reset(seed)
-    has_hazards = isinstance(simulator.given_spec, FromEnv) or simulator.spec.avoid
-    if not (has_hazards or simulator.spec.stay_in) or (steps or _FEWEST_STEPS) < _FEWEST_STEPS:
-        if backup is not None:
-            raise ValueError(
-                f"backup needs a spec with hazards, and at least {_FEWEST_STEPS} steps"
-            )
-        return learn_fit(simulator, policy, steps or _USUAL_STEPS, seed, report)
-    progress = _Progress(report)
-    with threadpool_limits(1):  # the same result on any machine, and no threads to hang a fork
-        learner = Learner(simulator, policy, Budget(steps, progress.between(0, 75)), seed)
-        learner.explore(EXPLORED)
-        if not (learner.room.has_walls or learner.room.has_obstacles):  # a FromEnv gave none
-            return learn_fit(simulator, policy, steps or _USUAL_STEPS, seed, report)
-        bounded = _bounded(learner, seed, progress) if backup is None else None
-        if bounded and bounded.is_enough():
-            return bounded.fit
-        try:
-            calibrated = learn_calibrated(learner, backup, progress.between(75, 100))
-        except NoShield:
-            if bounded is None:
-                raise
-            return bounded.fit
-        if bounded and not bounded.yields_to(learner, calibrated.system):
-            return bounded.fit
-    return calibrated
+    fit = _choose(simulator, report, policy, backup, steps, seed)
+    area = area_of(fit, simulator.spec) if isinstance(fit, Fit) else None
+    if (warning := confinement(fit.system, simulator.spec, area)) is None:
+        return fit
+    warnings.warn(warning, stacklevel=3)
+    warned = replace(fit.system.report, warnings=(*fit.system.report.warnings, warning))
+    return fit._replace(system=fit.system.as_estimate(warned))
 
 
 def learn_system(
@@ -191,12 +226,23 @@ def learn_system(
     Raises:
         ValueError: If neither kind of model gives a useful shield. The message names the cause.
 
+    Warns:
+        UserWarning: If the data cover less than half of a range that `stay_in` bounds, since the
+            shield keeps the plant where the data are. `report.warnings` has the same text.
+
     Notes:
         **Exploring for a bounded error.** This takes up to 20,000 steps by default, and starts with
         random actions. Regulators from a linear fit then pass an action only if they can recover
         from it, which keeps an unstable system where the data are useful. After 40% of the steps a
         first system is fitted, and a quarter of the later episodes begin under its shield. The last
         30% of the steps are held out.
+
+        **Covering a wide area.** The first fit shows the coordinates that the dynamics do not
+        depend on, such as a car's position. If the data cover less than 70% of the room that `spec`
+        leaves in them, some later episodes are *tours*, which steer to one random target after
+        another. A slow simulator then gets more time. If the resulting shield gives no promise, the
+        plant is explored again without tours. A plant that must be balanced takes no tours, since
+        its regulators carry it along.
 
         **Choosing the kind.** The bounded error is kept if its shield gives a promise at 27 of 30
         starts, and passes a short validation. With fewer promises a tube is calibrated too. The

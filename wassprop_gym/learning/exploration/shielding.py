@@ -6,7 +6,7 @@ import numpy as np
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.exploration.simulator import Simulator
-from wassprop_gym.learning.model.fit import Setting, fit_transitions
+from wassprop_gym.learning.model.fit import Fit, Setting, fit_transitions
 from wassprop_gym.learning.model.transitions import HELD_OUT_SHARE, with_enough_episodes
 from wassprop_gym.regions import ReachAvoid
 from wassprop_gym.runtime.shield import Shield
@@ -15,18 +15,24 @@ _PATIENCE = 100_000  # nodes times steps of look-ahead in one episode, which bou
 _SEARCH = 100  # what it costs, in plans, to replace an action that has several coordinates
 
 
-def first_shield(simulator: Simulator) -> Shield | None:
-    """Fit the steps so far, and shield that system, unless it has no backup or lacks a state."""
+def first_fit(simulator: Simulator) -> Fit | None:
+    """Fit the steps so far, unless they are too few or the state lacks a coordinate."""
     steps, spec = with_enough_episodes(simulator.transitions())[0], simulator.fixed_spec
     aside, setting = steps.pick_episodes(HELD_OUT_SHARE), Setting((), spec, simulator.all_actions)
     try:
-        system = fit_transitions(steps[~aside], steps[aside], setting).system
-        if system.report.undetermined:
-            return None
+        fit = fit_transitions(steps[~aside], steps[aside], setting)
+    except ValueError:
+        return None
+    return None if fit.system.report.undetermined else fit
+
+
+def first_shield(fit: Fit, simulator: Simulator) -> Shield | None:
+    """Shield a first fit, unless it has no backup."""
+    try:
         with warnings.catch_warnings(action="ignore"):
             return Shield(
-                system,
-                spec or ReachAvoid(),
+                fit.system,
+                simulator.fixed_spec or ReachAvoid(),
                 actions=simulator.actions,
                 backup="auto",
                 horizon="auto",

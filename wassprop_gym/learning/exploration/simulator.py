@@ -146,6 +146,10 @@ class Simulator:
                 self.terminal_states.append(following)
         self._arrive(None if terminated or truncated else following)
 
+    def forget(self) -> None:
+        """Drop the record of all steps so far."""
+        self.rows, self.terminal_states = [], []
+
     def transitions(self) -> Transitions:
         """Return all steps so far."""
         states, actions, following, episodes = map(np.array, zip(*self.rows, strict=True))
