@@ -19,6 +19,7 @@ from wassprop_gym.regions import ReachAvoid
 
 _REACH_STEPS = 20
 _SETTLING_STEPS = 300
+_MOST_DOUBT = 1e-5  # so that a coarse model's error hides no real motion
 
 
 class Equilibrium(NamedTuple):
@@ -98,12 +99,13 @@ def reach(drift: Array, push: Array, steps: int) -> Array:
 
 
 def _sort_coordinates(
-    plant: Graph, point: Array, scales: Array, effort: Array
+    plant: Graph, point: Array, scales: Array, effort: Array, doubt: Array
 ) -> tuple[list[int], list[int], list[int]]:
     """Return the free coordinates, the drifting ones, and the parameters.
 
     A coordinate is free if, with it moved, the plant still rests and answers as it did. The answer
     of other such coordinates may change, as a robot's place does with its heading: those drift.
+    A plant that strays by less than `doubt`, as a fitted one does by chance, still rests.
     """
     dim, slopes = len(effort), _slopes(plant, point, 1e-4 * scales)
     rests, changes = np.zeros(dim, bool), np.zeros((2, dim, dim))
@@ -112,7 +114,7 @@ def _sort_coordinates(
             point + side * scales[i] * np.eye(len(point))[i] for side in (-0.8, -0.3, 0.45, 0.8)
         ]
         strays = evaluate(plant, moved) - evaluate(plant, point[None]) - (moved - point)[:, :dim]
-        rests[i] = (np.abs(strays) <= np.minimum(0.03 * effort, 3e-3 * scales[:dim])).all()
+        rests[i] = (np.abs(strays) <= doubt + np.minimum(0.03 * effort, 3e-3 * scales[:dim])).all()
         change = np.max([abs(_slopes(plant, each, 1e-4 * scales) - slopes) for each in moved], 0)
         changes[:, i] = change[:, dim:] @ scales[dim:], change @ scales
     stuck = effort <= 1e-6 * scales[:dim]
@@ -144,7 +146,8 @@ def describe(
     moved = reach(drift, np.hstack([push * ranges, 10 * np.diag(noise)]), _REACH_STEPS)
     scales = np.where(bounded, room, np.where(moved > 0, moved, 1.0))
     effort = reach(drift, push * ranges, min(dim, 4)) / min(dim, 4) + 1e-9 * scales
-    kinds = _sort_coordinates(plant, point, np.r_[scales, ranges], effort)
+    doubt = np.fmin(system.error_at(state, action), _MOST_DOUBT)
+    kinds = _sort_coordinates(plant, point, np.r_[scales, ranges], effort, doubt)
     faces = faces_near(hazards, state)
     return Equilibrium(state, action, drift, push, ranges, scales, *kinds, *faces)
 
