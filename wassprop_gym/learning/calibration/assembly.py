@@ -69,18 +69,21 @@ def calibration_of(learner: Learner) -> Calibration:
         else (plan.__call__, tuple(plan.knots.tolist()))
     )
     kinds = functools.reduce(operator.or_, map(kinds_of, learner.recorder.specs))
+    drift = np.abs(coordinates.difference(steps.next_states, steps.histories)).max(axis=0)
+    # Far from the data, and in an output that has died out, a trace differs by mere rounding.
+    low, high = steps.histories.min(axis=0) - 1, steps.histories.max(axis=0) + 1
+    trace = functools.partial(trace_lines, low=low, high=high, scale=1e-4 * drift.max())
     return Calibration(
         backup=learner.backup.graph,
-        plan=trace_lines(path, *sizes).graph,
-        forecast=trace_lines(forecast.__call__, *sizes).graph,
+        plan=trace(path, *sizes).graph,
+        forecast=trace(forecast.__call__, *sizes).graph,
         reads=plan.reads,
         knots=knots,
         horizon=learner.reach,
         scale=learner.scores.scale(),
         rms=learner.scores.rms,
         alarm=np.inf,
-        drift=_ERROR_MARGIN
-        * np.abs(coordinates.difference(steps.next_states, steps.histories)).max(axis=0),
+        drift=_ERROR_MARGIN * drift,
         idle=coordinates.controls.neutral,
         low=simulator.layout.low,
         high=simulator.layout.high,
