@@ -71,7 +71,7 @@ def select_columns(
     rows, dim = targets.shape
     table /= np.linalg.norm(table, axis=0) + 1e-100
     residuals, basis = targets.copy(), np.empty((most + np.sum(costs == 0), rows))
-    left, overlaps = np.ones(table.shape[1]), table.T @ targets
+    left, overlaps = table.any(axis=0).astype(float), table.T @ targets
     surprise = np.log(table.shape[1]) + 3
     by_chance = (dim + 2 * np.sqrt(dim * surprise) + 2 * surprise) / rows  # a chi-squared tail
     chosen: list[int] = []
