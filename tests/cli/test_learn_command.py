@@ -50,26 +50,30 @@ def test_leaving_the_data_of_a_fit_is_not_covered_and_no_violation():
 
     summary, table = replay(rows)
     assert table["covered"].tolist() == [True, False, False, False] and table["certified"][0]
-    assert "not covered 3, first at step 1 not certified 0 violations 0" in summary
+    assert "3, first at step 1 - not covered: outside the data 3, first at step 1 viol" in summary
     summary, table = replay(rows + "6,0,0.1\n")
     assert table["violated"].tolist() == [False] * 4 + [True] and "does not hold" in summary
 
 
-def test_a_fit_that_never_saw_a_zero_action_can_pass_and_its_data_are_no_hazard():
+def learn_tank(hold, noise, high, horizon):
     rng, rows, level = np.random.default_rng(0), [], 5.0
-    for pump in rng.uniform(4, 6, 1500):
+    for pump in np.repeat(rng.uniform(4, 6, 1500 // hold), hold):
         rows.append((level, pump))
-        level = 0.5 * level + 0.5 * pump + rng.normal(0, 0.01)
+        level = 0.5 * level + 0.5 * pump + rng.normal(0, noise)
     np.savetxt("tank.csv", rows, delimiter=",", header="level,pump", comments="")
     wassprop("learn", "--log", "tank.csv", "--states", "level", "--actions", "pump")
     Path("s.toml").write_text(
         'action_names = ["pump"]\ndynamics = { kind = "system", file = "tank-system.json" }\n'
-        "stay_in = { low = [0], high = [9] }\nmonitor.horizon = 1"
+        f"stay_in = {{ low = [-inf], high = [{high}] }}\nmonitor.horizon = {horizon}"
     )
+    return wp.load_scenario("s.toml")
+
+
+def test_a_fit_that_never_saw_a_zero_action_can_pass_and_its_data_are_no_hazard():
+    scenario = learn_tank(hold=1, noise=0.01, high=9, horizon=1)
     Path("calm.csv").write_text("level,pump\n" + "5,5\n" * 3)
     assert wassprop("replay", "s.toml", "calm.csv").status == 0
 
-    scenario = wp.load_scenario("s.toml")
     options = {"false_alarm": 0, "actions": wp.Box([0], [6])}
     monitor = scenario.monitor(**options)
     assert not monitor.reset([5.0])["certified"] and "before the first step" in monitor.explain()
@@ -81,6 +85,29 @@ def test_a_fit_that_never_saw_a_zero_action_can_pass_and_its_data_are_no_hazard(
         monitor.set_reach_avoid(wp.ReachAvoid(stay_in=wp.Box([0], [8])))
     shield = wp.Shield(scenario.system, scenario.spec, horizon=1, **options)
     assert shield.reset([7.0])["violated"]
+
+
+@pytest.mark.parametrize(("high", "own"), [(9, False), (5.8, True)])
+def test_the_edge_of_the_data_is_told_from_the_users_limit(high, own):
+    scenario, levels = learn_tank(hold=3, noise=0.05, high=high, horizon=10), [5.0, 5.75, 4.05, 3.0]
+    rows = [
+        f"{k},{x},{u}\n" for k, (x, u) in enumerate(zip(levels, [5, 5.98, 4.02, 5], strict=True))
+    ]
+    Path("log.csv").write_text("episode,level,pump\n" + "".join(rows))
+    run = wassprop("replay", "s.toml", "log.csv", "--resolution", 0)
+    table = np.genfromtxt("log-bounds.csv", dtype=None, delimiter=",", names=True)
+    assert table["certified"].tolist() == [True, False, False, False] and run.status == 1
+    assert table["covered"].tolist() == [True, own, False, False]
+    said = " ".join(run.out.split())
+    assert "not certified 3," in said and "outside the data 1," in said
+    assert f"at the data's edge {2 - own}," in said and ("too risky 1," in said) == own
+    assert "level heads for" in said and "x[0]" not in said
+    assert ("Box(level <= 5.8)" in said) == own
+
+    monitor = scenario.monitor()
+    for row, pump in enumerate([5, 5.98, 4.02]):
+        assert monitor.reset([levels[row]], action=[pump])["risk"] == table["risk"][row]
+        assert ("logs that go there too" in monitor.explain()) == (not table["covered"][row])
 
 
 def test_an_environment_with_its_own_state_limits_and_starts():

@@ -61,7 +61,7 @@ def test_times_are_shown_as_the_log_has_them(times, order):
     assert f"10, first at step 20 (time {times[20]})" in run.out
     assert f"contradicted at step 20 (time {times[20]})" in run.out and "by step" not in run.out
     assert run.out.index("may have changed") < run.out.index("correct the dynamics")
-    assert "equal the row before" not in run.err
+    assert "equal the row before" not in run.err and "in level than" in run.out
 
 
 def test_typed_dates_stay_dates_and_a_log_with_no_clock_has_no_time():
@@ -89,7 +89,28 @@ def test_uncertified_rows_are_counted_and_the_first_is_explained():
     monitor = wp.load_scenario("s.toml").monitor()
     monitor.reset([0.0])
     monitor.step([3], [0.3])
-    assert f"Why step {at} (time {at}) is not certified: {monitor.explain()}" in run.out
+    why = monitor.explain().replace("x[0]", "level")
+    assert f"Why step {at} (time {at}) is not certified: {why}" in run.out
+    assert "stay_in = Box(-1 <= level <= 1)" in why
+
+
+def test_reset_holds_the_action_that_is_being_applied():
+    monitor, plain = (wp.load_scenario("s.toml").monitor() for _ in range(2))
+    report = monitor.reset([0.0], action=[3])
+    np.testing.assert_allclose(report["tube_mean"][:, 0], 0.3 * np.arange(1, 6))
+    assert not report["certified"] and plain.reset([0.0])["certified"]
+    np.testing.assert_equal(monitor.step([1], [0.1]), plain.step([1], [0.1]))
+    assert not monitor.reset([0.0], action=[np.nan])["certified"]
+    with pytest.raises(ValueError, match="action must have shape"):
+        monitor.reset([0.0], action=[1, 2])
+    with pytest.raises(RuntimeError, match="call reset"):
+        monitor.step([0], [0.0])
+
+
+def test_absent_rows_are_a_gap_with_no_row_in_the_table():
+    run, rows = replay([*range(10), *range(15, 25)])
+    assert [row["step"] for row in rows[9:11]] == ["9", "15"] and "1 gap(s)" in run.out
+    assert {row["gap"] for row in rows} == {"false"}
 
 
 def test_a_scenarios_monitor_has_its_settings_unless_they_are_replaced():
@@ -129,3 +150,16 @@ def test_one_huge_bound_does_not_scale_the_timeline():
     timeline.add(fields | {"certified": ~quiet, "assumptions_hold": ~quiet}, quiet, quiet)
     state, _, blur, _ = timeline.plot(["title"], ["x"], 0.01).axes
     assert state.get_ylim() == pytest.approx((40, 60), abs=3) and 0.2 < blur.get_ylim()[1] < 1
+
+
+def test_the_timeline_draws_near_limits_and_short_times():
+    timeline, quiet = Timeline(100, 1), np.zeros(100, dtype=bool)
+    fields = dict.fromkeys(["mean", "mean_low", "mean_high"], np.linspace(40, 60, 100)[:, None])
+    fields |= {"risk": 0.0 * quiet, "radius": 0.0 * quiet, "violated": quiet}
+    timeline.label(["2026-12-05T08:00:00.000000"] * len(timeline.ticks_ahead(100)))
+    timeline.add(fields | {"certified": ~quiet, "assumptions_hold": ~quiet}, quiet, quiet)
+    state, *_, events = timeline.plot(["title"], ["x"], 0.01, wp.Box([-1e4], [80])).axes
+    assert [line.get_ydata()[0] for line in state.lines] == [80]
+    assert 35 < state.get_ylim()[0] < 40 and 80 < state.get_ylim()[1] < 90
+    assert state.get_title("right") == "limits -10000 and 80"
+    assert events.get_xticklabels()[0].get_text() == "1\n2026-12-05\n08:00:00"

@@ -1,5 +1,6 @@
 """`wassprop replay`: run the monitor over a recorded log."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -90,20 +91,23 @@ def replay(
             writer.write(block)
             summary.add(block)
             timeline.label(opened.times(block.rows.clock[timeline.ticks_ahead(len(block.gap))]))
-            timeline.add(block.bounds, block.rows.starts, block.missed)
+            timeline.add(
+                block.bounds, block.rows.starts, block.missed, block.uncovered | block.edge
+            )
             report(summary.rows, opened.rows)
     for row, time in violations_between_steps(opened, monitor, loaded.spec):
         summary.add_violation(row, time)
 
     verdict = f"{loaded.name}: {_verdict(opened, summary)}"
     caveats = [ESTIMATE_NOTE] * loaded.system.estimated
-    save_figure(timeline.plot([verdict, *caveats], loaded.state_names, max_risk), plot)
+    figure = timeline.plot([verdict, *caveats], loaded.state_names, max_risk, loaded.spec.stay_in)
+    save_figure(figure, plot)
     say(f"{verdict} (max_risk {max_risk:g}, {_look_ahead(loaded, steps)})")
     _say_summary(opened, summary, tested=false_alarm > 0)
-    if summary.explanation:
-        say(f"Why {summary.first['uncertified']} is not certified: {summary.explanation}")
+    for event, why in summary.explanations.items():
+        say(f"Why {summary.first[event]} is not certified: {_with_names(why, loaded)}")
     if (alarm := monitor.alarm(0)) is not None:
-        finding, refits, _ = alarm.partition(" If both are sound")
+        finding, refits, _ = _with_names(alarm, loaded).partition(" If both are sound")
         mend = " If both are sound, correct the dynamics, or fit them or the noise again."
         say(f"warning: {finding.rstrip('.')}.{mend * bool(refits)} No later row is certified.")
     for note in caveats:
@@ -111,6 +115,20 @@ def replay(
     for note in [*opened.notes, f"Wrote {output} and {plot}"]:
         say(note, err=True)
     raise typer.Exit(0 if summary.holds else 1)
+
+
+def _with_names(text: str, scenario: "Scenario") -> str:
+    """Put the scenario's names in place of a monitor's `x[0]`, `y[0]` and `u[0]`."""
+    readings = scenario.reading_names
+    lists = {"x": scenario.state_names, "y": readings, "u": scenario.action_names}
+    names = {f"{key}[{i}]": name for key in lists for i, name in enumerate(lists[key])}
+
+    def named(found: re.Match[str]) -> str:
+        if found["vector"] and len(found["vector"].split()) == len(readings):
+            return f"{found[0]} in ({', '.join(readings)})"
+        return names.get(found[0], found[0])
+
+    return re.sub(r"\b[xyu]\[\d+\]|(?:direction|last was) \[(?P<vector>[^]]*)\]", named, text)
 
 
 def _verdict(log: "Log", summary: "Summary") -> str:
@@ -135,6 +153,8 @@ def _verdict(log: "Log", summary: "Summary") -> str:
         f"{rows('uncertified')} could not be certified": counts["uncertified"]
         and not summary.fails,
         f"{rows('uncovered')} lie outside the fit's data": counts["uncovered"]
+        and not summary.fails,
+        f"{rows('edge')} are too near the edge of the fit's data": counts["edge"]
         and not summary.fails,
     }
     found = "; ".join(reason for reason, applies in reasons.items() if applies)
@@ -216,14 +236,20 @@ def _say_summary(log: "Log", summary: "Summary", tested: bool) -> None:
 
     alarm = summary.first.get("alarm")
     assumptions = "not contradicted" if tested else "not tested"
+    causes = {
+        "unknown": "not checked",
+        "uncovered": "not covered: outside the data",
+        "edge": "not covered: at the data's edge",
+        "uncertified": "too risky, or after the alarm" if alarm else "too risky",
+    }
+    parts = [(f"- {name}", found(event)) for event, name in causes.items() if summary.counts[event]]
     say_table(
         [
             ("rows", f"{summary.rows:,} in {log.episodes:,} episode(s)"),
             ("missed measurements", found("missed")),
             *[("gaps", f"{log.gaps:,}")] * bool(log.gaps),
-            *[("not checked", found("unknown"))] * bool(summary.counts["unknown"]),
-            *[("not covered", found("uncovered"))] * bool(summary.counts["uncovered"]),
-            ("not certified", found("uncertified")),
+            ("not certified", found("unproved")),
+            *parts * (summary.counts["unproved"] > summary.counts["uncertified"]),
             ("violations", found("violated")),
             (
                 "largest risk",

@@ -188,7 +188,8 @@ class Log:
             f"{aside:,} row(s) lie between steps, and can only show a violation (--period).": aside,
             f"{self.gaps:,} gap(s) in the times or the actions, the first after row {first_gap}; "
             "the run goes on from the next measurement (--period, --hold).": self.gaps,
-            f"{partial:,} row(s) lack some coordinates; the others can show a violation.": partial,
+            f"{partial:,} row(s) lack some coordinates, so their state is predicted; the values "
+            "that they do have are still checked against the limits.": partial,
             f"{repeated:,} row(s) equal the row before, and count as steps; if they were logged "
             "twice, pass --repeats drop.": repeated and layout.repeats is None,
             "Every row starts an episode; check --episode.": self.episodes == self.rows > 2,

@@ -1,5 +1,6 @@
 """The picture of a replayed log, gathered in memory that does not grow with the log."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -13,15 +14,18 @@ from numpy.typing import NDArray
 
 from wassprop_gym._base.checks import Array
 from wassprop_gym.plots.canvas import BLUE, GREY, ORANGE, RED, new_figure, plain
+from wassprop_gym.regions import Box, Region
 
 _BINS = 1000
 _MOST_COORDINATES = 4
 _LARGEST = 1e100  # beyond this, Matplotlib's ticks may overflow
 _LOST = 1e15  # a radius that says that the estimate means nothing
 _WIDEST = 100  # times the narrowest bound: a wider one may be cut off
+_FARTHEST = 3  # times the height of a panel: a limit beyond that is only named
 _EVENTS = {
     "episode starts": GREY,
     "missed": BLUE,
+    "not covered": GREY,
     "not certified": ORANGE,
     "violated": RED,
     "after the alarm": "black",
@@ -55,8 +59,9 @@ class Timeline:
         bounds: dict[str, NDArray[Any]],
         starts: NDArray[np.bool_],
         missed: NDArray[np.bool_],
+        uncovered: NDArray[np.bool_] | bool = False,
     ) -> None:
-        """Take in the next rows: the monitor's fields, stacked, and two marks for each row."""
+        """Take in the next rows: the monitor's fields, stacked, and some marks for each row."""
         bins = (self._seen + np.arange(len(starts))) // self._stride
         self._seen += len(starts)
         shown = self._low.shape[1]
@@ -69,11 +74,17 @@ class Timeline:
         np.maximum.at(self._risk, bins, bounds["risk"])
         np.maximum.at(self._radius, bins, bounds["radius"])
         failed = np.logical_not([bounds["certified"], bounds["assumptions_hold"]])
-        events = np.column_stack([starts, missed, failed[0], bounds["violated"], failed[1]])
-        np.logical_or.at(self._events, bins, events)
+        marks = starts, missed, failed[0] & uncovered, failed[0], bounds["violated"], failed[1]
+        np.logical_or.at(self._events, bins, np.column_stack(marks))
 
-    def plot(self, title: Sequence[str], names: Sequence[str], max_risk: float) -> Figure:
-        """Draw the states, the risk, the radius unless it is always 0, and the events."""
+    def plot(
+        self,
+        title: Sequence[str],
+        names: Sequence[str],
+        max_risk: float,
+        stay_in: Region | None = None,
+    ) -> Figure:
+        """Draw the states and a box's limits, the risk, any radius, and the events."""
         shown, blurred = self._low.shape[1], bool(self._radius.any())
         heights = [1.0] * shown + [1.6] + [0.9] * blurred + [1.1]
         figure = new_figure(10, 1 + 1.1 * sum(heights))
@@ -86,6 +97,12 @@ class Timeline:
         ):
             self._cut_band(axes, low, high, view)
             axes.set_ylabel(plain(name))
+        if isinstance(stay_in, Box) and stay_in.of is None:
+            for i, *limits in zip(
+                stay_in.dims or range(shown), stay_in.low, stay_in.high, strict=False
+            ):
+                if i < shown:
+                    _draw_limits(states[i], [limit for limit in limits if np.isfinite(limit)])
         if shown < len(names):
             states[0].set_title(f"the first {shown} of {len(names)} coordinates", size="small")
         self._draw_risk(risk, max_risk)
@@ -102,7 +119,7 @@ class Timeline:
         events.locator_params(axis="x", integer=True)
         if any(self._times):
             pairs = zip(self._ticks, self._times, strict=True)
-            labels = [[f"{row:,}", *map(plain, textwrap.wrap(time, 15))] for row, time in pairs]
+            labels = [[f"{row:,}", *map(plain, _time_lines(time))] for row, time in pairs]
             events.set_xticks(self._ticks, list(map("\n".join, labels)))
         lines = [line for each in title for line in textwrap.wrap(each, 115)]
         figure.suptitle("\n".join(map(plain, lines)), fontsize=11)
@@ -158,6 +175,26 @@ class Timeline:
             axes.broken_barh(spans, (level - 0.35, 0.7), color=color, linewidth=0.6)
         axes.set_yticks(range(len(_EVENTS)), list(_EVENTS))
         axes.set_ylim(len(_EVENTS) - 0.5, -0.5)
+
+
+def _draw_limits(axes: Axes, limits: list[float]) -> None:
+    """Name the limits above a panel, and draw those that would not flatten its curve."""
+    bottom, top = axes.get_ylim()
+    room = _FARTHEST * (top - bottom)
+    near = [limit for limit in limits if bottom - room < limit < top + room]
+    for limit in near:
+        axes.axhline(limit, color=RED, linestyle="--", linewidth=1)
+    pad = 0.08 * np.ptp([bottom, top, *near])
+    axes.set_ylim(min([bottom, *np.subtract(near, pad)]), max([top, *np.add(near, pad)]))
+    if limits:
+        named = "limit" + "s" * (len(limits) > 1) + " " + " and ".join(f"{x:g}" for x in limits)
+        axes.set_title(named, loc="right", size="small", color=RED, pad=2)
+
+
+def _time_lines(time: str) -> list[str]:
+    """Put a date above its time of day, and drop the zeros that end a fraction of a second."""
+    time = re.sub(r"(?<=:\d\d)(?:\.0+|(\.\d*[1-9])0*)(?!\d)", r"\1", time)
+    return textwrap.wrap(re.sub(r"(?<=\d)T(?=\d)", " ", time), 15, break_on_hyphens=False)
 
 
 def _reach(widths: Array) -> Array:

@@ -261,6 +261,12 @@ class Batch(Inputs):
             validator.check(env.test, env.choice.applied, self.specs[index].given, self.model.shown)
         self.started = True
 
+    def hold(self, action: Array, row: int = 0) -> None:
+        """Look ahead again from the start that a row has just made, with this action held."""
+        self.envs[int(self._readings.envs[row])].choice.applied[:] = action
+        self._readings.events[row] = REVIEW
+        self.observe()
+
     def _begin_episodes(self) -> None:
         """Start regions afresh, as their functions now are, and suit the backup to parameters."""
         readings, self.starting = self._readings, False
@@ -338,6 +344,11 @@ class Batch(Inputs):
         if self.designs is None:
             steps = self._first_failure(index)
             tube = self._balls_ahead(index, steps) + self._balls_ahead(index)[steps + 1 :]
+            stated = self.specs[index].current
+            if not self.model.shielded and (
+                edge := explanations.why_at_edge(self.plant, self.model, stated, env, tube, steps)
+            ):
+                return edge
             return explanations.why_not_ahead(self.system, self.model, spec, env, tube, steps)
         if self.model.history:
             return explanations.why_not_calibrated(self.system, spec, env)

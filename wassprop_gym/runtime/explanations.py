@@ -1,5 +1,6 @@
 """Say why a step was not certified: the region, the coordinate, the widest term, and the mend."""
 
+import re
 import textwrap
 from collections.abc import Callable
 
@@ -14,8 +15,8 @@ from wassprop_gym.estimation.model import Model
 from wassprop_gym.estimation.observer import VAST
 from wassprop_gym.estimation.scene import with_seams
 from wassprop_gym.hazards import pack_spec
-from wassprop_gym.regions import ReachAvoid, Region
-from wassprop_gym.runtime.coverage import ends_with_its_data, uncovered
+from wassprop_gym.regions import Box, ReachAvoid, Region
+from wassprop_gym.runtime.coverage import ends_with_its_data, nearer_the_edge, uncovered
 from wassprop_gym.runtime.environments import Environment
 from wassprop_gym.shield import budget
 from wassprop_gym.shield.explanation import blame, name_direction, terms_along
@@ -73,9 +74,42 @@ def why_uncovered(plant: System, model: Model, env: Environment) -> str | None:
         )
     if model.controlled or not uncovered(plant, state[None], action[None])[0]:
         return None
-    first = " (before the first step, the one nearest to zero)" * (env.spec.clock[0] == 0).item()
+    unsent = env.spec.clock[0] == 0 and np.array_equal(action, model.actions.rest)
+    first = " (before the first step, unless Monitor.reset is given action=)" * bool(unsent)
     held = f" with the action {action.round(4)}, which is held{first}" * bool(len(action))
     return f"the fit has no data near this state{held}. {mend}"
+
+
+def _tail(model: Model) -> float:
+    """Return how many spreads from its mean a ball may still have half of `max_risk`."""
+    return float(1 / np.sqrt(max(model.max_risk, 1e-12) / 2))
+
+
+def why_at_edge(
+    plant: System,
+    model: Model,
+    spec: ReachAvoid,
+    env: Environment,
+    tube: list[AmbiguityBall],
+    first: int,
+) -> str | None:
+    """Say that a fixed look-ahead fails after `first` steps only because a fit's data end."""
+    path = np.array([ball.center.mean[: plant.state_dim] for ball in tube[1:]])
+    if not (tube[0].radius < VAST and nearer_the_edge(plant, spec, path[None], env.spec.clock)[0]):
+        return None
+    doubt = _tail(model) * env.belief.offered.spreads[0, : plant.state_dim]
+    if plant.sensor and (doubt > (plant.high - plant.low) / 4).any():
+        return None  # the estimate has yet to settle, which more data would not mend
+    ball = next(ball for ball in tube[first::-1] if ball.radius < VAST)
+    reach = 3 * np.diagonal(ball.center.covariance) ** 0.5 + _tail(model) * ball.spread
+    room = np.minimum(path[first - 1] - plant.low, plant.high - path[first - 1])
+    i = int(np.argmin(room / np.maximum(reach[: len(room)], 1e-12)))
+    return (
+        f"after {first} step{'s' * (first > 1)}, it may leave the fit's data. It is nearer to "
+        f"their edge than to your limits: x[{i}] heads for {path[first - 1, i]:.4g}, and the data "
+        f"cover {plant.low[i]:.4g} to {plant.high[i]:.4g}. The fit says nothing beyond them; learn "
+        "from logs that go there too"
+    ) + f". The first {first - 1} step(s) are certified" * (first > 1)
 
 
 def why_ended(cause: int, why_no_plan: Callable[[], str | None]) -> str:
@@ -90,6 +124,22 @@ def why_ended(cause: int, why_no_plan: Callable[[], str | None]) -> str:
     return _ENDINGS[cause] + (f": {why_no_plan()}" if planned else "")
 
 
+def _describe(region: Region | None) -> str:
+    """Write a box of coordinates as inequalities, and any other region as it would be made."""
+    if isinstance(region, Box) and region.of is None:
+        sides = zip(region.dims or range(len(region.low)), region.low, region.high, strict=True)
+        limits = [
+            f"{low:.4g} <= " * bool(low > -np.inf)
+            + f"x[{i}]"
+            + f" <= {high:.4g}" * bool(high < np.inf)
+            for i, low, high in sides
+            if low > -np.inf or high < np.inf
+        ]
+        return f"Box({', '.join(limits)})"
+    with np.printoptions(precision=4, threshold=8, edgeitems=1):
+        return re.sub(r"array\((\[[^()]*\])\)", r"\1", repr(region)).replace(", dims=None", "")
+
+
 def _hazards(system: System, spec: ReachAvoid) -> list[tuple[str, ReachAvoid]]:
     """Name each region that plans must respect, in the order in which they are packed."""
     wider, seam = (
@@ -99,8 +149,7 @@ def _hazards(system: System, spec: ReachAvoid) -> list[tuple[str, ReachAvoid]]:
     seam += " (if the environment wraps it, pass angles= to System)"
 
     def named(name: str, region: Region | None) -> str:
-        with np.printoptions(precision=4, threshold=8, edgeitems=1):
-            return f"{name} = {textwrap.shorten(repr(region), 240, placeholder=' ...')}"
+        return f"{name} = {textwrap.shorten(_describe(region), 240, placeholder=' ...')}"
 
     found = [
         (
@@ -253,7 +302,7 @@ def why_not_ahead(
         )
     if not hazards:
         return "the look-ahead's controller gives no finite action"
-    tail = 1 / np.sqrt(max(model.max_risk, 1e-12) / 2)
+    tail = _tail(model)
     for step, ball in enumerate(tube[first:], first):
         after = f"after {step} step" + "s" * (step > 1)
         if not np.isfinite(ball.radius):

@@ -199,7 +199,9 @@ class Monitor:
         self.system, self.batch = system, Batch(configuration, 1, record)
         self._action_shape = (system.action_dim,)
 
-    def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
+    def reset(
+        self, measurement: Any = None, *, error: ArrayLike | None = None, action: Any = None
+    ) -> dict[str, Any]:
         """Begin an episode.
 
         Args:
@@ -207,12 +209,21 @@ class Monitor:
                 ball then starts from `initial`, if there is one.
             error: A hard bound on the measurement's error: one number, or one for each coordinate.
                 With None, the measurement is exact.
+            action: The action that is being applied, if the machine is already running. With no
+                `policy` or `backup`, the look-ahead holds it. With None, it holds the valid action
+                that is nearest to zero.
 
         Returns:
             The report on the start, with the keys of `info["safety"]`.
         """
         self.batch.forget()
-        return self._observe(RESET, measurement, error)
+        held = None if action is None else as_actions(action, 1, self.system.action_dim)[0]
+        report = self._observe(RESET, measurement, error)
+        if held is None:
+            return report
+        self.batch.forget()
+        self.batch.hold(held)
+        return self.batch.report()
 
     def step(
         self, action: Any, measurement: Any = None, *, error: ArrayLike | None = None

@@ -12,7 +12,6 @@ from wassprop_gym.estimation.readings import (
     MISSED,
     POINT,
     RESET,
-    REVIEW,
     STEP,
     empty_readings,
 )
@@ -79,12 +78,6 @@ class Playback(Batch):
             events[start:end] = self._events[start:end]
             self.starting = self.model.rests and events[start] == RESET
             self.observe()
-
-    def hold(self, row: int, action: Array) -> None:
-        """Look ahead from the start that was just played again, with this action held."""
-        self.envs[0].choice.applied[:] = action
-        self._readings.events[row] = REVIEW
-        self.observe()
 
     def expect(self, actions: Array) -> None:
         """Let a sensor's next starts find these actions on their way, the oldest first."""

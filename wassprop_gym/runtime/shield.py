@@ -59,7 +59,9 @@ class Shield(Monitor):
 
     _shielded = True
 
-    def reset(self, measurement: Any = None, *, error: ArrayLike | None = None) -> dict[str, Any]:
+    def reset(  # type: ignore[override]  # a shield chooses its first action itself
+        self, measurement: Any = None, *, error: ArrayLike | None = None
+    ) -> dict[str, Any]:
         """Begin an episode, and decide whether the promise holds for it.
 
         Args:

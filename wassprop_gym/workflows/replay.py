@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.measurements import PLAIN
+from wassprop_gym.estimation.observer import VAST
 from wassprop_gym.files.tables import located
 from wassprop_gym.logs.log import Log, Rows
 from wassprop_gym.logs.partial import belies, proves_violation
 from wassprop_gym.logs.records import has_all, has_any, latest
 from wassprop_gym.regions import Moving, ReachAvoid
 from wassprop_gym.regions.timing import seen_from
-from wassprop_gym.runtime.coverage import ends_with_its_data, uncovered
+from wassprop_gym.runtime.coverage import ends_with_its_data, nearer_the_edge, uncovered
 from wassprop_gym.runtime.playback import Playback
 from wassprop_gym.workflows.replay_starts import Starts
 
@@ -46,23 +47,29 @@ class Replayed(NamedTuple):
     """Rows of a log, and the monitor's fields for each of them.
 
     `missed` rows lack a coordinate. Those of them that are in a `gap` cannot be predicted either,
-    so they have no bound. Nor have those that leave a fit's data, and are `uncovered`. A gap
-    that lasts to the episode's end has `abandoned` rows. The log's first row that is `uncertified`
-    before any alarm has its `explanation`.
+    so they have no bound. Nor have those that leave a fit's data, and are `uncovered`. At their
+    `edge`, only the look-ahead leaves them. No row is two of these three. A gap that lasts to the
+    episode's end has `abandoned` rows. The log's first row that is `uncertified` before any alarm
+    has one of the `explanations`, and so has its first at the `edge`.
     """
 
     rows: Rows
     missed: NDArray[np.bool_]
     gap: NDArray[np.bool_]
     uncovered: NDArray[np.bool_]
+    edge: NDArray[np.bool_]
     abandoned: NDArray[np.bool_]
     bounds: Bounds
-    explanation: str = ""
+    explanations: dict[str, str]
+
+    @property
+    def covered(self) -> NDArray[np.bool_]:
+        return np.asarray(~(self.gap | self.uncovered | self.edge))
 
     @property
     def uncertified(self) -> NDArray[np.bool_]:
-        """Mark the rows that have a bound, and are not certified."""
-        return np.asarray(~(self.bounds["certified"] | self.gap | self.uncovered))
+        """Mark the rows that are covered, and yet not certified."""
+        return np.asarray(self.covered & ~self.bounds["certified"])
 
 
 def replay_log(log: Log, monitor: Playback) -> Iterator[Replayed]:
@@ -70,15 +77,19 @@ def replay_log(log: Log, monitor: Playback) -> Iterator[Replayed]:
 
     A monitor explains only its last step, so a copy from before the block is taken to that row.
     """
-    replay, explains = _Replay(log, monitor), True
+    replay = _Replay(log, monitor)
+    wanted = ["uncertified"] + ["edge"] * ends_with_its_data(monitor.plant)
     for rows in log:
         shared = log, monitor.configuration, monitor.model, monitor.system, monitor.plant
-        before = copy.deepcopy(replay, {id(each): each for each in shared}) if explains else None
+        memo = {id(each): each for each in shared}
+        before = copy.deepcopy(replay, dict(memo)) if wanted else replay
         block = replay.feed(rows)
-        if before and block.uncertified.any():
-            first, explains = int(block.uncertified.argmax()), False
+        for event in [event for event in wanted if getattr(block, event).any()]:
+            wanted.remove(event)
+            first = int(getattr(block, event).argmax())
             if block.bounds["assumptions_hold"][first]:
-                block = block._replace(explanation=before.explain(rows.head(first + 1)))
+                twin = copy.deepcopy(before, dict(memo))
+                block.explanations[event] = twin.explain(rows.head(first + 1))
         yield block
 
 
@@ -143,7 +154,9 @@ class _Replay:
         for key in _VERDICTS:
             bounds[key] &= ~(gap | outside | doubted | (partial & bounds["violated"]))
         bounds["risk_spent"] = self._with_earlier(bounds["risk_spent"], fed, gap)
-        return Replayed(rows, ~whole, gap | unproved, outside, abandoned, bounds)
+        gap = (gap | unproved) & ~outside
+        edge = bounds.pop("edge") & ~(gap | outside | bounds["violated"])
+        return Replayed(rows, ~whole, gap, outside, edge, abandoned, bounds, {})
 
     def _observe(
         self, rows: Rows, partial: NDArray[np.bool_], queues: dict[int, Array]
@@ -173,13 +186,24 @@ class _Replay:
                 with located(f"{self._log.name}: row {rows.numbers[last]}"):
                     monitor.play(start, end)
                 if held[last]:
-                    monitor.hold(end - 1, rows.actions[last])
+                    monitor.hold(rows.actions[last], end - 1)
                 if partial[last]:
                     seen = rows.states[last], rows.state_errors[last]
                     doubted[last] = belies(*seen, monitor.ball(0), monitor.plant.angles)
-            parts.append(monitor.fields(SCALARS + VECTORS, stop - first))
+            fields = monitor.fields(SCALARS + VECTORS, stop - first)
+            parts.append(fields | {"edge": self._fails_at_edge(fields, rows.steps[part])})
         bounds = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         return bounds, doubted & bounds["certified"]
+
+    def _fails_at_edge(self, fields: Bounds, steps: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Mark the rows just played whose fixed look-ahead fails only because a fit's data end."""
+        monitor = self._monitor
+        failed = ~fields["certified"] & fields["assumptions_hold"] & (fields["radius"] < VAST)
+        failed &= ends_with_its_data(monitor.plant) and not monitor.model.rests
+        if failed.any():
+            paths = monitor.fields(["tube_mean"], len(steps))["tube_mean"][failed]
+            failed[failed] = nearer_the_edge(monitor.plant, self._spec, paths, steps[failed])
+        return np.asarray(failed)
 
     def _holds_own_action(self, rows: Rows) -> NDArray[np.bool_]:
         """Mark the rows that find the machine running, with no last action for the look-ahead.

@@ -39,7 +39,7 @@ class BoundsWriter:
             columns += map(_cells_like, bounds[key].T, bounds["mean"].T, means)
         columns += map(
             _cells,
-            [np.full(len(rows.steps), self._estimated), block.gap, ~(block.gap | block.uncovered)],
+            [np.full(len(rows.steps), self._estimated), block.gap, block.covered],
         )
         if self._log.timed:
             columns.append(_copied_times(self._log.times(rows.clock)))
@@ -84,18 +84,21 @@ class Summary:
     """How many rows were missed, uncertified, violated or after an alarm, and the worst risk.
 
     The rows of a gap have no bound, and count only if they show a violation. Those that leave a
-    fit's data are counted on their own.
+    fit's data, or are at their edge, are counted on their own. With the uncertified ones, these
+    make up the `unproved` rows, which the table shows as not certified.
     """
 
     def __init__(self, log: Log) -> None:
         self._log, self.rows = log, 0
         self.counts: Counter[str] = Counter()
         self.first: dict[str, str] = {}
-        self.risk, self.riskiest, self.explanation = -np.inf, "", ""
+        self.explanations: dict[str, str] = {}
+        self.risk, self.riskiest = -np.inf, ""
 
     @property
     def holds(self) -> bool:
-        unproved = any(self.counts[event] for event in ("uncertified", "uncovered", "abandoned"))
+        events = "uncertified", "uncovered", "edge", "abandoned"
+        unproved = any(self.counts[event] for event in events)
         return not (unproved or self.fails or self.counts["unknown"] == self.rows)
 
     @property
@@ -107,10 +110,12 @@ class Summary:
         bounds = block.bounds
         events = {
             "missed": block.missed,
+            "unproved": ~bounds["certified"],
             "uncertified": block.uncertified,
             "abandoned": block.abandoned,
             "unknown": block.gap,
             "uncovered": block.uncovered,
+            "edge": block.edge,
             "violated": bounds["violated"],
             "alarm": np.logical_not(bounds["assumptions_hold"]),
         }
@@ -118,10 +123,10 @@ class Summary:
             self.counts[name] += int(happened.sum())
             if happened.any() and name not in self.first:
                 self.first[name] = self._place(block, int(happened.argmax()))
-        risks = np.where(block.gap | block.uncovered, -np.inf, bounds["risk"])
+        risks = np.where(block.covered, bounds["risk"], -np.inf)
         if risks.max() > self.risk:
             self.risk, self.riskiest = float(risks.max()), self._place(block, int(risks.argmax()))
-        self.explanation = self.explanation or block.explanation
+        self.explanations |= block.explanations
         self.rows += len(risks)
 
     def add_violation(self, row: int, time: str) -> None:
