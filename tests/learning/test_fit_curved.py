@@ -94,3 +94,24 @@ def test_a_product_with_the_action_needs_no_limits_on_the_actions():
     monitor = wp.Monitor(system, wp.ReachAvoid(stay_in=wp.Box([-0.9], [0.9])), horizon=3)
     monitor.reset([0.0])
     assert monitor.step([0.5], [0.05])["certified"] and not monitor.assess([3.0]).certified
+
+
+def test_the_error_is_small_where_feedback_kept_the_data_and_grows_away_from_there():
+    def fan(x, u):
+        current = 5 * u[0] - 4 * x[0]
+        return x + np.array([(current - x[0] ** 2) / 20, (75 * current**2 - x[0] * x[1]) / 400])
+
+    rng, x, drive, rows = np.random.default_rng(0), np.array([0.5, 10.0]), 0.45, []
+    for wanted in np.interp(np.arange(6000), 150 * np.arange(41), rng.uniform(0.35, 0.9, 41)):
+        reading = x + rng.normal(0, [0.002, 0.2])
+        drive += 0.15 * (wanted - reading[0])
+        rows.append([*reading, drive + 0.5 * (wanted - reading[0])])
+        x = fan(x, rows[-1][2:]) + rng.normal(0, [3e-4, 5e-3])
+    readings, actions = np.hsplit(np.array(rows), [2])
+    system = wp.fit_system(readings[:-1], actions[:-1], readings[1:])
+    states, seen = readings[100::50], actions[100::50]
+    for tried in (seen, seen[::-1]):
+        misses = np.abs(system(states, tried) - list(map(fan, states, tried)))
+        assert np.mean(misses <= system.error_at(states, tried)) > 0.99
+    near, far = (np.median(system.error_at(states, u)[:, 1]) for u in (seen, seen[::-1]))
+    assert near < 0.06 and 3 * near < far

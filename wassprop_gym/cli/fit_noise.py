@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from wassprop_gym.logs.transitions import Transitions
 
 _CONFIDENCE = 0.95
+_COARSE = 2.0  # deviations of the noise, above which a model's error hides faults
 _TESTED = "The model passes the assumption test on rows that were held out."
 
 
@@ -173,6 +174,15 @@ def _say_sensed_fit(opened: "Log", loaded: "Scenario") -> "Figure":
     _say_table("sensor.noise", noises.sensor)
     for warning in noises.warnings:
         say(f"warning: {warning}", err=True)
+    deviations = noises.process.center.covariance.diagonal() ** 0.5
+    for name, error, deviation in zip(loaded.state_names, noises.error, deviations, strict=True):
+        if error > _COARSE * deviation:
+            say(
+                f"warning: the dynamics miss {name} by up to {error:.3g} a step, more than its "
+                "noise does, so a smaller fault will raise no alarm. Correct their coefficients, "
+                "or fit a model with `wassprop learn --log`.",
+                err=True,
+            )
     normal = AmbiguityBall(GaussianMixture.normal([0.0] * white.shape[1], 1.0), noises.radius)
     caption = "A residual is a reading less its forecast, in units of its deviation."
     return plot_fit(normal, caption, readings, white, loaded.reading_names)

@@ -7,7 +7,7 @@ and fits the terms, the likelihood fits both noises and with them the gain, and 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from wassprop_gym.learning.model.terms import (
     Model,
     Term,
     columns,
+    multiply_out,
     products,
     standard_factors,
 )
@@ -36,20 +37,39 @@ _MOST_CHOSEN = 40  # such pairs that are not affine
 _DOUBT = 3.0  # standard errors of a prediction; one is for the terms too slight to be chosen
 
 
+class Doubt(NamedTuple):
+    """What the error of a fit's coefficients may do to a step.
+
+    `roots[:, :, i]` is a root of the covariance of the terms' coefficients in coordinate `i`.
+    """
+
+    factors: list[Factor]
+    terms: list[Term]
+    roots: Array
+
+    def largest(self, inputs: Array) -> Array:
+        """Return the most that it does from any of these `[x, u]`."""
+        table = columns(self.factors, self.terms, inputs)
+        return np.asarray(_DOUBT * np.linalg.norm(table @ self.roots, axis=0).max(axis=0))
+
+    def at(self, point: Any) -> Any:
+        """Return it for one `[x, u]`, which may be traced."""
+        values = multiply_out(self.factors, self.terms, point)
+        sums = [sum(values[t] * root[k] for k, t in enumerate(self.terms)) for root in self.roots]
+        return _DOUBT * np.sqrt(sum(each**2 for each in sums))
+
+
 class Curved(NamedTuple):
     """`gain` has both noises and the usual slopes.
 
-    `changes` are tables like `model.coefficients`, whose squares sum to the covariance of those.
+    `doubt` is about the chosen terms. Where inputs moved together in the data, other products would
+    have fitted as well, so `wider` is about all those of two inputs too.
     """
 
     model: Model
     gain: Linear
-    changes: Array
-
-    def doubt(self, inputs: Array) -> Array:
-        """Bound what the error of the coefficients does to a step from any of these `[x, u]`."""
-        table = columns(self.model.factors, self.model.terms, inputs)
-        return np.asarray(_DOUBT * np.linalg.norm(table @ self.changes, axis=0).max(axis=0))
+    doubt: Doubt
+    wider: Doubt
 
     def run_filter(self, steps: Transitions) -> Filtered | None:
         """Return None if the estimates do not settle."""
@@ -98,14 +118,24 @@ def _refit(
     target = found.white.ravel() + effect(model.changes(inputs))
     costs = np.repeat([0 if model.is_free(term) else len(term) for term in terms], dim)
     chosen = select_columns(table.copy(), target[:, None], costs, np.zeros(1), _MOST_CHOSEN)
-    sizes = np.linalg.norm(table[:, chosen], axis=0)
-    basis, triangle = np.linalg.qr(table[:, chosen] / sizes)
-    changes = np.zeros((len(chosen), len(terms), dim))
-    changes.reshape(len(chosen), -1)[:, chosen] = np.linalg.inv(triangle).T / sizes
-    used, along = np.unique(np.array(chosen) // dim), target @ basis
-    coefficients = np.tensordot(along, changes[:, used], 1)
-    model = Model(model.factors, [terms[k] for k in used], coefficients)
-    return Curved(model, gain, changes[:, used] * np.std(target - basis @ along))
+    sizes = np.linalg.norm(table, axis=0) + 1e-100
+    solution = np.linalg.lstsq(table[:, chosen] / sizes[chosen], target)[0] / sizes[chosen]
+    coefficients, used = np.zeros((len(terms), dim)), np.unique(np.array(chosen) // dim)
+    coefficients.reshape(-1)[chosen] = solution
+    deviation = np.std(target - table[:, chosen] @ solution)
+
+    def doubt_of(picked: Any) -> Doubt:
+        _, spans, axes = np.linalg.svd(table[:, picked] / sizes[picked], full_matrices=False)
+        known, kept = spans > 1e-9 * spans[0], np.unique(np.array(picked) // dim)
+        roots = np.zeros((np.count_nonzero(known), len(terms) * dim))
+        roots[:, picked] = deviation * axes[known] / spans[known, None] / sizes[picked]
+        roots = np.linalg.qr(roots.reshape(-1, len(terms), dim)[:, kept].transpose(2, 0, 1), "r")
+        return Doubt(model.factors, [terms[k] for k in kept], roots.transpose(1, 2, 0))
+
+    plain = [len(term) < 3 and all(model.is_free((i,)) for i in term) for term in terms]
+    wider = np.union1d(chosen, np.flatnonzero(np.repeat(plain, dim)))
+    fitted = Model(model.factors, [terms[k] for k in used], coefficients[used])
+    return Curved(fitted, gain, doubt_of(chosen), doubt_of(wider))
 
 
 def fit_curved(steps: Transitions) -> Curved | None:

@@ -24,6 +24,7 @@ from wassprop_gym.regions import Box
 _ROOM = 0.1  # of a coordinate's range: how far the domain reaches beyond the estimates
 _PROBES = 2000
 _BLUR = 8.0  # of the sensor's deviations: room at a fence for the error of a monitor's estimate
+_UNMODELLED = 4.0  # times the largest doubt among the data, for the terms that a polynomial lacks
 _HOLE = 0.1  # of the readings' range
 
 _ESTIMATES = "The states are a Kalman filter's estimates, and a residual is its correction of one."
@@ -33,8 +34,8 @@ _THROUGHOUT = (
 )
 _FENCED = (
     "The map holds throughout the box of the states covered, but for the stated error. Never "
-    "certified are a state outside that box, a state beyond the data in a direction in which they "
-    "are thin, and an action that was not tried."
+    "certified are a state outside that box, an action that was not tried, and coordinates that "
+    "moved together in the data and have come apart."
 )
 
 
@@ -45,9 +46,9 @@ class _Plant(NamedTuple):
     step: Callable[[Array, Array], Array]  # `f` for rows
     gain: Linear
     filtered: Filtered
-    doubt: Array
+    doubt: Array  # among the data
     fences: list[Fence]  # around the states
-    verge: Callable[[Any], Any] | None  # the further doubt between the data and those fences
+    verge: Callable[[Any, Any], Any] | None  # the further doubt between the data and those fences
     kind: str
     condition: str
 
@@ -80,9 +81,9 @@ def _error(bounds: Array, wall: Array, plant: _Plant, tried: list[Fence]) -> Any
 
     def error(state: Any, action: Any = None) -> Any:
         beyond = sum(f(state) for f in plant.fences) + sum(f(action) for f in tried)
-        return bounds + wall * beyond + (plant.verge(state) if plant.verge else 0.0)
+        return bounds + wall * beyond + (plant.verge(state, action) if plant.verge else 0.0)
 
-    return error if plant.fences or tried else bounds
+    return error if plant.fences or plant.verge or tried else bounds
 
 
 def _domain(filtered: Filtered, known: Mask) -> Array:
@@ -101,7 +102,10 @@ def _linear_plant(found: Identified, steps: Transitions) -> _Plant:
 
 
 def _curved_plant(steps: Transitions, held_out: Mask) -> _Plant | None:
-    """Its doubt is the largest within the fences, where a polynomial may be far from the data."""
+    """Its doubt is one number among the data, and grows away from them, up to the fences.
+
+    Under feedback most pairs of a state and an action are far from the data.
+    """
     with np.errstate(all="ignore"):
         if not ((found := fit_curved(steps[~held_out])) and (filtered := found.run_filter(steps))):
             return None
@@ -113,10 +117,15 @@ def _curved_plant(steps: Transitions, held_out: Mask) -> _Plant | None:
     shaken = (seen + blur * rng.choice([-1, 1], seen.shape)).clip(low, high)
     probes = np.r_[seen, shaken, rng.uniform(low, high, seen.shape)]
     inputs = np.c_[probes, rng.choice(steps.actions, len(probes))]
-    doubt, outer = (found.doubt(inputs[crossed(own, probes) == 0]) for own in (near, fences))
+    outer = found.wider.largest(inputs[crossed(fences, probes) == 0])
+    fenced = found.doubt.largest(inputs[crossed(near, probes) == 0])
+    doubt = np.minimum(_UNMODELLED * found.doubt.largest(steps.inputs), fenced)
+    reach = _ROOM * np.ptp(steps.actions, axis=0)
+    least, most = steps.actions.min(axis=0) - reach, steps.actions.max(axis=0) + reach
 
-    def verge(state: Any) -> Any:
-        return (outer - doubt) * np.minimum(sum(fence(state) for fence in near), 1.0)
+    def verge(state: Any, action: Any) -> Any:
+        point = state if action is None else np.concatenate([state, np.clip(action, least, most)])
+        return np.clip(found.wider.at(point) - doubt, 0.0, np.maximum(outer - doubt, 0.0))
 
     def step(states: Array, actions: Array) -> Array:
         return states + model.changes(np.c_[states, actions])
@@ -129,7 +138,7 @@ def _curved_plant(steps: Transitions, held_out: Mask) -> _Plant | None:
         filtered,
         doubt,
         fences,
-        verge if near else None,
+        verge,
         kind,
         _FENCED,
     )
@@ -142,6 +151,7 @@ def _findings(names: Sequence[str], sensor: Sensor) -> tuple[str, ...]:
     )
     return (
         f"Monitors and shields take readings of {read}, whose noise has the deviation {sizes}.",
+        "A lasting fault raises the alarm only if it adds several times the error to each step.",
         *[f"They estimate {hidden} too, in units per step."] * bool(hidden),
     )
 
