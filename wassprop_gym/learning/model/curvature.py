@@ -129,8 +129,10 @@ def _refit(
         known, kept = spans > 1e-9 * spans[0], np.unique(np.array(picked) // dim)
         roots = np.zeros((np.count_nonzero(known), len(terms) * dim))
         roots[:, picked] = deviation * axes[known] / spans[known, None] / sizes[picked]
-        roots = np.linalg.qr(roots.reshape(-1, len(terms), dim)[:, kept].transpose(2, 0, 1), "r")
-        return Doubt(model.factors, [terms[k] for k in kept], roots.transpose(1, 2, 0))
+        tables = roots.reshape(-1, len(terms), dim)[:, kept].transpose(2, 0, 1)
+        return Doubt(
+            model.factors, [terms[k] for k in kept], np.linalg.qr(tables).R.transpose(1, 2, 0)
+        )
 
     plain = [len(term) < 3 and all(model.is_free((i,)) for i in term) for term in terms]
     wider = np.union1d(chosen, np.flatnonzero(np.repeat(plain, dim)))
