@@ -163,3 +163,22 @@ def test_the_timeline_draws_near_limits_and_short_times():
     assert 35 < state.get_ylim()[0] < 40 and 80 < state.get_ylim()[1] < 90
     assert state.get_title("right") == "limits -10000 and 80"
     assert events.get_xticklabels()[0].get_text() == "1\n2026-12-05\n08:00:00"
+
+
+@pytest.mark.parametrize(("deviation", "counted"), [(0.01, False), (0.002, True)])
+def test_rounding_below_a_fitted_sensors_noise_is_not_counted_again(deviation, counted):
+    Path("s.toml").write_text(
+        'dynamics = { kind = "linear", A = [[0.9]] }\n'
+        "initial = { low = [-1], high = [1] }\nstay_in = { low = [-2], high = [2] }\n"
+        "noise = { mean = [0], covariance = 1e-4, radius = 1e-3, estimated = true }\n"
+        f"sensor = {{ noise = {{ mean = [0], covariance = {deviation**2}, radius = 1e-4 }} }}\n"
+    )
+    readings = np.random.default_rng(0).normal(0, 0.01, 200)
+    np.savetxt("s.csv", readings, "%.2f", header="x0", comments="")
+
+    def width(*flags):
+        wassprop("replay", "s.toml", "s.csv", "--output", "b.csv", *flags)
+        last = np.genfromtxt("b.csv", dtype=None, delimiter=",", names=True)[-1]
+        return last["mean_high_x0"] - last["mean_low_x0"]
+
+    assert (width() > 1.01 * width("--resolution", "0")) == counted

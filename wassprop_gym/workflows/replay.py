@@ -40,6 +40,8 @@ VECTORS = ("mean", "mean_low", "mean_high")
 _VERDICTS = ("certified", "reach_certified", "mean_safe", "mean_reached")
 _CHECKS = 16  # in a block
 
+_DITHER = 1.2  # the deviation of half a step of noise and its rounding together, in half-steps
+
 Bounds = dict[str, NDArray[Any]]
 
 
@@ -100,6 +102,18 @@ def _as_states(readings: Array, system: System) -> Array:
     states = np.full((len(readings), system.state_dim + 1), np.nan)
     states[:, system.sensor.coordinates] = readings
     return states[:, :-1]
+
+
+def _unfitted(errors: Array, system: System) -> Array:
+    """Drop the rounding that a fitted sensor's noise holds already. Counted twice, it hides faults.
+
+    Noise of at least half a step spreads the readings over the steps, so that their rounding is
+    more such noise, and has no lasting bias.
+    """
+    if system.sensor is None or not system.estimated:
+        return errors
+    deviations = np.sqrt(np.diagonal(system.sensor.noise.center.covariance))
+    return np.where(_DITHER * errors <= deviations, 0.0, errors)
 
 
 def _violates(states: Array, system: System, spec: ReachAvoid) -> NDArray[np.bool_]:
@@ -163,7 +177,7 @@ class _Replay:
     ) -> tuple[Bounds, NDArray[np.bool_]]:
         """Return the monitor's fields, and mark the partial rows that belie its prediction."""
         monitor, count, parts = self._monitor, len(partial), []
-        states, errors, rounding = rows.states, rows.state_errors, 0.0
+        states, errors, rounding = rows.states, _unfitted(rows.state_errors, monitor.plant), 0.0
         if self._log.float32:
             states, errors = states.astype(np.float32), np.zeros_like(errors)
             rounding = PLAIN[states.dtype]
