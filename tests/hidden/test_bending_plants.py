@@ -111,7 +111,8 @@ def test_an_estimate_that_has_left_the_domain_is_found_again():
             monitor, heater, [2], lambda k: np.array([2.0 if 100 < k < 200 else 0.4]), 400
         )
     assert reports[90]["certified"] and not reports[190]["certified"] and reports[-1]["certified"]
-    assert reports[-1]["radius"] < 0.05 and reports[-1]["assumptions_hold"]
+    assert reports[90]["radius"] < 0.05 and reports[-1]["assumptions_hold"]
+    assert reports[-1]["radius"] == pytest.approx(0.06)  # the sensor's, as the reading is taken
 
 
 def test_an_error_with_no_bound_is_refused_behind_a_partial_sensor():

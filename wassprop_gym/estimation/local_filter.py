@@ -189,12 +189,11 @@ def filter_locally(
     reading: Measurement,
     actions: Actions,
     action: Array,
-    restarts: bool,
     spans: Array,
 ) -> bool:
     """Take one step, after the observer. Tell if `estimate.innovation` is now this filter's."""
     own, read, dim = local.estimate, reading.kind[0], len(estimate.state)
-    works = not (restarts or own.status[0]["lost"])
+    works = not (estimate.status[0]["unforeseen"] or own.status[0]["lost"])
     reads = works and read["sight"] != MISSED and not read["broken"]
     if works:
         for j in range(len(action)):

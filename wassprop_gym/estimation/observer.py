@@ -19,7 +19,10 @@ inequality give a box that holds `e` at any one step, but for a stated chance. N
 conditions on the readings, so it holds however they steer the actions.
 
 If the sensor reads the state itself, a step with `L = I` leaves `e = -v`, whatever came before. A
-monitor takes such a step when its estimate is lost, and the bounds then count as from a new start.
+monitor takes such a step when its estimate is lost, and at every reading from then on. The readings
+decide when that begins, so going back to `L` would let them retry until a kick is kept. As it is,
+`v` comes after that decision, and the bounds hold given it. The box can then fail before the switch
+or after it, and each case has half of the stated chance.
 
 A *loose* coordinate is one that the readings do not reveal, and on which nothing else depends.
 Only its root mean square is followed.
@@ -91,8 +94,8 @@ class Observer(NamedTuple):
     ladder: Ladder
     decay: float  # about the most that is left of a kick after a step
     linear: bool  # the slopes hold everywhere
-    restarts: bool  # a last kind of step takes the reading as the estimate, if that was lost
-    forgets: bool  # it does so at every reading
+    restarts: bool  # a last kind of step takes the reading as the estimate, once that was lost
+    forgets: bool  # it does so from the start
     tests_locally: bool  # the assumption test takes the innovations of `local_filter.py`
     active: bool  # if not, the state is measured
     hidden: int  # any coordinates after so many are delayed actions, which are known
@@ -109,6 +112,8 @@ _STATUS = np.dtype(
         ("wary", "f8"),  # falls from 1 after each jump of the innovations
         ("decay", "f8"),  # a local filter's, as the `Observer` has it
         ("gapped", "?"),  # the last step was one miss too many
+        ("unforeseen", "?"),  # the last step had no valid prediction
+        ("forgets", "?"),  # each reading is taken as the estimate
     ],
     align=True,
 )
@@ -369,14 +374,16 @@ def update_estimate(
         begin_bounds(observer, estimate)
         copy_vector(observer.center, state)
         copy_vector(estimate.spread, estimate.box)
-        status["lost"], estimate.work[0, 0, :] = 0, 0.0
+        status["lost"], status["forgets"], estimate.work[0, 0, :] = 0, observer.forgets, 0.0
     copy_vector(state, seen.state)  # it stands in for an estimate that is no number
     if not fresh:
         _predict(observer, estimate, actions, action, spans)
     if reads:
         innovate(observer, estimate, reading, spans)
     tested = reads and status["lost"] == 0 and is_finite(estimate.innovation.spread)
-    forgets = reads and not fresh and observer.restarts and (observer.forgets or status["lost"] > 0)
+    status["unforeseen"] = fresh or status["lost"] > 0
+    status["forgets"] |= observer.restarts and status["lost"] > 0
+    forgets = reads and not fresh and status["forgets"]
     if forgets:
         kind = len(observer.gains) - 1
         status["lost"], estimate.parts[:], estimate.spread[:] = 0, 0.0, 0.0

@@ -90,8 +90,9 @@ def observer_with(
         source_of(system.sensor.noise),
         np.ix_(held, held),
     )
-    first, boxes = first_gain(system, found, start, chance, watches)
     restarts = watches and _reads_state(system, found)
+    forgets = restarts and bool((gain == units).all())
+    first, boxes = first_gain(system, found, start, chance, watches)
     gains = np.array([0 * first, first, 0 * first, *gain, *[units] * restarts])
     passes, stepped = (
         (units - gains @ found.sensor) * np.outer(held, held),
@@ -120,7 +121,8 @@ def observer_with(
     )
     jumps += np.outer(stepped, found.plant_jump * ~held)
     gaussian = start.gaussian and process.head[0]["gaussian"] and noise.head[0]["gaussian"]
-    deviations = interpreted(enough_deviations)(chance / 4, dim, gaussian)
+    each = chance / 2 if restarts and not forgets else chance  # before a restart, and after it
+    deviations = interpreted(enough_deviations)(each / 4, dim, gaussian)
     box = np.count_nonzero(start.box) * np.diag(start.box**2)
     zeros = Tape(dim, system.action_dim).finish([0.0] * dim)
     return Observer(
@@ -145,7 +147,7 @@ def observer_with(
         inner=found.region.copy(),
         loose=~held[:, None] * (np.abs(found.plant) + found.plant_spread),
         turning=_angles_read(system),
-        tails=np.array([deviations, math.sqrt(dim / (0.75 * chance)), 1.0, chance]),
+        tails=np.array([deviations, math.sqrt(dim / (0.75 * each)), 1.0, chance]),
         bets=bets_against(system.sensor.noise, level),
         ladder=Ladder(
             np.zeros((1, dim, dim)), boxes * held, np.zeros(dim), np.zeros(3), np.zeros(1, np.int64)
@@ -153,7 +155,7 @@ def observer_with(
         decay=(1 + pole) / 2,
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
         restarts=restarts,
-        forgets=restarts and bool((gain == units).all()),
+        forgets=forgets,
         tests_locally=watches and _bends_smoothly(system, found),
         active=True,
         hidden=dim,

@@ -35,14 +35,14 @@ def measure_state(
     if model.observer.active:
         measure(readings, row, scratch.reading)
         observer, estimate, reading = model.observer, env.estimate, scratch.reading
-        restarts, spans = fresh or estimate.status[0]["lost"] > 0, scratch.spans
+        spans = scratch.spans
         tested = update_estimate(
             observer, estimate, reading, model.actions, applied, fresh, seen, spans
         )
         if observer.tests_locally:
             local = env.local.estimate
             if filter_locally(
-                observer, env.local, estimate, reading, model.actions, applied, restarts, spans
+                observer, env.local, estimate, reading, model.actions, applied, spans
             ):
                 bet_on_innovation(model, env.test, estimate, local, local.status[0]["decay"])
         elif tested:
