@@ -142,6 +142,8 @@ def _refuse_flags(values: dict[str, Any], source: str) -> None:
 
 
 def _from_log(paths: list[Path], reading: LogOptions) -> "Fit":
+    import numpy as np
+
     from wassprop_gym.files.tables import located
     from wassprop_gym.learning.model.recorded import fit_recorded
     from wassprop_gym.learning.model.transitions import read_transitions
@@ -156,7 +158,10 @@ def _from_log(paths: list[Path], reading: LogOptions) -> "Fit":
         rows = read_transitions(
             steps.states, steps.actions, steps.next_states, steps.episodes, angles
         )
-        return fit_recorded(rows, log.state_names)
+        fit = fit_recorded(rows, log.state_names)
+    rounding = np.median(steps.slack[:, len(log.state_names) :], axis=0)
+    report = dataclasses.replace(fit.system.report, action_rounding=tuple(rounding.tolist()))
+    return fit._replace(system=fit.system.as_estimate(report))
 
 
 def _as_spec(limits: list[str]) -> "ReachAvoid":

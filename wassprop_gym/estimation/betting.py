@@ -286,7 +286,8 @@ def describe_alarm(
     return (
         f"the data contradict the model's assumptions: the {tested} are {finding}; the last was "
         f"{np.array2string(residual, precision=3)}. The plant or its sensor may have changed, so "
-        "check them first: a new fit would hide a real fault. If both are sound, correct f, or "
-        "widen the noise ball (see fit_noise). Nothing is certified until reset_assumptions() is "
-        f"called, which discards the evidence of the {played:,} step(s) tested"
+        "check them first: a new fit would hide a real fault. If both are sound, correct the model "
+        "or learn it again, or widen the noise ball (see fit_noise). Nothing is certified until "
+        f"reset_assumptions() is called, which discards the evidence of the {played:,} step(s) "
+        "tested"
     )

@@ -83,8 +83,9 @@ def explain(model: Model, test: ModelTest, estimate: Estimate) -> str | None:
             "policy="
         )
     if model.observer.active:
-        evidence = estimate.capital, estimate.innovation.raw, findings["played"]
-        return describe_alarm(model.observer.bets, *evidence, sensed=True)
+        bets = model.observer.bets  # The innovation goes on after the alarm, and its echo does not.
+        evidence = estimate.capital, estimate.echo[0] + bets.mean, findings["played"]
+        return describe_alarm(bets, *evidence, sensed=True)
     return describe_alarm(model.bets, test.capital, residual, findings["played"])
 
 

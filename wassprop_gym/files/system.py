@@ -89,6 +89,7 @@ class _Report(Table):
     findings: Items[str] = []  # noqa: RUF012 (pydantic copies defaults)
     covers: Items[Name] = []  # noqa: RUF012
     validation: _Validation | None = None
+    action_rounding: Items[float] = []  # noqa: RUF012
 
     def build(self, dim: int) -> FitReport:
         if len(self.names) != dim:

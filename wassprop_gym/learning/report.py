@@ -3,6 +3,8 @@
 import textwrap
 from dataclasses import dataclass
 
+import numpy as np
+
 from wassprop_gym._base.checks import Array
 from wassprop_gym.learning.evaluation import Evaluation
 
@@ -41,6 +43,8 @@ class FitReport:
         covers: The names of the simulator's wrappers, whose effects the fit includes.
         validation: An `Evaluation` of the finished shield on fresh episodes, or None if no shield
             was run. With a calibrated tube, the claim is its `risk_limit`.
+        action_rounding: How far rounding may have moved each action in the log of `wassprop learn
+            --log`. The fit includes the effect of that, so `replay` does not add it again.
 
     Notes:
         For a model with a bounded error, the claim is a conformal bound. With `m` held-out
@@ -87,6 +91,7 @@ class FitReport:
     findings: tuple[str, ...] = ()
     covers: tuple[str, ...] = ()
     validation: Evaluation | None = None
+    action_rounding: tuple[float, ...] = ()
 
     @property
     def _is_calibrated(self) -> bool:
@@ -114,15 +119,22 @@ class FitReport:
             "to": self.high,
             "residual rms": self.rms,
             "largest": self.largest,
-            "error usually": self.usual_error,
-            "at most": self.largest_error,
         }
+        legend = (
+            "A residual is the next state less its prediction. The model allows for a part of it "
+            "that may last, of at most the error"
+        )
+        if np.array_equal(self.usual_error, self.largest_error):
+            columns["error"] = self.usual_error
+        else:
+            columns |= {"error usually": self.usual_error, "at most": self.largest_error}
         if self.noise.any():
             columns |= {"noise": self.noise, "reach": self.noise_reach}
+            legend += ", and for noise of that deviation, which the claim allows up to its reach"
         cells = [["", *self.names]]
         cells += [[head, *(f"{value:.3g}" for value in row)] for head, row in columns.items()]
         aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-        return ["  ".join(row) for row in zip(*aligned, strict=True)]
+        return [*("  ".join(row) for row in zip(*aligned, strict=True)), "", *_wrap(f"{legend}.")]
 
     def __str__(self) -> str:
         kind = "a calibrated tube" if self._is_calibrated else "a bounded error"

@@ -146,14 +146,20 @@ def _residuals(steps: Steps, system: System, log: Log) -> Transitions:
 
 
 def with_action_rounding(system: System, log: Log) -> System:
-    """Add to the model's error how far the rounding of the log's actions may move a step."""
+    """Add to the model's error how far the rounding of the log's actions may move a step.
+
+    A system that was fitted to actions as coarse as these has that effect in its noise and error.
+    """
     if not log.actions_rounded:
+        return system
+    slack = np.max([np.nan_to_num(rows.action_errors).max(axis=0) for rows in log], axis=0)
+    fitted = getattr(system.report, "action_rounding", ())
+    if len(fitted) == len(slack) and (slack <= np.multiply(fitted, 1.01)).all():
         return system
     if not (system.sensor or system.delay):
         largest = [_max_action_effect(system, rows) for rows in log]
         return system.with_noise(system.noise, np.max(largest, axis=0))
     # An action meets a state that its row does not show, so the bound is a function of the state.
-    slack = np.max([np.nan_to_num(rows.action_errors).max(axis=0) for rows in log], axis=0)
     dim, count = system.state_dim, system.action_dim
     tape = Tape(dim + count, count)
     actions = map(add, tape.inputs[dim : dim + count], tape.inputs[dim + count :])

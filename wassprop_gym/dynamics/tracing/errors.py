@@ -28,7 +28,7 @@ _MENDS = {
 BRANCHING = (
     "a Python `if`, `while`, `and`, `or`, `not`, `max` or `min` on a traced value cannot be "
     "traced; use np.where(condition, a, b), & | ~, np.maximum, np.minimum or np.clip, or their "
-    "torch namesakes"
+    "torch namesakes. Give them arrays, such as np.array([a, b]), and not lists"
 )
 CONVERSION = (
     "a traced value is turned into a plain number, by float(), int(), .item(), a math function "

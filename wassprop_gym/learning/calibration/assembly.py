@@ -154,8 +154,9 @@ def system_of(learner: Learner) -> System:
         undetermined=tuple(np.flatnonzero(is_hidden).tolist()),
         conditions=(
             "The episode is drawn as the validation's were: the same simulator, starts and "
-            f"hazards, and at most {learner.recorder.episode_steps:,} steps. Their policies acted "
-            "at random, held their actions, and pushed at the hazards. Another may do worse.",
+            f"hazards, and at most {learner.recorder.episode_steps:,} steps. Within each, policies "
+            "took turns that acted at random, held their actions, or pushed at the hazards. Any "
+            "single policy may do worse, so measure yours with wp.evaluate.",
         ),
         warnings=(),
         findings=_findings(learner),

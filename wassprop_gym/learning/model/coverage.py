@@ -158,6 +158,12 @@ def action_fences(steps: Transitions) -> list[Fence]:
     return fences_of(replace(steps, states=steps.states[:, :0], angles=()), all_actions=False)
 
 
+def action_reach(steps: Transitions) -> tuple[Array, Array]:
+    """Return limits on the actions that lie well beyond their fences."""
+    room = 2 * (_SLACK - 1) * np.ptp(steps.actions, axis=0)
+    return steps.actions.min(axis=0) - room, steps.actions.max(axis=0) + room
+
+
 def map_of(model: Model, steps: Transitions) -> Callable[..., Any]:
     """Return `f`, for a system that has fences beyond the actions of `steps`.
 
@@ -166,8 +172,7 @@ def map_of(model: Model, steps: Transitions) -> Callable[..., Any]:
     """
     if not model.bent_inputs()[steps.states.shape[1] :].any():
         return model.next_state
-    room = 2 * (_SLACK - 1) * np.ptp(steps.actions, axis=0)
-    low, high = steps.actions.min(axis=0) - room, steps.actions.max(axis=0) + room
+    low, high = action_reach(steps)
     return lambda state, action: model.next_state(state, np.clip(action, low, high))
 
 

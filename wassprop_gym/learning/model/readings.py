@@ -9,7 +9,14 @@ from sklearn.neighbors import KDTree
 from wassprop_gym._base.checks import Array
 from wassprop_gym.dynamics.hidden.sensor import Sensor
 from wassprop_gym.dynamics.system import System
-from wassprop_gym.learning.model.coverage import Fence, action_fences, crossed, map_of, state_fences
+from wassprop_gym.learning.model.coverage import (
+    Fence,
+    action_fences,
+    action_reach,
+    crossed,
+    map_of,
+    state_fences,
+)
 from wassprop_gym.learning.model.curvature import fit_curved
 from wassprop_gym.learning.model.envelope import conformal_scale
 from wassprop_gym.learning.model.fit import Fit
@@ -120,8 +127,7 @@ def _curved_plant(steps: Transitions, held_out: Mask) -> _Plant | None:
     outer = found.wider.largest(inputs[crossed(fences, probes) == 0])
     fenced = found.doubt.largest(inputs[crossed(near, probes) == 0])
     doubt = np.minimum(_UNMODELLED * found.doubt.largest(steps.inputs), fenced)
-    reach = _ROOM * np.ptp(steps.actions, axis=0)
-    least, most = steps.actions.min(axis=0) - reach, steps.actions.max(axis=0) + reach
+    least, most = action_reach(steps)
 
     def verge(state: Any, action: Any) -> Any:
         point = state if action is None else np.concatenate([state, np.clip(action, least, most)])

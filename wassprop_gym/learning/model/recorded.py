@@ -150,7 +150,8 @@ def fit_system(
         Where there are no data, the error is as wide as the domain, so nothing is certified there.
         That is so:
 
-        - across a direction in which the data are thin, and for actions beyond those tried;
+        - where coordinates that moved together in the data have come apart, and for actions beyond
+          those tried;
         - in a gap of over a tenth of the range of one coordinate of the state or the action, such
           as a motor's untried dead zone;
         - in a hole of state and action together, such as the inside of a ring. A hole counts if
@@ -188,8 +189,8 @@ def fit_system(
           rows. An action that was not tried is never certified.
         - `domain` is the box around the estimated states, wider by a tenth on each side. It is also
           the default start. The model is taken to hold in the corners of that box too, where
-          there may be no data. But a polynomial certifies nothing beyond the data in a direction
-          in which they are thin, such as the difference of two coupled levels. Such a model serves
+          there may be no data. But a polynomial certifies nothing where coordinates that moved
+          together in the data, such as two coupled levels, have come apart. Such a model serves
           monitors; for a shield, record a log in which the coordinates vary independently.
 
         This second model is taken only if its held-out forecasts beat those of the first. It is not
