@@ -272,7 +272,7 @@ def why_not_calibrated(system: System, spec: ReachAvoid, env: Environment) -> st
     if missing := sorted(set(np.flatnonzero(normal).tolist()) - set(system.calibration.reads)):
         return f"{where} reads x[{missing[0]}], for which no tube was learned; learn with this spec"
     gap = head["margin"] + head["sure"]
-    path = f"comes within {gap:.3g} of" if gap > 0 else f"passes by {-gap:.3g}"
+    path = f"comes within {gap:.3g} of" if gap > 0 else f"goes {-gap:.3g} too far at"
     return (
         f"after {head['step']} steps, the backup's path {path} {where}, and real paths stray from "
         f"it by {head['sure']:.3g} in {along}. The tube is widest far from the data; learn again "

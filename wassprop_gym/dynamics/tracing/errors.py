@@ -64,6 +64,12 @@ class TracingError(ValueError):
         array([2.])
 
     Notes:
+        **Operations.** Arithmetic, powers, matrix products, indexing, stacking, assignment, fixed
+        loops and comparisons with `& | ~` trace. So do `sin cos tan arcsin arccos arctan arctan2
+        hypot exp log sqrt sinh cosh tanh sigmoid softplus relu leaky_relu erf gelu abs minimum
+        maximum clip sign where argmax argmin`, NumPy's `interp`, `select`, `linalg.norm`, `solve`
+        and `inv`, and SciPy's linear tables.
+
         **Types** follow the rules of NumPy or PyTorch. So `a + b` of two conditions is their "or",
         and `np.sum([a, b])` counts them. A cast that may truncate, wrap around or round to 16 bits
         is refused. A PyTorch function without weights has the defaults of float32.
