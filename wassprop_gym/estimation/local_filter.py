@@ -2,7 +2,8 @@
 
 The observer's bounds must hold for all slopes that a bending plant has in its domain, so its gain
 follows the readings closely, and a lasting fault hides within each step's sensor noise. This filter
-takes the slopes at its own estimate, and so can trust the model enough for a fault to pile up.
+takes the slopes at its own estimate, and so can trust the model enough for a fault to pile up. It
+also serves a linear plant whose observer may come to take each reading as its estimate.
 
 It carries the three parts of the error that `observer.py` describes, with the plant's curvature
 as a bounded error. They are no bounds, since the slopes are local, and only the alarm uses them.
@@ -24,6 +25,7 @@ from wassprop_gym.dynamics.graph.evaluation import evaluate
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.observer import (
     GAUSSIAN,
+    KICKS,
     REST,
     SURE,
     Estimate,
@@ -92,7 +94,7 @@ def _advance(observer: Observer, local: LocalFilter, source: Array, box: Array) 
         add_scaled(1.0, source[0, i], own.parts[GAUSSIAN, i])
         add_scaled(1.0, source[1, i], own.parts[REST, i])
         add_scaled(1.0, source[0, i], local.prior[i])
-        add_scaled(_BOUNDED, source[1, i], local.prior[i])
+        add_scaled(KICKS, source[1, i], local.prior[i])
         local.prior[i, i] += _BOUNDED * box[i] ** 2
     add_shape(observer.metric, own.parts[SURE], source[1])
     add_box(observer.metric, own.parts[SURE], box, own.work[2])
@@ -146,7 +148,7 @@ def _find_gain(local: LocalFilter, errors: Array) -> None:
         mix_rows(local.sensor[k], local.prior, rows[k, count:])
         for other in range(count):
             rows[k, other] = dot(rows[k, count:], local.sensor[other])
-            rows[k, other] += local.noise[0, k, other] + _BOUNDED * local.noise[1, k, other]
+            rows[k, other] += local.noise[0, k, other] + KICKS * local.noise[1, k, other]
         rows[k, k] = (rows[k, k] + _BOUNDED * errors[k] ** 2) * (1 + 1e-9) + 1e-300
     for k in range(count):
         pivot = rows[k, k]
@@ -193,7 +195,7 @@ def filter_locally(
 ) -> bool:
     """Take one step, after the observer. Tell if `estimate.innovation` is now this filter's."""
     own, read, dim = local.estimate, reading.kind[0], len(estimate.state)
-    works = not (estimate.status[0]["unforeseen"] or own.status[0]["lost"])
+    works = not (estimate.status[0]["untested"] or own.status[0]["lost"])
     reads = works and read["sight"] != MISSED and not read["broken"]
     if works:
         for j in range(len(action)):

@@ -49,6 +49,7 @@ from wassprop_gym.estimation.readings import BLURRED, MISSED, Measurement
 FIRST_BLIND, FIRST_READ, BLIND, READ = range(4)
 GAUSSIAN, REST, SURE = range(3)  # the parts of the error
 VAST = 1e30  # stands for infinity, whose product with 0 is no number
+KICKS = 100.0  # for a gain, the variance that stands for a noise's shape, about as a tube weighs it
 
 
 @by_reference
@@ -112,7 +113,8 @@ _STATUS = np.dtype(
         ("wary", "f8"),  # falls from 1 after each jump of the innovations
         ("decay", "f8"),  # a local filter's, as the `Observer` has it
         ("gapped", "?"),  # the last step was one miss too many
-        ("unforeseen", "?"),  # the last step had no valid prediction
+        ("untested", "?"),  # the last step had no prediction that the assumption test may use
+        ("paused", "?"),  # since the estimate was lost, its box has not been within the region
         ("forgets", "?"),  # each reading is taken as the estimate
     ],
     align=True,
@@ -345,6 +347,20 @@ def find_level(observer: Observer, estimate: Estimate) -> None:
         status["lost"] = FOREVER
 
 
+@kernel
+def _nears_edge(observer: Observer, estimate: Estimate) -> bool:
+    """Tell whether the box leaves the region. Nothing is certified then.
+
+    After a loss the assumption test waits for that to end. At the edge it would see only the steps
+    after a reading that fell inside, and take that selection for a bias.
+    """
+    for i in range(observer.hidden):
+        low, high = estimate.state[i] - estimate.box[i], estimate.state[i] + estimate.box[i]
+        if not (observer.inner[0, i] <= low and high <= observer.inner[1, i]):
+            return True
+    return False
+
+
 @entry
 def update_estimate(
     observer: Observer,
@@ -376,12 +392,15 @@ def update_estimate(
         copy_vector(estimate.spread, estimate.box)
         status["lost"], status["forgets"], estimate.work[0, 0, :] = 0, observer.forgets, 0.0
     copy_vector(state, seen.state)  # it stands in for an estimate that is no number
+    paused = status["paused"] and not fresh
+    status["paused"] = paused and _nears_edge(observer, estimate)
     if not fresh:
         _predict(observer, estimate, actions, action, spans)
     if reads:
         innovate(observer, estimate, reading, spans)
-    tested = reads and status["lost"] == 0 and is_finite(estimate.innovation.spread)
-    status["unforeseen"] = fresh or status["lost"] > 0
+    tested = reads and not paused and status["lost"] == 0 and is_finite(estimate.innovation.spread)
+    status["untested"] = fresh or paused or status["lost"] > 0
+    status["paused"] |= status["lost"] > 0
     status["forgets"] |= observer.restarts and status["lost"] > 0
     forgets = reads and not fresh and status["forgets"]
     if forgets:

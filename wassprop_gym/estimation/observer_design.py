@@ -66,11 +66,13 @@ def _reads_state(system: System, found: Linearization) -> bool:
     return same and is_affine(graph) and not evaluate(graph, 0 * units[:1]).any()
 
 
-def _bends_smoothly(system: System, found: Linearization) -> bool:
-    """Tell whether local slopes describe the plant better than those over the whole region."""
+def _suits_local_filter(system: System, found: Linearization, restarts: bool) -> bool:
+    """Tell whether the plant is smooth, and its observer follows the readings or may come to."""
     assert system.sensor is not None
-    smooth = not (is_affine(system.graph) or has_jumps(system.graph))
-    return smooth and is_affine(system.sensor.graph) and bool(found.held.all())
+    bounded = np.isfinite(found.region[:, : system.state_dim]).any()
+    follows = not is_affine(system.graph) or (restarts and bounded)
+    smooth = not has_jumps(system.graph) and is_affine(system.sensor.graph)
+    return bool(follows and smooth and found.held.all())
 
 
 def observer_with(
@@ -156,7 +158,7 @@ def observer_with(
         linear=found.is_exact and bool(np.isinf(found.region[:, :dim]).all()),
         restarts=restarts,
         forgets=forgets,
-        tests_locally=watches and _bends_smoothly(system, found),
+        tests_locally=watches and _suits_local_filter(system, found, restarts),
         active=True,
         hidden=dim,
     )
@@ -209,6 +211,8 @@ def _settled_box(observer: Observer, found: Linearization) -> Array:
 def _for_watching(system: System, found: Linearization, hidden: int) -> Linearization:
     """Drop the limits on the states if nothing depends on them, so that the estimate may leave.
 
+    They stay if a reading can restore a lost estimate, since `f` may be wrong beyond them.
+
     A monitor pays each step's own error, so `error` only steers here. Where it has a wall, as a
     fit's has for untried actions, the gain is chosen for the steps before that wall.
     """
@@ -218,7 +222,8 @@ def _for_watching(system: System, found: Linearization, hidden: int) -> Lineariz
     if system.error is not None:
         with np.errstate(all="ignore"):
             error = np.array(enclose(system.error, *region[:, None]))[:, 0]
-    if is_affine(system.graph) and is_affine(system.sensor.graph):
+    linear = is_affine(system.graph) and is_affine(system.sensor.graph)
+    if linear and not _reads_state(system, found):
         found = found._replace(region=region) if (error[1] <= found.error).all() else found
     walled = (error[0] > 0) & (found.error > _WALL * error[0])
     return found._replace(error=np.where(walled, error[0], found.error))

@@ -11,9 +11,7 @@ from wassprop_gym.distributions import AmbiguityBall
 from wassprop_gym.dynamics.graph.nodes import is_affine
 from wassprop_gym.dynamics.system import System
 from wassprop_gym.estimation.linearization import Linearization
-from wassprop_gym.estimation.observer import (
-    VAST,
-)
+from wassprop_gym.estimation.observer import KICKS, VAST
 from wassprop_gym.methods.path.funnel import enough_deviations
 from wassprop_gym.methods.path.sources import Source, source_of
 from wassprop_gym.regions import Box
@@ -22,8 +20,7 @@ _TRUST = 4.0 ** np.arange(-4, 9)  # multiples of the process noise, for which Ka
 
 
 def _moment(source: Source) -> Array:
-    """Return a covariance that weighs the kicks about as a tube does."""
-    return np.asarray(source.covariance + 100 * source.shape)
+    return np.asarray(source.covariance + KICKS * source.shape)
 
 
 def kalman_gains(system: System, found: Linearization, missed: int) -> Iterator[Array]:
