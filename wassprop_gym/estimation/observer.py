@@ -255,7 +255,11 @@ def take(graph: Graph, spans: Array, side: float, found: Array) -> None:
 def _predict(
     observer: Observer, estimate: Estimate, actions: Actions, action: Array, spans: Array
 ) -> None:
-    """Move the estimate. Write the model's error, and in `box` how far the result may be off."""
+    """Move the estimate. Write the model's error, and in `box` how far the result may be off.
+
+    Only a fit's estimate may be outside the region and not lost. Its error is then taken to be the
+    region's width, as for an untried action.
+    """
     state, error, dim = estimate.state, estimate.work[0, 0], len(estimate.state)
     for i in range(dim + len(action)):
         value = state[i] if i < dim else action[i - dim]
@@ -265,11 +269,15 @@ def _predict(
         spans[dim + j, 0], spans[dim + j, 1] = either_way(actions, action, j)
     place(state, estimate.spread, 1.0, spans)
     take(observer.plant, spans, -1.0, estimate.box)
+    outside = False
     for i in range(observer.hidden):
         spans[i, 0], spans[i, 1] = observer.region[0, i], observer.region[1, i]
+        outside |= state[i] < spans[i, 0] or state[i] > spans[i, 1]
     enclose_values(observer.error, spans)
     for i in range(dim):
         error[i] = spans[observer.error.outputs[i], 1] * (1 + 1e-13)
+        if outside and i < observer.hidden and estimate.status[0]["lost"] == 0:
+            error[i] += observer.region[1, i] - observer.region[0, i]
         error[i] = error[i] if error[i] < VAST else VAST
         estimate.box[i] += observer.noise[i] + error[i]
     place(state, estimate.spread, 0.0, spans)

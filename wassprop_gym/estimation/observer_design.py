@@ -209,24 +209,16 @@ def _settled_box(observer: Observer, found: Linearization) -> Array:
 
 
 def _for_watching(system: System, found: Linearization, hidden: int) -> Linearization:
-    """Drop the limits on the states if nothing depends on them, so that the estimate may leave.
-
-    They stay if a reading can restore a lost estimate, since `f` may be wrong beyond them.
-
-    A monitor pays each step's own error, so `error` only steers here. Where it has a wall, as a
-    fit's has for untried actions, the gain is chosen for the steps before that wall.
-    """
-    assert system.sensor is not None
-    region, error = found.region.copy(), np.zeros((2, system.state_dim))
+    """A monitor pays each step's own error, so `error` only steers here. Where it has a wall, as a
+    fit's has for untried actions, the gain is chosen for the steps before that wall."""
+    if system.error is None:
+        return found
+    region = found.region.copy()
     region[:, :hidden] = [[-np.inf], [np.inf]]
-    if system.error is not None:
-        with np.errstate(all="ignore"):
-            error = np.array(enclose(system.error, *region[:, None]))[:, 0]
-    linear = is_affine(system.graph) and is_affine(system.sensor.graph)
-    if linear and not _reads_state(system, found):
-        found = found._replace(region=region) if (error[1] <= found.error).all() else found
-    walled = (error[0] > 0) & (found.error > _WALL * error[0])
-    return found._replace(error=np.where(walled, error[0], found.error))
+    with np.errstate(all="ignore"):
+        least = enclose(system.error, *region[:, None])[0][0]
+    walled = (least > 0) & (found.error > _WALL * least)
+    return found._replace(error=np.where(walled, least, found.error))
 
 
 def _error_of_states(system: System, region: Array) -> Array:
@@ -248,8 +240,14 @@ def watching_observer(
     start: Start,
     chance: float,
     level: float,
+    fitted: bool,
 ) -> Observer:
-    """Return the observer with the narrowest box, for slopes over the domain and a little more."""
+    """Return the observer with the narrowest box, for slopes over the domain and a little more.
+
+    An estimate that leaves those states is lost, since `f` may be wrong there, and readings of a
+    part of the state cannot prove that it is back. But if the domain is only where a linear model
+    was `fitted`, the estimate goes on, and `observer.py` charges it for each step outside.
+    """
     low, high = system.low, system.high
     margin = np.where(np.isfinite(high - low), (high - low) / 16, 0.0)
     for states in ([low - margin, high + margin], [low, high]):
@@ -266,7 +264,10 @@ def watching_observer(
         boxes = [_settled_box(observer, paid) for observer in observers]
         costs = [np.log(box + 1e-9 * box.min(initial=0) + 1e-300).sum() for box in boxes]
         if min(costs, default=np.inf) < np.inf:
-            return observers[int(np.argmin(costs))]._replace(hidden=hidden)
+            best = observers[int(np.argmin(costs))]._replace(hidden=hidden)
+            if fitted and is_affine(system.graph) and not best.restarts:
+                best.inner[:, :hidden] = [[-np.inf], [np.inf]]
+            return best
     raise ValueError(
         "no observer keeps its error bounded, as the slopes of f or h vary too much, or the "
         "model's error has no bound, over "

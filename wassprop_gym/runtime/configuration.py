@@ -273,8 +273,9 @@ def configure(
         make = functools.partial(SensedPlanning, sensing, *known, size - given.state_dim)
     elif sensed:
         watched = np.array([limits.low, limits.high]), limited_coordinates(system, spec), sensed
+        levels = _DOUBT * max(max_risk, 1e-30), false_alarm
         observer = watching_observer(
-            system, given.state_dim, *watched, _DOUBT * max(max_risk, 1e-30), false_alarm
+            system, given.state_dim, *watched, *levels, ends_with_its_data(given)
         )
     if calibration:
         promise = validated_promise(calibration, promise)

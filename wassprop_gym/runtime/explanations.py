@@ -50,9 +50,9 @@ def why_unknown(model: Model, env: Environment) -> str | None:
     status = env.estimate.status[0]
     if status["lost"] and model.observer.active:
         return (
-            "the observer has lost its bounds until the next reset: the estimate or an action left "
-            "the region in which its slopes hold, a step was refused, or too many readings were "
-            "missed for a plant that is not linear"
+            "the observer has lost its bounds until the next reset: the estimate left the domain, "
+            "it or an action left the region in which its slopes hold, a step was refused, or too "
+            "many readings were missed for a plant that is not linear"
         )
     if status["lost"]:
         return "an action that is still on its way is not known"

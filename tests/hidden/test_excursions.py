@@ -1,0 +1,71 @@
+"""A linear plant, read by its position alone, is knocked outside the domain and comes back."""
+
+import numpy as np
+import pytest
+
+import wassprop_gym as wp
+from benchmarks.oracles.hidden_plants import Plant
+
+SPRING = Plant([[1, 0.1], [-0.1, 0.95]], [[0.0], [0.1]], [1e-4, 1e-4], [0.02])
+OPTIONS = {"horizon": 1, "actions": wp.Box([-1], [1]), "initial": wp.Box([-0.01] * 2, [0.01] * 2)}
+
+
+def ball(deviations):
+    centre = wp.GaussianMixture.normal(np.zeros(len(deviations)), np.diag(np.square(deviations)))
+    return wp.AmbiguityBall(centre, 0.01 * deviations[0])
+
+
+def written(domain):
+    def f(x, u):
+        return np.array(SPRING.A) @ x + np.array(SPRING.B) @ u
+
+    sensor = wp.Sensor(lambda x: x[:1], ball(SPRING.sensor))
+    return wp.System(f, ball(SPRING.noise), action_dim=1, sensor=sensor, domain=domain)
+
+
+def fitted():
+    _, readings, actions = SPRING.run(4000, 0)
+    return wp.fit_system(readings[:-1], actions[:-1], readings[1:])
+
+
+def resonate(system, stop, knock):
+    """Swing ever wider until the knock at `stop`, then let go."""
+    monitor, rng = wp.Monitor(system, wp.ReachAvoid(), **OPTIONS), np.random.default_rng(0)
+    x, hit, reports, places = np.zeros(2), False, [], []
+    monitor.reset(x[:1])
+    for step in range(500):
+        u = np.array([0.0 if hit or step > 150 else np.copysign(0.95, x[1])])
+        x = np.dot(SPRING.A, x) + np.dot(SPRING.B, u) + rng.normal(0, SPRING.noise)
+        if x[0] > stop and not hit:
+            x, hit = x - [0, knock], True
+        reports.append(monitor.step(u, x[:1] + rng.normal(0, SPRING.sensor)))
+        places.append(x[0])
+    assert hit == np.isfinite(stop)
+    return monitor, reports, places
+
+
+def misled(reports, places):
+    """Count the certified steps whose estimate is off by many times its radius."""
+    pairs = zip(reports, places, strict=True)
+    return sum(r["certified"] and abs(r["mean"][0] - x) > 4 * r["radius"] for r, x in pairs)
+
+
+@pytest.mark.parametrize("knock", [0.02, 1.0])
+def test_a_written_model_certifies_nothing_more_until_the_reset(knock):
+    monitor, reports, places = resonate(written(wp.Box([-1.5, -3], [1.5, 3])), 1.8, knock)
+    assert misled(reports, places) == 0 and reports[10]["certified"]
+    assert not reports[-1]["certified"] and "left" in monitor.explain()
+    assert monitor.reset([0.0])["certified"]
+
+
+def test_with_no_domain_the_model_holds_everywhere():
+    _, reports, places = resonate(written(None), np.inf, 0)
+    assert misled(reports, places) == 0 and all(report["certified"] for report in reports)
+
+
+@pytest.mark.parametrize("knock", [0.05, 0.1, 1.0])
+def test_a_fit_certifies_again_once_the_readings_have_corrected_the_estimate(knock):
+    system = fitted()
+    _, reports, places = resonate(system, 1.3 * system.high[0], knock)
+    assert misled(reports, places) == 0
+    assert reports[-1]["certified"] and reports[-1]["assumptions_hold"]
