@@ -213,15 +213,20 @@ def _gentlest(holds: list[Rating]) -> Rating:
     return [rating for rating in calm if rating.wander <= 1.3 * least][-1]
 
 
+def _hard_costs(rest: Equilibrium, kept: list[int], haste: float) -> Array:
+    """Return weights for the states, with `haste` on the speeds along the free coordinates."""
+    every = np.arange(len(rest.state))
+    drives = np.abs(rest.drift[rest.free]) * rest.scales * np.isin(every, kept)
+    return np.where(np.isin(every, drives.argmax(axis=1)), haste, 1.0)
+
+
 def _brake_costs(rest: Equilibrium, kept: list[int], balancing: bool) -> list[Array]:
     """List weights for the states. A plant that balances may also have to brake hard."""
     every = np.arange(len(rest.state))
     alike, placed = np.ones(len(every)), rest.normals.any(axis=0) | np.isin(every, rest.free)
     if not balancing:
         return [alike]
-    drives = np.abs(rest.drift[rest.free]) * rest.scales * np.isin(every, kept)
-    speeds = np.isin(every, drives.argmax(axis=1))
-    hard = [np.where(speeds, _HASTE, 1.0)] if rest.free else []
+    hard = [_hard_costs(rest, kept, _HASTE)] if rest.free else []
     return [alike, np.where(placed, 1.0, 1e-4), *hard]
 
 
@@ -295,6 +300,13 @@ def derive_backups(
     chosen = (_roomiest if balancing else _firmest)(brakes)
     if not (balancing or rest.free):  # the brake is the hold too, so a stiffer one may gain room
         chosen = _roomiest([rating for rating in brakes if rating.pole <= chosen.pole])
+    elif not balancing and min(rating.pole for rating in brakes) > _SOFT_POLE:
+        # No price of the actions makes this brake quick, so it acts through another coordinate, as
+        # a beam's tilt brakes a ball. Then the weight of the speeds decides how soon it stops.
+        costs = [_hard_costs(rest, kept, _HASTE**power) for power in range(1, 5)]
+        gains = [gain for each in costs for gain in _lqr_gains(rest, kept, each, sizing.queued)]
+        hard = _roomiest([chosen, *map(calm, gains)])
+        chosen = hard if hard.room > 2 * chosen.room else chosen
     gain = chosen.gain
     common = rest.state, rest.action, gain, controls.low, controls.high, tuple(rest.free)
     return [Backup(*common, hold) for hold in _holds(rate, rest, gain, balancing)]
