@@ -1,4 +1,6 @@
-"""A linear plant, read by its position alone, is knocked outside the domain and comes back."""
+"""A linear plant, read by its position alone, leaves its domain or starts outside `initial`."""
+
+import warnings
 
 import numpy as np
 import pytest
@@ -69,3 +71,15 @@ def test_a_fit_certifies_again_once_the_readings_have_corrected_the_estimate(kno
     _, reports, places = resonate(system, 1.3 * system.high[0], knock)
     assert misled(reports, places) == 0
     assert reports[-1]["certified"] and reports[-1]["assumptions_hold"]
+
+
+@pytest.mark.parametrize("make", [wp.Monitor, wp.Shield])
+def test_a_first_reading_that_no_start_in_initial_gives_certifies_nothing(make):
+    options = OPTIONS | ({"horizon": None, "episode_steps": 50} if make is wp.Shield else {})
+    guard = make(written(None), wp.ReachAvoid(stay_in=wp.Box([-3], [3], dims=[0])), **options)
+    with warnings.catch_warnings(action="ignore"):
+        reports = [guard.reset([1.0]), *(guard.step([0.0], [1.0]) for _ in range(3))]
+    assert not any(report["certified"] or report.get("episode_certified") for report in reports)
+    assert "`initial`" in guard.explain()
+    for reading in np.random.default_rng(0).normal(0.01, SPRING.sensor, (2000, 1)):
+        assert guard.reset(reading)["certified"]

@@ -84,6 +84,7 @@ class Observer(NamedTuple):
     metric: Array  # in which the error contracts; it only chooses among valid sums of ellipsoids
     start: Array  # (3, n, n): the parts before the first reading
     center: Array  # the estimate then
+    first_limit: Array  # on the first innovation; beyond it, the start is not where it should be
     mean: Array  # of `w`
     noise: Array  # its root mean square
     region: Array  # (2, n): where the slopes hold
@@ -115,6 +116,7 @@ _STATUS = np.dtype(
         ("gapped", "?"),  # the last step was one miss too many
         ("untested", "?"),  # the last step had no prediction that the assumption test may use
         ("paused", "?"),  # since the estimate was lost, its box has not been within the region
+        ("misplaced", "?"),  # the first reading contradicts the start
         ("forgets", "?"),  # each reading is taken as the estimate
     ],
     align=True,
@@ -369,6 +371,16 @@ def _nears_edge(observer: Observer, estimate: Estimate) -> bool:
     return False
 
 
+@kernel
+def _contradicts_start(observer: Observer, estimate: Estimate, reading: Measurement) -> bool:
+    """The assumption test would take one such reading for a kick, and the estimate be trusted."""
+    for k in range(len(observer.first_limit)):
+        miss = abs(estimate.innovation.raw[k] - observer.bets.mean[k]) - reading.errors[k]
+        if miss > observer.first_limit[k]:
+            return True
+    return False
+
+
 @entry
 def update_estimate(
     observer: Observer,
@@ -398,7 +410,7 @@ def update_estimate(
         begin_bounds(observer, estimate)
         copy_vector(observer.center, state)
         copy_vector(estimate.spread, estimate.box)
-        status["lost"], status["forgets"], estimate.work[0, 0, :] = 0, observer.forgets, 0.0
+        status["forgets"], estimate.work[0, 0, :] = observer.forgets, 0.0
     copy_vector(state, seen.state)  # it stands in for an estimate that is no number
     paused = status["paused"] and not fresh
     status["paused"] = paused and _nears_edge(observer, estimate)
@@ -406,6 +418,9 @@ def update_estimate(
         _predict(observer, estimate, actions, action, spans)
     if reads:
         innovate(observer, estimate, reading, spans)
+    if fresh:
+        status["misplaced"] = reads and _contradicts_start(observer, estimate, reading)
+        status["lost"] = FOREVER if status["misplaced"] else 0
     tested = reads and not paused and status["lost"] == 0 and is_finite(estimate.innovation.spread)
     status["untested"] = fresh or paused or status["lost"] > 0
     status["paused"] |= status["lost"] > 0
@@ -413,7 +428,8 @@ def update_estimate(
     forgets = reads and not fresh and status["forgets"]
     if forgets:
         kind = len(observer.gains) - 1
-        status["lost"], estimate.parts[:], estimate.spread[:] = 0, 0.0, 0.0
+        status["lost"], status["misplaced"] = 0, False
+        estimate.parts[:], estimate.spread[:] = 0.0, 0.0
         for i in range(len(state)):
             state[i], estimate.work[0, 0, i] = reading.state[i] - observer.bets.mean[i], 0.0
     for i in range(len(state)):

@@ -75,6 +75,22 @@ def _suits_local_filter(system: System, found: Linearization, restarts: bool) ->
     return bool(follows and smooth and found.held.all())
 
 
+def _first_limit(system: System, start: Start, tails: Array) -> Array:
+    """Return how far the first reading may be from its forecast. The random parts of the start and
+    of the sensor's noise get twice their `tails`, so that a true start all but never passes it."""
+    assert system.sensor is not None
+    noise = source_of(system.sensor.noise)
+    state, reading = (
+        2 * tails[:2] @ np.sqrt([np.diagonal(each.covariance), np.diagonal(each.shape)])
+        for each in (start, noise)
+    )
+    halves = np.array([start.box + state, 0 * state])
+    with np.errstate(all="ignore"):
+        low, high = enclose(system.sensor.graph, start.center - halves, start.center + halves)
+        reach = np.maximum(high[0] - low[1], high[1] - low[0])
+    return np.asarray(reach + reading + 1e-6 * np.abs(high[0]))
+
+
 def observer_with(
     system: System,
     found: Linearization,
@@ -126,6 +142,7 @@ def observer_with(
     each = chance / 2 if restarts and not forgets else chance  # before a restart, and after it
     deviations = interpreted(enough_deviations)(each / 4, dim, gaussian)
     box = np.count_nonzero(start.box) * np.diag(start.box**2)
+    tails = np.array([deviations, math.sqrt(dim / (0.75 * each)), 1.0, chance])
     zeros = Tape(dim, system.action_dim).finish([0.0] * dim)
     return Observer(
         plant=system.graph,
@@ -143,13 +160,14 @@ def observer_with(
         metric=metric,
         start=np.array([start.covariance, start.shape, box]),
         center=start.center,
+        first_limit=_first_limit(system, start, tails),
         mean=process.mean,
         noise=typical,
         region=found.region[:, :dim].copy(),
         inner=found.region.copy(),
         loose=~held[:, None] * (np.abs(found.plant) + found.plant_spread),
         turning=_angles_read(system),
-        tails=np.array([deviations, math.sqrt(dim / (0.75 * each)), 1.0, chance]),
+        tails=tails,
         bets=bets_against(system.sensor.noise, level),
         ladder=Ladder(
             np.zeros((1, dim, dim)), boxes * held, np.zeros(dim), np.zeros(3), np.zeros(1, np.int64)
@@ -166,7 +184,7 @@ def observer_with(
 
 def idle_observer(system: System) -> Observer:
     """Return the observer of a state that is measured. It does nothing, and has the same types."""
-    axes = dict.fromkeys(("center", "mean", "noise", "tails"), 1) | {"adds": 4}
+    axes = dict.fromkeys(("center", "first_limit", "mean", "noise", "tails"), 1) | {"adds": 4}
     axes |= dict.fromkeys(("metric", "region", "inner", "loose"), 2)
     axes |= dict.fromkeys(("gains", "moves", "passes", "feeds", "floors", "start"), 3)
     fields: dict[str, Any] = {name: np.zeros((0,) * count) for name, count in axes.items()}
@@ -266,7 +284,7 @@ def watching_observer(
         if min(costs, default=np.inf) < np.inf:
             best = observers[int(np.argmin(costs))]._replace(hidden=hidden)
             if fitted and is_affine(system.graph) and not best.restarts:
-                best.inner[:, :hidden] = [[-np.inf], [np.inf]]
+                best.inner[:, :hidden], best.first_limit[:] = [[-np.inf], [np.inf]], np.inf
             return best
     raise ValueError(
         "no observer keeps its error bounded, as the slopes of f or h vary too much, or the "

@@ -48,6 +48,11 @@ _ENDINGS = {
 def why_unknown(model: Model, env: Environment) -> str | None:
     """Say why nothing is known of a hidden state, or too little."""
     status = env.estimate.status[0]
+    if status["misplaced"]:
+        return (
+            "the first reading cannot come from a start in `initial`, so the state is not known; "
+            "give an `initial` that holds every state in which you reset"
+        )
     if status["lost"] and model.observer.active:
         return (
             "the observer has lost its bounds until the next reset: the estimate left the domain, "
