@@ -115,3 +115,18 @@ def test_a_shield_on_late_readings_of_the_position_keeps_the_true_plant_from_the
         report = shield.step(sent[-1], state[:1] + rng.normal(0, plant.sensor))
         places.append(state[0])
     assert report["episode_certified"] and 0.4 < max(places) < 0.7
+
+
+def test_a_hidden_heater_is_found_under_set_points_with_little_dither():
+    rng, chamber, heater, rows = np.random.default_rng(11), 20.0, 20.0, []
+    points = [100, 180, 140, 225, 80, 200, 160, 230, 120, 60, 210, 150, 190, 90, 220, 170, 110, 200]
+    for point in np.repeat([*points, 130, 180], 150):
+        reading = chamber + rng.normal(0, 0.3)
+        power = np.clip(8 * (point - 20) + 25 * (point - reading) + rng.uniform(-300, 300), 0, 3000)
+        rows.append([reading, power])
+        flow = 15 * (heater - chamber)
+        chamber += (flow - 8 * (chamber - 20)) / 600 + rng.normal(0, 0.03)
+        heater += (power - flow) / 150 + rng.normal(0, 0.1)
+    readings, powers = np.transpose(rows)[:, :, None]
+    system = wp.fit_system(readings[:-1], powers[:-1], readings[1:])
+    assert system.state_dim == 2 and system.error_at([150, 0], [1000])[0] < 0.1

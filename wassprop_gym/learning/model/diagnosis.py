@@ -32,6 +32,7 @@ class Diagnosis(NamedTuple):
     hidden: Mask
     abrupt: Mask
     misfit: Mask
+    remembers: Mask  # the past explains a part of the residual, though a misfit may do so too
     swing: Array
 
 
@@ -95,7 +96,8 @@ def diagnose(steps: Transitions, residuals: Array) -> Diagnosis:
     hidden = matters & (memory > np.maximum(np.where(uneven, 0.5, _REMEMBERED), smooth))
     hidden |= matters & ~random & ~uneven & _jitters(steps, tame)
     swing = np.where(random, rms * np.maximum(most - 1, 1 - least), 0.0)
-    return Diagnosis(random, hidden, matters & uneven & ~hidden, matters & is_smooth, swing)
+    abrupt, remembers = matters & uneven & ~hidden, matters & (memory > _REMEMBERED)
+    return Diagnosis(random, hidden, abrupt, matters & is_smooth, remembers, swing)
 
 
 def warnings_of(found: Diagnosis, steps: Transitions, names: Sequence[str]) -> list[str]:

@@ -63,7 +63,7 @@ def _with_sensor(fit: Fit, steps: Transitions, names: Sequence[str], waited: int
     """Return the better of `fit` and a model that takes the rows for readings."""
     system, found = fit.system, fit.diagnosis
     assert found is not None
-    doubted = found.abrupt | found.misfit | (found.random & (len(steps) < _FEW))
+    doubted = found.abrupt | found.misfit | found.remembers | (found.random & (len(steps) < _FEW))
     poor = found.hidden if found.hidden.any() else doubted
     labels, length = with_enough_episodes(steps)
     aside, conditions = labels.pick_episodes(HELD_OUT_SHARE), _conditions(labels, length)
