@@ -75,9 +75,10 @@ def certify(
 ) -> Certificate:
     """Prove or refute that a system meets a specification for a number of steps.
 
-    A trajectory *fails* if it violates the specification or, where there are targets, if it
-    reaches none before a violation. The specification is proved if the probability of failing is
-    at most `max_risk`, from every start and under every noise distribution in the system's ball.
+    With no targets, a trajectory *fails* if it violates the specification. With targets, it fails
+    unless it reaches one before any violation: what follows its arrival counts in `risk`, but not
+    in the verdict. The specification is proved if the probability of failing is at most
+    `max_risk`, from every start and under every noise distribution in the system's ball.
 
     A system with actions needs either `actions` or `policy`. The keywords `horizon`, `backup` and
     `episode_risk` belong to monitors and shields; here give `steps`, `policy` and `max_risk`.

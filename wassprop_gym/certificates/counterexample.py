@@ -36,7 +36,8 @@ class Counterexample:
         path_steps: The moment of each row of `path`, in steps.
         region: What the run violates first, as "avoid[i]", "stay_in" or "domain". It is "reach" if
             the run only misses the targets.
-        step: When that happens. It has a fraction if an `ode` violates between two steps.
+        step: When that happens. For an `ode`, it is the worst moment of the first step that has a
+            violation, and may have a fraction. For "reach" it is the last step.
         state: The state at that moment.
         start_law: The `GaussianMixture` from which the start was drawn. It lies in the initial
             ball or box.

@@ -90,5 +90,7 @@ def say_verdict(certificate: Certificate) -> None:
     say_table([*rows, ("best bound", certificate.bound), ("verdict", certificate.verdict)])
     say()
     say("The specification holds." if certificate.holds else f"NOT PROVED: {certificate.reason}")
+    if certificate.holds and not certificate.certified:
+        say("That is until a target is reached. Safety after the arrival is NOT proved.")
     if not has_regions(certificate):
         say("It has no regions, so only the radii and the mean bounds say something.")
