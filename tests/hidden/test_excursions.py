@@ -83,3 +83,20 @@ def test_a_first_reading_that_no_start_in_initial_gives_certifies_nothing(make):
     assert "`initial`" in guard.explain()
     for reading in np.random.default_rng(0).normal(0.01, SPRING.sensor, (2000, 1)):
         assert guard.reset(reading)["certified"]
+
+
+def test_readings_far_from_the_estimate_are_not_certified_until_it_has_caught_up():
+    """The speed, which is not read, starts outside `initial`."""
+    spec = wp.ReachAvoid(stay_in=wp.Box([-0.5], [0.5], dims=[0]))
+    monitor = wp.Monitor(written(None), spec, false_alarm=0, **OPTIONS)
+    x, rng = np.array([0.0, 1.0]), np.random.default_rng(0)
+    monitor.reset(x[:1])
+    beyond = []
+    for _ in range(300):
+        x = np.dot(SPRING.A, x)
+        report = monitor.step([0.0], x[:1] + rng.normal(0, SPRING.sensor))
+        if abs(x[0]) > 0.6:
+            beyond.append(
+                report["certified"] or "too far from the estimate" not in monitor.explain()
+            )
+    assert len(beyond) > 5 and not any(beyond) and report["certified"]

@@ -85,6 +85,7 @@ class Observer(NamedTuple):
     start: Array  # (3, n, n): the parts before the first reading
     center: Array  # the estimate then
     first_limit: Array  # on the first innovation; beyond it, the start is not where it should be
+    sensor_limit: Array  # on the sensor's noise, but for about the box's chance
     mean: Array  # of `w`
     noise: Array  # its root mean square
     region: Array  # (2, n): where the slopes hold
@@ -117,6 +118,7 @@ _STATUS = np.dtype(
         ("untested", "?"),  # the last step had no prediction that the assumption test may use
         ("paused", "?"),  # since the estimate was lost, its box has not been within the region
         ("misplaced", "?"),  # the first reading contradicts the start
+        ("belied", "?"),  # the last reading cannot come from a state in the box
         ("forgets", "?"),  # each reading is taken as the estimate
     ],
     align=True,
@@ -381,6 +383,19 @@ def _contradicts_start(observer: Observer, estimate: Estimate, reading: Measurem
     return False
 
 
+@kernel
+def _belies_box(observer: Observer, estimate: Estimate, reading: Measurement, spans: Array) -> bool:
+    """The box may fail by a kick. When the reading shows that it has, nothing should rest on it."""
+    place(estimate.state, estimate.box, 1.0, spans)
+    enclose_values(observer.sensor, spans)
+    for k in range(len(observer.sensor_limit)):
+        value, node = reading.state[k] - observer.bets.mean[k], observer.sensor.outputs[k]
+        miss = max(spans[node, 0] - value, value - spans[node, 1])
+        if miss > observer.sensor_limit[k] + reading.errors[k]:
+            return True
+    return False
+
+
 @entry
 def update_estimate(
     observer: Observer,
@@ -453,6 +468,7 @@ def update_estimate(
         estimate.injected[:] = 0.0
     if not is_finite(state):
         copy_vector(seen.state, state)
+    status["belied"] = reads and not plans and _belies_box(observer, estimate, reading, spans)
     found = seen.kind[0]
     found["sight"], found["relative"], found["overall"] = BLURRED, 0.0, 0.0
     found["broken"] = read["broken"]

@@ -75,20 +75,20 @@ def _suits_local_filter(system: System, found: Linearization, restarts: bool) ->
     return bool(follows and smooth and found.held.all())
 
 
-def _first_limit(system: System, start: Start, tails: Array) -> Array:
+def _usual_size(covariance: Array, shape: Array, tails: Array) -> Array:
+    """Bound a Gaussian part plus a part with a shape, but for about the chance of the `tails`."""
+    return np.asarray(tails[:2] @ np.sqrt([np.diagonal(covariance), np.diagonal(shape)]))
+
+
+def _first_limit(system: System, start: Start, tails: Array, sensor_limit: Array) -> Array:
     """Return how far the first reading may be from its forecast. The random parts of the start and
-    of the sensor's noise get twice their `tails`, so that a true start all but never passes it."""
+    of the sensor's noise count twice, so that a true start all but never passes it."""
     assert system.sensor is not None
-    noise = source_of(system.sensor.noise)
-    state, reading = (
-        2 * tails[:2] @ np.sqrt([np.diagonal(each.covariance), np.diagonal(each.shape)])
-        for each in (start, noise)
-    )
-    halves = np.array([start.box + state, 0 * state])
+    halves = np.outer([1, 0], start.box + 2 * _usual_size(start.covariance, start.shape, tails))
     with np.errstate(all="ignore"):
         low, high = enclose(system.sensor.graph, start.center - halves, start.center + halves)
         reach = np.maximum(high[0] - low[1], high[1] - low[0])
-    return np.asarray(reach + reading + 1e-6 * np.abs(high[0]))
+    return np.asarray(reach + 2 * sensor_limit + 1e-6 * np.abs(high[0]))
 
 
 def observer_with(
@@ -143,6 +143,7 @@ def observer_with(
     deviations = interpreted(enough_deviations)(each / 4, dim, gaussian)
     box = np.count_nonzero(start.box) * np.diag(start.box**2)
     tails = np.array([deviations, math.sqrt(dim / (0.75 * each)), 1.0, chance])
+    sensor_limit = _usual_size(noise.covariance, noise.shape, tails)
     zeros = Tape(dim, system.action_dim).finish([0.0] * dim)
     return Observer(
         plant=system.graph,
@@ -160,7 +161,8 @@ def observer_with(
         metric=metric,
         start=np.array([start.covariance, start.shape, box]),
         center=start.center,
-        first_limit=_first_limit(system, start, tails),
+        first_limit=_first_limit(system, start, tails, sensor_limit),
+        sensor_limit=sensor_limit,
         mean=process.mean,
         noise=typical,
         region=found.region[:, :dim].copy(),
@@ -184,7 +186,9 @@ def observer_with(
 
 def idle_observer(system: System) -> Observer:
     """Return the observer of a state that is measured. It does nothing, and has the same types."""
-    axes = dict.fromkeys(("center", "first_limit", "mean", "noise", "tails"), 1) | {"adds": 4}
+    axes = dict.fromkeys(("center", "first_limit", "sensor_limit", "mean", "noise", "tails"), 1) | {
+        "adds": 4
+    }
     axes |= dict.fromkeys(("metric", "region", "inner", "loose"), 2)
     axes |= dict.fromkeys(("gains", "moves", "passes", "feeds", "floors", "start"), 3)
     fields: dict[str, Any] = {name: np.zeros((0,) * count) for name, count in axes.items()}

@@ -19,7 +19,7 @@ from wassprop_gym.regions import Box, ReachAvoid, Region
 from wassprop_gym.runtime.coverage import ends_with_its_data, nearer_the_edge, uncovered
 from wassprop_gym.runtime.environments import Environment
 from wassprop_gym.shield import budget
-from wassprop_gym.shield.explanation import blame, name_direction, terms_along
+from wassprop_gym.shield.explanation import blame, name_direction, terms_along, why_weak_backup
 from wassprop_gym.tubes.design import Design
 
 _SHARES = 2.0 ** np.linspace(-60, 0, 241)  # of a ball's reach
@@ -61,6 +61,11 @@ def why_unknown(model: Model, env: Environment) -> str | None:
         )
     if status["lost"]:
         return "an action that is still on its way is not known"
+    if status["belied"]:
+        return (
+            "the reading is too far from the estimate to trust that: the plant or the sensor had "
+            "a large kick, or a coordinate that is not read began outside `initial`"
+        )
     if model.rests and status["size"] > 1:
         return "so many readings were missed that the estimate must settle again first"
     return None
@@ -246,12 +251,13 @@ def why_no_plan(
     gap, along = head["margin"] + width, name_direction(normal) if normal.any() else "its function"
     if not gap > 0 and env.test.findings[0]["violated"]:
         return f"the state has passed {where}, in {along}"
+    if not gap > 0 and (weak := why_weak_backup(system, design, promises)):
+        return f"the backup cannot stop in time before {where}, in {along}: {weak}"
     if not gap > 0:
         return (
             f"even without noise, the backup passes {where} by {-gap:.3g} in {along}, {when}: it "
-            "cannot "
-            "stop in time within the action limits; start slower, widen those limits, or give a "
-            "backup that does better"
+            "cannot stop in time within the action limits; start slower, widen those limits, or "
+            "give a backup that does better"
         )
     return (
         f"{when}, the plan comes within {gap:.3g} of {where}, where the tube is {width:.3g} wide "

@@ -65,6 +65,7 @@ def doubt_hidden(model: Model, env: Environment) -> None:
             find_level(observer, env.estimate)
             env.belief.facts[0]["doubt"] = status["settled"] + status["recent"]
         chance = (1.0 if status["size"] > 1 else 0.0) if model.rests else observer.tails[3]
+        chance = 1.0 if status["belied"] else chance
     if status["gapped"] and env.budget.status[0]["doubt"] == KEPT:
         env.budget.status[0]["doubt"] = GAP
     if status["lost"]:

@@ -126,5 +126,18 @@ def why_no_rest(
     return None
 
 
+def why_weak_backup(system: System, design: Design, promises: bool) -> str | None:
+    """Say that the tube's feedback leaves the backup less than half of some action, if it does."""
+    planner = design.tube.planner
+    rows = np.eye(len(planner.rest))[-len(planner.low) :]
+    for j, (row, half) in enumerate(zip(rows, (planner.high - planner.low) / 2, strict=True)):
+        if (taken := sum(_finite(design, row).values())) > half / 2:
+            return (
+                f"the tube's feedback takes {taken / half:.0%} of the range of u[{j}], and "
+                f"{blame(system, _finite(design, row), promises)}"
+            )
+    return None
+
+
 def _finite(design: Design, row: Array) -> dict[str, float]:
     return {name: width for name, width in terms_along(design, row).items() if np.isfinite(width)}
