@@ -100,3 +100,12 @@ def test_readings_far_from_the_estimate_are_not_certified_until_it_has_caught_up
                 report["certified"] or "too far from the estimate" not in monitor.explain()
             )
     assert len(beyond) > 5 and not any(beyond) and report["certified"]
+
+
+def test_a_long_run_of_exactly_gaussian_readings_is_certified_throughout():
+    noise, blur = (wp.AmbiguityBall(wp.GaussianMixture.normal([0], v), 0) for v in (1e-12, 1))
+    system = wp.System(lambda x, u: x / 2, noise, action_dim=1, sensor=wp.Sensor(None, blur))
+    monitor = wp.Monitor(system, wp.ReachAvoid(), **OPTIONS | {"initial": wp.Box([0], [0])})
+    monitor.reset([0.0])
+    readings = np.random.default_rng(0).normal(size=(30_000, 1))
+    assert all(monitor.step([0.0], reading)["certified"] for reading in readings)

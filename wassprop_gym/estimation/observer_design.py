@@ -43,6 +43,7 @@ from wassprop_gym.methods.path.sources import source_of
 
 _WALL = 30.0  # the ratio between the largest and the least error that marks one
 _MOST_STEPS = 100_000
+_DEVIATIONS = 6.0  # the least that a reading may be off, so that a long healthy log stays within it
 
 
 def _angles_read(system: System) -> NDArray[np.int64]:
@@ -143,7 +144,7 @@ def observer_with(
     deviations = interpreted(enough_deviations)(each / 4, dim, gaussian)
     box = np.count_nonzero(start.box) * np.diag(start.box**2)
     tails = np.array([deviations, math.sqrt(dim / (0.75 * each)), 1.0, chance])
-    sensor_limit = _usual_size(noise.covariance, noise.shape, tails)
+    sensor_limit = _usual_size(noise.covariance, noise.shape, np.fmax(tails[:2], _DEVIATIONS))
     zeros = Tape(dim, system.action_dim).finish([0.0] * dim)
     return Observer(
         plant=system.graph,
@@ -186,10 +187,8 @@ def observer_with(
 
 def idle_observer(system: System) -> Observer:
     """Return the observer of a state that is measured. It does nothing, and has the same types."""
-    axes = dict.fromkeys(("center", "first_limit", "sensor_limit", "mean", "noise", "tails"), 1) | {
-        "adds": 4
-    }
-    axes |= dict.fromkeys(("metric", "region", "inner", "loose"), 2)
+    axes = dict.fromkeys(("center", "first_limit", "sensor_limit", "mean", "noise", "tails"), 1)
+    axes |= dict.fromkeys(("metric", "region", "inner", "loose"), 2) | {"adds": 4}
     axes |= dict.fromkeys(("gains", "moves", "passes", "feeds", "floors", "start"), 3)
     fields: dict[str, Any] = {name: np.zeros((0,) * count) for name, count in axes.items()}
     fields |= dict.fromkeys(("plant", "sensor", "error"), system.graph)
