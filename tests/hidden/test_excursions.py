@@ -109,3 +109,11 @@ def test_a_long_run_of_exactly_gaussian_readings_is_certified_throughout():
     monitor.reset([0.0])
     readings = np.random.default_rng(0).normal(size=(30_000, 1))
     assert all(monitor.step([0.0], reading)["certified"] for reading in readings)
+
+
+@pytest.mark.parametrize(("half", "radius"), [(1.0, 0.0), (0.0, 0.1)])
+def test_a_first_reading_that_the_box_or_the_sensors_ball_allows_is_certified(half, radius):
+    blur = wp.AmbiguityBall(wp.GaussianMixture.normal([0], 1e-6), radius)
+    system = wp.System(lambda x, u: x / 2, ball([1e-4]), action_dim=1, sensor=wp.Sensor(None, blur))
+    monitor = wp.Monitor(system, wp.ReachAvoid(), **OPTIONS | {"initial": wp.Box([-half], [half])})
+    assert monitor.reset([1.0])["certified"]
